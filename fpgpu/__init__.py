@@ -1,0 +1,76 @@
+"""Solve the Fokker–Planck equation of dX = f dt + σ dW, for one σ or a hundred thousand.
+
+>>> import fpgpu as fp
+>>> well = fp.Problem("x - x**3", 0.4, (-3, 3), fp.Gaussian(0, 0.2))
+>>> fp.solve(well, times=[0.5, 1], sweep={"sigma": [0.4, 0.6, 0.8]}).density.shape
+(3, 2, 243)
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from fpgpu.errors import AccuracyWarning, BackendError, ConvergenceError, FpgpuError, ProblemError
+from fpgpu.version import __version__
+
+if TYPE_CHECKING:
+    from fpgpu.batch.run import BatchReport, run_batch
+    from fpgpu.model.edges import graded_edges
+    from fpgpu.model.initial import Gaussian, Point, Uniform
+    from fpgpu.model.options import RedBlack
+    from fpgpu.model.problem import Problem
+    from fpgpu.model.sweep import Members
+    from fpgpu.model.table import Table
+    from fpgpu.solvers.api import first_passage, relaxation_rates, solve, steady_state
+    from fpgpu.solvers.results import FirstPassage, Solution, Spectrum, load
+
+# Names load on first use, so that `import fpgpu` and `fpgpu --help` stay quick.
+_HOMES = {
+    "batch.run": ("BatchReport", "run_batch"),
+    "model.edges": ("graded_edges",),
+    "model.initial": ("Gaussian", "Point", "Uniform"),
+    "model.options": ("RedBlack",),
+    "model.problem": ("Problem",),
+    "model.sweep": ("Members",),
+    "model.table": ("Table",),
+    "solvers.api": ("first_passage", "relaxation_rates", "solve", "steady_state"),
+    "solvers.results": ("FirstPassage", "Solution", "Spectrum", "load"),
+}
+
+__all__ = [
+    "AccuracyWarning",
+    "BackendError",
+    "BatchReport",
+    "ConvergenceError",
+    "FirstPassage",
+    "FpgpuError",
+    "Gaussian",
+    "Members",
+    "Point",
+    "Problem",
+    "ProblemError",
+    "RedBlack",
+    "Solution",
+    "Spectrum",
+    "Table",
+    "Uniform",
+    "__version__",
+    "first_passage",
+    "graded_edges",
+    "load",
+    "relaxation_rates",
+    "run_batch",
+    "solve",
+    "steady_state",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(import_module(f"fpgpu.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'fpgpu' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,138 @@
+"""One face for the four ways to give a coefficient: number, expression, callable, table."""
+
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.errors import ProblemError
+from fpgpu.model import checks, expression
+from fpgpu.model.expression import Node
+from fpgpu.model.table import Table
+
+CoefficientLike: TypeAlias = float | str | Callable[..., Any] | Table
+Scope: TypeAlias = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """A function of the variables in `names`.
+
+    `tree` is its syntax where that is known, and `spec` is how a run file would give it.
+    """
+
+    what: str
+    names: frozenset[str]
+    function: Callable[[Scope], Any]
+    spec: Any
+    tree: Node | None = None
+
+    @property
+    def is_callable(self) -> bool:
+        """Whether this is the user's own code, which no file can hold."""
+        return isinstance(self.spec, dict) and "callable" in self.spec
+
+    def __call__(self, scope: Scope, ndim: int) -> Array:
+        """Values with `ndim` axes. An axis along which nothing varies has length 1."""
+        with np.errstate(all="ignore"):
+            values = np.asarray(self.function(scope), dtype=np.float64)
+        return values.reshape((1,) * (ndim - values.ndim) + values.shape)
+
+
+def coefficient(what: str, given: object, names: Collection[str]) -> Coefficient:
+    """Check what the user gave for `what`, which may depend on `names`."""
+    if isinstance(given, str):
+        tree = expression.parse(what, given, names)
+        return Coefficient(what, tree.names, tree, given, tree)
+    if checks.is_number(given):
+        tree = Node("number", value=checks.number(what, given))
+        return Coefficient(what, tree.names, tree, tree.value, tree)
+    if isinstance(given, Table):
+        spec = {"table": {"x": given.x.tolist(), "values": given.values.tolist()}}
+        return Coefficient(what, frozenset("x"), partial(_look_up, given), spec)
+    if callable(given):
+        return _from_callable(what, given, names)
+    raise ProblemError(
+        f"{what} is {checks.brief(given)}. Give a number, an expression string, a callable "
+        "or a Table."
+    )
+
+
+def _look_up(table: Table, scope: Scope) -> Array:
+    return table(scope["x"])
+
+
+def _from_callable(what: str, function: Callable[..., Any], names: Collection[str]) -> Coefficient:
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        parameters = []
+    positional: list[str] = []
+    keywords: list[str] = []
+    if isinstance(function, np.ufunc) and function.nin == 1:
+        positional, parameters = ["x"], []
+    elif all(parameter.kind is parameter.VAR_POSITIONAL for parameter in parameters) and parameters:
+        raise ProblemError(f"{what} does not name its arguments. Wrap it: lambda x: f(x).")
+    for parameter in parameters:
+        if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+            continue
+        if parameter.name in names:
+            by_position = parameter.kind is parameter.POSITIONAL_ONLY
+            (positional if by_position else keywords).append(parameter.name)
+        elif parameter.default is parameter.empty:
+            raise checks.unknown(f"argument of {what}:", parameter.name, names)
+    call = _Call(what, function, tuple(positional), tuple(keywords))
+    spec = {"callable": getattr(function, "__qualname__", type(function).__name__)}
+    return Coefficient(what, frozenset(positional + keywords), call, spec)
+
+
+@dataclass(frozen=True)
+class _Call:
+    """Calls the user's function with arrays, by argument name."""
+
+    what: str
+    function: Callable[..., Any]
+    positional: tuple[str, ...]
+    keywords: tuple[str, ...]
+
+    def __call__(self, scope: Scope) -> Array:
+        given = {name: scope[name] for name in self.positional + self.keywords}
+        try:
+            return self._on_arrays(given)
+        except Exception as error:
+            raise ProblemError(
+                f"The callable for {self.what} failed: {type(error).__name__}: {error}. It gets "
+                "NumPy arrays and must work on them element by element: use np.where for 'if'."
+            ) from error
+
+    def _on_arrays(self, given: dict[str, Any]) -> Array:
+        try:
+            return self._once(given)
+        except (TypeError, ValueError):
+            if np.ndim(given.get("t", 0.0)) == 0:
+                raise
+        # `if t < 1` and math.sin(t) are natural to write, and need one time per call.
+        parts = [self._once({**given, "t": float(t)}) for t in given["t"].ravel()]
+        stacked = np.stack(np.broadcast_arrays(*parts))
+        trailing = stacked.shape[2:] or (1,) * (given["t"].ndim - 1)
+        return stacked.reshape(-1, *trailing)
+
+    def _once(self, given: dict[str, Any]) -> Array:
+        shape = np.broadcast_shapes(*(np.shape(value) for value in given.values()))
+        # Copies, because a function that works in place would overwrite the grid.
+        own = {name: np.copy(value) if np.ndim(value) else value for name, value in given.items()}
+        result = np.asarray(
+            self.function(
+                *(own[name] for name in self.positional),
+                **{name: own[name] for name in self.keywords},
+            )
+        )
+        if result.dtype.kind not in "fiub":
+            raise TypeError(f"it returned {checks.brief(result)}, not real numbers")
+        if np.broadcast_shapes(result.shape, shape) != shape:
+            raise ValueError(f"it returned shape {result.shape} for arguments of shape {shape}")
+        return result.reshape((1,) * (len(shape) - result.ndim) + result.shape)

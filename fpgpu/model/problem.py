@@ -1,0 +1,248 @@
+"""The equation to solve."""
+
+import keyword
+from collections.abc import Mapping
+from typing import Any
+
+from fpgpu.arrays import Array
+from fpgpu.errors import ProblemError
+from fpgpu.model import checks
+from fpgpu.model.coefficient import Coefficient, CoefficientLike, coefficient
+from fpgpu.model.initial import Shape, Walls
+from fpgpu.model.table import Table
+
+AXES = ("x", "y")
+WALLS = ("reflecting", "absorbing", "periodic")
+# How much of the slope of D = σ²/2 each convention subtracts from the drift in the flux.
+CALCULI = {"ito": 1.0, "stratonovich": 0.5, "isothermal": 0.0}
+
+
+class Problem:
+    """The equation dX = drift dt + sigma dW, on an interval or a rectangle.
+
+    A coefficient is a number, an expression string, a callable that takes arrays by
+    argument name, or a `Table`. It may depend on x (and y), t and the names in `params`.
+
+    Parameters
+    ----------
+    drift : coefficient, or a pair in the plane
+    sigma : coefficient, or one or a pair in the plane
+        The noise amplitude. The diffusion coefficient is sigma²/2.
+    domain : (lo, hi) or ((x0, x1), (y0, y1))
+    initial : Gaussian, Point, Uniform, array of cell values or coefficient, optional
+        The density at t = 0. A steady state needs none.
+    params : dict of str to float, optional
+        Named numbers, which a sweep can vary.
+    source : coefficient, optional
+        Density added per unit time.
+    loss : coefficient, optional
+        A killing rate: it adds -loss·u.
+    boundary : str or pair
+        "reflecting", "absorbing" or "periodic", or a (left, right) pair. In the plane, a
+        pair gives the x and the y axis, and each of the two may be a pair again.
+    calculus : {"ito", "stratonovich", "isothermal"}
+        How to read noise that depends on position.
+    normalize : bool, optional
+        Whether to scale the start to mass 1. By default it is, unless there is a source.
+
+    Raises
+    ------
+    ProblemError
+        If anything given is wrong. The message names a remedy.
+
+    Examples
+    --------
+    >>> Problem("a*x - x^3", 0.4, (-3, 3), params={"a": 1}).dimensions
+    1
+    """
+
+    def __init__(
+        self,
+        drift: CoefficientLike | tuple[CoefficientLike, CoefficientLike],
+        sigma: CoefficientLike | tuple[CoefficientLike, CoefficientLike],
+        domain: Any,
+        initial: Shape | Array | CoefficientLike | None = None,
+        *,
+        params: Mapping[str, float] | None = None,
+        source: CoefficientLike | None = None,
+        loss: CoefficientLike | None = None,
+        boundary: str | tuple[Any, Any] = "reflecting",
+        calculus: str = "ito",
+        normalize: bool | None = None,
+    ) -> None:
+        self.drift, self.sigma, self.domain, self.initial = drift, sigma, domain, initial
+        self.source, self.loss, self.boundary = source, loss, boundary
+        self.intervals = _intervals(domain)
+        self.dimensions = len(self.intervals)
+        self.axes = AXES[: self.dimensions]
+        self.walls = _walls(boundary, self.dimensions)
+        spelt = calculus.lower().replace("ô", "o") if isinstance(calculus, str) else calculus
+        self.calculus = checks.choice("calculus", spelt, CALCULI)
+        self.normalize = (
+            source is None if normalize is None else checks.flag("normalize", normalize)
+        )
+        self.params = _params(params, self.axes)
+
+        # What a sweep can vary: the parameters, and sigma if that is one number.
+        self.values = dict(self.params)
+        amplitude = _constant_sigma(sigma, [*self.axes, "t", *self.params])
+        if amplitude is not None:
+            self.values["sigma"] = amplitude
+        self._names = [*self.axes, "t", *self.values]
+        if self.dimensions == 2 and not checks.is_sequence(drift):
+            raise ProblemError("In the plane the drift has two parts. Give drift=(fx, fy).")
+        self.drifts = self._per_axis("drift", drift)
+        self.noises = self._per_axis("sigma", sigma if amplitude is None else "sigma")
+        self.source_term = None if source is None else self._coefficient("source", source)
+        self.loss_term = None if loss is None else self._coefficient("loss", loss)
+        self.start = self._start(initial)
+        self.start_arguments = self._shape_arguments()
+        self._complete = True
+
+    def __setattr__(self, name: str, value: object) -> None:
+        # An edited attribute would not reach the parsed coefficients, and be ignored in silence.
+        if "_complete" in self.__dict__:
+            raise AttributeError(f"A Problem cannot be changed. Make a new one to set {name}.")
+        super().__setattr__(name, value)
+
+    @property
+    def terms(self) -> list[Coefficient]:
+        """The coefficients of the equation, without the start."""
+        optional = [term for term in (self.source_term, self.loss_term) if term is not None]
+        return [*self.drifts, *self.noises, *optional]
+
+    @property
+    def varies_in_time(self) -> bool:
+        """Whether any coefficient depends on t."""
+        return any("t" in term.names for term in self.terms)
+
+    @property
+    def has_exit(self) -> bool:
+        """Whether a wall absorbs."""
+        return any("absorbing" in pair for pair in self.walls)
+
+    def __repr__(self) -> str:
+        shown = {"drift": self.drift, "sigma": self.sigma, "domain": self.domain}
+        shown |= {"initial": self.initial, "params": self.params or None, "source": self.source}
+        shown |= {"loss": self.loss, "boundary": self.boundary}
+        parts = (f"{key}={checks.brief(item)}" for key, item in shown.items() if item is not None)
+        return f"Problem({', '.join(parts)})"
+
+    def _coefficient(self, what: str, given: object) -> Coefficient:
+        if isinstance(given, Table):
+            if self.dimensions > 1:
+                raise ProblemError(f"A Table cannot give {what} in the plane. Use a callable.")
+            ((lo, hi),) = self.intervals
+            slack = 1e-9 * (hi - lo)
+            if given.x[0] > lo + slack or given.x[-1] < hi - slack:
+                raise ProblemError(
+                    f"The table for {what} spans [{given.x[0]:g}, {given.x[-1]:g}] and does not "
+                    f"cover the domain [{lo:g}, {hi:g}]. Extend the table or shrink the domain."
+                )
+        return coefficient(what, given, self._names)
+
+    def _per_axis(self, what: str, given: Any) -> tuple[Coefficient, ...]:
+        if not checks.is_sequence(given):
+            return (self._coefficient(what, given),) * self.dimensions
+        if self.dimensions == 1 or len(given) != 2:
+            raise ProblemError(
+                f"{what} has {len(given)} parts in {self.dimensions} dimension(s). Give one for "
+                "each axis of the domain. For many values use a sweep, for measured ones a Table."
+            )
+        return tuple(
+            self._coefficient(f"{what} in {axis}", part)
+            for axis, part in zip(AXES, given, strict=True)
+        )
+
+    def _start(self, initial: object) -> Shape | Array | Coefficient | None:
+        if initial is None or isinstance(initial, Shape):
+            return initial
+        if checks.is_sequence(initial):
+            return checks.real_array("initial", initial)
+        return self._coefficient("initial", initial)
+
+    def _shape_arguments(self) -> list[list[Coefficient]]:
+        shape = self.start
+        if not isinstance(shape, Shape):
+            return []
+        by_axis = []
+        for axis, ends in enumerate(self.intervals):
+            arguments = [
+                coefficient(f"the start's {name}", given, list(self.values))
+                for name, given in shape.arguments_on(axis, self.dimensions).items()
+            ]
+            if not any(argument.names for argument in arguments):
+                for wrong, message in shape.faults(ends, *(each({}, 2) for each in arguments)):
+                    if wrong.any():
+                        raise ProblemError(message)
+            by_axis.append(arguments)
+        return by_axis
+
+
+def constant(what: str, given: object) -> float:
+    """A number, or an expression of constants such as "2*pi"."""
+    if isinstance(given, str):
+        given = float(coefficient(what, given, [])({}, 0))
+    return checks.number(what, given)
+
+
+def _constant_sigma(sigma: object, names: list[str]) -> float | None:
+    if not checks.is_number(sigma) and (
+        not isinstance(sigma, str) or coefficient("sigma", sigma, names).names
+    ):
+        return None
+    amplitude = constant("sigma", sigma)
+    if amplitude < 0:
+        raise ProblemError(f"sigma is negative ({amplitude:g}). Give an amplitude of 0 or more.")
+    return amplitude
+
+
+def _intervals(domain: Any) -> tuple[tuple[float, float], ...]:
+    def is_pair(value: Any) -> bool:
+        return checks.is_sequence(value) and len(value) == 2
+
+    pairs = domain if is_pair(domain) and is_pair(domain[0]) else [domain]
+    if not all(is_pair(pair) for pair in pairs):
+        raise ProblemError(
+            f"domain is {checks.brief(domain)}. Give (lo, hi), or ((x0, x1), (y0, y1))."
+        )
+    intervals = tuple(
+        (constant("The domain's lower end", lo), constant("The domain's upper end", hi))
+        for lo, hi in pairs
+    )
+    for lo, hi in intervals:
+        if lo >= hi:
+            raise ProblemError(f"The domain [{lo:g}, {hi:g}] is empty. Give lo below hi.")
+        if not 1e-100 < hi - lo < 1e100:
+            raise ProblemError(f"The domain [{lo:g}, {hi:g}] is out of scale. Change the units.")
+    return intervals
+
+
+def _walls(boundary: Any, dimensions: int) -> tuple[Walls, ...]:
+    def two(value: Any) -> Any:
+        if not checks.is_sequence(value):
+            return value, value
+        if len(value) != 2:
+            raise ProblemError(f"boundary is {checks.brief(boundary)}. Give one word or a pair.")
+        return value
+
+    walls = []
+    for given in two(boundary) if dimensions == 2 else [boundary]:
+        lower, upper = (checks.choice("boundary", wall, WALLS) for wall in two(given))
+        if (lower == "periodic") != (upper == "periodic"):
+            raise ProblemError("Only one end of an axis is periodic. Make both so, or neither.")
+        walls.append((lower, upper))
+    return tuple(walls)
+
+
+def _params(params: object, axes: tuple[str, ...]) -> dict[str, float]:
+    if params is None:
+        return {}
+    if not isinstance(params, Mapping):
+        raise ProblemError(f"params is {checks.brief(params)}. Give a mapping, as in {{'a': 1}}.")
+    for name in params:
+        if not isinstance(name, str) or not name.isidentifier():
+            raise ProblemError(f"{checks.brief(name)} is no name. Use letters, digits and _.")
+        if name in (*axes, "t", "pi", "e", "sigma") or keyword.iskeyword(name):
+            raise ProblemError(f"The parameter name {name!r} is reserved. Try '{name}_0'.")
+    return {name: constant(f"The parameter {name}", value) for name, value in params.items()}

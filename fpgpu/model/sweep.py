@@ -1,0 +1,180 @@
+"""Sweeps: which parameter values each member has."""
+
+import math
+import os
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fpgpu import limits
+from fpgpu.arrays import Array
+from fpgpu.errors import FpgpuError, ProblemError
+from fpgpu.model import checks
+from fpgpu.model.delimited import read_columns
+
+
+class Members:
+    """A sweep with one member for each row of a table, such as a Latin hypercube.
+
+    Results get one leading axis, "member", where a plain mapping gives one axis per key.
+
+    Parameters
+    ----------
+    columns : dict of str to array_like
+        Values of "sigma" or of names in `params`, all of one length.
+
+    Examples
+    --------
+    >>> len(Members({"sigma": [0.4, 0.5], "a": [1, 2]}))
+    2
+    """
+
+    def __init__(self, columns: Mapping[str, ArrayLike]) -> None:
+        self.columns = _columns(columns)
+        if len({len(values) for values in self.columns.values()}) != 1:
+            raise ProblemError("Members needs at least one column, and all of one length.")
+
+    @classmethod
+    def from_csv(cls, path: str | os.PathLike[str]) -> "Members":
+        """Read members from a text file whose header names the parameters.
+
+        Parameters
+        ----------
+        path : path
+            The file. A column with no header, such as a row index, is passed over.
+
+        Returns
+        -------
+        Members
+        """
+        table = read_columns(path)
+        if not table.header:
+            raise ProblemError(f"{path} has no header. Add a line that names each column.")
+        for name in filter(None, table.header):
+            table.find(name)  # Refuses a repeated name.
+        return cls({name: table.numbers(at) for at, name in enumerate(table.header) if name})
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def __repr__(self) -> str:
+        return f"Members({len(self)} rows of {', '.join(self.columns)})"
+
+
+SweepLike: TypeAlias = Mapping[str, ArrayLike] | Members | None
+
+
+def _columns(given: object) -> dict[str, Array]:
+    if not isinstance(given, Mapping):
+        raise ProblemError(f"sweep is {checks.brief(given)}. Give a mapping of names to values.")
+    return {
+        name: checks.vector(f"The sweep over {name}", values, limits.MEMBERS)
+        for name, values in given.items()
+    }
+
+
+def match_name(name: object, known: Collection[str]) -> str:
+    """The one of `known` that a user means. Letter case counts only to break a tie."""
+    typed = "sigma" if name == "σ" and name not in known else str(name)
+    found = [typed] if typed in known else [each for each in known if each.lower() == typed.lower()]
+    if len(found) == 1:
+        return found[0]
+    if typed == "sigma":
+        raise ProblemError(
+            "sigma can be swept only when it is one number. Put a parameter in it, as in "
+            "sigma='s*sqrt(x)' with params={'s': 1}, and sweep that."
+        )
+    raise checks.unknown("sweep name", name, known)
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Checked sweep values: the axes of a grid, or the columns of a table."""
+
+    values: dict[str, Array]
+    is_table: bool = False
+
+    @classmethod
+    def of(cls, given: SweepLike, known: Collection[str]) -> "Sweep":
+        """Check what the user gave against the names that the problem has."""
+        columns = (
+            given.columns
+            if isinstance(given, Members)
+            else _columns({} if given is None else given)
+        )
+        values = {match_name(name, known): column for name, column in columns.items()}
+        if len(values) < len(columns):
+            raise ProblemError(f"The sweep names a parameter twice in {list(columns)}. Keep one.")
+        sweep = cls(values, isinstance(given, Members))
+        if sweep.size > limits.MEMBERS or len(sweep.shape) > limits.SWEEP_AXES:
+            raise ProblemError(
+                f"The sweep has {sweep.size:,} members on {len(sweep.shape)} axes, over the limit "
+                f"of {limits.MEMBERS:,} on {limits.SWEEP_AXES}. Sample it with a table of members."
+            )
+        return sweep
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The leading axes of every result."""
+        lengths = tuple(len(values) for values in self.values.values())
+        return lengths[:1] if self.is_table else lengths
+
+    @property
+    def size(self) -> int:
+        """The number of members."""
+        return math.prod(self.shape)
+
+    def block(self, start: int, stop: int) -> "Block":
+        """The members with flat indices from `start` up to `stop`."""
+        index = np.arange(start, stop)
+        if self.is_table or len(self.values) < 2:
+            picks: Any = [index] * len(self.values)
+        else:
+            picks = np.unravel_index(index, self.shape)
+        pairs = zip(self.values.items(), picks, strict=True)
+        return Block(index, {name: values[pick] for (name, values), pick in pairs})
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some members of a sweep, solved as one batch."""
+
+    index: Array
+    values: dict[str, Array]
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def take(self, rows: Array | slice) -> "Block":
+        """A part of this block."""
+        return Block(self.index[rows], {name: each[rows] for name, each in self.values.items()})
+
+    def describe(self, row: int) -> str:
+        """A member as messages name it."""
+        values = ", ".join(f"{name}={each[row]:g}" for name, each in self.values.items())
+        return f"member {self.index[row]} ({values})" if values else "the solution"
+
+    def refuse(
+        self, wrong: Array, kind: type[FpgpuError], reason: str | Callable[[int], str]
+    ) -> None:
+        """Raise `kind` if `wrong`, which has one row or a row per member, marks any."""
+        if wrong.any():
+            raise self.error(wrong, kind, reason)
+
+    def error(
+        self, wrong: Array, kind: type[FpgpuError], reason: str | Callable[[int], str]
+    ) -> FpgpuError:
+        """The error for the members that `wrong` marks. A callable `reason` gets its row."""
+        rows = np.flatnonzero(np.broadcast_to(wrong.reshape(len(wrong), -1).any(axis=1), len(self)))
+        reasons = {
+            int(self.index[row]): reason if isinstance(reason, str) else reason(row % len(wrong))
+            for row in rows
+        }
+        message = next(iter(reasons.values()))
+        if self.values:
+            others = f" and {len(rows) - 1:,} more" if len(rows) > 1 else ""
+            message += f" This concerns sweep {self.describe(rows[0])}{others}."
+        return kind(message, reasons)
