@@ -1,0 +1,55 @@
+"""Choosing a backend. Each is imported only when it is asked for."""
+
+import os
+import warnings
+from functools import cache
+
+from fpgpu.backends.base import Backend, Unavailable
+from fpgpu.model import checks
+
+NAMES = ("cupy", "numba", "numpy")
+
+
+def load(name: str) -> Backend:
+    """The backend called `name`, or `Unavailable`."""
+    if name == "cupy":
+        from fpgpu.backends.cuda.device import open_backend
+
+        return open_backend()
+    if name == "numba":
+        try:
+            from fpgpu.backends.cpu.backend import NumbaBackend
+        except (ImportError, OSError, RuntimeError) as error:
+            raise Unavailable(
+                f"Numba cannot be loaded ({error}).",
+                "Run: pip install --force-reinstall numba",
+                unexpected=True,
+            ) from error
+        return NumbaBackend()
+    return Backend()
+
+
+def check_name(name: object) -> str:
+    """One of NAMES or "auto", which defers to FPGPU_BACKEND if that is set."""
+    options = ("auto", *NAMES)
+    chosen = checks.choice("backend", name, options)
+    if chosen == "auto":
+        return checks.choice("FPGPU_BACKEND", os.environ.get("FPGPU_BACKEND") or "auto", options)
+    return chosen
+
+
+def select(name: object) -> Backend:
+    """The backend that the user named, or the first that works."""
+    chosen = check_name(name)
+    return load(_first_that_works() if chosen == "auto" else chosen)
+
+
+@cache  # Probing a device is slow, and a broken one should be reported once.
+def _first_that_works() -> str:
+    for name in NAMES[:-1]:
+        try:
+            return load(name).name
+        except Unavailable as error:
+            if error.unexpected:
+                warnings.warn(f"fpgpu is not using {name}. {error}", RuntimeWarning, stacklevel=5)
+    return NAMES[-1]

@@ -1,0 +1,1 @@
+"""The Numba backend: explicit vector kernels that release the GIL."""

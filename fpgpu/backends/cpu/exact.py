@@ -1,0 +1,297 @@
+"""The fused time loop of the exact cycle.
+
+The lanes of a vector share one member's cells, as `backends.segments` lays them out. A member
+then stays in the first-level cache for all its steps, and one member is as fast as many.
+`work` holds planes of (row, lane), named by the constants below.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.backends.cpu.books import record
+from fpgpu.backends.cpu.compiler import helper, kernel
+from fpgpu.backends.cpu.lanes import (
+    FLUSH_SUBNORMALS,
+    WIDTH,
+    any_less,
+    lane_sum,
+    larger,
+    load,
+    neighbour,
+    spread,
+    store,
+    swap_float_mode,
+)
+from fpgpu.backends.cpu.special import face_speeds
+
+# Planes 0 and 1 hold the masses now and before, in turns. Then come the factors:
+ONWARD, INVERSE, BACK, FROM_BELOW = 2, 3, 4, 5
+# The rates and the source, and the coefficients on each row's lower face:
+DOWN, UP, LEAK, LOSS, SOURCE, HISTORY, VELOCITY, DIFFUSION = range(6, 14)
+PLANES = 14
+# Planes of `geometry`. REAL is 0 in a gap, and 1 elsewhere.
+INVERSE_SPACING, DOWN_SCALE, UP_SCALE, REAL = range(4)
+# Rows of `ring`: two multipliers for each round of cyclic reduction, and then
+FINAL, FIRST_BACK = 8, 9
+RING_ROWS = 10
+
+
+@helper
+def _gather(work: Array, plane: int, stack: Array, step: int, member: int, table: Array) -> None:
+    """Deal one member's row of a stack to the lanes. A gap gets zero."""
+    step, member = min(step, stack.shape[0] - 1), min(member, stack.shape[1] - 1)
+    if stack.shape[2] == 1:
+        for row in range(table.shape[0]):
+            store(work, (plane, row), stack[step, member, 0])
+        return
+    for lane in range(WIDTH):
+        first = table[table.shape[0] - 1, lane] - table.shape[0] + 1
+        work[plane, 0, lane] = stack[step, member, np.uintp(first)] if table[0, lane] >= 0 else 0
+        for row in range(1, table.shape[0]):
+            work[plane, row, lane] = stack[step, member, np.uintp(first + row)]
+
+
+@helper
+def _assemble(work: Array, geometry: Array, rows: int, largest_exponent: float) -> None:
+    """Chang–Cooper rates, with the jumps into the walls still among them."""
+    for row in range(rows + 1):
+        conductance = load(work, (DIFFUSION, row)) * load(geometry, (INVERSE_SPACING, row))
+        forward, backward = face_speeds(load(work, (VELOCITY, row)), conductance, largest_exponent)
+        store(work, (DOWN, row), backward * load(geometry, (DOWN_SCALE, row)))
+        if row:
+            store(work, (UP, row - 1), forward * load(geometry, (UP_SCALE, row - 1)))
+
+
+@helper
+def _factor(work: Array, geometry: Array, ring: Array, rows: int, shift: float) -> None:
+    """Eliminate each lane's inner cells, and prepare the cyclic reduction of the last ones."""
+    last = rows - 1
+    real = load(geometry, (REAL, 0))
+    # A gap passes everything through: it has no sink, and a unit rate back.
+    gap = 1.0 - real
+    back = load(work, (DOWN, 0)) + gap
+    sink = (load(work, (LEAK, 0)) + shift) * real
+    entering = neighbour(load(work, (UP, last)), -1)
+    sunk = spread(work, 0.0)
+    store(ring, FIRST_BACK, back)
+    for row in range(last):
+        up = load(work, (UP, row))
+        inverse = 1.0 / (sink + back + up)
+        onward = up * inverse + gap
+        returning = load(work, (DOWN, row + 1)) * inverse
+        store(work, (INVERSE, row), inverse)
+        store(work, (ONWARD, row), onward)
+        store(work, (BACK, row), returning)
+        store(work, (FROM_BELOW, row), entering * inverse)
+        sunk += entering * inverse * sink
+        entering *= onward
+        back *= returning
+        sink = load(work, (LEAK, row + 1)) + shift + returning * sink
+        gap = spread(work, 0.0)
+
+    down, up, sink = back, neighbour(entering, 1), sink + neighbour(sunk, 1)
+    for level in range(4):
+        stride = 1 << level
+        inverse = 1.0 / (sink + down + up)
+        goes_down, goes_up, sinks = down * inverse, up * inverse, sink * inverse
+        store(ring, 2 * level, neighbour(goes_up, -stride))
+        store(ring, 2 * level + 1, neighbour(goes_down, stride))
+        sink += down * neighbour(sinks, -stride) + up * neighbour(sinks, stride)
+        down *= neighbour(goes_down, -stride)
+        up *= neighbour(goes_up, stride)
+    store(ring, FINAL, 1.0 / sink)
+
+
+@helper
+def _forward(
+    work: Array, ring: Array, rows: int, first: int, second: int, pull: float, floor: float
+) -> tuple[Any, Any, Any]:
+    """Eliminate downstream with the right-hand side max(first − pull·second, floor).
+
+    Overwrites the plane `second`. Returns the coarse right-hand side, and the sums of the
+    right-hand side before and after the cut.
+    """
+    wanted = kept = carried = returned = spread(work, 0.0)
+    back = load(ring, FIRST_BACK)
+    for row in range(rows - 1):
+        term = load(work, (first, row)) - pull * load(work, (second, row))
+        wanted += term
+        term = larger(term, floor)
+        kept += term
+        term += carried
+        carried = term * load(work, (ONWARD, row))
+        term *= load(work, (INVERSE, row))
+        store(work, (second, row), term)
+        returned += back * term
+        back *= load(work, (BACK, row))
+    term = load(work, (first, rows - 1)) - pull * load(work, (second, rows - 1))
+    cut = larger(term, floor)
+    return cut + carried + neighbour(returned, 1), wanted + term, kept + cut
+
+
+@helper
+def _backward(
+    work: Array, geometry: Array, ring: Array, rows: int, plane: int, coarse: Any, gain: float
+) -> None:
+    """Solve the coarse ring and substitute upstream, scaling the right-hand side by `gain`."""
+    for level in range(4):
+        below, above = neighbour(coarse, -(1 << level)), neighbour(coarse, 1 << level)
+        coarse = coarse + load(ring, 2 * level) * below + load(ring, 2 * level + 1) * above
+    x = coarse * (load(ring, FINAL) * gain)
+    below = neighbour(x, -1)
+    store(work, (plane, rows - 1), x)
+    for row in range(rows - 2, -1, -1):
+        own = gain * load(work, (plane, row)) + below * load(work, (FROM_BELOW, row))
+        x = load(work, (BACK, row)) * x + own
+        store(work, (plane, row), x)
+    store(work, (plane, 0), x * load(geometry, (REAL, 0)))
+
+
+@helper
+def _weighted_sum(work: Array, rows: int, plane: int, weights: int) -> float:
+    """The sum of a plane, times another if `weights` is not negative."""
+    total = spread(work, 0.0)
+    for row in range(rows):
+        values = load(work, (plane, row))
+        total += values if weights < 0 else values * load(work, (weights, row))
+    return np.float64(lane_sum(total))
+
+
+@helper
+def _step(
+    work: Array,
+    geometry: Array,
+    ring: Array,
+    rows: int,
+    now: int,
+    shift: float,
+    momentum: float,
+    floor: float,
+    has_source: bool,
+) -> tuple[float, float]:
+    """One step of `scheme.bdf.march` into the other plane: the momentum used, the mass moved."""
+    before, moved = 1 - now, 0.0
+    while True:
+        pull, gain = momentum / (1 + momentum), shift * (1 + momentum)
+        if has_source:
+            coarse = wanted = kept = spread(work, 0.0)
+            for row in range(rows):
+                term = load(work, (now, row)) - pull * load(work, (before, row))
+                store(work, (HISTORY, row), larger(term, floor))
+                wanted += term
+                kept += larger(term, floor)
+        else:
+            # The step is linear, so the repair's scale can wait until its sums are known.
+            coarse, wanted, kept = _forward(work, ring, rows, now, before, pull, floor)
+        if not any_less(wanted, kept):
+            break
+        mass, mass_kept = lane_sum(wanted), lane_sum(kept)
+        if mass >= 0 or momentum == 0:
+            gain *= mass / mass_kept
+            moved = max(moved, (mass_kept - mass) * (1 + momentum))
+            break
+        momentum, moved = 0.0, _weighted_sum(work, rows, now, -1)
+    if has_source:
+        for row in range(rows):
+            store(
+                work, (before, row), gain * load(work, (HISTORY, row)) + load(work, (SOURCE, row))
+            )
+        coarse, gain = _forward(work, ring, rows, before, before, 0.0, -np.inf)[0], 1.0
+    _backward(work, geometry, ring, rows, before, coarse, gain)
+    return momentum, moved
+
+
+@helper
+def _scatter(work: Array, plane: int, table: Array, out: Array, outer: int, inner: int) -> None:
+    """Collect a plane from the lanes into out[outer, inner]."""
+    for lane in range(WIDTH):
+        first = table[table.shape[0] - 1, lane] - table.shape[0] + 1
+        for row in range(1 if table[0, lane] < 0 else 0, table.shape[0]):
+            out[outer, inner, np.uintp(first + row)] = work[plane, row, lane]
+
+
+@kernel
+def exact_steps(
+    work: Array,
+    ring: Array,
+    geometry: Array,
+    cells: Array,
+    faces: Array,
+    periodic: bool,
+    distinct: int,
+    largest_exponent: float,
+    velocity: Array,
+    diffusion: Array,
+    loss: Array,
+    source: Array,
+    weight: Array,
+    shift: Array,
+    momentum: Array,
+    slot: Array,
+    repair_until: Array,
+    state: Array,
+    books: Array,
+    repaired: Array,
+    masses: Array,
+    tallies: Array,
+) -> None:
+    """Take one leg. `state` is (now or before, member, cell), `books` (member, total or gain, 4).
+
+    `loss` and `source` are empty if there is none.
+    """
+    mode = swap_float_mode(FLUSH_SUBNORMALS)
+    rows, share = cells.shape[0], distinct / WIDTH
+    has_loss, has_source = loss.size > 0, source.size > 0
+    varies = max(velocity.shape[0], diffusion.shape[0], loss.shape[0]) > 1
+    first_row = 0 if cells[0, 0] >= 0 else 1
+    exit_down = exit_up = added = factored = 0.0
+
+    for member in range(state.shape[1]):
+        now = 0
+        _gather(work, 0, state, 0, member, cells)
+        _gather(work, 1, state, 1, member, cells)
+        for step in range(len(weight)):
+            if step == 0 or varies:
+                if velocity.shape[0] > 1 or (step == 0 and member < velocity.shape[1]):
+                    _gather(work, VELOCITY, velocity, step, member, faces)
+                if diffusion.shape[0] > 1 or step == 0:
+                    _gather(work, DIFFUSION, diffusion, step, member, faces)
+                if has_loss:
+                    _gather(work, LOSS, loss, step, member, cells)
+                _assemble(work, geometry, rows, largest_exponent)
+                for row in range(rows):
+                    store(work, (LEAK, row), load(work, (LOSS, row)))
+                if not periodic:
+                    for lane in range(0, WIDTH, distinct):
+                        end = lane + distinct - 1
+                        exit_down, exit_up = work[DOWN, first_row, lane], work[UP, rows - 1, end]
+                        work[LEAK, first_row, lane] += exit_down
+                        work[LEAK, rows - 1, end] += exit_up
+                        work[DOWN, first_row, lane] = work[UP, rows - 1, end] = 0
+            if step == 0 or varies or shift[step] != factored:
+                factored = shift[step]
+                _factor(work, geometry, ring, rows, factored)
+            if has_source and (step == 0 or source.shape[0] > 1):
+                _gather(work, SOURCE, source, step, member, cells)
+                added = share * _weighted_sum(work, rows, SOURCE, -1)
+
+            floor = 0.0 if step < repair_until[member] else -np.inf
+            used, moved = _step(
+                work, geometry, ring, rows, now, factored, momentum[step], floor, has_source
+            )
+            now = 1 - now
+            repaired[member] = max(repaired[member], share * moved)
+            flows = (
+                np.float64(exit_down * work[now, first_row, 0]),
+                np.float64(exit_up * work[now, rows - 1, WIDTH - 1]),
+                share * _weighted_sum(work, rows, now, LOSS) if has_loss else 0.0,
+                added,
+            )
+            record(books, tallies, member, slot[step], used, weight[step], flows)
+            if slot[step] >= 0:
+                _scatter(work, now, cells, masses, member, slot[step])
+        _scatter(work, now, cells, state, 0, member)
+        _scatter(work, 1 - now, cells, state, 1, member)
+    swap_float_mode(mode)

@@ -1,0 +1,226 @@
+"""A 16-wide vector type for Numba.
+
+LLVM's own vectoriser gives up on recurrences, so the kernels spell their vectors out. Sixteen
+doubles fill two AVX-512 registers or four AVX2 ones: independent chains of multiply-adds
+that hide each other's latency. A scalar operand takes the vector's float type.
+"""
+
+import operator
+import platform
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+WIDTH = 16
+_I32 = ir.IntType(32)
+_FUSE = ("contract",)  # Allows fused multiply-adds, and no other liberty.
+
+
+class Lanes(types.Type):  # type: ignore[misc]
+    """The Numba type of WIDTH floats in registers."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, WIDTH))
+
+
+def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_I32, WIDTH), order))
+
+
+def _widen(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes) -> Any:
+    if isinstance(given, Lanes):
+        return value
+    empty = ir.Constant(context.get_value_type(lanes), ir.Undefined)
+    scalar = context.cast(builder, value, given, lanes.dtype)
+    return _shuffle(builder, builder.insert_element(empty, scalar, _I32(0)), [0] * WIDTH)
+
+
+def _lanes_among(arguments: Any) -> Any:
+    return next((each for each in arguments if isinstance(each, Lanes)), None)
+
+
+def _elementwise(emit: Callable[..., Any]) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = _lanes_among(signature.args)
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_widen(context, builder, *pair, lanes) for pair in pairs))
+
+    return generate
+
+
+def _define(operations: tuple[Any, Any], instruction: str) -> None:
+    generate = _elementwise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FUSE))
+    for operation in operations:
+        type_callable(operation)(lambda context: lambda a, b: _lanes_among((a, b)))
+        for operands in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+            lower_builtin(operation, *operands)(generate)
+
+
+_define((operator.add, operator.iadd), "fadd")
+_define((operator.sub, operator.isub), "fsub")
+_define((operator.mul, operator.imul), "fmul")
+_define((operator.truediv, operator.itruediv), "fdiv")
+
+
+def _pick(builder: Any, a: Any, b: Any, chosen: Any, other: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), chosen, other)
+
+
+@intrinsic
+def if_less(typing: Any, a: Any, b: Any, chosen: Any, other: Any) -> Any:
+    """`chosen` where a < b, and `other` elsewhere, also where either is NaN."""
+    return _lanes_among((a, b, chosen, other))(a, b, chosen, other), _elementwise(_pick)
+
+
+@intrinsic
+def larger(typing: Any, a: Any, b: Any) -> Any:
+    """The maximum. A NaN in `a` survives."""
+    return a(a, b), _elementwise(lambda builder, x, y: _pick(builder, x, y, y, x))
+
+
+@intrinsic
+def magnitude(typing: Any, a: Any) -> Any:
+    """The absolute value."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        name = f"llvm.fabs.v{WIDTH}f{a.dtype.bitwidth}"
+        kind = ir.FunctionType(x.type, [x.type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [x])
+
+    return a(a), _elementwise(emit)
+
+
+@intrinsic
+def any_less(typing: Any, a: Any, b: Any) -> Any:
+    """Whether a < b in some lane."""
+
+    def emit(builder: Any, x: Any, y: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<", x, y), ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(a, b), _elementwise(emit)
+
+
+@intrinsic
+def lane_sum(typing: Any, a: Any) -> Any:
+    """The sum over lanes."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        for half in (8, 4, 2, 1):
+            x = builder.fadd(x, _shuffle(builder, x, [lane ^ half for lane in range(WIDTH)]))
+        return builder.extract_element(x, _I32(0))
+
+    return a.dtype(a), _elementwise(emit)
+
+
+@intrinsic
+def neighbour(typing: Any, a: Any, offset: Any) -> Any:
+    """Lane i gets the value of lane i + offset, around the ring. `offset` is ± a power of two."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector, wanted = values
+        result = vector
+        # Once loops are unrolled the offset is constant, and one shuffle remains.
+        for step in (1, -1, 2, -2, 4, -4, 8, -8):
+            moved = _shuffle(builder, vector, [(lane + step) % WIDTH for lane in range(WIDTH)])
+            result = builder.select(
+                builder.icmp_signed("==", wanted, wanted.type(step)), moved, result
+            )
+        return result
+
+    return a(a, types.intp), generate
+
+
+@intrinsic
+def split_exponent(typing: Any, a: Any) -> Any:
+    """(n, 2ⁿ) for the whole number n nearest `a`, which must lie in the float type's range."""
+    fraction, bias = (52, 1023) if a.dtype.bitwidth == 64 else (23, 127)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (x,) = values
+        integers = ir.VectorType(ir.IntType(a.dtype.bitwidth), WIDTH)
+        # Adding this rounds x, and leaves the biased exponent in the lowest bits.
+        magic = ir.Constant(x.type, [float(2**fraction + bias)] * WIDTH)
+        shifted = builder.fadd(x, magic)
+        bits = builder.shl(builder.bitcast(shifted, integers), integers([fraction] * WIDTH))
+        parts = [builder.fsub(shifted, magic), builder.bitcast(bits, x.type)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(a, 2)(a), generate
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, kind: Any) -> Any:
+    """A vector pointer to array[index], where missing trailing indices are zero."""
+    parts = cgutils.unpack_tuple(builder, index) if isinstance(kind, types.BaseTuple) else [index]
+    kinds = kind if isinstance(kind, types.BaseTuple) else [kind]
+    indices = [context.cast(builder, *pair, types.intp) for pair in zip(parts, kinds, strict=True)]
+    indices += [context.get_constant(types.intp, 0)] * (array_type.ndim - len(indices))
+    view = context.make_array(array_type)(context, builder, array)
+    pointer = cgutils.get_item_pointer(context, builder, array_type, view, indices)
+    return builder.bitcast(pointer, context.get_value_type(Lanes(array_type.dtype)).as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """WIDTH consecutive values, starting at array[index]. Nothing checks the bounds."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, *values, index), align=4)
+
+    return Lanes(array.dtype)(array, index), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write a vector, or WIDTH copies of a scalar, starting at array[index]."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = _widen(context, builder, values[2], value, Lanes(array.dtype))
+        builder.store(vector, _address(context, builder, array, *values[:2], index), align=4)
+        return context.get_dummy_value()
+
+    return types.void(array, index, value), generate
+
+
+@intrinsic
+def spread(typing: Any, like: Any, value: Any) -> Any:
+    """WIDTH copies of a scalar, in the float type of the array `like`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _widen(context, builder, values[1], value, signature.return_type)
+
+    return Lanes(like.dtype)(like, value), generate
+
+
+@intrinsic
+def swap_float_mode(typing: Any, mode: Any) -> Any:
+    """Set x86's float control word and return the old one. Other processors need nothing."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if platform.machine().lower() not in ("x86_64", "amd64"):
+            return values[0]
+        old = cgutils.alloca_once(builder, _I32)
+        new = cgutils.alloca_once_value(builder, values[0])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
+        for name, slot in (("stmxcsr", old), ("ldmxcsr", new)):
+            function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.sse.{name}")
+            builder.call(function, [builder.bitcast(slot, cgutils.voidptr_t)])
+        return builder.load(old)
+
+    return types.uint32(types.uint32), generate
+
+
+# The default mode, but subnormal numbers count as zero: far tails would be a hundred times slower.
+FLUSH_SUBNORMALS = 0x9FC0

@@ -1,0 +1,56 @@
+"""The single operators, with kernels in place of those that the plane spends its time in."""
+
+from typing import Any
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.backends.cpu import plane
+from fpgpu.scheme.grid import Grid
+from fpgpu.scheme.operators import Operators
+from fpgpu.scheme.rates import System
+from fpgpu.scheme.smoother import colouring
+from fpgpu.scheme.transfers import Stencil
+
+
+class PlaneOperators(Operators):
+    """For one member in the plane. On a line the fused loops do the work."""
+
+    def upload(self, values: Array) -> Array:
+        return np.ascontiguousarray(super().upload(values))
+
+    def smooth(
+        self, system: System, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
+    ) -> None:
+        (rows, columns), count = colouring(grid)
+        lag = grid.shape[0] if grid.axes[0].periodic else 1
+        colours = (rows, columns.astype(self.dtype), count)
+        plane.smooth_plane(x[0], rhs[0], _rates(system), diagonal[0], *colours, sweeps, lag)
+
+    def residual(self, system: System, diagonal: Array, x: Array, rhs: Array) -> Array:
+        out = np.empty_like(x)
+        plane.plane_residual(out[0], x[0], rhs[0], _rates(system), diagonal[0])
+        return out
+
+    def restrict(self, stencils: tuple[Stencil, ...], fine: Array) -> Array:
+        coarse = np.zeros((1, *(len(stencil.indices) for stencil in stencils)), self.dtype)
+        self._transfer(stencils, fine, coarse)
+        return coarse
+
+    def prolong(self, stencils: tuple[Stencil, ...], coarse: Array, fine: Array) -> None:
+        self._transfer(stencils, coarse, fine)
+
+    def norm(self, values: Array) -> Array:
+        return np.full((1, 1, 1), plane.absolute_sum(values.ravel()), self.dtype)
+
+    def _transfer(self, stencils: tuple[Stencil, ...], values: Array, out: Array) -> None:
+        shrinks = out.shape[1] < values.shape[1]
+        half = np.zeros(
+            (out.shape[1], values.shape[2]) if shrinks else (values.shape[1], out.shape[2]),
+            self.dtype,
+        )
+        plane.plane_transfer(out[0], values[0], *map(tuple, stencils), half)
+
+
+def _rates(system: System) -> tuple[Any, ...]:
+    return tuple(rates[0] for rates in (*system.down, *system.up))

@@ -1,0 +1,317 @@
+"""The fused time loop of the red-black cycle, with one member in each lane.
+
+It mirrors `scheme.red_black` and `scheme.bdf`. `fine` and `coarse` hold planes of
+(cell, lane). Row 0 and the row after the last cell repeat the cells across the seam.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.backends.cpu.books import record
+from fpgpu.backends.cpu.compiler import helper, kernel
+from fpgpu.backends.cpu.lanes import (
+    FLUSH_SUBNORMALS,
+    WIDTH,
+    any_less,
+    if_less,
+    larger,
+    load,
+    magnitude,
+    spread,
+    store,
+    swap_float_mode,
+)
+
+# Planes of both grids, then those of the fine one, then those of the coarse one:
+DOWN, UP, LEAK, X, INVERSE = range(5)
+DIAGONAL, RHS, NOW, BEFORE, SOURCE = range(5, 10)
+TO_END, FROM_END = 5, 6
+PLANES = 10
+# Rows of `lanes`, which hands one value per member between vector and scalar code:
+REPAIR, ALIVE, USED, MOVED, CYCLES = range(5)
+LANE_ROWS = 5
+
+
+@helper
+def _gather(work: Array, plane: int, stack: Array, step: int, first: int) -> None:
+    """Put the members from `first` on into the lanes. Spare lanes repeat the last member."""
+    step, cells = min(step, stack.shape[0] - 1), stack.shape[2]
+    for lane in range(WIDTH):
+        member = min(first + lane, stack.shape[1] - 1)
+        for cell in range(cells):
+            work[plane, cell + 1, lane] = stack[step, member, cell]
+    _wrap(work, plane, cells)
+
+
+@helper
+def _wrap(work: Array, plane: int, cells: int) -> None:
+    store(work, (plane, 0), load(work, (plane, cells)))
+    store(work, (plane, cells + 1), load(work, (plane, 1)))
+
+
+@helper
+def _factor_coarse(coarse: Array, cells: int, shift: float) -> None:
+    """Eliminate around the ring by addition alone, keeping the last cell to the end."""
+    to_end, from_end = load(coarse, (DOWN, 1)), load(coarse, (UP, cells))
+    sink, sunk = load(coarse, (LEAK, 1)) + shift, spread(coarse, 0.0)
+    for row in range(1, cells):
+        up = load(coarse, (UP, row))
+        inverse = 1.0 / (sink + to_end + up)
+        store(coarse, (INVERSE, row), inverse)
+        store(coarse, (TO_END, row), to_end)
+        store(coarse, (FROM_END, row), from_end * inverse)
+        returning = load(coarse, (DOWN, row + 1)) * inverse
+        sunk += from_end * inverse * sink
+        from_end *= up * inverse
+        to_end *= returning
+        sink = load(coarse, (LEAK, row + 1)) + shift + returning * sink
+    store(coarse, (INVERSE, cells), 1.0 / (sink + sunk))
+
+
+@helper
+def _solve_coarse(coarse: Array, cells: int) -> None:
+    carried = returned = spread(coarse, 0.0)
+    for row in range(1, cells):
+        own = (load(coarse, (X, row)) + carried) * load(coarse, (INVERSE, row))
+        store(coarse, (X, row), own)
+        carried = own * load(coarse, (UP, row))
+        returned += own * load(coarse, (TO_END, row))
+    x = end = (load(coarse, (X, cells)) + carried + returned) * load(coarse, (INVERSE, cells))
+    store(coarse, (X, cells), end)
+    for row in range(cells - 1, 0, -1):
+        returning = load(coarse, (DOWN, row + 1)) * load(coarse, (INVERSE, row))
+        x = returning * x + (load(coarse, (X, row)) + end * load(coarse, (FROM_END, row)))
+        store(coarse, (X, row), x)
+
+
+@helper
+def _supply(fine: Array, row: int) -> Any:
+    """The right-hand side plus the inflow."""
+    below = load(fine, (UP, row - 1)) * load(fine, (X, row - 1))
+    above = load(fine, (DOWN, row + 1)) * load(fine, (X, row + 1))
+    return load(fine, (RHS, row)) + below + above
+
+
+@helper
+def _smooth(fine: Array, cells: int, sweeps: int, third_colour: bool) -> None:
+    _wrap(fine, X, cells)
+    for half in range(2 * sweeps):
+        for row in range(1 + half % 2, cells + 1 - third_colour, 2):
+            store(fine, (X, row), _supply(fine, row) * load(fine, (INVERSE, row)))
+        _wrap(fine, X, cells)
+        if third_colour and half % 2:
+            store(fine, (X, cells), _supply(fine, cells) * load(fine, (INVERSE, cells)))
+            _wrap(fine, X, cells)
+
+
+@helper
+def _normalise(fine: Array, plane: int, cells: int, shift: float, target: Any) -> None:
+    mass = size = spread(fine, 0.0)
+    for row in range(1, cells + 1):
+        sunk = (load(fine, (LEAK, row)) + shift) * load(fine, (plane, row))
+        mass += sunk
+        size += magnitude(sunk)
+    change = (target - mass) / if_less(0.0, size, size, 1.0)
+    for row in range(1, cells + 1):
+        x = load(fine, (plane, row))
+        store(fine, (plane, row), x + magnitude(x) * change)
+
+
+@helper
+def _correct(fine: Array, coarse: Array, cells: int, restriction: Any, prolongation: Any) -> None:
+    """Restrict the residual, solve for the coarse error, and add it."""
+    indices, weights = restriction
+    for cell in range(cells // 3):
+        total = spread(fine, 0.0)
+        for k in range(indices.shape[1]):
+            row = indices[cell, k] + 1
+            outflow = load(fine, (DIAGONAL, row)) * load(fine, (X, row))
+            total += weights[cell, k] * (_supply(fine, row) - outflow)
+        store(coarse, (X, cell + 1), total)
+    _solve_coarse(coarse, cells // 3)
+    indices, weights = prolongation
+    for cell in range(cells):
+        x = load(fine, (X, cell + 1))
+        for k in range(3):
+            x += weights[cell, k] * load(coarse, (X, indices[cell, k] + 1))
+        store(fine, (X, cell + 1), x)
+
+
+@helper
+def _history(
+    fine: Array, lanes: Array, cells: int, shift: float, momentum: float, stretch: float
+) -> None:
+    """Put the history term and the source in RHS, and put the first guess in X."""
+    floor = if_less(0.0, load(lanes, REPAIR), 0.0, -np.inf)
+    mass = wanted = kept = spread(fine, 0.0)
+    for row in range(1, cells + 1):
+        now = load(fine, (NOW, row))
+        change = now - load(fine, (BEFORE, row))
+        store(fine, (X, row), now + stretch * change)
+        term = now + momentum * change
+        store(fine, (BEFORE, row), larger(term, floor))
+        mass += now
+        wanted += term
+        kept += larger(term, floor)
+    scale = if_less(wanted, kept, wanted / kept, 1.0) * shift
+    store(lanes, USED, if_less(wanted, floor, 0.0, momentum))
+    store(lanes, MOVED, if_less(wanted, floor, mass, kept - wanted))
+    for row in range(1, cells + 1):
+        now = load(fine, (NOW, row))
+        term = if_less(wanted, floor, now * shift, load(fine, (BEFORE, row)) * scale)
+        store(fine, (RHS, row), load(fine, (SOURCE, row)) + term)
+        store(fine, (BEFORE, row), now)
+
+
+@helper
+def _iterate(
+    fine: Array,
+    coarse: Array,
+    lanes: Array,
+    cells: int,
+    shift: float,
+    third_colour: bool,
+    restriction: Any,
+    prolongation: Any,
+    counts: Any,
+    stopping: Any,
+) -> None:
+    """Cycle until every lane has converged or failed. A lane's answer is kept in NOW."""
+    pre, post, most = counts
+    tol, rounding, ceiling, growth = stopping
+    target = scale = cycles = diverged = spread(fine, 0.0)
+    for row in range(1, cells + 1):
+        target += load(fine, (RHS, row))
+        scale += magnitude(load(fine, (RHS, row)))
+    alive = active = load(lanes, ALIVE)
+    for count in range(most):
+        _smooth(fine, cells, pre, third_colour)
+        _correct(fine, coarse, cells, restriction, prolongation)
+        _normalise(fine, X, cells, shift, target)
+        _smooth(fine, cells, post, third_colour)
+        size = flow = spread(fine, 0.0)
+        for row in range(1, cells + 1):
+            x = load(fine, (X, row))
+            outflow = load(fine, (DIAGONAL, row)) * x
+            size += magnitude(_supply(fine, row) - outflow)
+            flow += magnitude(outflow)
+            store(fine, (NOW, row), if_less(0.0, active, x, load(fine, (NOW, row))))
+        cycles += active
+        if count == 0:
+            diverged = growth * size
+        noise = if_less(rounding * flow, ceiling * scale, rounding * flow, ceiling * scale)
+        # Both tests are written so that a NaN fails them.
+        active = if_less(size, if_less(0.0, scale, tol * scale + noise, 1e-30), 0.0, active)
+        alive = if_less(size, diverged, alive, alive - active)
+        active *= alive
+        if not any_less(0.0, active):
+            break
+    store(lanes, ALIVE, alive - active)
+    store(lanes, CYCLES, cycles)
+    _normalise(fine, NOW, cells, shift, target)
+
+
+@kernel
+def red_black_steps(
+    fine: Array,
+    coarse: Array,
+    lanes: Array,
+    third_colour: bool,
+    restriction: Any,
+    prolongation: Any,
+    counts: Any,
+    stopping: Any,
+    rates: Any,
+    coarse_rates: Any,
+    exits: Any,
+    loss: Array,
+    source: Array,
+    weight: Array,
+    shift: Array,
+    momentum: Array,
+    stretch: Array,
+    slot: Array,
+    repair_until: Array,
+    state: Array,
+    books: Array,
+    repaired: Array,
+    cycles: Array,
+    failed: Array,
+    masses: Array,
+    tallies: Array,
+) -> None:
+    """Take one leg. The arguments that both loops have are those of `exact_steps`."""
+    mode = swap_float_mode(FLUSH_SUBNORMALS)
+    members, cells = state.shape[1:]
+    varies, factored = rates[0].shape[0] > 1, 0.0
+    for first in range(0, members, WIDTH):
+        count = min(WIDTH, members - first)
+        for age in range(2):
+            _gather(fine, NOW + age, state, age, first)
+        for lane in range(WIDTH):
+            lanes[ALIVE, lane] = lane < count and not failed[first + lane]
+        for step in range(len(weight)):
+            if step == 0 or varies:
+                for plane in range(3):
+                    _gather(fine, plane, rates[plane], step, first)
+                    _gather(coarse, plane, coarse_rates[plane], step, first)
+            if step == 0 or varies or shift[step] != factored:
+                factored = shift[step]
+                _factor_coarse(coarse, cells // 3, factored)
+                for row in range(1, cells + 1):
+                    sink = load(fine, (LEAK, row)) + factored
+                    diagonal = sink + load(fine, (DOWN, row)) + load(fine, (UP, row))
+                    store(fine, (DIAGONAL, row), diagonal)
+                    store(fine, (INVERSE, row), 1.0 / diagonal)
+            if source.size and (step == 0 or source.shape[0] > 1):
+                _gather(fine, SOURCE, source, step, first)
+            for lane in range(count):
+                lanes[REPAIR, lane] = step < repair_until[first + lane]
+
+            _history(fine, lanes, cells, factored, momentum[step], stretch[step])
+            _iterate(
+                fine,
+                coarse,
+                lanes,
+                cells,
+                factored,
+                third_colour,
+                restriction,
+                prolongation,
+                counts,
+                stopping,
+            )
+
+            when = step if varies else 0
+            for lane in range(count):
+                member, lost, added = first + lane, 0.0, 0.0
+                if loss.size:
+                    for cell in range(cells):
+                        lost += loss[when, member, cell] * fine[NOW, cell + 1, lane]
+                if source.size:
+                    for cell in range(cells):
+                        added += fine[SOURCE, cell + 1, lane]
+                below = np.float64(exits[0][when, member] * fine[NOW, 1, lane])
+                above = np.float64(exits[1][when, member] * fine[NOW, cells, lane])
+                record(
+                    books,
+                    tallies,
+                    member,
+                    slot[step],
+                    lanes[USED, lane],
+                    weight[step],
+                    (below, above, lost, added),
+                )
+                repaired[member] = max(repaired[member], lanes[MOVED, lane])
+                cycles[member] += np.int64(lanes[CYCLES, lane])
+                if slot[step] >= 0:
+                    for cell in range(cells):
+                        masses[member, slot[step], cell] = fine[NOW, cell + 1, lane]
+        for lane in range(count):
+            failed[first + lane] = lanes[ALIVE, lane] == 0
+            for age in range(2):
+                for cell in range(cells):
+                    state[age, first + lane, cell] = fine[NOW + age, cell + 1, lane]
+    swap_float_mode(mode)
