@@ -1,0 +1,128 @@
+"""Signs that an answer is inaccurate, and the one warning that reports them."""
+
+import warnings
+from enum import IntFlag
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.backends.base import Backend
+from fpgpu.errors import AccuracyWarning
+from fpgpu.model.sweep import Sweep
+from fpgpu.scheme.coefficients import Coefficients
+from fpgpu.scheme.grid import Grid, along, at
+
+
+class Doubt(IntFlag):
+    """The bits of a result's `warnings`. Result files store them, so their values are fixed."""
+
+    COARSE_GRID = 1
+    STRONG_DRIFT = 2
+    WALL_LAYER = 4
+    LONG_STEP = 8
+
+
+_ADVICE = {
+    Doubt.COARSE_GRID: "The grid is too coarse for the density, which has features under two "
+    "cells wide. Use more cells, a smaller domain, or fp.graded_edges.",
+    Doubt.STRONG_DRIFT: "The drift is so strong that the scheme's own diffusion exceeds the true "
+    "one, and the density spreads too fast. Use more cells or a smaller domain.",
+    Doubt.WALL_LAYER: "The density is under-resolved at a wall. Use graded edges, as in "
+    "edges=fp.graded_edges(domain, cells, toward='left', power=3).",
+    Doubt.LONG_STEP: "The step is so long that BDF2 needed a real repair to stay positive. "
+    "Use a smaller dt, or leave dt out for automatic steps.",
+}
+
+_ROUGH = 0.3  # A Gaussian is this rough at a std of 1.8 cells.
+_DOUBLING_PECLET = 3.83  # Solves (w/2)·coth(w/2) = 2, the scheme's diffusion over the true one.
+_WALL_ERROR = 3e-3
+REAL_REPAIR = 1e-3
+
+
+def unresolved(backend: Backend, density: Array, grid: Grid, size: Array) -> Array:
+    """Doubts about densities shaped (member, output, *cells), whose masses are about `size`."""
+    rough = (backend.roughness(density, grid) > _ROUGH * size).any(axis=1)
+    layer = (_wall_error(density, grid) > _WALL_ERROR * size).any(axis=1)
+    return np.asarray(rough * int(Doubt.COARSE_GRID) | layer * int(Doubt.WALL_LAYER))
+
+
+def _wall_error(density: Array, grid: Grid) -> Array:
+    """About how much mass the wall cells misplace by standing for their centre values.
+
+    A thin layer shows in the slope of log u, and a singularity in its curvature.
+    """
+    error = np.zeros(density.shape[:2])
+    for position, axis in zip(grid.cell_axes, grid.axes, strict=True):
+        if axis.periodic or axis.cells < 3:
+            continue
+        for cells in ([0, 1, 2], [-1, -2, -3]):
+            first, second, third = (np.abs(density[at(position, cell)]) + 1e-37 for cell in cells)
+            slope = np.log(first / second)
+            shape = np.minimum(np.abs(slope - np.log(second / third)) + slope * slope / 12, 1)
+            misplaced = shape * first * grid.volumes[at(position, cells[0])]
+            error += misplaced.reshape(*error.shape, -1).sum(axis=2)
+    return error
+
+
+def transport(coefficients: Coefficients, masses: Array, grid: Grid) -> list[tuple[Array, Array]]:
+    """For each axis, the mass-weighted sums of |velocity|·spacing and of the diffusion.
+
+    Their ratio is the Péclet number that the mass meets. `masses` is (member, output, *cells).
+    """
+    flat = masses.reshape(*masses.shape[:2], -1)
+
+    def weighted(on_faces: Array, position: int) -> Array:
+        values = on_faces.swapaxes(0, 1)
+        if values.shape[position] > 1:
+            values = (values[at(position, slice(1, None))] + values[at(position, slice(-1))]) / 2
+        values = np.broadcast_to(values, (*values.shape[:2], *grid.shape))
+        return np.asarray(np.abs(np.vecdot(flat, values.reshape(*values.shape[:2], -1))))
+
+    return [
+        (
+            weighted(np.abs(velocity) * along(axis.spacing, position), position),
+            weighted(diffusion, position),
+        )
+        for velocity, diffusion, axis, position in zip(
+            coefficients.velocity, coefficients.diffusion, grid.axes, grid.cell_axes, strict=True
+        )
+    ]
+
+
+def smeared(coefficients: Coefficients, masses: Array, grid: Grid) -> Array:
+    """For each member and output, whether the scheme adds more diffusion than there is."""
+    sums = transport(coefficients, masses, grid)
+    advection, diffusion = (sum(parts) for parts in zip(*sums, strict=True))
+    return np.asarray(advection > _DOUBLING_PECLET * diffusion)
+
+
+class Doubts:
+    """Collects the `warnings` of a run, chunk by chunk."""
+
+    def __init__(self, sweep: Sweep) -> None:
+        self._sweep = sweep
+        self._counts = dict.fromkeys(Doubt, 0)
+        self._examples: dict[Doubt, list[int]] = {doubt: [] for doubt in Doubt}
+
+    def add(self, first: int, flags: Array) -> None:
+        """Take the flags of the members from flat index `first` on."""
+        for doubt in Doubt if flags.any() else ():
+            members = first + np.flatnonzero(flags & int(doubt))
+            self._counts[doubt] += len(members)
+            self._examples[doubt] = sorted(self._examples[doubt] + members[:3].tolist())[:3]
+
+    def messages(self) -> list[str]:
+        """One paragraph for each kind of doubt that arose."""
+        return [_ADVICE[doubt] + self._members(doubt) for doubt in Doubt if self._counts[doubt]]
+
+    def warn(self, stacklevel: int) -> None:
+        """Issue the run's one warning, if there is cause."""
+        if any(self._counts.values()):
+            warnings.warn("\n".join(self.messages()), AccuracyWarning, stacklevel=stacklevel + 1)
+
+    def _members(self, doubt: Doubt) -> str:
+        if not self._sweep.values:
+            return ""
+        names = [self._sweep.block(at, at + 1).describe(0) for at in self._examples[doubt]]
+        more = ", ..." if self._counts[doubt] > len(names) else "."
+        return f" This affects {self._counts[doubt]:,} of {self._sweep.size:,}: {', '.join(names)}{more}"

@@ -1,0 +1,1 @@
+"""Results on disk: one description of their content, and a writer for each format."""

@@ -1,0 +1,134 @@
+"""Result files by extension. A result appears under its name only once it is whole."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from fpgpu.errors import ProblemError
+from fpgpu.storage import gridded, tabular
+from fpgpu.storage.gridded import to_dataset
+from fpgpu.storage.header import Chunk, Header, check_format
+
+if TYPE_CHECKING:
+    import xarray
+
+__all__ = ["check_target", "open_dataset", "read", "to_dataset", "write"]
+
+_WRITERS = {
+    ".nc": gridded.write_netcdf,
+    ".nc4": gridded.write_netcdf,
+    ".zarr": gridded.write_zarr,
+    ".csv": tabular.write_csv,
+}
+
+
+def kind_of(path: Path) -> str:
+    """The extension that decides the format."""
+    if path.suffix.lower() not in _WRITERS:
+        raise ProblemError(f"Cannot tell the format of {path}. End it in .nc, .zarr or .csv.")
+    return path.suffix.lower()
+
+
+def journal_of(path: Path) -> Path:
+    """The folder that holds a batch's chunks until its result is whole."""
+    return path.with_name(path.name + ".partial")
+
+
+def check_target(path: Path, overwrite: bool) -> None:
+    """Refuse a path that cannot be written, or that holds something to keep."""
+    if kind_of(path) == ".zarr":
+        gridded.import_zarr()
+    if path.exists() and not overwrite:
+        raise ProblemError(
+            f"{path} already exists. Choose another name, or replace it with --force "
+            "(in Python, overwrite=True)."
+        )
+    if path.is_dir() and not any((path / mark).exists() for mark in (".zgroup", "zarr.json")):
+        raise ProblemError(f"{path} is a folder that holds no result. Choose another name.")
+
+
+def flush(path: Path) -> None:
+    """Make sure that a file, or all in a folder, would survive a power cut."""
+    for each in path.rglob("*") if path.is_dir() else [path]:
+        if each.is_file():
+            with each.open("rb+") as file:
+                os.fsync(file.fileno())
+
+
+def write(
+    path: str | os.PathLike[str],
+    header: Header,
+    chunks: Iterable[Chunk],
+    overwrite: bool,
+    scratch: Path | None = None,
+) -> None:
+    """Write the chunks, in order, in a folder inside `scratch`, and then move the file."""
+    path = Path(path)
+    check_target(path, overwrite)
+    with _writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".writing-", dir=scratch or path.parent) as folder:
+            draft = Path(folder, "draft")
+            _WRITERS[kind_of(path)](draft, header, chunks)
+            flush(draft)
+            check_target(path, overwrite)
+            if path.exists() and (path.is_dir() or draft.is_dir()):
+                path.rename(Path(folder, "replaced"))  # A folder cannot be replaced in one move.
+            draft.replace(path)
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"Cannot write {path}: {error.strerror or error}. Check free space and permissions",
+        ) from error
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    if not path.exists():
+        if journal_of(path).exists():
+            raise ProblemError(f"{path} is unfinished. Run the same command again to resume it.")
+        raise ProblemError(f"{path} does not exist. Check the path.")
+    try:
+        yield
+    except (ProblemError, MemoryError):
+        raise
+    except Exception as error:  # Each library has its own ways to report a damaged file.
+        raise ProblemError(
+            f"{path} is damaged, or is not an fpgpu result ({type(error).__name__}: {error}). "
+            "Restore it, or run the job again."
+        ) from error
+
+
+def open_dataset(path: str | os.PathLike[str]) -> "xarray.Dataset":
+    """A result in any format, whose large arrays are read only when they are used."""
+    import xarray
+
+    path = Path(path)
+    kind = kind_of(path)
+    with _reading(path):
+        if kind == ".csv":
+            return to_dataset(*tabular.read_csv(path))
+        if kind == ".zarr":
+            gridded.import_zarr()
+        dataset = xarray.open_dataset(path, engine="zarr" if kind == ".zarr" else "netcdf4")
+        try:
+            check_format(path, dataset.attrs)
+        except ProblemError:
+            dataset.close()
+            raise
+        return dataset
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Header, Chunk]:
+    """A whole result, in memory."""
+    with open_dataset(path) as dataset, _reading(Path(path)):
+        return gridded.from_dataset(dataset)

@@ -1,0 +1,169 @@
+"""The description of a result, and the chunks of members that fill it."""
+
+import json
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.errors import ProblemError
+from fpgpu.model.sweep import Sweep
+from fpgpu.version import __version__
+
+FORMAT_VERSION = 1
+REASON = "reason"
+
+
+class Status(IntEnum):
+    """What became of a member. Result files store these values."""
+
+    SOLVED = 0
+    BAD_INPUT = 1
+    NOT_CONVERGED = 2
+
+
+class Variable(NamedTuple):
+    """A field's dimensions after those of the sweep, and its type."""
+
+    dims: tuple[str, ...]
+    dtype: str
+
+
+@dataclass
+class Chunk:
+    """The fields of consecutive members, from flat index `start` on, one row for each."""
+
+    start: int
+    fields: dict[str, Array]
+    reasons: dict[int, str] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.fields["status"])
+
+    def fail(self, reasons: dict[int, str], status: Status) -> None:
+        """Mark members as failed."""
+        rows = np.array(list(reasons)) - self.start
+        self.reasons.update(reasons)
+        self.fields["status"][rows] = status
+        for values in self.fields.values():
+            if values.dtype.kind == "f":
+                values[rows] = np.nan
+
+    def reason_column(self) -> Array:
+        """Each member's reason for failing, or an empty string."""
+        column = np.full(len(self), "", object)
+        for member, reason in self.reasons.items():
+            column[member - self.start] = reason
+        return column
+
+
+@dataclass(frozen=True)
+class Header:
+    """All about a result but its numbers."""
+
+    task: str
+    problem: dict[str, Any]
+    settings: dict[str, Any]
+    backend: str
+    sweep: Sweep
+    coords: dict[str, Array]
+    variables: dict[str, Variable]
+    version: str = __version__
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """Each swept name as files spell it. One that clashes, such as "mass", gains a "_"."""
+        taken = {*self.coords, *self.variables, REASON, "member", "t"}
+        labels = {}
+        for name in self.sweep.values:
+            label = name
+            while label in taken or (label != name and label in self.sweep.values):
+                label += "_"
+            labels[name] = label
+            taken.add(label)
+        return labels
+
+    @property
+    def sweep_dims(self) -> dict[str, int]:
+        """The leading dimensions of every variable, and their sizes."""
+        names = ["member"] if self.sweep.is_table else self.labels.values()
+        return dict(zip(names, self.sweep.shape, strict=True))
+
+    def all_coords(self) -> dict[str, tuple[str, Array]]:
+        """Every coordinate with its dimension, those of the sweep too."""
+        table = self.sweep.is_table
+        coords = {"member": ("member", np.arange(self.sweep.size))} if table else {}
+        for name, label in self.labels.items():
+            coords[label] = ("member" if table else label, self.sweep.values[name])
+        return coords | {name: (name, values) for name, values in self.coords.items()}
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """The shape of one member's field."""
+        return tuple(len(self.coords[dim]) for dim in self.variables[name].dims)
+
+    def member_bytes(self, names: Iterable[str]) -> int:
+        """The size of one member's fields."""
+        return sum(
+            math.prod(self.shape(name)) * np.dtype(self.variables[name].dtype).itemsize
+            for name in names
+        )
+
+    def empty_chunk(self, start: int, stop: int, names: Iterable[str]) -> Chunk:
+        """Zeros for some of the fields."""
+        return Chunk(
+            start,
+            {
+                name: np.zeros((stop - start, *self.shape(name)), self.variables[name].dtype)
+                for name in names
+            },
+        )
+
+    def attributes(self) -> dict[str, Any]:
+        """What a file carries beside its arrays, as numbers and strings."""
+        return {
+            "format_version": FORMAT_VERSION,
+            "fpgpu_version": self.version,
+            "task": self.task,
+            "backend": self.backend,
+            "problem": json.dumps(self.problem),
+            "settings": json.dumps(self.settings),
+            "sweep": json.dumps({"table": self.sweep.is_table, "labels": self.labels}),
+        }
+
+    @classmethod
+    def restore(
+        cls, attributes: Mapping[str, Any], coords: dict[str, Array], variables: dict[str, Variable]
+    ) -> "Header":
+        """The header of a file, from its attributes and from `all_coords` without dimensions."""
+        layout = json.loads(attributes["sweep"])
+        swept = {name: coords[label] for name, label in layout["labels"].items()}
+        others = {
+            name: each
+            for name, each in coords.items()
+            if name not in ("member", *layout["labels"].values())
+        }
+        return cls(
+            attributes["task"],
+            json.loads(attributes["problem"]),
+            json.loads(attributes["settings"]),
+            attributes["backend"],
+            Sweep(swept, layout["table"]),
+            others,
+            variables,
+            attributes["fpgpu_version"],
+        )
+
+
+def check_format(path: object, attributes: Mapping[str, Any]) -> None:
+    """Refuse a file that fpgpu did not write, or that a later format rules."""
+    if "format_version" not in attributes or "fpgpu_version" not in attributes:
+        raise ProblemError(f"{path} is not an fpgpu result. Give a file that fpgpu wrote.")
+    if int(attributes["format_version"]) > FORMAT_VERSION:
+        raise ProblemError(
+            f"{path} has format version {attributes['format_version']}, which is newer than the "
+            f"{FORMAT_VERSION} that fpgpu {__version__} reads. Upgrade fpgpu."
+        )
