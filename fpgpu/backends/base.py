@@ -44,9 +44,9 @@ class Backend:
     """Runs `scheme` as it stands. A faster backend overrides what it can do better."""
 
     name = "numpy"
-    block_cells = 2**15  # Members × cells in one block
-    leg_work = 2**24  # Cell updates in one leg
-    stack_cells = 2**18  # Values of one coefficient that varies in time, in one leg
+    block_cells = 2**18  # Members × cells in one block
+    leg_work = 2**25  # Cell updates in one leg
+    stack_cells = 2**20  # Values of one coefficient that varies in time, in one leg
     members_abreast = 1  # The red-black cycle is as fast on this many members as on one
 
     def threads(self) -> int:

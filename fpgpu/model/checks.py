@@ -65,6 +65,8 @@ def require(what: str, given: Mapping[str, Any], *keys: str) -> None:
 
 def is_number(value: object) -> bool:
     """Whether `value` is one real number. A boolean is not."""
+    if type(value) in (float, int):
+        return True
     if isinstance(value, np.ndarray):
         return value.ndim == 0 and value.dtype.kind in "fiu"
     return isinstance(value, numbers.Real) and not isinstance(value, bool)

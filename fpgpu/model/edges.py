@@ -76,10 +76,7 @@ def edges_for(problem: Problem, cells: Any, edges: Any) -> tuple[Array, ...]:
             fits = isinstance(start, np.ndarray) and start.ndim == problem.dimensions
             cells = np.shape(start) if fits else DEFAULT_CELLS  # type: ignore[arg-type]
         counts = _counts(problem, cells)
-        return tuple(
-            _distinct(np.linspace(lo, hi, count + 1))
-            for (lo, hi), count in zip(problem.intervals, counts, strict=True)
-        )
+        return tuple(map(_equal_edges, problem.intervals, counts))
     if problem.dimensions == 2 and not (checks.is_sequence(edges) and len(edges) == 2):
         raise ProblemError("In the plane, edges has two parts. Give edges=(x_edges, y_edges).")
     checked = []
@@ -97,6 +94,12 @@ def edges_for(problem: Problem, cells: Any, edges: Any) -> tuple[Array, ...]:
     if cells is not None and _counts(problem, cells) != counts:
         raise ProblemError(f"cells is {cells}, but the edges make {counts}. Give only one of them.")
     return tuple(checked)
+
+
+def _equal_edges(ends: tuple[float, float], cells: int) -> Array:
+    edges = np.arange(cells + 1) * ((ends[1] - ends[0]) / cells) + ends[0]
+    edges[-1] = ends[1]
+    return _distinct(edges)
 
 
 def _counts(problem: Problem, cells: Any) -> list[int]:

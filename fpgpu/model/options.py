@@ -8,6 +8,7 @@ import numpy as np
 from fpgpu.errors import ProblemError
 from fpgpu.model import checks
 
+_FLOAT_TYPES = ("float64", "float32")
 SCHEME_ORDERS = {"bdf1": 1, "bdf2": 2}
 
 
@@ -86,7 +87,7 @@ def cycle_for(given: object, shape: tuple[int, ...]) -> Cycle:
 
 def float_type(given: Any) -> np.dtype[Any]:
     """float64 or float32, from a name or a NumPy type."""
+    if isinstance(given, str) and given in _FLOAT_TYPES:
+        return np.dtype(given)
     name = given.name if isinstance(given, np.dtype) else getattr(given, "__name__", given)
-    return np.dtype(
-        checks.choice("dtype", "float64" if given is float else name, ("float64", "float32"))
-    )
+    return np.dtype(checks.choice("dtype", "float64" if given is float else name, _FLOAT_TYPES))

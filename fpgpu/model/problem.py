@@ -2,7 +2,10 @@
 
 import keyword
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
@@ -105,13 +108,13 @@ class Problem:
             raise AttributeError(f"A Problem cannot be changed. Make a new one to set {name}.")
         super().__setattr__(name, value)
 
-    @property
+    @cached_property
     def terms(self) -> list[Coefficient]:
         """The coefficients of the equation, without the start."""
         optional = [term for term in (self.source_term, self.loss_term) if term is not None]
         return [*self.drifts, *self.noises, *optional]
 
-    @property
+    @cached_property
     def varies_in_time(self) -> bool:
         """Whether any coefficient depends on t."""
         return any("t" in term.names for term in self.terms)
@@ -172,7 +175,8 @@ class Problem:
                 for name, given in shape.arguments_on(axis, self.dimensions).items()
             ]
             if not any(argument.names for argument in arguments):
-                for wrong, message in shape.faults(ends, *(each({}, 2) for each in arguments)):
+                values = [np.full((1, 1), constant(each.what, each.spec)) for each in arguments]
+                for wrong, message in shape.faults(ends, *values):
                     if wrong.any():
                         raise ProblemError(message)
             by_axis.append(arguments)

@@ -75,18 +75,21 @@ def history(
     scaled to the same mass. If even the mass is negative, the step takes no momentum.
     """
     xp = ops.xp
-    mass = total(now)
-    wanted = mass + momentum * (mass - total(before))
-    collapsed = repair & (wanted < 0)
-    used = xp.where(collapsed, 0.0, momentum).astype(ops.dtype)
     term = now - before
-    term *= used
+    term *= momentum
     term += now
+    used = xp.full(repair.shape, momentum)
+    if not ops.may_be_negative(term):
+        return term, used, 0 * used
+    wanted = total(term)
     xp.maximum(term, xp.where(repair, 0.0, -np.inf).astype(ops.dtype), out=term)
     kept = total(term)
-    cut = repair & ~collapsed & (kept > wanted)
+    cut, collapsed = kept > wanted, repair & (wanted < 0)
     term *= xp.where(cut, wanted / xp.where(cut, kept, 1), 1)
-    return term, used, xp.where(collapsed, mass, xp.where(cut, kept - wanted, 0))
+    moved = kept - wanted
+    if ops.may_be_negative(wanted):
+        term, moved = xp.where(collapsed, now, term), xp.where(collapsed, total(now), moved)
+    return term, used * ~collapsed, moved
 
 
 def march(solver: LinearSolver, start: Array, legs: Iterable[Leg], slots: int) -> Trajectory:

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from fpgpu.arrays import Array
 from fpgpu.scheme.coefficients import Coefficients
 from fpgpu.scheme.grid import Grid
-from fpgpu.scheme.operators import Operators, Tridiagonal, build_rates
+from fpgpu.scheme.operators import Operators, build_rates
 from fpgpu.scheme.rates import Rates
 
 
@@ -35,7 +35,7 @@ class LinearSolver(ABC):
 
     @abstractmethod
     def solve(self, rhs: Array, guess: Array) -> Array:
-        """The solution. `guess` may be overwritten."""
+        """The solution. Both arguments may be overwritten."""
 
 
 class ExactSolver(LinearSolver):
@@ -44,8 +44,8 @@ class ExactSolver(LinearSolver):
     needs_guess = False
 
     def factor(self, shift: float, uses: int) -> None:
-        self._factors = Tridiagonal.factor(self.ops, self.rates.system(shift))
+        self._solve = self.ops.tridiagonal(self.rates.system(shift))
 
     def solve(self, rhs: Array, guess: Array) -> Array:
         self.cycles += 1
-        return self._factors.solve(rhs)
+        return self._solve(rhs)

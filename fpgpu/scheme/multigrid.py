@@ -7,7 +7,7 @@ from fpgpu.model.options import RedBlack
 from fpgpu.scheme import transfers
 from fpgpu.scheme.coefficients import Coefficients
 from fpgpu.scheme.grid import Grid
-from fpgpu.scheme.operators import Operators, Tridiagonal, build_rates, upload_stencils
+from fpgpu.scheme.operators import Operators, build_rates, upload_stencils
 from fpgpu.scheme.rates import Rates, System
 from fpgpu.scheme.red_black import bordered
 from fpgpu.scheme.sparse_direct import SparseDirect
@@ -36,7 +36,7 @@ class Level:
     def __init__(self, ops: Operators, grid: Grid, system: System) -> None:
         self.ops, self.grid, self.system = ops, grid, system
         self.diagonal = system.diagonal()
-        self._lines: dict[tuple[int, int], Tridiagonal] = {}
+        self._lines: dict[tuple[int, int], Callable[[Array], Array]] = {}
 
     def residual(self, x: Array, rhs: Array) -> Array:
         """rhs − A x."""
@@ -53,7 +53,7 @@ class Level:
                 for colour in (0, 1):
                     lines = self._view(x, direction, colour)
                     remainder = self._batch(self.residual(x, rhs), direction, colour)
-                    lines += self._factors(direction, colour).solve(remainder)
+                    lines += self._factors(direction, colour)(remainder)
 
     @staticmethod
     def _view(values: Array, direction: int, colour: int) -> Array:
@@ -64,7 +64,7 @@ class Level:
         lines = self._view(values, direction, colour)
         return self.ops.filled(lines, lines.shape)
 
-    def _factors(self, direction: int, colour: int) -> Tridiagonal:
+    def _factors(self, direction: int, colour: int) -> Callable[[Array], Array]:
         if (direction, colour) not in self._lines:
             down, up = self.system.down, self.system.up
             # For a line on its own, jumps to the other lines are one more sink.
@@ -74,7 +74,7 @@ class Level:
                 for each in (down[direction], up[direction], sink)
             ]
             system = System((parts[0],), (parts[1],), parts[2])
-            self._lines[direction, colour] = Tridiagonal.factor(self.ops, system)
+            self._lines[direction, colour] = self.ops.tridiagonal(system)
         return self._lines[direction, colour]
 
 

@@ -1,5 +1,6 @@
 """The operators of the method, gathered so that a backend can replace any of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +9,12 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.scheme import exact_cycle, rates, smoother, transfers
 from fpgpu.scheme.coefficients import Coefficients
+from fpgpu.scheme.elimination import Elimination
 from fpgpu.scheme.grid import Axis, Grid, at
 from fpgpu.scheme.rates import Rates, System
 from fpgpu.scheme.transfers import Stencil
+
+_WIDE_BATCH = 300
 
 
 class Operators:
@@ -43,6 +47,13 @@ class Operators:
         """Chang–Cooper rates (down, up) along one axis, each of `shape`."""
         down, up = rates.assemble(velocity, diffusion, axis, position)
         return self.filled(down, shape), self.filled(up, shape)
+
+    def tridiagonal(self, system: System) -> Callable[[Array], Array]:
+        """Factor a batch of systems along their last axis. The solve may overwrite its argument."""
+        is_ring = system.down[0][:, 0].any() or system.up[0][:, -1].any()
+        if len(system.sink) >= _WIDE_BATCH and not is_ring:
+            return Elimination(system).solve
+        return ExactCycle.factor(self, system).solve
 
     def eliminate(self, system: System) -> tuple[Any, System]:
         """One level of the tridiagonal factorisation."""
@@ -77,6 +88,10 @@ class Operators:
     def prolong(self, stencils: tuple[Stencil, ...], coarse: Array, fine: Array) -> None:
         """Add a coarse correction to `fine`."""
         fine += transfers.transfer(stencils, coarse)
+
+    def may_be_negative(self, values: Array) -> bool:
+        """False only if nothing is negative. A device says True rather than wait to find out."""
+        return bool(values.min() < 0)
 
     def norm(self, values: Array) -> Array:
         """Each member's L1 norm."""
@@ -118,7 +133,7 @@ def build_rates(
 
 
 @dataclass(frozen=True)
-class Tridiagonal:
+class ExactCycle:
     """A factored batch of tridiagonal systems, cyclic or not, along the last axis."""
 
     ops: Operators
@@ -126,7 +141,7 @@ class Tridiagonal:
     smallest: System
 
     @classmethod
-    def factor(cls, ops: Operators, system: System) -> "Tridiagonal":
+    def factor(cls, ops: Operators, system: System) -> "ExactCycle":
         """Coarsen by three until one or two cells remain."""
         levels = []
         while system.sink.shape[-1] > 2:

@@ -11,7 +11,7 @@ from fpgpu.scheme import transfers
 from fpgpu.scheme.coefficients import Coefficients
 from fpgpu.scheme.grid import Grid
 from fpgpu.scheme.linear import LinearSolver
-from fpgpu.scheme.operators import Operators, Tridiagonal, build_rates, total, upload_stencils
+from fpgpu.scheme.operators import Operators, build_rates, total, upload_stencils
 from fpgpu.scheme.rates import System
 from fpgpu.scheme.transfers import Stencil
 
@@ -86,7 +86,7 @@ class RedBlackSolver(LinearSolver):
     def factor(self, shift: float, uses: int) -> None:
         self._system = self.rates.system(shift)
         self._diagonal = self._system.diagonal()
-        self._solve_coarse = Tridiagonal.factor(self.ops, self._coarse_rates.system(shift)).solve
+        self._solve_coarse = self.ops.tridiagonal(self._coarse_rates.system(shift))
 
     def solve(self, rhs: Array, guess: Array) -> Array:
         return self._iterate(guess, rhs, self.ops.norm(rhs), self._system.sink, total(rhs))
@@ -98,9 +98,9 @@ class RedBlackSolver(LinearSolver):
         self._diagonal = self._system.diagonal()
         # A sink in one cell makes the coarse system regular, and takes nothing from a
         # right-hand side that sums to zero. Feeding that cell gives the steady state.
-        pinned = Tridiagonal.factor(ops, System(coarse.down, coarse.up, peaks))
-        null = pinned.solve(peaks)
-        self._solve_coarse = bordered(pinned.solve, null / total(null))  # type: ignore[assignment]
+        pinned = ops.tridiagonal(System(coarse.down, coarse.up, peaks))
+        null = pinned(peaks.copy("K"))
+        self._solve_coarse = bordered(pinned, null / total(null))
         flat = ops.filled(
             ops.upload(self.grid.volumes / self.grid.volumes.sum()),
             coarse.leak.shape[:1] + self.grid.shape,

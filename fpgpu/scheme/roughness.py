@@ -1,11 +1,14 @@
 """How far a density is from smooth on its grid."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.scheme.grid import Axis, Grid, along, at
 
 
+@lru_cache(maxsize=2)
 def roughness_weights(axis: Axis) -> Array:
     """Rows (below, own, above) of each inner cell's second difference, times its width."""
     below, above = axis.spacing[1:-2], axis.spacing[2:-1]

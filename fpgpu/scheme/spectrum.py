@@ -3,7 +3,7 @@
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.scheme.operators import Operators, Tridiagonal
+from fpgpu.scheme.operators import Operators, ExactCycle
 from fpgpu.scheme.rates import System
 from fpgpu.scheme.sparse_direct import jump_matrix
 
@@ -82,7 +82,7 @@ def _inverse(system: System, steady: Array | None) -> Array:
         sink = system.diagonal() * (np.arange(steady.size) == steady.argmax())
     shape = (sink.size, sink.size)
     down, up, sinks = (np.broadcast_to(each, shape) for each in (*system.down, *system.up, sink))
-    factors = Tridiagonal.factor(Operators(sink.dtype), System((down,), (up,), sinks))
+    factors = ExactCycle.factor(Operators(sink.dtype), System((down,), (up,), sinks))
     inverse = factors.solve(np.eye(sink.size)).T
     if steady is not None:
         inverse = inverse - (inverse @ steady)[:, None]

@@ -1,6 +1,7 @@
 """Signs that an answer is inaccurate, and the one warning that reports them."""
 
 import warnings
+from collections import Counter, defaultdict
 from enum import IntFlag
 
 import numpy as np
@@ -41,27 +42,29 @@ REAL_REPAIR = 1e-3
 
 def unresolved(backend: Backend, density: Array, grid: Grid, size: Array) -> Array:
     """Doubts about densities shaped (member, output, *cells), whose masses are about `size`."""
-    rough = (backend.roughness(density, grid) > _ROUGH * size).any(axis=1)
-    layer = (_wall_error(density, grid) > _WALL_ERROR * size).any(axis=1)
-    return np.asarray(rough * int(Doubt.COARSE_GRID) | layer * int(Doubt.WALL_LAYER))
+    doubts = (backend.roughness(density, grid) > _ROUGH * size).any(axis=1) * int(Doubt.COARSE_GRID)
+    for position, axis in zip(grid.cell_axes, grid.axes, strict=True):
+        ends = at(position, slice(None, None, axis.cells - 1))
+        masses = np.abs(density[ends]) * grid.volumes[ends]
+        # Most densities leave the walls all but empty, and need no closer look.
+        if (
+            not axis.periodic
+            and axis.cells > 2
+            and (masses.sum(grid.cell_axes) > _WALL_ERROR * size).any()
+        ):
+            error = (masses * _wall_shape(density, position)).sum(grid.cell_axes)
+            doubts |= (error > _WALL_ERROR * size).any(axis=1) * int(Doubt.WALL_LAYER)
+    return np.asarray(doubts)
 
 
-def _wall_error(density: Array, grid: Grid) -> Array:
-    """About how much mass the wall cells misplace by standing for their centre values.
+def _wall_shape(density: Array, position: int) -> Array:
+    """About what share of its mass each wall cell misplaces by standing for its centre value.
 
     A thin layer shows in the slope of log u, and a singularity in its curvature.
     """
-    error = np.zeros(density.shape[:2])
-    for position, axis in zip(grid.cell_axes, grid.axes, strict=True):
-        if axis.periodic or axis.cells < 3:
-            continue
-        for cells in ([0, 1, 2], [-1, -2, -3]):
-            first, second, third = (np.abs(density[at(position, cell)]) + 1e-37 for cell in cells)
-            slope = np.log(first / second)
-            shape = np.minimum(np.abs(slope - np.log(second / third)) + slope * slope / 12, 1)
-            misplaced = shape * first * grid.volumes[at(position, cells[0])]
-            error += misplaced.reshape(*error.shape, -1).sum(axis=2)
-    return error
+    first, second, third = (np.abs(density[at(position, [k, -1 - k])]) + 1e-37 for k in range(3))
+    slope = np.log(first / second)
+    return np.asarray(np.minimum(np.abs(slope - np.log(second / third)) + slope * slope / 12, 1))
 
 
 def transport(coefficients: Coefficients, masses: Array, grid: Grid) -> list[tuple[Array, Array]]:
@@ -69,31 +72,28 @@ def transport(coefficients: Coefficients, masses: Array, grid: Grid) -> list[tup
 
     Their ratio is the Péclet number that the mass meets. `masses` is (member, output, *cells).
     """
-    flat = masses.reshape(*masses.shape[:2], -1)
 
     def weighted(on_faces: Array, position: int) -> Array:
         values = on_faces.swapaxes(0, 1)
         if values.shape[position] > 1:
             values = (values[at(position, slice(1, None))] + values[at(position, slice(-1))]) / 2
-        values = np.broadcast_to(values, (*values.shape[:2], *grid.shape))
-        return np.asarray(np.abs(np.vecdot(flat, values.reshape(*values.shape[:2], -1))))
+        cells = [2, 3][: grid.ndim]
+        return np.abs(np.einsum(masses, [0, 1, *cells], values, [0, 1, *cells], [0, 1]))  # type: ignore[no-any-return]
 
-    return [
-        (
-            weighted(np.abs(velocity) * along(axis.spacing, position), position),
-            weighted(diffusion, position),
+    sums = []
+    for index, (position, axis) in enumerate(zip(grid.cell_axes, grid.axes, strict=True)):
+        advection = np.abs(coefficients.velocity[index]) * along(axis.spacing, position)
+        sums.append(
+            (weighted(advection, position), weighted(coefficients.diffusion[index], position))
         )
-        for velocity, diffusion, axis, position in zip(
-            coefficients.velocity, coefficients.diffusion, grid.axes, grid.cell_axes, strict=True
-        )
-    ]
+    return sums
 
 
-def smeared(coefficients: Coefficients, masses: Array, grid: Grid) -> Array:
+def smeared(sums: list[tuple[Array, Array]]) -> Array:
     """For each member and output, whether the scheme adds more diffusion than there is."""
-    sums = transport(coefficients, masses, grid)
-    advection, diffusion = (sum(parts) for parts in zip(*sums, strict=True))
-    return np.asarray(advection > _DOUBLING_PECLET * diffusion)
+    return np.asarray(
+        sum(advection - _DOUBLING_PECLET * diffusion for advection, diffusion in sums) > 0
+    )
 
 
 class Doubts:
@@ -101,8 +101,8 @@ class Doubts:
 
     def __init__(self, sweep: Sweep) -> None:
         self._sweep = sweep
-        self._counts = dict.fromkeys(Doubt, 0)
-        self._examples: dict[Doubt, list[int]] = {doubt: [] for doubt in Doubt}
+        self._counts: Counter[Doubt] = Counter()
+        self._examples: defaultdict[Doubt, list[int]] = defaultdict(list)
 
     def add(self, first: int, flags: Array) -> None:
         """Take the flags of the members from flat index `first` on."""

@@ -52,7 +52,7 @@ def header_for(job: Job, backend: str, keep: str = "all") -> Header:
 
     coords = {"t": job.times} if time else {}
     for name, axis in zip(names, grid.axes, strict=True):
-        coords |= {name: axis.centres, f"{name}_edge": axis.edges}
+        coords |= {name: axis.centres.copy(), f"{name}_edge": axis.edges.copy()}
     for name, size in (("wall", 2 * grid.ndim), ("axis", grid.ndim), ("mode", job.count)):
         if any(name in variable.dims for variable in variables.values()):
             coords[name] = np.arange(size)

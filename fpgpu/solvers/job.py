@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -92,7 +93,7 @@ def make_job(task: str, problem: Problem, sweep: Any, given: dict[str, Any]) -> 
         )
     times = _times(given, dt, max_dt) if task == "solve" else np.empty(0)
     edges = edges_for(problem, given.get("cells"), given.get("edges"))
-    grid = Grid(tuple(map(Axis, edges, problem.walls)))
+    grid = _grid(tuple(each.tobytes() for each in edges), problem.walls)
     threads = given.get("threads")
     _check_task(task, problem, grid)
     return Job(
@@ -112,6 +113,11 @@ def make_job(task: str, problem: Problem, sweep: Any, given: dict[str, Any]) -> 
         scheme=checks.choice("scheme", given.get("scheme", "bdf2"), options.SCHEME_ORDERS),
         count=checks.whole("count", given.get("count", 1), 1, grid.size - 1),
     )
+
+
+@lru_cache(maxsize=1)  # A loop of small solves spends a third of its time on grid tables.
+def _grid(edges: tuple[bytes, ...], walls: tuple[tuple[str, str], ...]) -> Grid:
+    return Grid(tuple(map(Axis, map(np.frombuffer, edges), walls)))
 
 
 def _times(given: dict[str, Any], dt: float | None, max_dt: float | None) -> Array:

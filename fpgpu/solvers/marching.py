@@ -43,12 +43,11 @@ def follow(
     if job.times[0] == 0:
         trajectory.masses[:, 0], trajectory.tallies[:, 0] = start, 0
     trajectory.tallies += absorbed_at_once[:, None]
-    mass = start.sum(axis=grid.cell_axes) + absorbed_at_once.sum(axis=1)
-    return trajectory, _balance(job, sampler, trajectory, mass[:, None], signed, plan.steps)
+    return trajectory, _balance(job, sampler, trajectory, signed, plan.steps)
 
 
 def _balance(
-    job: Job, sampler: Sampler, trajectory: Trajectory, start: Array, signed: Array, steps: int
+    job: Job, sampler: Sampler, trajectory: Trajectory, signed: Array, steps: int
 ) -> Array:
     """Scale away the drift that rounding leaves in the mass, and return how large it was.
 
@@ -58,7 +57,7 @@ def _balance(
     if job.cycle.iterate:
         clip_tails(masses, signed)
     found = masses.sum(axis=cell_axes, dtype=np.float64) + tallies[..., :ADDED].sum(axis=2)
-    wanted = start + tallies[..., ADDED]
+    wanted = sampler.start_mass[:, None] + tallies[..., ADDED]
     size = np.abs(wanted)
     if signed.any():
         size = size + np.abs(masses).sum(axis=cell_axes) + np.abs(tallies).sum(axis=2)

@@ -19,7 +19,7 @@ def passage_block(job: Job, context: Context, sampler: Sampler) -> dict[str, Arr
     """
     grid = sampler.grid
     start, absorbed_at_once = sampler.start
-    mass = start.sum(axis=grid.cell_axes) + absorbed_at_once.sum(axis=1)
+    mass = sampler.start_mass
     trajectory = settle(job, context, sampler, start)
     trajectory.tallies = (trajectory.tallies[:, 0] + absorbed_at_once) / mass[:, None]
     time = trajectory.masses.sum(axis=grid.cell_axes, dtype=np.float64)

@@ -1,6 +1,6 @@
 """Evaluate a problem's coefficients and start on a grid, for a block of members."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -46,6 +46,10 @@ class Sampler:
 
     def coefficients(self, times: Array = _NO_TIME) -> Coefficients:
         """The equation at each of `times`."""
+        result: Coefficients = self._once("all", self.problem.terms, partial(self._assemble, times))
+        return result
+
+    def _assemble(self, times: Array) -> Coefficients:
         problem = self.problem
         faces = [
             self._once(index, (drift, noise), partial(self._faces, index, times))
@@ -62,10 +66,10 @@ class Sampler:
             )
         return Coefficients(velocity, diffusion, loss, source)
 
-    def _once(self, key: object, terms: tuple[Coefficient, ...], make: Callable[[], Any]) -> Any:
-        if any("t" in term.names for term in terms):
-            return make()
+    def _once(self, key: object, terms: Sequence[Coefficient], make: Callable[[], Any]) -> Any:
         if key not in self._constant:
+            if any("t" in term.names for term in terms):
+                return make()
             self._constant[key] = make()
         return self._constant[key]
 
@@ -153,6 +157,12 @@ class Sampler:
                 return masses / along(mass, -masses.ndim), tallies / mass[:, None]
         return masses, tallies
 
+    @cached_property
+    def start_mass(self) -> Array:
+        """Each start's whole mass."""
+        masses, tallies = self.start
+        return np.asarray(masses.sum(axis=self.grid.cell_axes) + tallies.sum(axis=1))
+
     def _sampled_start(self) -> Array:
         start = self.problem.start
         if isinstance(start, Coefficient):
@@ -174,12 +184,15 @@ class Sampler:
         scope = self.parameters((-1, 1))
         lines = []
         for axis, terms in zip(self.grid.axes, self.problem.start_arguments, strict=True):
-            arguments = np.broadcast_arrays(*(term(scope, 2) for term in terms))
-            faults = [
-                (~np.isfinite(sum(arguments)), "The start is not finite. Check its arguments.")
-            ]
-            for wrong, reason in faults + shape.faults((axis.edges[0], axis.edges[-1]), *arguments):
-                self.block.refuse(wrong, ProblemError, reason)
+            arguments = [term(scope, 2) for term in terms]
+            if any(term.names for term in terms):  # The problem has checked constants itself.
+                faults = [
+                    (~np.isfinite(sum(arguments)), "The start is not finite. Check its arguments.")
+                ]
+                for wrong, reason in faults + shape.faults(
+                    (axis.edges[0], axis.edges[-1]), *arguments
+                ):
+                    self.block.refuse(wrong, ProblemError, reason)
             lines.append(shape.masses(axis.edges, axis.walls, *arguments))
 
         members = max(map(len, lines))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class Plan:
         ends = times[slots]
         return cls(ends, steps_within(_lengths(ends), dt), slots, np.zeros(len(ends), bool))
 
-    @property
+    @cached_property
     def steps(self) -> int:
         """The number of steps in all."""
         return int(self.counts.sum())

@@ -62,31 +62,26 @@ def _fixed_plan(job: Job) -> Plan | None:
 
 def _size(sampler: Sampler, trajectory: Trajectory) -> Array:
     """The mass that errors are measured against, as a column."""
-    masses, tallies = sampler.start
-    size = np.abs(masses).sum(axis=sampler.grid.cell_axes) + tallies.sum(axis=1)
-    if sampler.problem.source is not None:
-        size = np.maximum(
-            size, np.abs(trajectory.masses).sum(axis=sampler.grid.cell_axes).max(axis=1)
-        )
-    return np.asarray(np.maximum(size, 1e-300) + np.zeros(len(trajectory.masses)))[:, None]
+    if sampler.problem.source is None:
+        return sampler.start_mass[:, None]
+    sizes = np.abs(trajectory.masses).sum(axis=sampler.grid.cell_axes).max(axis=1)
+    return np.asarray(np.maximum(sizes, sampler.start_mass) + 1e-300)[:, None]
 
 
 def _smeared(sampler: Sampler, masses: Array, times: Array) -> Array:
     """Whether numerical diffusion shaped an output, there or on the way from the start."""
-    grid, start = sampler.grid, sampler.start[0][:, None]
-    at_outputs = accuracy.smeared(sampler.coefficients(times), masses, grid).any(axis=1)
-    first = sampler.coefficients(times[:1])
-    on_the_way = accuracy.smeared(first, start, grid)[:, 0]
+    grid = sampler.grid
+    at_outputs = accuracy.smeared(accuracy.transport(sampler.coefficients(times), masses, grid))
+    at_start = accuracy.transport(sampler.coefficients(times[:1]), sampler.start[0][:, None], grid)
+    on_the_way = accuracy.smeared(at_start)
     if on_the_way.any():
         # Once the drift has had time to cross the domain a few times, the start is forgotten.
-        crossings = sum(
-            advection[:, 0] * axis.cells / axis.length**2 * times[0]
-            for (advection, _), axis in zip(
-                accuracy.transport(first, start, grid), grid.axes, strict=True
-            )
+        pace = sum(
+            advection * axis.cells / axis.length**2
+            for (advection, _), axis in zip(at_start, grid.axes, strict=True)
         )
-        on_the_way = on_the_way & (crossings < 3 * np.abs(start).sum(axis=grid.cell_axes)[:, 0])
-    return np.asarray(at_outputs | on_the_way)
+        on_the_way = on_the_way & (pace * times[0] < 3 * np.abs(sampler.start_mass)[:, None])
+    return np.asarray((at_outputs | on_the_way).any(axis=1))
 
 
 def _error(

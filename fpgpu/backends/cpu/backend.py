@@ -27,8 +27,8 @@ class NumbaBackend(Backend):
     """Fused loops on a line, and single kernels in the plane. Threads take whole blocks."""
 
     name = "numba"
+    block_cells = 2**15
     leg_work = 2**29
-    stack_cells = 2**20
     members_abreast = WIDTH
 
     def threads(self) -> int:

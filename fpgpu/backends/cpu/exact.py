@@ -16,6 +16,7 @@ from fpgpu.backends.cpu.lanes import (
     FLUSH_SUBNORMALS,
     WIDTH,
     any_less,
+    as_written,
     lane_sum,
     larger,
     load,
@@ -50,6 +51,7 @@ def _gather(work: Array, plane: int, stack: Array, step: int, member: int, table
         first = table[table.shape[0] - 1, lane] - table.shape[0] + 1
         work[plane, 0, lane] = stack[step, member, np.uintp(first)] if table[0, lane] >= 0 else 0
         for row in range(1, table.shape[0]):
+            as_written()
             work[plane, row, lane] = stack[step, member, np.uintp(first + row)]
 
 
@@ -113,22 +115,23 @@ def _forward(
     Overwrites the plane `second`. Returns the coarse right-hand side, and the sums of the
     right-hand side before and after the cut.
     """
-    wanted = kept = carried = returned = spread(work, 0.0)
+    wanted = kept = carried = onward = returned = spread(work, 0.0)
     back = load(ring, FIRST_BACK)
     for row in range(rows - 1):
         term = load(work, (first, row)) - pull * load(work, (second, row))
         wanted += term
         term = larger(term, floor)
         kept += term
-        term += carried
-        carried = term * load(work, (ONWARD, row))
-        term *= load(work, (INVERSE, row))
+        # Only this multiply-add waits for the row before.
+        carried = onward * carried + term
+        onward = load(work, (ONWARD, row))
+        term = carried * load(work, (INVERSE, row))
         store(work, (second, row), term)
         returned += back * term
         back *= load(work, (BACK, row))
     term = load(work, (first, rows - 1)) - pull * load(work, (second, rows - 1))
     cut = larger(term, floor)
-    return cut + carried + neighbour(returned, 1), wanted + term, kept + cut
+    return cut + onward * carried + neighbour(returned, 1), wanted + term, kept + cut
 
 
 @helper
@@ -209,6 +212,7 @@ def _scatter(work: Array, plane: int, table: Array, out: Array, outer: int, inne
     for lane in range(WIDTH):
         first = table[table.shape[0] - 1, lane] - table.shape[0] + 1
         for row in range(1 if table[0, lane] < 0 else 0, table.shape[0]):
+            as_written()
             out[outer, inner, np.uintp(first + row)] = work[plane, row, lane]
 
 
@@ -265,6 +269,7 @@ def exact_steps(
                     store(work, (LEAK, row), load(work, (LOSS, row)))
                 if not periodic:
                     for lane in range(0, WIDTH, distinct):
+                        as_written()
                         end = lane + distinct - 1
                         exit_down, exit_up = work[DOWN, first_row, lane], work[UP, rows - 1, end]
                         work[LEAK, first_row, lane] += exit_down

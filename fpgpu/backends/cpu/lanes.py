@@ -205,6 +205,23 @@ def spread(typing: Any, like: Any, value: Any) -> Any:
 
 
 @intrinsic
+def as_written(typing: Any) -> Any:
+    """Keep LLVM from unrolling or vectorising the enclosing loops. It emits no instruction.
+
+    On loops that only move data to and from lanes, those passes gain nothing and take most of
+    the compile time.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [])
+        marker = ir.InlineAsm(kind, "", "", side_effect=True)
+        builder.call(marker, [], attrs=("convergent", "nounwind"))
+        return context.get_dummy_value()
+
+    return types.void(), generate
+
+
+@intrinsic
 def swap_float_mode(typing: Any, mode: Any) -> Any:
     """Set x86's float control word and return the old one. Other processors need nothing."""
 

@@ -15,6 +15,7 @@ from fpgpu.backends.cpu.lanes import (
     FLUSH_SUBNORMALS,
     WIDTH,
     any_less,
+    as_written,
     if_less,
     larger,
     load,
@@ -41,6 +42,7 @@ def _gather(work: Array, plane: int, stack: Array, step: int, first: int) -> Non
     for lane in range(WIDTH):
         member = min(first + lane, stack.shape[1] - 1)
         for cell in range(cells):
+            as_written()
             work[plane, cell + 1, lane] = stack[step, member, cell]
     _wrap(work, plane, cells)
 
@@ -251,6 +253,7 @@ def red_black_steps(
         for age in range(2):
             _gather(fine, NOW + age, state, age, first)
         for lane in range(WIDTH):
+            as_written()
             lanes[ALIVE, lane] = lane < count and not failed[first + lane]
         for step in range(len(weight)):
             if step == 0 or varies:
@@ -268,6 +271,7 @@ def red_black_steps(
             if source.size and (step == 0 or source.shape[0] > 1):
                 _gather(fine, SOURCE, source, step, first)
             for lane in range(count):
+                as_written()
                 lanes[REPAIR, lane] = step < repair_until[first + lane]
 
             _history(fine, lanes, cells, factored, momentum[step], stretch[step])
@@ -289,9 +293,11 @@ def red_black_steps(
                 member, lost, added = first + lane, 0.0, 0.0
                 if loss.size:
                     for cell in range(cells):
+                        as_written()
                         lost += loss[when, member, cell] * fine[NOW, cell + 1, lane]
                 if source.size:
                     for cell in range(cells):
+                        as_written()
                         added += fine[SOURCE, cell + 1, lane]
                 below = np.float64(exits[0][when, member] * fine[NOW, 1, lane])
                 above = np.float64(exits[1][when, member] * fine[NOW, cells, lane])
@@ -308,10 +314,12 @@ def red_black_steps(
                 cycles[member] += np.int64(lanes[CYCLES, lane])
                 if slot[step] >= 0:
                     for cell in range(cells):
+                        as_written()
                         masses[member, slot[step], cell] = fine[NOW, cell + 1, lane]
         for lane in range(count):
             failed[first + lane] = lanes[ALIVE, lane] == 0
             for age in range(2):
                 for cell in range(cells):
+                    as_written()
                     state[age, first + lane, cell] = fine[NOW + age, cell + 1, lane]
     swap_float_mode(mode)

@@ -1,0 +1,1 @@
+"""Speed and accuracy, measured side by side. Run each module with python -m."""

@@ -1,0 +1,129 @@
+"""Sweeps on a line beside LAPACK: python -m benchmarks.line"""
+
+import warnings
+from functools import partial
+
+import numpy as np
+
+import fpgpu as fp
+from benchmarks import baselines
+from benchmarks.timing import seconds, side_by_side, table, verdict
+
+DOMAIN, START = (-3, 3), (0, 0.2)
+
+
+def well(x):
+    return x - x * x * x
+
+
+def sigmas(members):
+    return np.linspace(0.3, 1, members)
+
+
+def job(members, cells, steps=None, *, values=None, problem=None, **options):
+    """The standard call: the double well to t = 1, with as many steps as cells."""
+    given = {"drift": "x - x**3", "sigma": 0.4, "initial": fp.Gaussian(*START)} | (problem or {})
+    swept = {"s" if "params" in given else "sigma": sigmas(members) if values is None else values}
+    options = {"backend": "numba", "threads": 1, "sweep": swept, "cells": cells} | options
+    return partial(
+        fp.solve, fp.Problem(domain=DOMAIN, **given), [1], dt=1 / (steps or cells), **options
+    )
+
+
+def baseline(members, cells):
+    return baselines.lapack_sweep(well, DOMAIN, START, sigmas(members), cells, cells)
+
+
+def compare(label, ours, theirs, target, agreement=1e-9):
+    np.testing.assert_allclose(ours().density.ravel(), theirs().ravel(), atol=agreement)
+    mine, other = side_by_side(ours, theirs, rounds=3)
+    ratio = other / mine
+    return [
+        label,
+        seconds(mine),
+        seconds(other),
+        f"{ratio:.1f} ×",
+        f"{target} ×",
+        verdict(ratio >= target),
+    ]
+
+
+def against_lapack():
+    rows = [
+        compare(
+            f"{backend}, {cycle}, {members} × {cells}",
+            job(members, cells, backend=backend, cycle=cycle),
+            partial(baseline, members, cells),
+            target,
+            1e-9 if cycle == "exact" else 1e-5,
+        )
+        for backend, cycle, members, cells, target in [
+            ("numba", "exact", 256, 729, 30),
+            ("numba", "exact", 1, 243, 2),
+            ("numba", "red-black", 1024, 243, 1),
+            ("numpy", "exact", 1024, 243, 1),
+        ]
+    ]
+    forced = (lambda x, t: well(x) + 0.3 * np.sin(t), DOMAIN, START, sigmas(256), 243, 243)
+    rows.append(
+        compare(
+            "numba, drift + 0.3 sin t, 256 × 243",
+            job(256, 243, problem={"drift": "x - x**3 + 0.3*sin(t)"}),
+            partial(baselines.lapack_forced_sweep, *forced),
+            4,
+        )
+    )
+    problem, many = fp.Problem("x - x**3", 0.4, DOMAIN), sigmas(100_000)
+    rows.append(
+        compare(
+            "numba, steady state, 100000 × 243",
+            partial(fp.steady_state, problem, sweep={"sigma": many}, backend="numba", threads=1),
+            partial(baselines.running_sum, well, DOMAIN, many, 243),
+            2,
+        )
+    )
+    return table(["Job, members × cells", "fpgpu", "Baseline", "Speed-up", "Target", ""], rows)
+
+
+def variants():
+    plain = job(256, 729)
+    noisy = {"sigma": "s*sqrt(1 + 0.1*x**2)", "params": {"s": 1}}
+    jobs = [
+        ("Absorbing walls", job(256, 729, problem={"boundary": "absorbing"}), 1.3),
+        ("Noise that depends on x", job(256, 729, problem=noisy), 1.3),
+        ("A ring", job(256, 729, problem={"boundary": "periodic"}), 2.5),
+        ("Two threads", job(256, 729, threads=2), 1 / 1.8),
+    ]
+    usual, *times = side_by_side(plain, *(call for _, call, _ in jobs), rounds=10)
+    rows = [
+        [label, f"{time / usual:.2f}", f"{most:.2f}", verdict(time / usual <= most)]
+        for (label, _, most), time in zip(jobs, times, strict=True)
+    ]
+    return table(["256 × 729 with", "Time over the plain job's", "At most", ""], rows)
+
+
+def scaling():
+    shapes = [(2304, 81, 729), (768, 243, 729), (256, 729, 729), (81, 2187, 729), (27, 6561, 729)]
+    shapes += [(9, 19683, 729), (64, 243, 243), (100_000, 243, 243)]
+    jobs = [job(*shape) for shape in shapes]
+    labels = [" × ".join(map(str, shape)) for shape in shapes]
+    shapes.append((256, 729, 729))
+    jobs.append(job(256, 729, values=np.full(256, 0.01)))
+    labels.append("256 × 729 × 729, σ = 0.01")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fp.AccuracyWarning)
+        costs = np.array(side_by_side(*jobs, rounds=3)) / np.prod(shapes, axis=1) * 1e9
+    rows = [
+        [label, f"{cost:.2f}", f"{cost / costs.min():.2f}", verdict(cost <= 2 * costs.min())]
+        for label, cost in zip(labels, costs, strict=True)
+    ]
+    return table(
+        ["Members × cells × steps", "ns per cell and step", "Over the least", "Within 2 ×"], rows
+    )
+
+
+TABLES = {"lapack": against_lapack, "variants": variants, "scaling": scaling}
+
+if __name__ == "__main__":
+    for make in TABLES.values():
+        print(make(), end="\n\n", flush=True)
