@@ -46,7 +46,10 @@ def select(name: object) -> Backend:
 
 @cache  # Probing a device is slow, and a broken one should be reported once.
 def _first_that_works() -> str:
-    for name in NAMES[:-1]:
+    from fpgpu.backends.cuda.device import driver_is_installed
+
+    # With no driver there is no device, and importing CuPy would only cost a second.
+    for name in NAMES[not driver_is_installed() : -1]:
         try:
             return load(name).name
         except Unavailable as error:

@@ -47,11 +47,10 @@ class Backend:
     block_cells = 2**18  # Members × cells in one block
     leg_work = 2**25  # Cell updates in one leg
     stack_cells = 2**20  # Values of one coefficient that varies in time, in one leg
-    members_abreast = 1  # The red-black cycle is as fast on this many members as on one
 
-    def threads(self) -> int:
-        """How many blocks to run at once unless the user says."""
-        return 1
+    def threads(self, wanted: int | None) -> int:
+        """How many blocks to run at once, if the user asks for `wanted`."""
+        return wanted or 1
 
     def leg_steps(self, job: March, varies: bool) -> int:
         """How many steps one leg may take."""

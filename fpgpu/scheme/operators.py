@@ -42,9 +42,15 @@ class Operators:
         )
 
     def assemble(
-        self, velocity: Array, diffusion: Array, axis: Axis, position: int, shape: tuple[int, ...]
+        self,
+        velocity: Array,
+        diffusion: Array,
+        axis: Axis,
+        position: int,
+        shape: tuple[int, ...],
+        ndim: int,
     ) -> tuple[Array, Array]:
-        """Chang–Cooper rates (down, up) along one axis, each of `shape`."""
+        """Chang–Cooper rates (down, up) along one axis, each of `shape` with `ndim` cell axes."""
         down, up = rates.assemble(velocity, diffusion, axis, position)
         return self.filled(down, shape), self.filled(up, shape)
 
@@ -118,7 +124,7 @@ def build_rates(
     downs, ups, exits = [], [], []
     for index, (position, axis) in enumerate(zip(grid.cell_axes, grid.axes, strict=True)):
         velocity, diffusion = coefficients.velocity[index], coefficients.diffusion[index]
-        down, up = ops.assemble(velocity, diffusion, axis, position, shape)
+        down, up = ops.assemble(velocity, diffusion, axis, position, shape, grid.ndim)
         downs.append(down)
         ups.append(up)
     leak = ops.xp.zeros_like(downs[0])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.scheme.operators import Operators, ExactCycle
+from fpgpu.scheme.operators import ExactCycle, Operators
 from fpgpu.scheme.rates import System
 from fpgpu.scheme.sparse_direct import jump_matrix
 

@@ -29,9 +29,10 @@ class NumbaBackend(Backend):
     name = "numba"
     block_cells = 2**15
     leg_work = 2**29
-    members_abreast = WIDTH
 
-    def threads(self) -> int:
+    def threads(self, wanted: int | None) -> int:
+        if wanted:
+            return wanted
         try:
             numba.threading_layer()
         except ValueError:  # Nobody has called set_num_threads, and asking would start a pool.

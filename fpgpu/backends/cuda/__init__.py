@@ -1,0 +1,1 @@
+"""The CUDA backend: the .cu files hold the kernels, and the .py files launch them."""

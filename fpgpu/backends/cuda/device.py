@@ -1,0 +1,79 @@
+"""Find out whether a CUDA device works, and if not, what is missing."""
+
+import ctypes
+import sys
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from fpgpu.backends.base import Backend, Unavailable
+
+_INSTALL = "In the fpgpu folder run: pip install '.[cuda12]' (or '.[cuda13]' for a CUDA 13 driver)"
+_NO_DEVICE, _OLD_DRIVER = 100, 35  # CUDA's error codes
+
+
+def driver_is_installed() -> bool:
+    """Whether NVIDIA's driver library loads. This is far quicker than importing CuPy."""
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    return True
+
+
+def open_backend() -> Backend:
+    """The backend on CuPy's current device, or `Unavailable`."""
+    try:
+        import cupy
+    except Exception as error:  # A broken install can fail in any way.
+        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
+            raise Unavailable("CuPy is not installed.", _INSTALL) from None
+        raise Unavailable(f"CuPy cannot be loaded ({error}).", _INSTALL, unexpected=True) from error
+
+    runtime = cupy.cuda.runtime
+    try:
+        runtime.getDeviceCount()
+    except runtime.CUDARuntimeError as error:
+        if error.status == _NO_DEVICE:
+            remedy = (
+                "Check that nvidia-smi lists one, and that CUDA_VISIBLE_DEVICES does not hide it."
+            )
+            raise Unavailable("No CUDA device was found.", remedy) from None
+        if not driver_is_installed():
+            remedy = (
+                "On a machine with an NVIDIA card, install its driver and check with nvidia-smi."
+            )
+            raise Unavailable("No CUDA driver was found.", remedy) from None
+        cause = "is too old for this CuPy" if error.status == _OLD_DRIVER else f"failed ({error})"
+        remedy = "Update the driver, or install the CuPy for the version that nvidia-smi shows."
+        raise Unavailable(f"The CUDA driver {cause}.", remedy, unexpected=True) from None
+    try:
+        return _tested_backend(cupy, cupy.cuda.Device().id)
+    except Exception as error:  # Compiling, loading and launching each have their own errors.
+        cause = f"The CUDA device cannot run fpgpu's kernels ({type(error).__name__}: {error})."
+        raise Unavailable(cause, f"If NVRTC is missing: {_INSTALL}", unexpected=True) from error
+
+
+@cache
+def _tested_backend(cupy: Any, device: int) -> Backend:
+    """Modules compile lazily, so only a launch with a known answer shows that a device works."""
+    from fpgpu.backends.cuda.backend import CupyBackend
+    from fpgpu.backends.cuda.kernels import Kernels
+    from fpgpu.backends.cuda.operators import CudaOperators
+    from fpgpu.scheme.rates import System
+
+    kernels = Kernels(cupy)
+    ops = CudaOperators(cupy, kernels, np.dtype(float))
+    ones = ops.upload(np.ones((1, 7)))
+    x = ops.download(ops.tridiagonal(System((ones,), (ones,), 2 * ones))(ones))
+    if not np.allclose(x, 0.5):
+        raise ArithmeticError("a test solve gave a wrong answer")
+    return CupyBackend(cupy, kernels)
+
+
+def device_name() -> str:
+    """The name of CuPy's current device."""
+    import cupy
+
+    return str(cupy.cuda.runtime.getDeviceProperties(cupy.cuda.Device().id)["name"].decode())

@@ -1,0 +1,79 @@
+"""Compile the .cu files with CuPy, and launch them with arguments of exactly the right type."""
+
+from collections.abc import Callable
+from functools import cache
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+OPERATORS = (
+    "assemble", "eliminate", "reduce_pairs", "expand_pairs", "solve_smallest", "smooth",
+    "residual", "restriction", "prolongation",
+)  # fmt: skip
+OPTIONS = ("--std=c++17",)
+_C_TYPES = {"float64": "double", "float32": "float"}
+_DEFAULT_SHARED_BYTES = 48 * 1024
+
+
+def source_for(kernel: str) -> str:
+    """The text that holds a kernel. It is only ever the package's own files."""
+    names = ["operators"] if kernel in OPERATORS else ["segments", kernel]
+    folder = resources.files(__package__)
+    return "".join(
+        f'#line 1 "{name}.cu"\n' + folder.joinpath(f"{name}.cu").read_text("utf-8")
+        for name in names
+    )
+
+
+def instance(kernel: str, dtype: np.dtype[Any], *sizes: int) -> str:
+    """The C++ name of a template instance."""
+    return f"{kernel}<{', '.join([_C_TYPES[dtype.name], *map(str, sizes)])}>"
+
+
+class Kernels:
+    """The kernels of one device, each compiled on first use. CuPy caches them on disk."""
+
+    def __init__(self, cupy: Any) -> None:
+        self._cupy = cupy
+        self._module = cache(self._compile)
+        self._function = cache(self._find)
+
+    def _compile(self, source: str, names: tuple[str, ...]) -> Any:
+        return self._cupy.RawModule(code=source, options=OPTIONS, name_expressions=list(names))
+
+    def _find(self, kernel: str, dtype: np.dtype[Any], sizes: tuple[int, ...]) -> Any:
+        together = OPERATORS if kernel in OPERATORS else (kernel,)
+        names = tuple(instance(each, dtype, *sizes) for each in together)
+        return self._module(source_for(kernel), names).get_function(instance(kernel, dtype, *sizes))
+
+    def get(self, kernel: str, dtype: np.dtype[Any], *sizes: int) -> Callable[..., None]:
+        """A function that launches the kernel: (blocks, threads, shared bytes, *arguments)."""
+        function = self._function(kernel, dtype, sizes)
+
+        def launch(blocks: int, threads: int, shared: int, *arguments: Any) -> None:
+            if shared > _DEFAULT_SHARED_BYTES:
+                function.max_dynamic_shared_size_bytes = shared
+            typed = tuple(_typed(argument, dtype) for argument in arguments)
+            function((blocks,), (threads,), typed, shared_mem=shared)
+
+        return launch
+
+
+def _typed(argument: Any, dtype: np.dtype[Any]) -> Any:
+    """CuPy checks nothing, and would pass a Python int as 64 bits. Here it means a C int."""
+    if isinstance(argument, np.integer):
+        return argument
+    if isinstance(argument, int):
+        return np.int32(argument)
+    if isinstance(argument, float):
+        return dtype.type(argument)
+    if not argument.flags.c_contiguous:
+        raise ValueError("A kernel got a strided array, which it would misread.")
+    return argument
+
+
+def strides(shape: tuple[int, ...]) -> list[np.int64]:
+    """Strides of a C array in elements, with 0 on each axis of length 1 so that it broadcasts."""
+    steps = np.cumprod((*shape[1:], 1)[::-1])[::-1]
+    return [np.int64(step * (length > 1)) for step, length in zip(steps, shape, strict=True)]

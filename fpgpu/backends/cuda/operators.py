@@ -1,0 +1,153 @@
+"""The single operators as kernel launches."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.backends.cuda.kernels import Kernels, strides
+from fpgpu.scheme.exact_cycle import Pairs
+from fpgpu.scheme.grid import Axis, Grid
+from fpgpu.scheme.operators import ExactCycle, Operators
+from fpgpu.scheme.rates import System
+from fpgpu.scheme.smoother import colouring
+from fpgpu.scheme.transfers import Stencil
+
+_THREADS = 256
+
+
+def _plane(values: Array) -> tuple[int, int]:
+    """The cell counts (nx, ny), where a line has ny = 1."""
+    return values.shape[1], values.shape[2] if values.ndim > 2 else 1
+
+
+class CudaOperators(Operators):
+    """Every array is on the device, in C order."""
+
+    def __init__(self, cupy: Any, kernels: Kernels, dtype: np.dtype[Any]) -> None:
+        super().__init__(dtype)
+        self.xp, self._kernels = cupy, kernels
+        # Small tables go to the device once, and not in each step.
+        self._geometry: dict[Axis, list[Array]] = {}
+        self._colours: dict[Grid, tuple[Array, Array, int]] = {}
+        self._identity = Stencil(
+            cupy.zeros((1, 1), dtype="int32"), cupy.full((1, 1), 1, dtype=dtype)
+        )
+
+    def _launch(self, kernel: str, count: int, *arguments: Any) -> None:
+        launch = self._kernels.get(kernel, self.dtype)
+        launch(-(-count // _THREADS), _THREADS, 0, np.int64(count), *arguments)
+
+    def _empty(self, *shape: int) -> Array:
+        values: Array = self.xp.empty(shape, dtype=self.dtype)
+        return values
+
+    def upload(self, values: Array) -> Array:
+        uploaded: Array = self.xp.asarray(np.ascontiguousarray(super().upload(values)))
+        return uploaded
+
+    def download(self, values: Array) -> Array:
+        return np.asarray(self.xp.asnumpy(values))
+
+    def filled(self, values: Array, shape: tuple[int, ...]) -> Array:
+        if values.shape == shape and values.flags.c_contiguous:
+            return values
+        out = self._empty(*shape)
+        out[...] = values
+        return out
+
+    def may_be_negative(self, values: Array) -> bool:
+        return True
+
+    def assemble(
+        self,
+        velocity: Array,
+        diffusion: Array,
+        axis: Axis,
+        position: int,
+        shape: tuple[int, ...],
+        ndim: int,
+    ) -> tuple[Array, Array]:
+        def as_four(given: tuple[int, ...]) -> tuple[int, ...]:
+            return (1,) * (2 + ndim - len(given)) + given + (1,) * (2 - ndim)
+
+        if axis not in self._geometry:
+            self._geometry[axis] = [self.upload(each) for each in (axis.spacing, *axis.rate_scales)]
+        inputs = []
+        for values in (velocity, diffusion):
+            inputs += [self.filled(values, values.shape), *strides(as_four(values.shape))]
+        down, up = self._empty(*shape), self._empty(*shape)
+        faces = math.prod(shape) // axis.cells * (axis.cells + 1)
+        sizes = (*as_four(shape)[1:], ndim + position)
+        self._launch("assemble", faces, *sizes, *inputs, *self._geometry[axis], down, up)
+        return down, up
+
+    def tridiagonal(self, system: System) -> Callable[[Array], Array]:
+        return ExactCycle.factor(self, system).solve
+
+    def eliminate(self, system: System) -> tuple[Any, System]:
+        members, cells = system.sink.shape
+        factors = self._empty(len(Pairs._fields), members, cells // 3)
+        down, up, sink = (self._empty(members, cells - cells // 3 * 2) for _ in range(3))
+        fine = (*system.down, *system.up, system.sink)
+        self._launch("eliminate", sink.size, cells, *fine, factors, down, up, sink)
+        return factors, System((down,), (up,), sink)
+
+    def reduce_pairs(self, pairs: Any, rhs: Array) -> tuple[Any, Array]:
+        members, cells = rhs.shape
+        coarse = self._empty(members, cells - cells // 3 * 2)
+        self._launch("reduce_pairs", coarse.size, cells, pairs, rhs, coarse)
+        return rhs, coarse  # Solving each pair again is cheaper than storing its solution.
+
+    def expand_pairs(self, pairs: Any, own: Any, coarse: Array) -> Array:
+        fine = self._empty(*own.shape)
+        self._launch("expand_pairs", coarse.size, own.shape[1], pairs, own, coarse, fine)
+        return fine
+
+    def solve_smallest(self, system: System, rhs: Array) -> Array:
+        x = self._empty(*rhs.shape)
+        rates = (*system.down, *system.up, system.sink)
+        self._launch("solve_smallest", x.size, x.shape[1], *rates, rhs, x)
+        return x
+
+    def smooth(
+        self, system: System, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
+    ) -> None:
+        if grid not in self._colours:
+            lines, count = colouring(grid)
+            across = self.upload(lines[1]) if grid.ndim > 1 else self._identity.indices
+            self._colours[grid] = (self.upload(lines[0]), across, count)
+        colours = self._colours[grid]
+        for done in range(sweeps * colours[2]):
+            arguments = (*_rates(system), diagonal, rhs, x, *colours, done % colours[2])
+            self._launch("smooth", x.size, *_plane(x), *arguments)
+
+    def residual(self, system: System, diagonal: Array, x: Array, rhs: Array) -> Array:
+        out = self._empty(*x.shape)
+        self._launch("residual", x.size, *_plane(x), *_rates(system), diagonal, rhs, x, out)
+        return out
+
+    def restrict(self, stencils: tuple[Stencil, ...], fine: Array) -> Array:
+        coarse = self._empty(len(fine), *(len(stencil.indices) for stencil in stencils))
+        self._transfer("restriction", stencils, fine, coarse)
+        return coarse
+
+    def prolong(self, stencils: tuple[Stencil, ...], coarse: Array, fine: Array) -> None:
+        self._transfer("prolongation", stencils, coarse, fine)
+
+    def _transfer(
+        self, kernel: str, stencils: tuple[Stencil, ...], values: Array, out: Array
+    ) -> None:
+        tables = [
+            part
+            for each in (*stencils, self._identity)[:2]
+            for part in (each.indices.shape[1], *each)
+        ]
+        self._launch(kernel, out.size, *_plane(out), *_plane(values), *tables, values, out)
+
+
+def _rates(system: System) -> tuple[Array, ...]:
+    """The rates along x and along y. On a line the kernels do not read the second two."""
+    return system.down[0], system.up[0], system.down[-1], system.up[-1]

@@ -1,0 +1,1 @@
+"""Proof of the CUDA backend without a device. Nothing here ships in the wheel."""

@@ -1,0 +1,112 @@
+"""Compile kernels with NVRTC and read their resources: python -m tests.cuda.nvrtc"""
+
+import io
+import re
+import subprocess
+import tempfile
+from collections import Counter
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+
+from fpgpu.backends.cuda import kernels
+from fpgpu.backends.cuda.backend import plan_launch
+
+ARCHITECTURES = [70, 75, 80, 86, 89, 90, 100, 120]
+USUAL_CELLS = (81, 243, 729)
+DTYPES = (np.dtype("float64"), np.dtype("float32"))
+
+
+def compile_instances(kernel, names, architecture):
+    """The cubin, and the registers and spilt bytes of each instance. CuPy's own flags apply."""
+    from cuda.core import Program, ProgramOptions
+
+    log = io.StringIO()
+    options = ProgramOptions(
+        arch=f"sm_{architecture}", std="c++17", ftz=True, ptxas_options="-v", no_cache=True
+    )
+    program = Program(kernels.source_for(kernel), "c++", options)
+    cubin = program.compile("cubin", name_expressions=names, logs=log)
+    reports = dict(
+        re.findall(r"Compiling entry function '(\w+)'(.*?registers)", log.getvalue(), re.S)
+    )
+    resources = {}
+    for name in names:
+        report = reports[cubin.symbol_mapping[name].decode()]
+        spilt = sum(map(int, re.findall(r"(\d+) bytes spill", report)))
+        resources[name] = (int(re.search(r"Used (\d+) registers", report)[1]), spilt)
+    return cubin.code, resources
+
+
+def fused_instance(cells, red_black, dtype):
+    launch = plan_launch(cells, red_black, dtype)
+    return launch, kernels.instance(launch.kernel, dtype, launch.rows, launch.lanes)
+
+
+def plain_step_instructions(cubin):
+    """The opcodes on the shortest way round the time loop: no factoring, repair or output."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import dijkstra
+
+    files = metadata.files("nvidia-cuda-nvdisasm")
+    tool = next(file.locate() for file in files if file.name == "nvdisasm")
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "kernel.cubin").write_bytes(cubin)
+        listing = subprocess.check_output([tool, "-c", Path(folder, "kernel.cubin")], text=True)
+    code, labels = [], {}
+    for label, instruction in re.findall(r"^(\.L\w+):|/\*\w{4,}\*/\s+(.*?) ?;", listing, re.M):
+        if label:
+            labels[label] = len(code)
+        else:
+            code.append(instruction)
+
+    edges, loops = sparse.lil_array((len(code) + 1,) * 2), []
+    for at, instruction in enumerate(code):
+        if target := re.search(r"BRA .*?(\.L\w+)", instruction):
+            edges[at, labels[target[1]]] = 1
+            loops += [(labels[target[1]], at)] * (labels[target[1]] < at)
+        if not re.match(r"(BRA `|EXIT|RET)", instruction):
+            edges[at, at + 1] = 1
+    # The time loop is the longest one.
+    top, bottom = max(loops, key=lambda loop: loop[1] - loop[0])
+    before = dijkstra(edges.tocsr(), indices=top, return_predecessors=True)[1]
+    path = [bottom]
+    while path[-1] != top:
+        path.append(before[path[-1]])
+    return Counter(re.sub(r"^@\S+ ", "", code[at]).split()[0].split(".")[0] for at in path)
+
+
+def report(architecture=86):
+    print(
+        "| Kernel | Cells | Threads | Registers, float64 / float32 | Shared bytes, float64 / float32 |"
+    )
+    print("| --- | --- | --- | --- | --- |")
+    names = [kernels.instance(kernel, dtype) for kernel in kernels.OPERATORS for dtype in DTYPES]
+    used = compile_instances("assemble", names, architecture)[1]
+    for kernel in kernels.OPERATORS:
+        registers = " / ".join(str(used[kernels.instance(kernel, dtype)][0]) for dtype in DTYPES)
+        print(f"| `{kernel}` | any | 256 | {registers} | 0 |")
+    for red_black in (False, True):
+        for cells in (*USUAL_CELLS, 2187):
+            launches, names = zip(
+                *(fused_instance(cells, red_black, dtype) for dtype in DTYPES), strict=True
+            )
+            used = compile_instances(launches[0].kernel, list(names), architecture)[1]
+            registers = " / ".join(
+                f"{count}{f' (spills {spilt} B)' * bool(spilt)}" for count, spilt in used.values()
+            )
+            shared = " / ".join(str(launch.shared_bytes) for launch in launches)
+            print(
+                f"| `{launches[0].kernel}` | {cells} | {launches[0].lanes} | {registers} | {shared} |"
+            )
+    for cells in USUAL_CELLS:
+        launch, name = fused_instance(cells, False, DTYPES[0])
+        counts = plain_step_instructions(compile_instances(launch.kernel, [name], architecture)[0])
+        print(
+            f"\n{cells} cells on {launch.lanes} threads: {counts.total()} instructions a step, {dict(counts)}"
+        )
+
+
+if __name__ == "__main__":
+    report()
