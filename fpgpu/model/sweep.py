@@ -127,6 +127,10 @@ class Sweep:
         """The number of members."""
         return math.prod(self.shape)
 
+    def describe(self, member: int) -> str:
+        """A member as messages name it."""
+        return self.block(member, member + 1).describe(0)
+
     def block(self, start: int, stop: int) -> "Block":
         """The members with flat indices from `start` up to `stop`."""
         index = np.arange(start, stop)

@@ -123,6 +123,6 @@ class Doubts:
     def _members(self, doubt: Doubt) -> str:
         if not self._sweep.values:
             return ""
-        names = [self._sweep.block(at, at + 1).describe(0) for at in self._examples[doubt]]
+        names = [self._sweep.describe(at) for at in self._examples[doubt]]
         more = ", ..." if self._counts[doubt] > len(names) else "."
         return f" This affects {self._counts[doubt]:,} of {self._sweep.size:,}: {', '.join(names)}{more}"

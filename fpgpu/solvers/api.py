@@ -237,7 +237,7 @@ def _run(
     eager = fields.CURRENTS if any(term.is_callable for term in problem.terms) else ()
     names = [name for name in header.variables if name not in fields.DERIVED or name in eager]
 
-    members, size = job.sweep.size, runner.block_size(job, engine)
+    members, size = job.sweep.size, runner.block_size(job, engine.block_cells)
     runner.check_memory(
         members * header.member_bytes(names) + runner.working_bytes(job, min(size, members)),
         "Ask for fewer members, times or cells, or write it to disk with fp.run_batch.",

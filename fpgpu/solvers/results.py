@@ -13,7 +13,7 @@ from fpgpu.model.spec import problem_from_spec
 from fpgpu.scheme.grid import Axis, Grid, along
 from fpgpu.solvers import fields
 from fpgpu.solvers.sampling import Sampler
-from fpgpu.storage import files
+from fpgpu.storage import files, gridded
 from fpgpu.storage.header import Chunk, Header
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ class Result:
         -------
         xarray.Dataset
         """
-        return files.to_dataset(self._header, self._complete())
+        return gridded.to_dataset(self._header, self._complete())
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a file that `load` reads back.

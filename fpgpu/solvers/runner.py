@@ -29,16 +29,16 @@ _TASKS = {
 }
 
 
-def block_size(job: Job, backend: Backend) -> int:
+def block_size(job: Job, block_cells: int) -> int:
     """Members in one block. Threads play no part in it, so they cannot change the numbers."""
     if job.grid.ndim > 1:
         return 1
     cells = job.grid.size
     # A task without steps does little for each cell, and needs more cells to pay for a call.
-    size = backend.block_cells * (1 if job.task == "solve" else 8) // cells
-    size = max(min(size, max(32 * backend.block_cells // max(len(job.times), 1), 1) // cells), 1)
-    abreast = backend.members_abreast if job.cycle.iterate else 1
-    return -(-size // abreast) * abreast
+    size = block_cells * (1 if job.task == "solve" else 8) // cells
+    size = max(min(size, max(32 * block_cells // max(len(job.times), 1), 1) // cells), 1)
+    # Vector lanes and warps like a multiple of this.
+    return size - size % 16 if size > 16 else 16 if job.cycle.iterate and cells < 2**16 else size
 
 
 def working_bytes(job: Job, members: int) -> int:
@@ -90,7 +90,7 @@ class Runner:
     ) -> None:
         self._job, self._backend, self._header = job, backend, header
         self._names, self._tolerant = names, tolerant
-        self._fits = self._size = block_size(job, backend)
+        self._fits = self._size = block_size(job, backend.block_cells)
 
     def run(
         self, start: int, stop: int, report: Callable[[float], None] = lambda done: None
@@ -107,7 +107,7 @@ class Runner:
             context.reach(len(block))
 
         firsts = range(start, stop, self._size)
-        threads = min(self._job.threads or self._backend.threads(), len(firsts))
+        threads = min(self._backend.threads(self._job.threads), len(firsts))
         if threads == 1:
             for first in firsts:
                 work(first)

@@ -9,13 +9,10 @@ from typing import TYPE_CHECKING
 
 from fpgpu.errors import ProblemError
 from fpgpu.storage import gridded, tabular
-from fpgpu.storage.gridded import to_dataset
 from fpgpu.storage.header import Chunk, Header, check_format
 
 if TYPE_CHECKING:
     import xarray
-
-__all__ = ["check_target", "open_dataset", "read", "to_dataset", "write"]
 
 _WRITERS = {
     ".nc": gridded.write_netcdf,
@@ -37,15 +34,20 @@ def journal_of(path: Path) -> Path:
     return path.with_name(path.name + ".partial")
 
 
-def check_target(path: Path, overwrite: bool) -> None:
-    """Refuse a path that cannot be written, or that holds something to keep."""
-    if kind_of(path) == ".zarr":
-        gridded.import_zarr()
+def refuse_existing(path: Path, overwrite: bool) -> None:
+    """Overwrite nothing unasked."""
     if path.exists() and not overwrite:
         raise ProblemError(
             f"{path} already exists. Choose another name, or replace it with --force "
             "(in Python, overwrite=True)."
         )
+
+
+def check_target(path: Path, overwrite: bool) -> None:
+    """Refuse a path that cannot be written, or that holds something to keep."""
+    if kind_of(path) == ".zarr":
+        gridded.import_zarr()
+    refuse_existing(path, overwrite)
     if path.is_dir() and not any((path / mark).exists() for mark in (".zgroup", "zarr.json")):
         raise ProblemError(f"{path} is a folder that holds no result. Choose another name.")
 
@@ -68,7 +70,7 @@ def write(
     """Write the chunks, in order, in a folder inside `scratch`, and then move the file."""
     path = Path(path)
     check_target(path, overwrite)
-    with _writing(path):
+    with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".writing-", dir=scratch or path.parent) as folder:
             draft = Path(folder, "draft")
@@ -81,14 +83,15 @@ def write(
 
 
 @contextlib.contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def writing(path: Path) -> Iterator[None]:
+    """Say which output an OSError concerns, and what to do."""
     try:
         yield
     except OSError as error:
-        raise OSError(
-            error.errno,
-            f"Cannot write {path}: {error.strerror or error}. Check free space and permissions",
-        ) from error
+        cause = error.strerror or error
+        failure = OSError(f"Cannot write {path}: {cause}. Check free space and permissions.")
+        failure.errno = error.errno
+        raise failure from error
 
 
 @contextlib.contextmanager
@@ -116,7 +119,7 @@ def open_dataset(path: str | os.PathLike[str]) -> "xarray.Dataset":
     kind = kind_of(path)
     with _reading(path):
         if kind == ".csv":
-            return to_dataset(*tabular.read_csv(path))
+            return gridded.to_dataset(*tabular.read_csv(path))
         if kind == ".zarr":
             gridded.import_zarr()
         dataset = xarray.open_dataset(path, engine="zarr" if kind == ".zarr" else "netcdf4")

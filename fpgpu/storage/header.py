@@ -16,6 +16,7 @@ from fpgpu.version import __version__
 
 FORMAT_VERSION = 1
 REASON = "reason"
+WALL_NAMES = ("left", "right", "bottom", "top")
 
 
 class Status(IntEnum):

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fpgpu.storage.header import REASON, Chunk, Header, Variable, check_format
+from fpgpu.storage.header import REASON, WALL_NAMES, Chunk, Header, Variable, check_format
 
 METADATA = "fpgpu"
 _SMALL_DIMS = {"t", "wall", "axis", "mode"}
@@ -29,9 +29,8 @@ def _columns(header: Header, name: str) -> list[str]:
     inner = [dim for dim in header.variables[name].dims if dim != "t"]
     if not inner:
         return [name]
-    walls = ["left", "right", "bottom", "top"]
     size = len(header.coords[inner[0]])
-    parts = {"wall": walls[:size], "axis": ["x", "y"]}.get(inner[0], range(1, size + 1))
+    parts = {"wall": WALL_NAMES[:size], "axis": ["x", "y"]}.get(inner[0], range(1, size + 1))
     return [f"{name}_{part}" for part in parts]
 
 

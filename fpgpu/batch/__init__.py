@@ -1,0 +1,1 @@
+"""Large runs: run files, chunks that survive a crash, and Dask clusters."""

@@ -1,0 +1,150 @@
+"""Chunks on a Dask cluster. Workers only compute, so they need no shared disk."""
+
+import contextlib
+import itertools
+import os
+import pickle
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from fpgpu import backends, limits
+from fpgpu.errors import BackendError, ProblemError
+from fpgpu.model import checks
+from fpgpu.solvers.job import Job
+from fpgpu.solvers.runner import Runner
+from fpgpu.storage.header import Chunk, Header
+
+_LOOPBACK = "127.0.0.1"
+_PATIENCE_SECONDS = 30
+
+
+def _distributed() -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise BackendError(
+            "Dask is not installed. Install fpgpu with the 'cluster' extra."
+        ) from None
+    return distributed
+
+
+def cluster_spec(workers: int | None, gpus: Sequence[str] = ()) -> dict[str, Any]:
+    """Local workers: one for each GPU, or a number that share the cores evenly."""
+    distributed = _distributed()
+    count = len(gpus) or checks.whole("--workers", workers, 1, limits.WORKERS)
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    shared = {
+        "nthreads": 1 if gpus else max(cores // count, 1),
+        "host": _LOOPBACK,
+        "memory_limit": 0,
+    }
+    environments = [{"CUDA_VISIBLE_DEVICES": gpu} for gpu in gpus] or [{}] * count
+    scheduler = {"host": _LOOPBACK, "dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
+    return {
+        "scheduler": {"cls": distributed.Scheduler, "options": scheduler},
+        "workers": {
+            index: {"cls": distributed.Nanny, "options": shared | {"env": environment}}
+            for index, environment in enumerate(environments)
+        },
+    }
+
+
+@contextlib.contextmanager
+def connect(workers: int | None, gpus: str | None, scheduler: str | None) -> Iterator[Any]:
+    """A client for whichever of the three was asked for, or None for none."""
+    asked = sum(each is not None for each in (workers, gpus, scheduler))
+    if asked > 1:
+        raise ProblemError("--workers, --gpus and --scheduler exclude each other. Give one.")
+    with contextlib.ExitStack() as stack:
+        if not asked:
+            yield None
+            return
+        distributed, address = _distributed(), scheduler
+        if scheduler is None:
+            spec = cluster_spec(workers, () if gpus is None else _devices(gpus))
+            address = stack.enter_context(distributed.SpecCluster(**spec, silence_logs=50))
+        try:
+            client = distributed.Client(address, timeout=_PATIENCE_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise BackendError(f"Cannot reach the scheduler: {error}. Check its address.") from None
+        yield stack.enter_context(client)
+
+
+def _devices(text: str) -> list[str]:
+    devices = [part.strip() for part in text.split(",")]
+    if not all(part.isdigit() for part in devices) or len(set(devices)) < len(devices):
+        raise ProblemError(f"--gpus is {checks.brief(text)}. Give different numbers, as in 0,1.")
+    # The numbers count the devices that this process sees, as they do for CuPy.
+    visible = [part for part in os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",") if part]
+    if visible and max(map(int, devices)) >= len(visible):
+        raise ProblemError(
+            f"CUDA_VISIBLE_DEVICES shows {len(visible)} device(s). Count them from 0."
+        )
+    return [visible[int(part)] for part in devices] if visible else devices
+
+
+def _probe(name: str) -> tuple[str, int]:
+    backend = backends.select(name)
+    return backend.name, backend.block_cells
+
+
+def _solve(packed: bytes, start: int, stop: int) -> Chunk:
+    job, header = pickle.loads(packed)
+    runner = Runner(
+        job, backends.select(header.backend), header, list(header.variables), job.sweep.size > 1
+    )
+    return runner.run(start, stop)
+
+
+@contextlib.contextmanager
+def _losses() -> Iterator[None]:
+    from concurrent.futures import CancelledError
+
+    distributed = _distributed()
+    try:
+        yield
+    except (distributed.KilledWorker, distributed.comm.CommClosedError, CancelledError) as error:
+        raise BackendError(
+            f"The cluster failed ({type(error).__name__}). Finished chunks are kept: check the "
+            "workers' logs and memory, and run the same command again."
+        ) from error
+
+
+def remote_backend(client: Any, name: str) -> tuple[str, int]:
+    """The name and the block size of the backend that the workers pick."""
+    with _losses():
+        found: tuple[str, int] = client.submit(_probe, name, pure=False).result()
+        return found
+
+
+def solve_remotely(
+    client: Any, job: Job, header: Header, ranges: list[tuple[int, int]]
+) -> Iterator[Chunk]:
+    """Chunks as they end. Dask reruns those of a worker that dies."""
+    import cloudpickle
+
+    # Sent once, and as a task rather than as scattered data, which would die with its worker.
+    packed = client.submit(bytes, cloudpickle.dumps((job, header)), pure=False)
+    waiting, running = iter(ranges), _distributed().as_completed(loop=client.loop)
+    submitted: set[Any] = set()
+
+    def top_up() -> None:
+        # Few chunks at a time, so that results cannot pile up in the workers' memory.
+        room = 2 * max(sum(client.nthreads().values()), 1) - len(submitted)
+        for start, stop in itertools.islice(waiting, max(room, 0)):
+            submitted.add(future := client.submit(_solve, packed, start, stop, pure=False))
+            running.add(future)
+
+    try:
+        with _losses():
+            top_up()
+            for future in running:
+                yield future.result()
+                submitted.remove(future)
+                future.release()
+                top_up()
+    finally:
+        with contextlib.suppress(Exception):  # The cluster may be gone.
+            client.cancel(list(submitted))

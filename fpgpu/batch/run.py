@@ -1,0 +1,193 @@
+"""Work through a sweep in chunks, keep each as it ends, and then write the result."""
+
+import dataclasses
+import os
+import re
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from fpgpu import backends
+from fpgpu.batch import cluster
+from fpgpu.batch.identity import identity
+from fpgpu.batch.journal import Journal
+from fpgpu.batch.report import BatchReport, note_extremes
+from fpgpu.errors import ProblemError
+from fpgpu.model import checks
+from fpgpu.model.problem import Problem
+from fpgpu.model.sweep import SweepLike
+from fpgpu.solvers import fields, runner
+from fpgpu.solvers.accuracy import Doubts
+from fpgpu.solvers.job import Job, make_job, task_name
+from fpgpu.storage import files
+from fpgpu.storage.header import Chunk, Header
+
+__all__ = ["BatchReport", "run_batch"]
+
+DEFAULT_MEMORY = 10**9
+_FEWEST_CHUNKS, _MOST_BLOCKS = 16, 32
+
+
+def run_batch(
+    problem: Problem,
+    out: str | os.PathLike[str],
+    *,
+    task: str = "solve",
+    sweep: SweepLike = None,
+    keep: str = "all",
+    memory: int | str | None = None,
+    overwrite: bool = False,
+    client: Any = None,
+    progress: Callable[[float, int], None] | None = None,
+    **options: Any,
+) -> BatchReport:
+    """Solve a sweep of any size straight to a file. If it is stopped, the same call resumes it.
+
+    A member that fails gets a status, a reason and NaN, and the others go on.
+
+    Parameters
+    ----------
+    problem : Problem
+    out : path
+        Ends in .nc, .zarr or .csv. It appears only when it is whole.
+    task : {"solve", "steady_state", "first_passage", "relaxation_rates"}
+    sweep : dict or Members, optional
+    keep : {"all", "density", "moments"}
+        "density" leaves out the currents, and "moments" the densities too, as CSV always does.
+    memory : int or str, optional
+        The budget for arrays, in bytes or as in "500MB". By default 1 GB.
+    overwrite : bool
+        Whether to replace an existing result, or an unfinished run with other settings.
+    client : distributed.Client, optional
+        A Dask cluster to solve the chunks on.
+    progress : callable, optional
+        Gets the number of members done, which may be a fraction, and their total.
+    **options
+        Those of the task's own function, such as ``times``, ``cells`` or ``count``.
+
+    Returns
+    -------
+    BatchReport
+
+    Raises
+    ------
+    ProblemError
+        For bad input, an existing result, or an unfinished run with other settings.
+    OSError
+        If the disk is full. Finished chunks are kept.
+    """
+    began, out = time.perf_counter(), Path(out)
+    job = make_job(task_name(task), problem, sweep, options)
+    keep = fields.keep_name(keep)
+    keep = "moments" if files.kind_of(out) == ".csv" else keep
+    budget = None if memory is None else parse_bytes(memory)
+    if client is None:
+        backend = backends.select(job.backend)
+        name, block_cells, threads = backend.name, backend.block_cells, backend.threads(job.threads)
+    else:
+        # Each worker thread takes one chunk, so that the cores are not oversubscribed.
+        job = dataclasses.replace(job, threads=1)
+        (name, block_cells), threads = cluster.remote_backend(client, job.backend), 1
+    header = fields.header_for(job, name, keep)
+    block = runner.block_size(job, block_cells)
+    size = _chunk_size(job, header, block, threads, budget)
+    _refuse_if_all_are_bad(job, block)
+    report = BatchReport(out, name, job.sweep.size)
+
+    with Journal.locked(out, header) as journal:
+        overwrite_result = overwrite or journal.was_publishing()
+        files.check_target(out, overwrite_result)
+        size = journal.begin(identity(job, header, keep), size, overwrite)
+        ranges = [
+            (start, min(start + size, report.members)) for start in range(0, report.members, size)
+        ]
+        missing = [each for each in ranges if not journal.has(*each)]
+        report.resumed = report.members - sum(stop - start for start, stop in missing)
+        advance = _counter(progress, report)
+        if client is None:
+            local = runner.Runner(job, backend, header, list(header.variables), report.members > 1)
+            for start, stop in missing:
+                journal.save(local.run(start, stop, advance))
+        else:
+            for chunk in cluster.solve_remotely(client, job, header, missing):
+                journal.save(chunk)
+                advance(len(chunk))
+
+        doubts = Doubts(job.sweep)
+        journal.mark_publishing()
+        chunks = _summarised((journal.load(start) for start, _ in ranges), job, report, doubts)
+        files.write(out, header, chunks, overwrite_result, journal.folder)
+        journal.clear()
+    report.seconds, report.warnings = time.perf_counter() - began, doubts.messages()
+    doubts.warn(stacklevel=2)
+    return report
+
+
+def parse_bytes(given: object) -> int:
+    """A size such as 2e9, "2GB" or "512 MiB"."""
+    if not isinstance(given, str):
+        return int(checks.positive("memory", given))
+    match = re.fullmatch(r"\s*(\d{1,18}\.?\d*(?:e\d\d?)?)\s*([kmgt]?)(i?)b?\s*", given.lower())
+    if not match or not float(match[1]):
+        raise ProblemError(f"memory is {checks.brief(given)}. Give a size such as 500MB or 2GB.")
+    return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
+
+
+def _chunk_size(job: Job, header: Header, block: int, threads: int, budget: int | None) -> int:
+    """Whole blocks if the budget allows, for then the chunk size cannot change the numbers."""
+    each = 2 * header.member_bytes(header.variables) + runner.working_bytes(job, 1)
+    runner.check_memory(each, "Even one member does not fit: ask for fewer times or cells.")
+    if budget is not None and budget < each:
+        raise ProblemError(
+            f"One member needs about {each / 1e6:.3g} MB, over the memory budget. Raise the budget."
+        )
+    affordable = max((budget or DEFAULT_MEMORY) // each, 1)
+    if affordable < block:
+        return affordable
+    # Enough blocks to keep every thread busy, and few enough that a crash loses little.
+    rounds = min(job.sweep.size // (block * threads * _FEWEST_CHUNKS), _MOST_BLOCKS // threads)
+    return block * min(max(rounds, 1) * threads, affordable // block)
+
+
+def _refuse_if_all_are_bad(job: Job, size: int) -> None:
+    """A mistake that spoils every member is bad input, and no failure of some."""
+    first_error = None
+    for block in runner.blocks(job, size, 0, job.sweep.size):
+        try:
+            return runner.check_input(job, block)
+        except ProblemError as error:
+            if 0 < len(error.reasons) < len(block):
+                return None
+            first_error = first_error or error
+    assert first_error is not None
+    raise first_error
+
+
+def _counter(
+    progress: Callable[[float, int], None] | None, report: BatchReport
+) -> Callable[[float], None]:
+    """A function that adds up finished members from any thread, and passes the sum on."""
+    done, lock = float(report.resumed), threading.Lock()
+
+    def advance(members: float) -> None:
+        nonlocal done
+        with lock:
+            done += members
+            if progress:
+                progress(min(round(done, 6), report.members), report.members)
+
+    advance(0)
+    return advance
+
+
+def _summarised(
+    chunks: Iterator[Chunk], job: Job, report: BatchReport, doubts: Doubts
+) -> Iterator[Chunk]:
+    for chunk in chunks:
+        doubts.add(chunk.start, chunk.fields["warnings"])
+        note_extremes(report.worst, chunk)
+        for member, reason in sorted(chunk.reasons.items()):
+            report.failures[member] = f"{job.sweep.describe(member)}: {reason}"
+        yield chunk

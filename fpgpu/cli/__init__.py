@@ -1,0 +1,136 @@
+"""The fpgpu command. Each subcommand imports what it needs when it runs, so help is instant."""
+
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from fpgpu.errors import FpgpuError, ProblemError
+from fpgpu.version import __version__
+
+FAILED, BAD_INPUT = 1, 2
+_PATH = click.Path(path_type=Path)
+_force = click.option("--force", is_flag=True, help="Replace existing output.")
+_backend = click.option("--backend", metavar="NAME", help="auto, cupy, numba or numpy.")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="fpgpu")
+def commands() -> None:
+    """Solve Fokker-Planck equations. Try: fpgpu run double-well"""
+
+
+@commands.command()
+@click.argument("file")
+@click.option("--out", "-o", type=_PATH, help="Result: .nc, .zarr or .csv. [default: NAME.nc]")
+@click.option("--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override the file.")
+@click.option(
+    "--task", metavar="NAME", help="solve, steady-state, first-passage or relaxation-rates."
+)
+@_backend
+@click.option("--keep", metavar="WHAT", help="all, density (no currents) or moments.")
+@click.option("--memory", metavar="SIZE", help="Budget for arrays, such as 500MB. [default: 1GB]")
+@click.option("--workers", type=int, metavar="N", help="Start N local Dask workers.")
+@click.option("--gpus", metavar="0,1", help="Start one Dask worker for each device.")
+@click.option("--scheduler", metavar="ADDRESS", help="Join a running Dask cluster.")
+@click.option(
+    "--plot/--no-plot", default=True, help="Draw a PNG beside the result. [default: plot]"
+)
+@_force
+def run(**arguments: Any) -> int:
+    """Solve a run file, or a bundled example. The same command resumes a stopped run."""
+    from fpgpu.cli.running import run_file
+
+    return run_file(**arguments)
+
+
+@commands.command()
+@click.argument("name", required=False)
+def examples(name: str | None) -> None:
+    """List the bundled examples, or print one to start from."""
+    from fpgpu.batch import runfile
+    from fpgpu.model import checks
+
+    texts = runfile.examples()
+    if name is not None:
+        click.echo(texts[checks.choice("example", name, texts)], nl=False)
+        return
+    for each, text in texts.items():
+        click.echo(f"{each:<17}{text.splitlines()[0].lstrip('# ')}")
+
+
+@commands.command()
+@click.argument("result", type=_PATH)
+@click.option(
+    "--kind", default="auto", metavar="KIND", help="density, heatmap, moments or animation."
+)
+@click.option("--over", metavar="NAME", help="The swept parameter to plot against.")
+@click.option("--at", multiple=True, metavar="NAME=VALUE", help="Pick the nearest time or value.")
+@click.option("--out", "-o", type=_PATH, help="The picture. [default: beside the result]")
+@_force
+def plot(**arguments: Any) -> None:
+    """Draw a result."""
+    from fpgpu.cli.pictures import plot_result
+
+    click.echo(f"Wrote {plot_result(**arguments)}")
+
+
+@commands.command()
+@click.argument("result", type=_PATH)
+def info(result: Path) -> None:
+    """Summarise a result."""
+    from fpgpu.cli.summary import show_result
+
+    show_result(result)
+
+
+@commands.command()
+def doctor() -> int:
+    """Show which backends work, and how to mend the others."""
+    from fpgpu.cli.checkup import examine
+
+    return 0 if examine() else FAILED
+
+
+@commands.command()
+@click.option("--out", "-o", type=_PATH, default="paper", show_default=True, help="Output folder.")
+@_backend
+@_force
+def paper(out: Path, backend: str | None, force: bool) -> None:
+    """Recompute the tables and figures of M. M. Butt's paper."""
+    from fpgpu.paper import reproduce
+
+    reproduce(out, backend or "auto", force, click.echo)
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which unwinds a run just as Ctrl-C does."""
+
+
+def _terminate(number: int, frame: object) -> None:
+    raise _Terminated
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # A console may have no σ.
+            stream.reconfigure(errors="replace")
+    usual = signal.signal(signal.SIGTERM, _terminate)
+    try:
+        return int(commands.main(arguments, "fpgpu", standalone_mode=False) or 0)
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except click.Abort as stop:
+        click.echo("Stopped. Finished chunks are kept: the same command resumes a run.", err=True)
+        return 128 + (signal.SIGTERM if isinstance(stop.__cause__, _Terminated) else signal.SIGINT)
+    except (FpgpuError, OSError, MemoryError) as error:
+        cause = "Out of memory. Lower --memory." if isinstance(error, MemoryError) else error
+        click.echo(f"Error: {cause}", err=True)
+        return BAD_INPUT if isinstance(error, ProblemError) else FAILED
+    finally:
+        signal.signal(signal.SIGTERM, usual)

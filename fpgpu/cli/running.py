@@ -1,0 +1,69 @@
+"""fpgpu run"""
+
+import warnings
+from pathlib import Path
+
+import click
+
+from fpgpu.batch import cluster
+from fpgpu.batch.run import run_batch
+from fpgpu.batch.runfile import read_run_file
+from fpgpu.cli.progress import showing_progress
+from fpgpu.cli.summary import show_report
+from fpgpu.errors import AccuracyWarning
+from fpgpu.solvers.job import OPTIONS
+from fpgpu.storage import files
+
+SOME_FAILED = 3
+
+
+def run_file(
+    file: str,
+    out: Path | None,
+    overrides: tuple[str, ...],
+    workers: int | None,
+    gpus: str | None,
+    scheduler: str | None,
+    plot: bool,
+    force: bool,
+    **flags: str | None,
+) -> int:
+    """Run, summarise and draw. Returns the exit code."""
+    if gpus is not None:
+        flags["backend"] = flags["backend"] or "cupy"
+    sections = {"task": "solve", "backend": "solve", "keep": "output", "memory": "output"}
+    flagged = [
+        f"{sections[name]}.{name}={value}" for name, value in flags.items() if value is not None
+    ]
+    spec = read_run_file(file, [*overrides, *flagged])
+    options = {"estimate_error": True} if "estimate_error" in OPTIONS[spec.task] else {}
+    out = out or Path(f"{Path(file).stem}.nc")
+    files.kind_of(out)
+    picture = out.with_suffix(".png")
+    # A picture that is in the way is no reason to refuse a night's work, or to lose it.
+    draws = plot and (force or not picture.exists())
+
+    with (
+        cluster.connect(workers, gpus, scheduler) as client,
+        showing_progress() as progress,
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore", AccuracyWarning)  # The summary has them.
+        report = run_batch(
+            spec.problem,
+            out,
+            task=spec.task,
+            sweep=spec.sweep,
+            overwrite=force,
+            client=client,
+            progress=progress,
+            **(options | spec.options),
+        )
+    show_report(report, spec.problem)
+    if draws and len(report.failures) < report.members:
+        from fpgpu.cli.pictures import plot_result
+
+        click.echo(f"Plot: {plot_result(out, out=picture, force=force)}")
+    elif plot and not draws:
+        click.echo(f"No plot: {picture} exists. Replace it with: fpgpu plot {out} --force")
+    return SOME_FAILED if report.failures else 0

@@ -1,0 +1,107 @@
+"""The summaries that `run` and `info` print."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.batch.report import EXTREMES, BatchReport, note_extremes
+from fpgpu.model import checks
+from fpgpu.model.problem import Problem
+from fpgpu.solvers.accuracy import Doubts
+from fpgpu.solvers.fields import WALL_STRIP
+from fpgpu.storage import files, gridded
+from fpgpu.storage.header import WALL_NAMES
+
+_MOST_FAILURES = 10
+_CROWDED = 1e-3
+
+
+def _print(rows: dict[str, Any]) -> None:
+    for name, value in rows.items():
+        click.echo(f"{name + ':':<18}{value}")
+
+
+def _quality(worst: dict[str, Array], walls: list[str]) -> dict[str, str]:
+    rows = {}
+    if "steps" in worst:
+        rows["Steps"] = f"up to {int(worst['steps']):,}"
+    if worst.get("direct"):
+        rows["Direct solve"] = "used in place of the cycle for some members"
+    if "mass_error" in worst:
+        rows["Mass error"] = f"{worst['mass_error']:.1e}"
+        rows["Smallest density"] = f"{worst['least_density']:.1e}"
+    if np.isfinite(worst.get("error_estimate", np.nan)):
+        rows["Error estimate"] = f"{worst['error_estimate']:.1e} (L1, worst member)"
+    beside = {
+        name: mass
+        for name, wall, mass in zip(WALL_NAMES, walls, worst.get("wall_mass", ()), strict=False)
+        if wall == "reflecting"
+    }
+    if beside:
+        shares = ", ".join(f"{name} {mass:.1e}" for name, mass in beside.items())
+        rows["Mass at walls"] = f"{shares} (in the outer {WALL_STRIP:.0%})"
+        if max(beside.values()) > _CROWDED:
+            rows["Mass at walls"] += ". Unless the wall is real, widen the domain."
+    return rows
+
+
+def _troubles(warnings: list[str], failures: list[str], failed: int, members: int) -> None:
+    for message in warnings:
+        click.echo(f"{click.style('Warning:', fg='yellow')} {message}")
+    if failed:
+        click.secho(f"Failed: {failed:,} of {members:,} members. Their values are NaN.", fg="red")
+        for failure in failures[:_MOST_FAILURES]:
+            click.echo(f"  {failure}")
+        if failed > _MOST_FAILURES:
+            click.echo("  The result's `status` and `reason` have the rest.")
+
+
+def show_report(report: BatchReport, problem: Problem) -> None:
+    """Summarise a run that has just ended."""
+    resumed = f" ({report.resumed:,} resumed)" if report.resumed else ""
+    rows = {
+        "Backend": report.backend,
+        "Members": f"{report.members:,}{resumed}",
+        "Time": f"{report.seconds:.2f} s",
+    }
+    _print(rows | _quality(report.worst, [wall for pair in problem.walls for wall in pair]))
+    _troubles(report.warnings, list(report.failures.values()), len(report.failures), report.members)
+    click.echo(f"Result: {report.path}")
+
+
+def show_result(path: Path) -> None:
+    """Summarise a file, without reading its densities."""
+    with files.open_dataset(path) as dataset:
+        small = [name for name in (*EXTREMES, "warnings", "status", "reason") if name in dataset]
+        header, chunk = gridded.from_dataset(dataset[small].assign_coords(dataset.coords))
+        rows = {
+            "Format": f"version {dataset.attrs['format_version']}, by fpgpu {header.version}",
+            "Task": header.task,
+            "Backend": header.backend,
+            "Members": f"{header.sweep.size:,}",
+        }
+        rows |= {name: checks.brief(value) for name, value in header.problem.items() if value != {}}
+        shown = header.sweep.values | {
+            name: header.coords[name] for name in "txy" if name in header.coords
+        }
+        rows |= {
+            name: f"{len(each):,} from {each.min():g} to {each.max():g}"
+            for name, each in shown.items()
+        }
+        rows["Settings"] = json.dumps(
+            {name: each for name, each in header.settings.items() if each is not None}
+        )
+        rows["Variables"] = ", ".join(sorted(map(str, dataset.data_vars)))
+
+    worst: dict[str, Array] = {}
+    note_extremes(worst, chunk)
+    _print(rows | _quality(worst, np.ravel(header.problem["boundary"]).tolist()))
+    doubts = Doubts(header.sweep)
+    doubts.add(0, chunk.fields["warnings"])
+    first = list(chunk.reasons.items())[:_MOST_FAILURES]
+    failures = [f"{header.sweep.describe(member)}: {reason}" for member, reason in first]
+    _troubles(doubts.messages(), failures, len(chunk.reasons), header.sweep.size)

@@ -1,0 +1,71 @@
+"""Pictures of results. They work on data sets, so a large file is read only where it is drawn."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+from matplotlib.animation import PillowWriter
+from matplotlib.figure import Figure
+from xarray import Dataset
+
+from fpgpu.errors import ProblemError
+from fpgpu.model import checks
+from fpgpu.plot import line, plane, summaries
+from fpgpu.plot.selection import View
+
+KINDS = ("auto", "density", "heatmap", "moments")
+_MOST_FRAMES = 120
+
+
+def draw(
+    result: Dataset,
+    kind: str = "auto",
+    over: str | None = None,
+    at: Mapping[str, float] | None = None,
+) -> Figure:
+    """A new figure. See `Solution.plot`."""
+    view, kind = View(result, over, at or {}), checks.choice("plot kind", kind, KINDS)
+    on_line = "y_edge" not in result.coords
+    if kind == "auto":
+        kind = (
+            "moments"
+            if "density" not in result
+            else "heatmap"
+            if view.over and on_line
+            else "density"
+        )
+    if kind != "moments" and "density" not in result:
+        raise ProblemError("This result holds no densities. Plot its moments, or keep densities.")
+    if kind == "heatmap" and not (view.over and on_line):
+        raise ProblemError("A heat map needs a sweep on a line. Plot the density or the moments.")
+
+    figure = plt.figure(
+        figsize=(8, 5) if on_line or kind == "moments" else (7.5, 6.2), layout="constrained"
+    )
+    if kind == "moments":
+        summaries.draw(figure, view)
+    elif kind == "heatmap":
+        line.heat_maps(figure, view)
+    else:
+        (line.curves if on_line else plane.picture)(figure, view.one_member())
+    return figure
+
+
+def animate(result: Dataset, path: Path, at: Mapping[str, float] | None = None) -> None:
+    """Write one member's density over time as a GIF."""
+    member = View(result, None, at or {}).one_member()
+    if "density" not in member or member.sizes.get("t", 1) < 2:
+        raise ProblemError("An animation needs densities at several times. Ask for more times.")
+    member = member.isel(t=slice(None, None, -(-member.sizes["t"] // _MOST_FRAMES)))
+    highest = float(member["density"].max())
+    figure, writer = plt.figure(layout="constrained"), PillowWriter(fps=8)
+    with writer.saving(figure, path, dpi=90):
+        for frame in range(member.sizes["t"]):
+            figure.clear()
+            if "y_edge" in member.coords:
+                plane.picture(figure, member.isel(t=frame))
+            else:
+                line.curves(figure, member.isel(t=frame))
+                figure.axes[0].set_ylim(0, 1.05 * highest)
+            writer.grab_frame()
+    plt.close(figure)
