@@ -1,16 +1,18 @@
 """Timing on noisy machines, and the tables that report it."""
 
+import multiprocessing
 import platform
+import re
 import time
 from pathlib import Path
 
 import psutil
 
 
-def side_by_side(*calls, rounds=5):
+def side_by_side(*calls, rounds=5, warm=True):
     """The best time of each call. They take turns, so that a slow spell hits all alike."""
     best = [float("inf")] * len(calls)
-    for call in calls:
+    for call in calls if warm else ():
         call()
     for _ in range(rounds):
         for index, call in enumerate(calls):
@@ -20,6 +22,24 @@ def side_by_side(*calls, rounds=5):
                 call()
                 best[index] = min(best[index], time.perf_counter() - start)
     return best
+
+
+def _resident_megabytes(field):
+    return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 976.6
+
+
+def _measure_peak(call, warm_up):
+    if warm_up:
+        warm_up()
+    before = _resident_megabytes("VmRSS") if warm_up else 0
+    call()
+    return _resident_megabytes("VmHWM") - before
+
+
+def peak_growth(call, warm_up=None):
+    """Megabytes that a call adds to a new process at its peak, or with no warm-up, all it has."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_measure_peak, (call, warm_up))
 
 
 def seconds(value):
@@ -34,6 +54,16 @@ def table(titles, rows):
     """A Markdown table."""
     lines = [titles, ["---"] * len(titles), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def speed_row(label, ours, theirs, target, unit=seconds):
+    ratio = theirs / ours
+    met = verdict(ratio >= target)
+    return [label, unit(ours), unit(theirs), f"{ratio:.1f} ×", f"{target} ×", met]
+
+
+def speed_table(rows):
+    return table(["Job", "fpgpu", "Baseline", "Ratio", "Target", ""], rows)
 
 
 def machine():

@@ -50,4 +50,4 @@ def note_extremes(worst: dict[str, Array], chunk: Chunk) -> None:
         extreme = pick.reduce(
             values.reshape(-1, values.shape[-1]) if name == "wall_mass" else values
         )
-        worst[name] = pick(worst.get(name, extreme), extreme)
+        worst[name] = pick(worst[name], extreme) if name in worst else extreme

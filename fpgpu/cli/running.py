@@ -2,6 +2,7 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -36,7 +37,9 @@ def run_file(
         f"{sections[name]}.{name}={value}" for name, value in flags.items() if value is not None
     ]
     spec = read_run_file(file, [*overrides, *flagged])
-    options = {"estimate_error": True} if "estimate_error" in OPTIONS[spec.task] else {}
+    options: dict[str, Any] = (
+        {"estimate_error": True} if "estimate_error" in OPTIONS[spec.task] else {}
+    )
     out = out or Path(f"{Path(file).stem}.nc")
     files.kind_of(out)
     picture = out.with_suffix(".png")

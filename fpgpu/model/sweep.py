@@ -175,7 +175,7 @@ class Block:
         rows = np.flatnonzero(np.broadcast_to(wrong.reshape(len(wrong), -1).any(axis=1), len(self)))
         reasons = {
             int(self.index[row]): reason if isinstance(reason, str) else reason(row % len(wrong))
-            for row in rows
+            for row in rows.tolist()
         }
         message = next(iter(reasons.values()))
         if self.values:

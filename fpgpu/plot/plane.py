@@ -33,7 +33,7 @@ def picture(figure: Figure, member: Dataset) -> None:
 
 
 def _streamlines(axes: Axes, member: Dataset) -> None:
-    x, y = (np.linspace(*member[name].values[[0, -1]], 150) for name in "xy")
+    x, y = (np.linspace(member[name].values[0], member[name].values[-1], 150) for name in "xy")
     points = tuple(np.meshgrid(x, y))
     u, v = (
         RegularGridInterpolator(

@@ -47,7 +47,7 @@ class View:
         return self._result.isel(dict(zip(status.dims, nearest, strict=True)))
 
     def along_sweep(self) -> tuple[Dataset, Array]:
-        """The members along `over`, thinned, with that axis first. Also the order that sorts them."""
+        """The members along `over`, thinned, and the order that sorts them."""
         (dim,) = self._result[self.over].dims
         members = self._pick(dim)
         members = members.isel({dim: slice(None, None, -(-members.sizes[dim] // _MOST_MEMBERS))})

@@ -135,8 +135,12 @@ def march(solver: LinearSolver, start: Array, legs: Iterable[Leg], slots: int) -
             if leg.slot[step] >= 0:
                 masses[:, int(leg.slot[step])], recorded[:, int(leg.slot[step])] = now, tallies
 
-    per_member = (ops.download(each).ravel() for each in (repaired, solver.cycles, solver.failed))
-    return Trajectory(ops.download(masses), ops.download(recorded), *per_member, solver.direct)  # type: ignore[misc, arg-type]
+    repaired, cycles, failed = (
+        ops.download(each).ravel() for each in (repaired, solver.cycles, solver.failed)
+    )
+    return Trajectory(
+        ops.download(masses), ops.download(recorded), repaired, cycles, failed, solver.direct
+    )
 
 
 def _add_flows(

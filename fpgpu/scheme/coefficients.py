@@ -68,7 +68,8 @@ def _middle_cells(values: Array, axis: Axis, position: int, xp: Any) -> Array:
     picks = [
         values[at(position, xp.asarray(cells))] for cells in (first, (first + last) // 2, last)
     ]
-    return (picks[0] + picks[1] + picks[2]) / 3
+    mean: Array = (picks[0] + picks[1] + picks[2]) / 3
+    return mean
 
 
 def face_coefficients(

@@ -58,7 +58,8 @@ class Level:
     @staticmethod
     def _view(values: Array, direction: int, colour: int) -> Array:
         """Every second line along one direction, as (line, cell)."""
-        return (values[0] if direction else values[0].T)[colour::2]
+        lines: Array = values[0] if direction else values[0].T
+        return lines[colour::2]
 
     def _batch(self, values: Array, direction: int, colour: int) -> Array:
         lines = self._view(values, direction, colour)

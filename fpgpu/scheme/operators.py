@@ -36,7 +36,7 @@ class Operators:
     def filled(self, values: Array, shape: tuple[int, ...]) -> Array:
         """`values` broadcast to `shape`, and laid out as the operators like it."""
         # On a line, members vary fastest: every slice of cells is then a run of whole rows.
-        order = "F" if len(shape) == 2 else "C"
+        order: Any = "F" if len(shape) == 2 else "C"
         return np.require(
             values if values.shape == shape else np.broadcast_to(values, shape), None, [order, "W"]
         )

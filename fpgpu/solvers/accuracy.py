@@ -125,4 +125,5 @@ class Doubts:
             return ""
         names = [self._sweep.describe(at) for at in self._examples[doubt]]
         more = ", ..." if self._counts[doubt] > len(names) else "."
-        return f" This affects {self._counts[doubt]:,} of {self._sweep.size:,}: {', '.join(names)}{more}"
+        count = f"{self._counts[doubt]:,} of {self._sweep.size:,}"
+        return f" This affects {count}: {', '.join(names)}{more}"

@@ -135,7 +135,7 @@ def follow_to_tolerance(
         shrinkage = np.clip(np.nan_to_num(last_distance / distance), 1.25, gain)
         error = distance / (shrinkage - 1)
         unsettled = error > _SAFETY * job.tol
-        done = ~unsettled.any(axis=1)
+        done = np.asarray(~unsettled.any(axis=1))
 
         rows = pending[done]
         result.masses[rows] = latest.masses[done, :outputs]

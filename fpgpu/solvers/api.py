@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from fpgpu import backends
@@ -216,7 +217,7 @@ def relaxation_rates(
     found = _run(
         "relaxation_rates", problem, cells, edges, sweep, backend, threads, {"count": count}
     )
-    return Spectrum(*found).rates
+    return np.asarray(Spectrum(*found).rates)
 
 
 def _run(

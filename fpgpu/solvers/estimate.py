@@ -24,7 +24,7 @@ def _at_coarse_centres(axis: Axis) -> Stencil:
 
 
 def _added_diffusion(advection: Array, diffusion: Array) -> Array:
-    """What Chang–Cooper adds: second order in h where diffusion rules, and first where drift does."""
+    """What Chang–Cooper adds: O(h²) where diffusion rules, and O(h) where drift does."""
     half = advection / 2
     added = half / np.tanh(half / diffusion) - diffusion
     return np.where(half < 1e-3 * diffusion, half * half / (3 * diffusion), added)

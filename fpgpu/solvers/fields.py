@@ -89,7 +89,7 @@ def marginal(density: Array, grid: Grid, index: int) -> Array:
     """The mass in each cell of one axis."""
     if grid.ndim == 1:
         return np.asarray(density * grid.volumes)
-    across = np.vecdot(density, grid.axes[1 - index].widths, axes=[-1 - index, -1])
+    across = np.vecdot(density.swapaxes(-1, -1 - index), grid.axes[1 - index].widths)
     return np.asarray(across * grid.axes[index].widths)
 
 
@@ -108,7 +108,7 @@ def summaries(density: Array, grid: Grid) -> dict[str, Array]:
             strips.append(np.vecdot(masses, inside / axis.widths))
 
     fields = {"mass": mass, "wall_mass": np.stack(strips, axis=-1)}
-    fields["least_density"] = density.reshape(len(density), -1).min(axis=1)
+    fields["least_density"] = density.reshape(len(density), -1).min(axis=1).astype(float)
     if grid.ndim == 1:
         return fields | {"mean": means[0], "variance": variances[0]}
     weighted_x, weighted_y = (

@@ -24,7 +24,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 def forcing_nodes(sampler: Sampler, outputs: Array) -> tuple[Array, Array]:
-    """Times between which the coefficients are nearly linear, and the last moment before each jump."""
+    """Times between which the coefficients are nearly linear, and the moment before each jump."""
     signals = _Signals(sampler)
     times = _scan(outputs, signals.scan)
     times = np.unique(np.concatenate([times, *_near_sign_changes(sampler, signals.nodes, times)]))
@@ -99,7 +99,7 @@ class _Signals:
             flat = np.broadcast_to(values, (len(times), *values.shape[1:])).reshape(len(times), -1)
             columns += [np.vecdot(flat, row[: flat.shape[1]]) for row in self._mixture]
         # A coefficient that is not finite gets its own message once a step samples it.
-        return np.nan_to_num(np.stack(columns, axis=1), posinf=0, neginf=0)
+        return np.asarray(np.nan_to_num(np.stack(columns, axis=1), posinf=0, neginf=0))
 
 
 def _switch(node: Node) -> Node | None:

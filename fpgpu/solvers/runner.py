@@ -17,7 +17,7 @@ from fpgpu.solvers.job import Job
 from fpgpu.solvers.passage import passage_block
 from fpgpu.solvers.relaxation import relaxation_block
 from fpgpu.solvers.sampling import Sampler
-from fpgpu.solvers.steady import steady_block
+from fpgpu.solvers.steady import refuse_unbalanced, steady_block
 from fpgpu.solvers.transient import solve_block
 from fpgpu.storage.header import Chunk, Header, Status
 
@@ -72,6 +72,8 @@ def check_input(job: Job, block: Block) -> None:
             sampler.coefficients(later[[0, -1]] if len(later) else np.zeros(1))
         if job.task in ("solve", "first_passage"):
             sampler.start  # noqa: B018  Evaluating it is the check.
+        if job.task == "steady_state":
+            refuse_unbalanced(sampler)
 
 
 def blocks(job: Job, size: int, start: int, stop: int) -> Iterator[Block]:

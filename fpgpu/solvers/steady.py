@@ -61,22 +61,29 @@ def host_system(sampler: Sampler) -> System:
     return build_rates(ops, sampler.grid, sampler.coefficients().at_step(0), members).system(0.0)
 
 
-def _at_rest(job: Job, context: Context, sampler: Sampler) -> dict[str, Array]:
-    source, leaky = sampler.coefficients().source, leaks(sampler)
-    if source is None:
+def refuse_unbalanced(sampler: Sampler) -> None:
+    """Raise for members that have a source and no sink, or the reverse."""
+    if sampler.problem.source is None:
         sampler.block.refuse(
-            leaky,
+            leaks(sampler),
             ProblemError,
             "There is no steady state: absorbing walls or a loss drain all mass, and no source "
             "replaces it. Add a source, or ask for first_passage or relaxation_rates.",
         )
+    else:
+        sampler.block.refuse(
+            ~leaks(sampler),
+            ProblemError,
+            "There is no single steady state: with a source and no sink the mass either grows for "
+            "ever or depends on the start. Add a loss or an absorbing wall, or remove the source.",
+        )
+
+
+def _at_rest(job: Job, context: Context, sampler: Sampler) -> dict[str, Array]:
+    refuse_unbalanced(sampler)
+    source = sampler.coefficients().source
+    if source is None:
         return closed_state(job, context, sampler)
-    sampler.block.refuse(
-        ~leaky,
-        ProblemError,
-        "There is no single steady state: with a source and no sink the mass either grows for "
-        "ever or depends on the start. Add a loss or an absorbing wall, or remove the source.",
-    )
     trajectory = settle(job, context, sampler, source[0])
     tallies = trajectory.tallies = trajectory.tallies[:, 0]
     imbalance = np.abs(tallies[:, :ADDED].sum(axis=1) - tallies[:, ADDED])

@@ -20,7 +20,7 @@
 #define __device__
 #define __shared__
 #define __forceinline__ inline
-#define __launch_bounds__(threads)
+#define __launch_bounds__(threads, least_blocks)
 
 // The emulator's own state is shared between fibers by design.
 #define UNWATCHED __attribute__((no_sanitize("thread"), noinline))

@@ -52,7 +52,7 @@ def build(source, names, sanitizer=None):
 
 def _thread_limit(source, name):
     """A kernel with launch bounds has its block size as the last template argument."""
-    bounded = re.search(rf"__launch_bounds__\(LANES\)\s+{name.partition('<')[0]}\(", source)
+    bounded = re.search(rf"__launch_bounds__\(LANES, 1\)\s+{name.partition('<')[0]}\(", source)
     return int(re.findall(r"\d+", name)[-1]) if bounded else MOST_THREADS
 
 

@@ -53,7 +53,8 @@ def plain_step_instructions(cubin):
     tool = next(file.locate() for file in files if file.name == "nvdisasm")
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.cubin").write_bytes(cubin)
-        listing = subprocess.check_output([tool, "-c", Path(folder, "kernel.cubin")], text=True)
+        command = [tool, "-c", Path(folder, "kernel.cubin")]
+        listing = subprocess.run(command, text=True, capture_output=True, check=True).stdout
     code, labels = [], {}
     for label, instruction in re.findall(r"^(\.L\w+):|/\*\w{4,}\*/\s+(.*?) ?;", listing, re.M):
         if label:
@@ -68,8 +69,10 @@ def plain_step_instructions(cubin):
             loops += [(labels[target[1]], at)] * (labels[target[1]] < at)
         if not re.match(r"(BRA `|EXIT|RET)", instruction):
             edges[at, at + 1] = 1
-    # The time loop is the longest one.
-    top, bottom = max(loops, key=lambda loop: loop[1] - loop[0])
+    # The time loop is the longest in the main body. Slow paths lie after its exit.
+    for top, bottom in sorted(loops, key=lambda loop: loop[0] - loop[1]):
+        if top < bottom < code.index(next(each for each in code if "EXIT" in each)):
+            break
     before = dijkstra(edges.tocsr(), indices=top, return_predecessors=True)[1]
     path = [bottom]
     while path[-1] != top:
@@ -78,9 +81,7 @@ def plain_step_instructions(cubin):
 
 
 def report(architecture=86):
-    print(
-        "| Kernel | Cells | Threads | Registers, float64 / float32 | Shared bytes, float64 / float32 |"
-    )
+    print("| Kernel | Cells | Threads | Registers | Shared bytes |")
     print("| --- | --- | --- | --- | --- |")
     names = [kernels.instance(kernel, dtype) for kernel in kernels.OPERATORS for dtype in DTYPES]
     used = compile_instances("assemble", names, architecture)[1]
@@ -92,20 +93,17 @@ def report(architecture=86):
             launches, names = zip(
                 *(fused_instance(cells, red_black, dtype) for dtype in DTYPES), strict=True
             )
-            used = compile_instances(launches[0].kernel, list(names), architecture)[1]
+            kernel, lanes = launches[0].kernel, launches[0].lanes
+            used = compile_instances(kernel, list(names), architecture)[1]
             registers = " / ".join(
                 f"{count}{f' (spills {spilt} B)' * bool(spilt)}" for count, spilt in used.values()
             )
             shared = " / ".join(str(launch.shared_bytes) for launch in launches)
-            print(
-                f"| `{launches[0].kernel}` | {cells} | {launches[0].lanes} | {registers} | {shared} |"
-            )
+            print(f"| `{kernel}` | {cells} | {lanes} | {registers} | {shared} |")
     for cells in USUAL_CELLS:
         launch, name = fused_instance(cells, False, DTYPES[0])
         counts = plain_step_instructions(compile_instances(launch.kernel, [name], architecture)[0])
-        print(
-            f"\n{cells} cells on {launch.lanes} threads: {counts.total()} instructions a step, {dict(counts)}"
-        )
+        print(f"\n{cells} cells, {launch.lanes} threads: {counts.total()} a step, {dict(counts)}")
 
 
 if __name__ == "__main__":

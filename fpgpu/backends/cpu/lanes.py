@@ -11,9 +11,11 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
 WIDTH = 16
 _I32 = ir.IntType(32)
@@ -161,8 +163,9 @@ def split_exponent(typing: Any, a: Any) -> Any:
     return types.UniTuple(a, 2)(a), generate
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, kind: Any) -> Any:
+def _address(context: Any, builder: Any, array_type: Any, kind: Any, values: Any) -> Any:
     """A vector pointer to array[index], where missing trailing indices are zero."""
+    array, index = values[:2]
     parts = cgutils.unpack_tuple(builder, index) if isinstance(kind, types.BaseTuple) else [index]
     kinds = kind if isinstance(kind, types.BaseTuple) else [kind]
     indices = [context.cast(builder, *pair, types.intp) for pair in zip(parts, kinds, strict=True)]
@@ -177,7 +180,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     """WIDTH consecutive values, starting at array[index]. Nothing checks the bounds."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values, index), align=4)
+        return builder.load(_address(context, builder, array, index, values), align=4)
 
     return Lanes(array.dtype)(array, index), generate
 
@@ -188,7 +191,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = _widen(context, builder, values[2], value, Lanes(array.dtype))
-        builder.store(vector, _address(context, builder, array, *values[:2], index), align=4)
+        builder.store(vector, _address(context, builder, array, index, values), align=4)
         return context.get_dummy_value()
 
     return types.void(array, index, value), generate

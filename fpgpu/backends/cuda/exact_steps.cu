@@ -4,8 +4,9 @@
 //
 // Rates are (step, member, cell), with one step unless they vary. A stride of 0 broadcasts the
 // source. `state` is (now or before, member, cell). Lanes from `distinct` on are copies.
+// Without the 1 in the launch bounds, ptxas spills a few registers to fit in one more block.
 template <class Real, int ROWS, int LANES>
-__global__ void __launch_bounds__(LANES)
+__global__ void __launch_bounds__(LANES, 1)
 exact_steps(const int* table, int distinct, int cells, int steps, int slots, int varies,
             int has_exit, int has_loss, int has_source, const Real* down, const Real* up,
             const Real* leak, const Real* exit_down, const Real* exit_up, const Real* loss,

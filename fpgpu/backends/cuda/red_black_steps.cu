@@ -53,7 +53,7 @@ struct Fine {
 
 // The arguments that both loops have are those of exact_steps.
 template <class Real, int ROWS, int LANES>
-__global__ void __launch_bounds__(LANES)
+__global__ void __launch_bounds__(LANES, 1)
 red_black_steps(const int* table, int distinct, int cells, int steps, int slots, int varies,
                 int has_exit, int has_loss, int has_source, const Real* down, const Real* up,
                 const Real* leak, const Real* exit_down, const Real* exit_up, const Real* loss,

@@ -1,0 +1,42 @@
+"""Every kernel compiles with NVRTC, which needs no device."""
+
+import pytest
+
+from fpgpu.backends.cuda import kernels
+from fpgpu.backends.cuda.backend import plan_launch
+from tests.cuda import nvrtc
+
+pytest.importorskip("cuda.core", reason="NVRTC comes with the dev extra on Linux")
+
+
+@pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
+@pytest.mark.parametrize("kernel", ["assemble", "exact_steps", "red_black_steps"])
+def test_usual_sizes_compile_and_spill_nothing(kernel, architecture):
+    if kernel in kernels.OPERATORS:
+        names = [kernels.instance(each, t) for each in kernels.OPERATORS for t in nvrtc.DTYPES]
+    else:
+        names = [
+            nvrtc.fused_instance(cells, kernel == "red_black_steps", dtype)[1]
+            for cells in nvrtc.USUAL_CELLS
+            for dtype in nvrtc.DTYPES
+        ]
+    resources = nvrtc.compile_instances(kernel, names, architecture)[1]
+    assert {name: spilt for name, (_, spilt) in resources.items()} == dict.fromkeys(names, 0)
+
+
+@pytest.mark.parametrize("red_black", [False, True])
+def test_the_extreme_instances_fit_in_a_blocks_registers(red_black):
+    dtype = nvrtc.DTYPES[0]
+    fused = [cells for cells in range(9, 4000, 3) if plan_launch(cells, red_black, dtype)]
+    for cells in (fused[0], fused[-1]):
+        launch, name = nvrtc.fused_instance(cells, red_black, dtype)
+        registers, _ = nvrtc.compile_instances(launch.kernel, [name], 86)[1][name]
+        assert registers * launch.lanes <= 65536
+
+
+def test_a_plain_step_moves_no_cells_through_global_memory():
+    launch, name = nvrtc.fused_instance(243, False, nvrtc.DTYPES[0])
+    counts = nvrtc.plain_step_instructions(nvrtc.compile_instances(launch.kernel, [name], 86)[0])
+    assert counts["DFMA"] >= 4 * launch.rows  # The path does hold the solve.
+    assert counts["STG"] == counts["MUFU"] == 0
+    assert counts["LDG"] <= 4

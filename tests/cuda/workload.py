@@ -1,0 +1,64 @@
+"""Solves that between them launch every kernel: python -m tests.cuda.workload SANITIZER [FAULT]
+
+A sanitizer's runtime has to be loaded before Python starts, so tests run this as a program.
+"""
+
+import sys
+import warnings
+
+import numpy as np
+import pytest
+
+import fpgpu as fp
+from tests.cuda import stand_in
+
+# Mistakes to plant in the kernel source, as (text, replacement)
+FAULTS = {
+    "deleted-barrier": ("[threadIdx.x] = value;\n      __syncthreads();", "[threadIdx.x] = value;"),
+    "off-by-one": ("has(row) ? values[first + row] : 0", "has(row) ? values[first + row + 1] : 0"),
+}
+
+OPEN = {"source": "exp(-x^2 - t)", "loss": 0.3, "boundary": "absorbing"}
+# Cells, cycle and the rest of the problem. One warp and several, and past the fused kernels.
+LINES = [
+    (300, "exact", OPEN),
+    (5, "exact", {"boundary": "periodic"}),
+    (2400, "exact", OPEN),
+    (27, "red-black", {"boundary": "periodic"}),
+    (390, "red-black", OPEN),
+]
+
+
+def planting(fault):
+    """An `edit` for the stand-in."""
+    return lambda source: source.replace(*FAULTS[fault])
+
+
+def largest_gap(lines=LINES, plane=True):
+    """How far the CUDA backend is from NumPy."""
+    jobs = [
+        (fp.Problem("-x + sin(t)", 1, (-3, 3), fp.Point(1), **rest), cells, cycle)
+        for cells, cycle, rest in lines
+    ]
+    if plane:
+        flow = fp.Problem(("y - x", "-x - y"), 1, ((-3, 3), (-3, 3)), fp.Gaussian((0, 1), 0.7))
+        jobs.append((flow, (11, 13), "red-black"))
+    gaps = []
+    for problem, cells, cycle in jobs:
+        options = {"dt": 0.002, "cells": cells, "cycle": cycle, "sweep": {"sigma": [0.6, 1]}}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", fp.AccuracyWarning)
+            found, expected = (
+                fp.solve(problem, [0.002, 0.006], backend=name, **options)
+                for name in ("cupy", "numpy")
+            )
+        gaps += [np.abs(found.density - expected.density).max()]
+        gaps += [np.abs(found.absorbed - expected.absorbed).max()]
+    return np.max(gaps)
+
+
+if __name__ == "__main__":
+    sanitizer, *faults = sys.argv[1:]
+    edit = planting(*faults) if faults else str
+    card = stand_in.install(pytest.MonkeyPatch(), order=5, sanitizer=sanitizer, edit=edit)
+    print(largest_gap(LINES[:1], plane=False) if faults else largest_gap(), *card.events)

@@ -1,0 +1,146 @@
+"""Each single operator, on each backend, against dense linear algebra."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from fpgpu import backends
+from fpgpu.scheme import smoother, transfers
+from fpgpu.scheme.coefficients import Coefficients
+from fpgpu.scheme.grid import Axis, Grid
+from fpgpu.scheme.operators import Operators, build_rates, upload_stencils
+from fpgpu.scheme.rates import System, face_speeds
+from tests import dense
+
+FLOAT = np.dtype(float)
+WALLS = ["reflecting", "absorbing", "periodic"]
+
+
+def grid_of(shape, wall):
+    return Grid(tuple(Axis(np.linspace(-2, 2, cells + 1), (wall, wall)) for cells in shape))
+
+
+def random_system(rng, members, shape, ring):
+    down, up = ([rng.uniform(0, 5, (members, *shape)) for _ in shape] for _ in range(2))
+    for axis in range(0 if ring else len(shape)):
+        np.moveaxis(down[axis], axis + 1, 0)[0] = np.moveaxis(up[axis], axis + 1, 0)[-1] = 0
+    return System(tuple(down), tuple(up), rng.uniform(0.1, 1, (members, *shape)))
+
+
+def on_device(ops, system):
+    return System(
+        tuple(map(ops.upload, system.down)),
+        tuple(map(ops.upload, system.up)),
+        ops.upload(system.sink),
+    )
+
+
+@pytest.mark.parametrize("wall", WALLS)
+def test_assembly_is_the_papers_flux(backend, wall):
+    grid = grid_of([20], wall)
+    ops, (axis,) = backends.select(backend).operators(FLOAT, grid), grid.axes
+
+    def drift(x):
+        return 0.3 + np.sin(np.pi * x / 2)
+
+    sigmas = np.array([0.4, 2.0])
+    coefficients = Coefficients((drift(axis.drift_points)[None],), (sigmas[:, None] ** 2 / 2,))
+    rates = build_rates(ops, grid, coefficients.map(ops.upload), (2,))
+    system = System(
+        (ops.download(*rates.down),), (ops.download(*rates.up),), ops.download(rates.leak)
+    )
+    for member, sigma in enumerate(sigmas):
+        assert_allclose(
+            -dense.matrix_of(system, member),
+            dense.generator(drift, sigma, axis.edges, wall),
+            atol=1e-11,
+        )
+
+
+def test_speeds_reach_their_limits():
+    forward, backward = face_speeds(
+        np.array([0, 0, 2, -2, 2, 1e-200]), np.array([0, 3, 0, 0, 2e-6, 1.0])
+    )
+    assert forward.tolist() == [0, 3, 2, 0, 2, 1]
+    assert backward.tolist() == [0, 3, 0, 2, 0, 1]
+
+
+@pytest.mark.parametrize("ring", [False, True])
+def test_tridiagonal_solve_on_any_cell_count(backend, ring):
+    rng = np.random.default_rng(1)
+    ops = backends.select(backend).operators(FLOAT, grid_of([9], "reflecting"))
+    for cells in [*range(2, 14), 27, 100]:
+        system, rhs = random_system(rng, 3, (cells,), ring), rng.normal(size=(3, cells))
+        found = ops.download(ops.tridiagonal(on_device(ops, system))(ops.upload(rhs.copy())))
+        for member in range(3):
+            assert_allclose(
+                found[member],
+                np.linalg.solve(dense.matrix_of(system, member), rhs[member]),
+                atol=1e-13,
+            )
+
+
+def test_wide_batches_solve_alike():
+    rng = np.random.default_rng(2)
+    system, rhs = random_system(rng, 400, (11,), False), rng.normal(size=(400, 11))
+    found = Operators(FLOAT).tridiagonal(system)(rhs.copy())
+    for member in (0, 399):
+        assert_allclose(dense.matrix_of(system, member) @ found[member], rhs[member], atol=1e-13)
+
+
+@pytest.mark.parametrize("wall", ["reflecting", "periodic"])
+@pytest.mark.parametrize("shape", [(9,), (12,), (5, 6), (4, 37), (7, 18)])
+def test_residual_and_smoother(backend, shape, wall):
+    rng, grid = np.random.default_rng(3), grid_of(shape, wall)
+    ops = backends.select(backend).operators(FLOAT, grid)
+    system = random_system(rng, 1, shape, wall == "periodic")
+    matrix, (x, rhs) = dense.matrix_of(system), rng.normal(size=(2, 1, *shape))
+    there, moving = on_device(ops, system), ops.upload(x.copy())
+    found = ops.residual(there, there.diagonal(), moving, ops.upload(rhs))
+    assert_allclose(ops.download(found).ravel(), rhs.ravel() - matrix @ x.ravel(), atol=1e-13)
+
+    # Gauss–Seidel one cell at a time equals it only if no two neighbours share a colour.
+    lines, count = smoother.colouring(grid)
+    expected = x.ravel().copy()
+    for cell in [*np.argsort((sum(np.ix_(*lines)) % count).ravel(), kind="stable")] * 2:
+        expected[cell] += (rhs.flat[cell] - matrix[cell] @ expected) / matrix[cell, cell]
+    ops.smooth(there, there.diagonal(), grid, moving, ops.upload(rhs), 2)
+    assert_allclose(ops.download(moving).ravel(), expected, atol=1e-13)
+
+
+def test_line_transfers_are_exact_for_parabolas(backend):
+    grid = grid_of([27], "reflecting")
+    ops, (fine,), (coarse,) = (
+        backends.select(backend).operators(FLOAT, grid),
+        grid.axes,
+        grid.coarse.axes,
+    )
+    on_fine, on_coarse = (
+        (1 + each.centres - each.centres**2)[None] * each.widths for each in (fine, coarse)
+    )
+    found = ops.upload(np.ones_like(on_fine))
+    ops.prolong(upload_stencils(ops, [transfers.quadratic(fine)]), ops.upload(on_coarse), found)
+    assert_allclose(ops.download(found), 1 + on_fine, atol=1e-14)
+    for build, expected in [
+        (transfers.injection, on_coarse),
+        (transfers.aggregation, on_fine.reshape(1, 9, 3).sum(2)),
+    ]:
+        found = ops.restrict(upload_stencils(ops, [build(fine)]), ops.upload(on_fine))
+        assert_allclose(ops.download(found), expected, atol=1e-14)
+
+
+def test_plane_transfers_on_ragged_grids(backend):
+    grid = grid_of([20, 13], "reflecting")
+    ops = backends.select(backend).operators(FLOAT, grid)
+    on_fine, on_coarse = (
+        (np.outer(2 + each.axes[0].centres, 3 - each.axes[1].centres) * each.volumes)[None]
+        for each in (grid, grid.coarse)
+    )
+    down, up = (
+        upload_stencils(ops, list(map(build, grid.axes)))
+        for build in (transfers.aggregation, transfers.linear)
+    )
+    assert_allclose(ops.download(ops.restrict(down, ops.upload(on_fine))), on_coarse, atol=1e-14)
+    found = ops.upload(np.zeros_like(on_fine))
+    ops.prolong(up, ops.upload(on_coarse), found)
+    assert_allclose(ops.download(found)[:, 2:-2, 2:-2], on_fine[:, 2:-2, 2:-2], atol=1e-14)

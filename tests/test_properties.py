@@ -1,0 +1,83 @@
+"""Seeded random problems: sign, mass balance and agreement between backends."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fpgpu as fp
+
+pytestmark = pytest.mark.filterwarnings("ignore::fpgpu.AccuracyWarning")
+WALLS = [
+    "reflecting",
+    "absorbing",
+    "periodic",
+    ("absorbing", "reflecting"),
+    ("reflecting", "absorbing"),
+]
+
+
+def random_case(seed):
+    rng = np.random.default_rng(seed)
+
+    def pick(*options):
+        return options[rng.integers(len(options))]
+
+    a, b, c = rng.normal(size=3) * 10 ** rng.uniform(-1, 1)
+    problem = fp.Problem(
+        pick(f"{a} + {b}*x", f"{a}*sin(3*x + {c}*t)", f"{b}*sign(x - 0.3)", f"{c}/(x + 1)", a),
+        pick("s", "s*sqrt(1 - x^2)", "s*(1.5 + sin(4*x + t))", "s*(x > 0)", "s*abs(x)"),
+        (-1, 1),
+        pick(
+            fp.Point(rng.uniform(-1, 1)),
+            fp.Gaussian(0.2, 10 ** rng.uniform(-3, 0)),
+            fp.Uniform(-0.3, 0.1),
+            "x > 0",
+        ),
+        params={"s": 1},
+        loss=pick(None, 2, "s*x^2*(1 + t)"),
+        source=pick(None, None, "exp(-t)*(x < 0)"),
+        boundary=pick(*WALLS),
+        calculus=pick("ito", "stratonovich", "isothermal"),
+    )
+    cells = pick(3, 7, 16, 30, 70, 243)
+    inner = np.cumsum(rng.uniform(0.05, 1, cells))
+    dt = 10 ** rng.uniform(-3, 1.5)
+    return problem, {
+        "times": np.cumsum(rng.uniform(0.1, 3, 3)) * dt,
+        "dt": dt,
+        "scheme": pick("bdf1", "bdf2", "bdf2"),
+        "sweep": {"s": [0, *10 ** rng.uniform(-2, 1, 2)]},
+        **pick({"cells": cells}, {"edges": np.append(0, inner) * 2 / inner[-1] - 1}),
+    }
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_random_problems(fast_backend, seed):
+    problem, options = random_case(seed)
+    found, expected = (
+        fp.solve(problem, backend=name, **options) for name in (fast_backend, "numpy")
+    )
+    start = fp.solve(problem, **options | {"times": [0]})
+    whole = start.mass + start.absorbed.sum(-1)
+    for each in (found, expected):
+        assert each.density.min() >= 0
+        assert each.mass_error.max() < 1e-12
+        assert_allclose(
+            each.mass + each.absorbed.sum(-1) + each.lost, whole + each.added, rtol=1e-12
+        )
+    widths = np.diff(found.edges)
+    assert_allclose(found.density * widths, expected.density * widths, rtol=0, atol=1e-11)
+    assert_allclose(found.absorbed, expected.absorbed, rtol=0, atol=1e-11)
+    assert_allclose(found.lost, expected.lost, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_red_black_is_right_or_says_so(seed):
+    problem, options = random_case(seed)
+    try:
+        found = fp.solve(problem, cycle="red-black", **options)
+    except (fp.ConvergenceError, fp.ProblemError) as error:
+        assert "red-black cycle" in str(error)
+    else:
+        gap = np.abs(found.density - fp.solve(problem, **options).density) @ np.diff(found.edges)
+        assert gap.max() < 1e-6
