@@ -7,7 +7,7 @@ import numpy as np
 
 import fpgpu as fp
 from benchmarks import baselines
-from benchmarks.timing import seconds, side_by_side, table, verdict
+from benchmarks.timing import side_by_side, speed_row, speed_table, table, verdict
 
 DOMAIN, START = (-3, 3), (0, 0.2)
 
@@ -36,16 +36,7 @@ def baseline(members, cells):
 
 def compare(label, ours, theirs, target, agreement=1e-9):
     np.testing.assert_allclose(ours().density.ravel(), theirs().ravel(), atol=agreement)
-    mine, other = side_by_side(ours, theirs, rounds=3)
-    ratio = other / mine
-    return [
-        label,
-        seconds(mine),
-        seconds(other),
-        f"{ratio:.1f} ×",
-        f"{target} ×",
-        verdict(ratio >= target),
-    ]
+    return speed_row(label, *side_by_side(ours, theirs, rounds=5), target)
 
 
 def against_lapack():
@@ -82,7 +73,7 @@ def against_lapack():
             2,
         )
     )
-    return table(["Job, members × cells", "fpgpu", "Baseline", "Speed-up", "Target", ""], rows)
+    return speed_table(rows)
 
 
 def variants():
