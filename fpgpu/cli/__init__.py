@@ -100,7 +100,7 @@ def doctor() -> int:
 @_backend
 @_force
 def paper(out: Path, backend: str | None, force: bool) -> None:
-    """Recompute the tables and figures of M. M. Butt's paper."""
+    """Recompute the tables and figures of Butt's paper."""
     from fpgpu.paper import reproduce
 
     reproduce(out, backend or "auto", force, click.echo)

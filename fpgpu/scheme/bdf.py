@@ -18,7 +18,8 @@ from fpgpu.scheme.operators import Operators, total
 
 def formula(step: Array, stretch: Array) -> tuple[Array, Array]:
     """Weight and momentum of BDF2 for a step `stretch` times the last. Zero gives BDF1."""
-    return step * (1 + stretch) / (1 + 2 * stretch), stretch**2 / (1 + 2 * stretch)
+    lead = 1 + 2 * stretch
+    return step * (1 + stretch) / lead, stretch * stretch / lead
 
 
 @dataclass(frozen=True)

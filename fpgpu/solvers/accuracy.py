@@ -67,33 +67,40 @@ def _wall_shape(density: Array, position: int) -> Array:
     return np.asarray(np.minimum(np.abs(slope - np.log(second / third)) + slope * slope / 12, 1))
 
 
-def transport(coefficients: Coefficients, masses: Array, grid: Grid) -> list[tuple[Array, Array]]:
-    """For each axis, the mass-weighted sums of |velocity|·spacing and of the diffusion.
+def transport(coefficients: Coefficients, grid: Grid) -> list[tuple[Array, Array]]:
+    """For each axis, |velocity|·spacing and the diffusion in the cells, as (time, member, *cells).
 
-    Their ratio is the Péclet number that the mass meets. `masses` is (member, output, *cells).
+    Their ratio is the Péclet number.
     """
 
-    def weighted(on_faces: Array, position: int) -> Array:
-        values = on_faces.swapaxes(0, 1)
+    def in_cells(values: Array, position: int) -> Array:
         if values.shape[position] > 1:
             values = (values[at(position, slice(1, None))] + values[at(position, slice(-1))]) / 2
-        cells = [2, 3][: grid.ndim]
-        return np.abs(np.einsum(masses, [0, 1, *cells], values, [0, 1, *cells], [0, 1]))  # type: ignore[no-any-return]
+        return values
 
-    sums = []
-    for index, (position, axis) in enumerate(zip(grid.cell_axes, grid.axes, strict=True)):
-        advection = np.abs(coefficients.velocity[index]) * along(axis.spacing, position)
-        sums.append(
-            (weighted(advection, position), weighted(coefficients.diffusion[index], position))
+    parts = zip(coefficients.velocity, coefficients.diffusion, grid.axes, strict=True)
+    return [
+        (
+            in_cells(np.abs(velocity) * along(axis.spacing, position), position),
+            in_cells(diffusion, position),
         )
-    return sums
+        for position, (velocity, diffusion, axis) in zip(grid.cell_axes, parts, strict=True)
+    ]
 
 
-def smeared(sums: list[tuple[Array, Array]]) -> Array:
+def weighted(values: Array, masses: Array) -> Array:
+    """The size of the sum of a `transport` term over masses shaped (member, output, *cells)."""
+    cells = [2, 3][: masses.ndim - 2]
+    return np.abs(np.einsum(masses, [0, 1, *cells], values, [1, 0, *cells], [0, 1]))  # type: ignore[no-any-return]
+
+
+def smeared(terms: list[tuple[Array, Array]], masses: Array) -> Array:
     """For each member and output, whether the scheme adds more diffusion than there is."""
-    return np.asarray(
-        sum(advection - _DOUBLING_PECLET * diffusion for advection, diffusion in sums) > 0
-    )
+    excess = [
+        weighted(advection, masses) - _DOUBLING_PECLET * weighted(diffusion, masses)
+        for advection, diffusion in terms
+    ]
+    return np.asarray(sum(excess[1:], excess[0]) > 0)
 
 
 class Doubts:

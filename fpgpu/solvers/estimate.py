@@ -7,7 +7,7 @@ from fpgpu.scheme import transfers
 from fpgpu.scheme.coefficients import Coefficients
 from fpgpu.scheme.grid import Axis, Grid
 from fpgpu.scheme.transfers import Stencil
-from fpgpu.solvers.accuracy import transport
+from fpgpu.solvers.accuracy import transport, weighted
 
 FEWEST_CELLS = 12
 
@@ -35,7 +35,7 @@ def space_error(fine: Array, coarse: Array, grid: Grid, coefficients: Coefficien
 
     Both are shaped (member, output, *cells).
     """
-    sums = transport(coefficients, fine, grid)
+    sums = [[weighted(term, fine) for term in pair] for pair in transport(coefficients, grid)]
     on_fine, on_coarse = (sum(_added_diffusion(k * a, d) for a, d in sums) for k in (1, 3))
     growth = np.clip(np.nan_to_num(np.divide(on_coarse, on_fine), nan=9), 3, 9)
     gap = coarse - transfers.transfer(tuple(map(_at_coarse_centres, grid.axes)), fine)

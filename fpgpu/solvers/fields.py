@@ -26,7 +26,8 @@ def header_for(job: Job, backend: str, keep: str = "all") -> Header:
     grid, plane = job.grid, job.grid.ndim > 1
     names = job.problem.axes
     time = ("t",) if job.task == "solve" else ()
-    real, large = "float64", job.dtype.name
+    settings = job.settings()
+    real, large = "float64", settings["dtype"]
     variables = {"warnings": Variable((), "int8"), "status": Variable((), "int8")}
     if job.task == "relaxation_rates":
         variables["rates"] = Variable(("mode",), real)
@@ -53,18 +54,12 @@ def header_for(job: Job, backend: str, keep: str = "all") -> Header:
     coords = {"t": job.times} if time else {}
     for name, axis in zip(names, grid.axes, strict=True):
         coords |= {name: axis.centres.copy(), f"{name}_edge": axis.edges.copy()}
+    used = {dim for variable in variables.values() for dim in variable.dims}
     for name, size in (("wall", 2 * grid.ndim), ("axis", grid.ndim), ("mode", job.count)):
-        if any(name in variable.dims for variable in variables.values()):
+        if name in used:
             coords[name] = np.arange(size)
-    return Header(
-        job.task,
-        problem_to_spec(job.problem),
-        job.settings(),
-        backend,
-        job.sweep,
-        coords,
-        variables,
-    )
+    spec = problem_to_spec(job.problem)
+    return Header(job.task, spec, settings, backend, job.sweep, coords, variables)
 
 
 def keep_name(given: object) -> str:

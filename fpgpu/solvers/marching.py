@@ -56,7 +56,8 @@ def _balance(
     masses, tallies, cell_axes = trajectory.masses, trajectory.tallies, sampler.grid.cell_axes
     if job.cycle.iterate:
         clip_tails(masses, signed)
-    found = masses.sum(axis=cell_axes, dtype=np.float64) + tallies[..., :ADDED].sum(axis=2)
+    gone = tallies[..., :ADDED]
+    found = masses.sum(axis=cell_axes, dtype=np.float64) + gone.sum(axis=2)
     wanted = sampler.start_mass[:, None] + tallies[..., ADDED]
     size = np.abs(wanted)
     if signed.any():
@@ -70,12 +71,12 @@ def _balance(
     sampler.block.refuse(
         ~(error <= min(allowed, 0.05)),
         ConvergenceError,
-        f"The solve lost its mass to overflow or rounding in {job.dtype.name}. Use float64, or "
-        "units in which the coefficients and times are nearer 1.",
+        "The solve lost its mass to overflow or rounding. Use float64, and units in which the "
+        "coefficients and times are nearer 1.",
     )
     scale = np.where(signed[:, None] | (found <= 0), 1, wanted / found)
     masses *= scale.reshape(*scale.shape, *[1] * len(cell_axes))
-    tallies[..., :ADDED] *= scale[..., None]
+    gone *= scale[..., None]
     return np.asarray(error)
 
 

@@ -1,7 +1,7 @@
 """Evaluate a problem's coefficients and start on a grid, for a block of members."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from fpgpu.scheme.coefficients import Coefficients, face_coefficients
 from fpgpu.scheme.grid import Grid, along
 
 _NO_TIME = np.zeros(1)
+_LineMasses = Callable[..., Array]  # As `Shape.masses`
 
 
 class Sampler:
@@ -181,25 +182,37 @@ class Sampler:
         return masses
 
     def _shaped_start(self, shape: Shape) -> tuple[Array, Array]:
-        scope = self.parameters((-1, 1))
-        lines = []
-        for axis, terms in zip(self.grid.axes, self.problem.start_arguments, strict=True):
-            arguments = [term(scope, 2) for term in terms]
-            if any(term.names for term in terms):  # The problem has checked constants itself.
-                faults = [
-                    (~np.isfinite(sum(arguments)), "The start is not finite. Check its arguments.")
-                ]
-                for wrong, reason in faults + shape.faults(
-                    (axis.edges[0], axis.edges[-1]), *arguments
-                ):
-                    self.block.refuse(wrong, ProblemError, reason)
-            lines.append(shape.masses(axis.edges, axis.walls, *arguments))
+        problem, grid = self.problem, self.grid
+        if not any(term.names for terms in problem.start_arguments for term in terms):
+            return _common_start(shape.masses, problem, grid)  # The problem has checked it.
+        arguments = _start_arguments(problem, self.parameters((-1, 1)))
+        for axis, given in zip(grid.axes, arguments, strict=True):
+            faults = [(~np.isfinite(sum(given)), "The start is not finite. Check its arguments.")]
+            for wrong, reason in faults + shape.faults((axis.edges[0], axis.edges[-1]), *given):
+                self.block.refuse(wrong, ProblemError, reason)
+        return _product(shape.masses, grid, arguments)
 
-        members = max(map(len, lines))
-        tallies = np.zeros((members, self.grid.tallies))
-        masses = np.ones(members)
-        for index, line in enumerate(lines):
-            so_far = masses.reshape(members, -1).sum(axis=1, keepdims=True)
-            tallies[:, 2 * index : 2 * index + 2] = so_far * line[:, [0, -1]]
-            masses = masses[..., None] * line[:, 1:-1].reshape(len(line), *[1] * index, -1)
-        return masses, tallies
+
+def _start_arguments(problem: Problem, scope: dict[str, Any]) -> list[list[Array]]:
+    return [[term(scope, 2) for term in terms] for terms in problem.start_arguments]
+
+
+@lru_cache(maxsize=2)  # Every block of a sweep asks again, on the fine grid and the coarse.
+def _common_start(on_line: _LineMasses, problem: Problem, grid: Grid) -> tuple[Array, Array]:
+    masses, tallies = _product(on_line, grid, _start_arguments(problem, {}))
+    masses.flags.writeable = tallies.flags.writeable = False
+    return masses, tallies
+
+
+def _product(on_line: _LineMasses, grid: Grid, arguments: list[list[Array]]) -> tuple[Array, Array]:
+    """The masses and tallies of a start with one shape on each axis."""
+    pairs = zip(grid.axes, arguments, strict=True)
+    lines = [on_line(axis.edges, axis.walls, *given) for axis, given in pairs]
+    members = max(map(len, lines))
+    tallies = np.zeros((members, grid.tallies))
+    masses = np.ones(members)
+    for index, line in enumerate(lines):
+        so_far = masses.reshape(members, -1).sum(axis=1, keepdims=True)
+        tallies[:, 2 * index : 2 * index + 2] = so_far * line[:, [0, -1]]
+        masses = masses[..., None] * line[:, 1:-1].reshape(len(line), *[1] * index, -1)
+    return masses, tallies

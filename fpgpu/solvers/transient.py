@@ -70,15 +70,16 @@ def _size(sampler: Sampler, trajectory: Trajectory) -> Array:
 
 def _smeared(sampler: Sampler, masses: Array, times: Array) -> Array:
     """Whether numerical diffusion shaped an output, there or on the way from the start."""
-    grid = sampler.grid
-    at_outputs = accuracy.smeared(accuracy.transport(sampler.coefficients(times), masses, grid))
-    at_start = accuracy.transport(sampler.coefficients(times[:1]), sampler.start[0][:, None], grid)
-    on_the_way = accuracy.smeared(at_start)
+    grid, start = sampler.grid, sampler.start[0][:, None]
+    terms = accuracy.transport(sampler.coefficients(times), grid)
+    at_outputs = accuracy.smeared(terms, masses)
+    at_first = [(advection[:1], diffusion[:1]) for advection, diffusion in terms]
+    on_the_way = accuracy.smeared(at_first, start)
     if on_the_way.any():
         # Once the drift has had time to cross the domain a few times, the start is forgotten.
         pace = sum(
-            advection * axis.cells / axis.length**2
-            for (advection, _), axis in zip(at_start, grid.axes, strict=True)
+            accuracy.weighted(advection, start) * axis.cells / axis.length**2
+            for (advection, _), axis in zip(at_first, grid.axes, strict=True)
         )
         on_the_way = on_the_way & (pace * times[0] < 3 * np.abs(sampler.start_mass)[:, None])
     return np.asarray((at_outputs | on_the_way).any(axis=1))

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,26 +103,30 @@ class Header:
             coords[label] = ("member" if table else label, self.sweep.values[name])
         return coords | {name: (name, values) for name, values in self.coords.items()}
 
+    @cached_property
+    def _member_types(self) -> dict[str, tuple[tuple[int, ...], np.dtype[Any]]]:
+        sizes = {dim: len(values) for dim, values in self.coords.items()}
+        return {
+            name: (tuple(map(sizes.__getitem__, dims)), np.dtype(dtype))
+            for name, (dims, dtype) in self.variables.items()
+        }
+
     def shape(self, name: str) -> tuple[int, ...]:
         """The shape of one member's field."""
-        return tuple(len(self.coords[dim]) for dim in self.variables[name].dims)
+        return self._member_types[name][0]
 
     def member_bytes(self, names: Iterable[str]) -> int:
         """The size of one member's fields."""
-        return sum(
-            math.prod(self.shape(name)) * np.dtype(self.variables[name].dtype).itemsize
-            for name in names
-        )
+        types = map(self._member_types.__getitem__, names)
+        return sum(math.prod(shape) * dtype.itemsize for shape, dtype in types)
 
     def empty_chunk(self, start: int, stop: int, names: Iterable[str]) -> Chunk:
         """Zeros for some of the fields."""
-        return Chunk(
-            start,
-            {
-                name: np.zeros((stop - start, *self.shape(name)), self.variables[name].dtype)
-                for name in names
-            },
-        )
+        fields = {}
+        for name in names:
+            shape, dtype = self._member_types[name]
+            fields[name] = np.zeros((stop - start, *shape), dtype)
+        return Chunk(start, fields)
 
     def attributes(self) -> dict[str, Any]:
         """What a file carries beside its arrays, as numbers and strings."""

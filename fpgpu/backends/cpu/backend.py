@@ -27,7 +27,7 @@ class NumbaBackend(Backend):
     """Fused loops on a line, and single kernels in the plane. Threads take whole blocks."""
 
     name = "numba"
-    block_cells = 2**15
+    block_cells = 3 * 2**14
     leg_work = 2**29
 
     def threads(self, wanted: int | None) -> int:
@@ -55,13 +55,12 @@ class NumbaBackend(Backend):
 
     def zero_flux(self, velocity: Array, diffusion: Array, axis: Axis) -> Array:
         out = np.empty((max(len(velocity), len(diffusion)), axis.cells))
-        logs, widths = np.zeros((2, axis.cells + WIDTH))
+        logs, unscaled, widths = workspace((3, axis.cells // WIDTH + 2), float).reshape(3, -1)
         widths[: axis.cells] = axis.widths
         if velocity.shape[1] == 1:
             velocity = np.repeat(velocity, axis.cells + 1, axis=1)
-        steady.zero_flux(
-            out, logs, widths, axis.spacing, plain(velocity, float), plain(diffusion, float)
-        )
+        coefficients = plain(velocity, float), plain(diffusion, float)
+        steady.zero_flux(out, logs, unscaled, widths, axis.spacing, *coefficients)
         return out
 
     def roughness(self, density: Array, grid: Grid) -> Array:
