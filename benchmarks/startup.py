@@ -1,0 +1,62 @@
+"""Times from a new process: python -m benchmarks.startup"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+from benchmarks import contenders
+from benchmarks.timing import seconds, side_by_side, table, verdict
+
+
+def python(*arguments, **environment):
+    options = {"cwd": Path(__file__).parent.parent, "env": os.environ | environment}
+    return partial(
+        subprocess.run, [sys.executable, *arguments], check=True, capture_output=True, **options
+    )
+
+
+def imports():
+    jobs = [
+        ("`import fpgpu`", python("-c", "import fpgpu"), 2),
+        ("`from fpgpu import solve`", python("-c", "from fpgpu import solve"), 2),
+        ("`fpgpu --help`", python("-m", "fpgpu", "--help"), 4),
+    ]
+    numpy, *times = side_by_side(python("-c", "import numpy"), *(job[1] for job in jobs))
+    rows = [
+        [label, seconds(time), f"{time / numpy:.2f}", most, verdict(time <= most * numpy)]
+        for (label, _, most), time in zip(jobs, times, strict=True)
+    ]
+    return table(["Command", "Time", "Over `import numpy`", "At most", ""], rows)
+
+
+def one_solve(solver, **environment):
+    code = f"from benchmarks.contenders import *; {solver.__name__}(OU, 120, 100)"
+    return python("-c", code, **environment)
+
+
+def first_ever():
+    with tempfile.TemporaryDirectory() as empty:
+        one_solve(contenders.fpgpu_fixed, NUMBA_CACHE_DIR=empty)()
+
+
+def cold_starts():
+    jobs = {
+        "fpgpu, numba, the first run after installing": first_ever,
+        "fpgpu, numba": one_solve(contenders.fpgpu_fixed),
+        "fpgpu, numpy": one_solve(contenders.fpgpu_numpy),
+    }
+    for name, solvers in contenders.CONTENDERS.items():
+        if not name.startswith(("fpgpu", "Euler")):
+            jobs[name] = one_solve(solvers[0])
+    times = map(seconds, side_by_side(*jobs.values(), rounds=2))
+    return table(["Solver", "Import, set up and solve"], list(zip(jobs, times, strict=True)))
+
+
+TABLES = {"imports": imports, "cold": cold_starts}
+
+if __name__ == "__main__":
+    for make in TABLES.values():
+        print(make(), end="\n\n", flush=True)
