@@ -62,6 +62,8 @@ def saved(tmp_path):
             "# x drift\n1.5 -0.001\n-1.5 2.25\n0 -0.5",
             'Drift,X\n"2,25","-1,5"\n"-0,5",0\n"-0,001","1,5"',
             "1.5,-0.001,\n0,-0.5,\n-1.5,2.25,\n",
+            "label,position,drift,remarks\na,-1.5,2.25,fine\nb,0,-0.5,\nc,1.5,-1e-3,again\n",
+            TABLE.replace("\n0", "\n#### a comment\n#0,7\n0"),
         )
     ],
 )
@@ -76,6 +78,10 @@ def test_tables_read_like_a_clean_one(saved, text, encoding):
         ("x\tf\n0\t1,234\n1\t2,500\n", "line 2.*ambiguous"),
         ("x;f\n0;1,5\n1;2.5\n", "line 2.*one decimal mark"),
         ("x,f\n0,1\n1,n/a\n", "line 3.*not a finite number"),
+        ("x,f\n#DIV/0!,1\n1,2\n2,3\n", "line 2.*not a finite number"),
+        ("x;f\n0;1\n#N/A;2\n2;3\n", "line 3.*not a finite number"),
+        ("x,f\n0,1\n#####,2\n2,3\n", "line 3.*not a finite number"),
+        ("x,f\n0,\n1,\n", "line 2.*empty cell"),
         ("x,f\n0,1\n1,\n2,3\n", "line 3.*empty cell"),
         ("x,f\n0,1\n1,2,5\n", "line 3.*3 cells"),
         ("x,f\n0,1\n1,2\n0,3\n", "line 4.*second value"),
@@ -88,10 +94,22 @@ def test_what_is_ambiguous_gets_its_line(saved, text, words):
         fp.Table.from_csv(saved(text))
 
 
-def test_members_from_a_file(saved):
-    members = fp.Members.from_csv(saved(",Sigma,A\n0,0.5,1\n1,0.75,2\n"))
-    found = fp.steady_state(fp.Problem("-a*x", 1, (-4, 4), params={"a": 1}), sweep=members)
+SPRING = fp.Problem("-a*x", 1, (-4, 4), params={"a": 1})
+
+
+@pytest.mark.parametrize(
+    "text",
+    [",Sigma,A\n0,0.5,1\n1,0.75,2\n", "sigma,a,remarks\n-,[1/s],\n0.5,1,soft\n0.75,2,stiff\n"],
+)
+def test_members_from_a_file(saved, text):
+    found = fp.steady_state(SPRING, sweep=fp.Members.from_csv(saved(text)))
     assert_allclose(found.variance, [0.5**2 / 2, 0.75**2 / 4])
+
+
+def test_a_parameter_given_in_words_is_not_passed_over(saved):
+    members = fp.Members.from_csv(saved("sigma,A\n0.5,soft\n0.75,stiff\n"))
+    with pytest.raises(fp.ProblemError, match="'A' holds words"):
+        fp.steady_state(SPRING, sweep=members)
 
 
 def meaning(run_file):
@@ -104,6 +122,7 @@ def meaning(run_file):
     ("text", "encoding"),
     [(RUN_FILE.replace("\n", "\r\n"), encoding) for encoding in ENCODINGS]
     + [
+        (RUN_FILE.replace("0.01", '"1/100"'), "utf-8"),
         (f"My double well\n\n{RUN_FILE}", "utf-8"),
         (RUN_FILE.replace("-", "−").replace('"a*', "“a*").replace('3"', "3”"), "utf-8"),
         (RUN_FILE.replace("absorbing", "Absorbing").replace('"log', '"LOG'), "utf-8"),

@@ -65,6 +65,9 @@ def read_run_file(source: str | Path, overrides: Sequence[str] = ()) -> RunFile:
     task = task_name(given.get("task", "solve"))
     # One file can serve several tasks, so the options of the others are passed over.
     options = {name: value for name, value in given.items() if name in OPTIONS[task]}
+    for name in ("dt", "max_dt", "tol", "cells", "count"):
+        if isinstance(options.get(name), str):  # Such as "1/243"
+            options[name] = constant(name, options[name])
     if "times" in options:
         options["times"] = _values("times", options["times"], limits.OUTPUT_TIMES)
     if isinstance(options.get("cycle"), dict):

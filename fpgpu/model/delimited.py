@@ -16,6 +16,10 @@ from fpgpu.model.textfile import read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+# A spreadsheet's error value starts with "#" too, and its row must not vanish as a comment.
+_COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-ZÀ-Þ/0]+[!?]|#+\s*[,;\t]\s*[-+.\d])")
+_MISSING = re.compile(r"|[-?]+|n[./]?[adv]\.?|nan|null|none|[-+]?inf(inity)?|#.*", re.IGNORECASE)
+_UNIT = re.compile(r"-?|\[.*\]|\(.*\)")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u200b": ""})
 # In order of trust: a comma may be a decimal mark, and a space may follow any separator.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -46,6 +50,12 @@ class Columns:
             if found:
                 return found[0]
         return None
+
+    def is_notes(self, column: int) -> bool:
+        """Whether a column holds words, and neither numbers nor only marks for missing ones."""
+        cells = [row[column] for _, row in self.rows]
+        numeric = any(_NUMBER.match(cell) for cell in cells)
+        return not numeric and not all(map(_MISSING.fullmatch, cells))
 
     def numbers(self, column: int) -> Array:
         """The values in one column."""
@@ -85,7 +95,7 @@ def read_columns(path: str | os.PathLike[str]) -> Columns:
     """Split a file into an optional header and rows of equal width."""
     text = read_text(path, limits.TABLE_BYTES).translate(_TYPOGRAPHY)
     lines = [(at, line) for at, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
-    body = [(at, line) for at, line in lines if not line.lstrip().startswith("#")]
+    body = [(at, line) for at, line in lines if not _COMMENT.match(line)]
     if not body:
         raise ProblemError(f"{path} holds no rows. Add rows of numbers.")
     separator = _separator([line for _, line in body])
@@ -101,7 +111,10 @@ def read_columns(path: str | os.PathLike[str]) -> Columns:
     # The header is the nearest line above that names the columns. NumPy puts it behind a '#'.
     for at, line in reversed(above):
         titles = _split(line.lstrip("# "), separator, f"{path}, line {at}")
-        if _filled(titles) == width or (separator != " " and _filled(titles) > width > 1):
+        if all(map(_UNIT.fullmatch, titles)):
+            continue
+        has_room = width > 1 or len(data[0][1]) >= _filled(titles)
+        if _filled(titles) == width or (separator != " " and _filled(titles) > width and has_room):
             header, width = titles[: _filled(titles)], _filled(titles)
             break
     usual = _filled(header) or _filled(data[0][1])

@@ -34,6 +34,7 @@ class Members:
 
     def __init__(self, columns: Mapping[str, ArrayLike]) -> None:
         self.columns = _columns(columns)
+        self.notes: list[str] = []  # The headers of a file's columns of words
         if len({len(values) for values in self.columns.values()}) != 1:
             raise ProblemError("Members needs at least one column, and all of one length.")
 
@@ -44,7 +45,7 @@ class Members:
         Parameters
         ----------
         path : path
-            The file. A column with no header, such as a row index, is passed over.
+            The file. Columns of words, and a row index with no header, are passed over.
 
         Returns
         -------
@@ -55,7 +56,10 @@ class Members:
             raise ProblemError(f"{path} has no header. Add a line that names each column.")
         for name in filter(None, table.header):
             table.find(name)  # Refuses a repeated name.
-        return cls({name: table.numbers(at) for at, name in enumerate(table.header) if name})
+        used = [at for at, name in enumerate(table.header) if name and not table.is_notes(at)]
+        members = cls({table.header[at]: table.numbers(at) for at in used})
+        members.notes = [name for name in table.header if name and name not in members.columns]
+        return members
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -108,6 +112,9 @@ class Sweep:
         values = {match_name(name, known): column for name, column in columns.items()}
         if len(values) < len(columns):
             raise ProblemError(f"The sweep names a parameter twice in {list(columns)}. Keep one.")
+        for name in given.notes if isinstance(given, Members) else ():
+            if name.lower() in map(str.lower, [*known, "σ"]):
+                raise ProblemError(f"The members' column {name!r} holds words. Give it numbers.")
         sweep = cls(values, isinstance(given, Members))
         if sweep.size > limits.MEMBERS or len(sweep.shape) > limits.SWEEP_AXES:
             raise ProblemError(

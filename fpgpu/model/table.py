@@ -55,21 +55,23 @@ class Table:
         path : path
             The file.
         column : str, optional
-            The header of the values. Not needed if there are only two columns.
+            The header of the values. Not needed if there are only two columns of numbers.
         x : str, optional
-            The header of the positions. By default "x", or else the first column.
+            The header of the positions. By default "x", or else the first column of numbers.
 
         Returns
         -------
         Table
         """
         columns = read_columns(path)
-        x_at = _column(columns, x) if x is not None else columns.find("x") or 0
-        others = [at for at in range(columns.width) if at != x_at]
+        numeric = [at for at in range(columns.width) if not columns.is_notes(at)]
+        x_at = _column(columns, x) if x is not None else columns.find("x")
+        x_at = min(numeric, default=0) if x_at is None else x_at
+        others = [at for at in numeric if at != x_at]
         if column is None and len(others) != 1:
             raise ProblemError(
                 f"{path} has {columns.width} columns ({', '.join(columns.header) or 'no header'}). "
-                "A table needs two, or a header and column=NAME to pick the values."
+                "A table needs two of numbers, or a header and column=NAME to pick the values."
             )
         points = columns.numbers(x_at)
         heights = columns.numbers(others[0] if column is None else _column(columns, column))
