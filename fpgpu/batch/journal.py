@@ -7,7 +7,8 @@ a chunk file is either whole or absent.
 import contextlib
 import json
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -70,6 +71,17 @@ class Journal:
             for name in self._header.variables:
                 np.save(file, chunk.fields[name])
             file.write(json.dumps(chunk.reasons).encode())
+
+    def save_all(self, chunks: Iterable[Chunk]) -> None:
+        """Keep each chunk while the next is being solved, so that no core waits for the disk."""
+        with ThreadPoolExecutor(1) as writer:
+            saving = None
+            for chunk in chunks:
+                if saving:
+                    saving.result()
+                saving = writer.submit(self.save, chunk)
+            if saving:
+                saving.result()
 
     def load(self, start: int) -> Chunk:
         """Read a chunk back."""

@@ -108,8 +108,7 @@ def run_batch(
         advance = _counter(progress, report)
         if client is None:
             local = runner.Runner(job, backend, header, list(header.variables), report.members > 1)
-            for start, stop in missing:
-                journal.save(local.run(start, stop, advance))
+            journal.save_all(local.run(start, stop, advance) for start, stop in missing)
         else:
             for chunk in cluster.solve_remotely(client, job, header, missing):
                 journal.save(chunk)
