@@ -48,7 +48,7 @@ def fpgpu_fixed(case, cells, steps):
 
 
 def fpgpu_automatic(case, cells, steps):
-    return _fpgpu(case, cells, tol=1 / steps**2)
+    return _fpgpu(case, cells, tol=0.03 / steps**2)
 
 
 def fpgpu_numpy(case, cells, steps):
@@ -151,30 +151,20 @@ def py_pde(case, cells, steps):
     return case.centres(cells), np.array(rows)
 
 
-def _fplanck(case, cells, propagate):
-    np.product = np.prod  # fplanck 0.2.2 calls it, and NumPy 2 has dropped it.
+def fplanck_dense(case, cells, steps):
+    """SciPy's dense exponential of its matrix is several times faster than its own propagate."""
+    # fplanck 0.2.2 calls this, and NumPy 2 has dropped it.
+    np.product = np.prod  # noqa: NPY003, NPY201
     from fplanck import fokker_planck
     from scipy.constants import k
+    from scipy.linalg import expm
 
     rows, h = [], 2 * case.half_width / cells
     for sigma in case.sigmas:
         grid = {"extent": (cells - 0.5) * h, "resolution": h}
         equation = fokker_planck(temperature=sigma**2 / 2 / k, drag=1, force=case.drift, **grid)
-        rows.append(propagate(equation))
+        rows.append(expm(equation.master_matrix.toarray()) @ case.start(equation.axes[0]))
     return equation.axes[0], np.array(rows)
-
-
-def fplanck_dense(case, cells, steps):
-    from scipy.linalg import expm
-
-    def propagate(equation):
-        return expm(equation.master_matrix.toarray()) @ case.start(equation.axes[0])
-
-    return _fplanck(case, cells, propagate)
-
-
-def fplanck_sparse(case, cells, steps):
-    return _fplanck(case, cells, lambda equation: equation.propagate(case.start, 1, False))
 
 
 def fipy_crank_nicolson(case, cells, steps):
@@ -210,16 +200,15 @@ def euler_maruyama(case, cells, steps):
     return case.centres(cells), np.array(rows)
 
 
-# Where a peer has several methods, it gets the best of them at each accuracy.
 CONTENDERS = {
-    "fpgpu, given dt": [fpgpu_fixed],
-    "fpgpu, automatic steps": [fpgpu_automatic],
-    "LAPACK baseline": [lapack],
-    "pychangcooper": [chang_cooper],
-    "PyDDM": [pyddm_compiled],
-    "py-pde": [py_pde],
-    "fplanck": [fplanck_dense, fplanck_sparse],
-    "FiPy": [fipy_crank_nicolson],
-    "Euler–Maruyama": [euler_maruyama],
+    "fpgpu, given dt": fpgpu_fixed,
+    "fpgpu, automatic steps": fpgpu_automatic,
+    "LAPACK baseline": lapack,
+    "pychangcooper": chang_cooper,
+    "PyDDM": pyddm_compiled,
+    "py-pde": py_pde,
+    "fplanck": fplanck_dense,
+    "FiPy": fipy_crank_nicolson,
+    "Euler–Maruyama": euler_maruyama,
 }
 COMPILES_FOR_EACH_GRID = [py_pde]

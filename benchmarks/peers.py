@@ -19,7 +19,7 @@ from benchmarks.timing import seconds, side_by_side, table
 
 CELLS = [30 * 2**k for k in range(9)]
 STEPS = [8 * 2**k for k in range(15)]
-LONGEST_RUN, ERRORS = 2.0, (1e-3, 1e-4)
+LONGEST_RUN, ERRORS = 4.0, (1e-3, 1e-4)
 PICTURE = Path(__file__).parent.parent / "docs/images/peers.png"
 
 
@@ -61,7 +61,7 @@ def climb(solver, case, truth):
             taken, error = runs[-1]
             if taken > LONGEST_RUN or error < min(ERRORS) / 10:
                 return runs
-            if error > 0.85 * previous:
+            if not error < 0.85 * previous:
                 break
             previous = error
         fewest = max(rung - 2, 0)
@@ -106,9 +106,8 @@ def against_peers():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for title, (case, truth) in cases.items():
-            for name, solvers in CONTENDERS.items():
-                runs = [run for solver in solvers for run in climb(solver, case, truth)]
-                fronts[title][name] = front(runs)
+            for name, solver in CONTENDERS.items():
+                fronts[title][name] = front(climb(solver, case, truth))
     draw(fronts)
     columns = [(title, error) for title in cases for error in ERRORS]
     rows = [

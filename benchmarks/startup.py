@@ -48,9 +48,9 @@ def cold_starts():
         "fpgpu, numba": one_solve(contenders.fpgpu_fixed),
         "fpgpu, numpy": one_solve(contenders.fpgpu_numpy),
     }
-    for name, solvers in contenders.CONTENDERS.items():
+    for name, solver in contenders.CONTENDERS.items():
         if not name.startswith(("fpgpu", "Euler")):
-            jobs[name] = one_solve(solvers[0])
+            jobs[name] = one_solve(solver)
     times = map(seconds, side_by_side(*jobs.values(), rounds=2))
     return table(["Solver", "Import, set up and solve"], list(zip(jobs, times, strict=True)))
 

@@ -5,7 +5,7 @@ import numpy as np
 
 import fpgpu as fp
 
-sigma = np.linspace(0.1, 0.6, 200)
+sigma = np.linspace(0.1, 0.6, 40)
 well = fp.Problem("x - x^3", 0.4, (-2, 2))
 rate = fp.relaxation_rates(well, 1, cells=2187, sweep={"sigma": sigma})[:, 0]
 

@@ -230,3 +230,10 @@ def test_killed_at_random_moments(tmp_path, ending, seed):
     if journal.exists():
         assert cli.main(arguments(out)) == 0
     assert_same(out, whole)
+
+
+def test_currents_that_were_not_kept_need_the_coefficients(tmp_path):
+    problem = fp.Problem(lambda x: -x, 1, (-5, 5), fp.Point(1))
+    fp.run_batch(problem, tmp_path / "out.nc", times=[1], keep="density")
+    with pytest.raises(AttributeError, match="keep='all'"):
+        fp.load(tmp_path / "out.nc").current  # noqa: B018

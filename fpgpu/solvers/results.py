@@ -1,5 +1,6 @@
 """What the solvers return, and what `load` reads back."""
 
+import json
 import os
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -256,6 +257,11 @@ class Solution(Result):
         size = max(2**18 // density[0].size, 1)
         derived: dict[str, Array] = {}
         if currents and self._problem is None:
+            if '"callable": ' in json.dumps({**self._header.problem, "initial": 0, "params": 0}):
+                raise AttributeError(
+                    "This file has no currents, and cannot hold the callable that they follow "
+                    "from. Run the batch with keep='all'."
+                )
             self._problem = problem_from_spec({**self._header.problem, "initial": None}, None)
         for first in range(0, sweep.size, size):
             block = sweep.block(first, min(first + size, sweep.size))
