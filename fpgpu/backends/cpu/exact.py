@@ -250,6 +250,8 @@ def exact_steps(
     has_loss, has_source = loss.size > 0, source.size > 0
     varies = max(velocity.shape[0], diffusion.shape[0], loss.shape[0]) > 1
     first_row = 0 if cells[0, 0] >= 0 else 1
+    open_ends = geometry[DOWN_SCALE, first_row, 0] + geometry[UP_SCALE, rows - 1, WIDTH - 1]
+    keeps_books = has_loss or has_source or (open_ends > 0 and not periodic)
     exit_down = exit_up = added = factored = 0.0
 
     for member in range(state.shape[1]):
@@ -287,16 +289,19 @@ def exact_steps(
                 work, geometry, ring, rows, now, factored, momentum[step], floor, has_source
             )
             now = 1 - now
-            repaired[member] = max(repaired[member], share * moved)
-            flows = (
-                np.float64(exit_down * work[now, first_row, 0]),
-                np.float64(exit_up * work[now, rows - 1, WIDTH - 1]),
-                share * _weighted_sum(work, rows, now, LOSS) if has_loss else 0.0,
-                added,
-            )
-            record(books, tallies, member, slot[step], used, weight[step], flows)
-            if slot[step] >= 0:
-                _scatter(work, now, cells, masses, member, slot[step])
+            if moved > 0:
+                repaired[member] = max(repaired[member], share * moved)
+            # On a short line the books cost as much as the step, and a closed one needs none.
+            if keeps_books or slot[step] >= 0:
+                flows = (
+                    np.float64(exit_down * work[now, first_row, 0]),
+                    np.float64(exit_up * work[now, rows - 1, WIDTH - 1]),
+                    share * _weighted_sum(work, rows, now, LOSS) if has_loss else 0.0,
+                    added,
+                )
+                record(books, tallies, member, slot[step], used, weight[step], flows)
+                if slot[step] >= 0:
+                    _scatter(work, now, cells, masses, member, slot[step])
         _scatter(work, now, cells, state, 0, member)
         _scatter(work, 1 - now, cells, state, 1, member)
     swap_float_mode(mode)
