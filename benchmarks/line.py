@@ -103,7 +103,7 @@ def scaling():
     labels.append("256 × 729 × 729, σ = 0.01")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fp.AccuracyWarning)
-        costs = np.array(side_by_side(*jobs, rounds=3)) / np.prod(shapes, axis=1) * 1e9
+        costs = np.array(side_by_side(*jobs, rounds=5)) / np.prod(shapes, axis=1) * 1e9
     rows = [
         [label, f"{cost:.2f}", f"{cost / costs.min():.2f}", verdict(cost <= 2 * costs.min())]
         for label, cost in zip(labels, costs, strict=True)

@@ -16,8 +16,10 @@ def side_by_side(*calls, rounds=5, warm=True):
         call()
     for _ in range(rounds):
         for index, call in enumerate(calls):
-            # Quick calls are repeated, so that they get as many chances at a quiet moment.
-            deadline = time.perf_counter() + 0.2
+            # A quick call is repeated for as long as the slowest takes, within bounds, so that
+            # both have the same chance of a quiet moment.
+            slowest = max((each for each in best if each < float("inf")), default=0)
+            deadline = time.perf_counter() + min(max(slowest, 0.2), 2)
             while (start := time.perf_counter()) < deadline:
                 call()
                 best[index] = min(best[index], time.perf_counter() - start)
