@@ -1,5 +1,9 @@
 """Seeded random problems: sign, mass balance and agreement between backends."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -69,6 +73,13 @@ def test_random_problems(fast_backend, seed):
     assert_allclose(found.density * widths, expected.density * widths, rtol=0, atol=1e-11)
     assert_allclose(found.absorbed, expected.absorbed, rtol=0, atol=1e-11)
     assert_allclose(found.lost, expected.lost, rtol=0, atol=1e-11)
+
+
+def test_random_problems_on_a_cpu_with_narrow_vectors(tmp_path, pytestconfig):
+    """There the kernel takes its lanes in parts, which a host with AVX-512 would never try."""
+    code = f"import {__name__} as t; [t.test_random_problems('numba', seed) for seed in range(20)]"
+    env = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", code], env=env, cwd=pytestconfig.rootpath, check=True)
 
 
 @pytest.mark.parametrize("seed", range(30))

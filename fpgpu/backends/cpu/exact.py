@@ -20,8 +20,12 @@ from fpgpu.backends.cpu.lanes import (
     lane_sum,
     larger,
     load,
+    load_part,
     neighbour,
+    part_width,
+    push_part,
     spread,
+    spread_part,
     store,
     swap_float_mode,
 )
@@ -115,23 +119,29 @@ def _forward(
     Overwrites the plane `second`. Returns the coarse right-hand side, and the sums of the
     right-hand side before and after the cut.
     """
-    wanted = kept = carried = onward = returned = spread(work, 0.0)
-    back = load(ring, FIRST_BACK)
-    for row in range(rows - 1):
-        term = load(work, (first, row)) - pull * load(work, (second, row))
-        wanted += term
-        term = larger(term, floor)
-        kept += term
-        # Only this multiply-add waits for the row before.
-        carried = onward * carried + term
-        onward = load(work, (ONWARD, row))
-        term = carried * load(work, (INVERSE, row))
-        store(work, (second, row), term)
-        returned += back * term
-        back *= load(work, (BACK, row))
-    term = load(work, (first, rows - 1)) - pull * load(work, (second, rows - 1))
-    cut = larger(term, floor)
-    return cut + onward * carried + neighbour(returned, 1), wanted + term, kept + cut
+    all_wanted = all_kept = all_arrived = all_returned = spread(work, 0.0)
+    for lane in range(0, WIDTH, part_width(work)):
+        as_written()
+        wanted = kept = carried = onward = returned = spread_part(work, 0.0)
+        back = load_part(ring, (FIRST_BACK, lane))
+        for row in range(rows - 1):
+            term = load_part(work, (first, row, lane)) - pull * load_part(work, (second, row, lane))
+            wanted += term
+            term = larger(term, floor)
+            kept += term
+            # Only this multiply-add waits for the row before.
+            carried = onward * carried + term
+            onward = load_part(work, (ONWARD, row, lane))
+            term = carried * load_part(work, (INVERSE, row, lane))
+            store(work, (second, row, lane), term)
+            returned += back * term
+            back *= load_part(work, (BACK, row, lane))
+        all_wanted, all_kept = push_part(all_wanted, wanted), push_part(all_kept, kept)
+        all_arrived = push_part(all_arrived, onward * carried)
+        all_returned = push_part(all_returned, returned)
+    last = load(work, (first, rows - 1)) - pull * load(work, (second, rows - 1))
+    cut = larger(last, floor)
+    return cut + all_arrived + neighbour(all_returned, 1), all_wanted + last, all_kept + cut
 
 
 @helper

@@ -3,6 +3,9 @@
 LLVM's own vectoriser gives up on recurrences, so the kernels spell their vectors out. Sixteen
 doubles fill two AVX-512 registers or four AVX2 ones: independent chains of multiply-adds
 that hide each other's latency. A scalar operand takes the vector's float type.
+
+A loop that keeps many vectors alive can take the lanes in parts of two registers each, so that
+it does not spill.
 """
 
 import operator
@@ -11,34 +14,40 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
-from numba.core import cgutils
+from numba import config, extending, types
+from numba.core import cgutils, codegen
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
 WIDTH = 16
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_PART_BITS = 1024 if "+avx512f" in _FEATURES else 512
 _I32 = ir.IntType(32)
 _FUSE = ("contract",)  # Allows fused multiply-adds, and no other liberty.
 
 
 class Lanes(types.Type):  # type: ignore[misc]
-    """The Numba type of WIDTH floats in registers."""
+    """The Numba type of floats in registers."""
 
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Lanes({dtype})")
+    def __init__(self, dtype: Any, width: int = WIDTH) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(f"Lanes({dtype}, {width})")
+
+
+def _part_of(array: Any) -> Lanes:
+    return Lanes(array.dtype, min(WIDTH, _PART_BITS // array.dtype.bitwidth))
 
 
 @register_model(Lanes)
 class _Model(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, WIDTH))
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.width))
 
 
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_I32, WIDTH), order))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_I32, len(order))(order))
 
 
 def _widen(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes) -> Any:
@@ -46,7 +55,7 @@ def _widen(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes) -> 
         return value
     empty = ir.Constant(context.get_value_type(lanes), ir.Undefined)
     scalar = context.cast(builder, value, given, lanes.dtype)
-    return _shuffle(builder, builder.insert_element(empty, scalar, _I32(0)), [0] * WIDTH)
+    return _shuffle(builder, builder.insert_element(empty, scalar, _I32(0)), [0] * lanes.width)
 
 
 def _lanes_among(arguments: Any) -> Any:
@@ -163,26 +172,31 @@ def split_exponent(typing: Any, a: Any) -> Any:
     return types.UniTuple(a, 2)(a), generate
 
 
-def _address(context: Any, builder: Any, array_type: Any, kind: Any, values: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, values: Any, lanes: Lanes) -> Any:
     """A vector pointer to array[index], where missing trailing indices are zero."""
-    array, index = values[:2]
+    (array, index), (array_type, kind) = values[:2], signature.args[:2]
     parts = cgutils.unpack_tuple(builder, index) if isinstance(kind, types.BaseTuple) else [index]
     kinds = kind if isinstance(kind, types.BaseTuple) else [kind]
     indices = [context.cast(builder, *pair, types.intp) for pair in zip(parts, kinds, strict=True)]
     indices += [context.get_constant(types.intp, 0)] * (array_type.ndim - len(indices))
     view = context.make_array(array_type)(context, builder, array)
     pointer = cgutils.get_item_pointer(context, builder, array_type, view, indices)
-    return builder.bitcast(pointer, context.get_value_type(Lanes(array_type.dtype)).as_pointer())
+    return builder.bitcast(pointer, context.get_value_type(lanes).as_pointer())
+
+
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    pointer = _address(context, builder, signature, values, signature.return_type)
+    return builder.load(pointer, align=4)
+
+
+def _spread(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return _widen(context, builder, values[1], signature.args[1], signature.return_type)
 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     """WIDTH consecutive values, starting at array[index]. Nothing checks the bounds."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, index, values), align=4)
-
-    return Lanes(array.dtype)(array, index), generate
+    return Lanes(array.dtype)(array, index), _load
 
 
 @intrinsic
@@ -190,8 +204,9 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     """Write a vector, or WIDTH copies of a scalar, starting at array[index]."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = _widen(context, builder, values[2], value, Lanes(array.dtype))
-        builder.store(vector, _address(context, builder, array, index, values), align=4)
+        lanes = value if isinstance(value, Lanes) else Lanes(array.dtype)
+        vector = _widen(context, builder, values[2], value, lanes)
+        builder.store(vector, _address(context, builder, signature, values, lanes), align=4)
         return context.get_dummy_value()
 
     return types.void(array, index, value), generate
@@ -200,19 +215,46 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 @intrinsic
 def spread(typing: Any, like: Any, value: Any) -> Any:
     """WIDTH copies of a scalar, in the float type of the array `like`."""
+    return Lanes(like.dtype)(like, value), _spread
+
+
+@intrinsic
+def part_width(typing: Any, like: Any) -> Any:
+    """The lanes in one part, for the float type of the array `like`."""
+    width = _part_of(like).width
+    return types.intp(like), lambda context, *_: context.get_constant(types.intp, width)
+
+
+@intrinsic
+def load_part(typing: Any, array: Any, index: Any) -> Any:
+    """As `load`, for one part."""
+    return _part_of(array)(array, index), _load
+
+
+@intrinsic
+def spread_part(typing: Any, like: Any, value: Any) -> Any:
+    """As `spread`, for one part."""
+    return _part_of(like)(like, value), _spread
+
+
+@intrinsic
+def push_part(typing: Any, whole: Any, part: Any) -> Any:
+    """Drop the first part of a vector, and append another. Pushing all in turn joins them."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _widen(context, builder, values[1], value, signature.return_type)
+        repeated = _shuffle(builder, values[1], [lane % part.width for lane in range(WIDTH)])
+        order = ir.VectorType(_I32, WIDTH)(list(range(part.width, part.width + WIDTH)))
+        return builder.shuffle_vector(values[0], repeated, order)
 
-    return Lanes(like.dtype)(like, value), generate
+    return whole(whole, part), generate
 
 
 @intrinsic
 def as_written(typing: Any) -> Any:
     """Keep LLVM from unrolling or vectorising the enclosing loops. It emits no instruction.
 
-    On loops that only move data to and from lanes, those passes gain nothing and take most of
-    the compile time.
+    On loops that only move data to and from lanes, or go through the parts, those passes gain
+    nothing and take most of the compile time.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
