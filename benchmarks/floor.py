@@ -7,7 +7,7 @@ import numba
 from benchmarks.line import job
 from benchmarks.timing import seconds, side_by_side, table
 from fpgpu.backends.cpu.compiler import workspace
-from fpgpu.backends.cpu.lanes import WIDTH, lane_sum, load, spread
+from fpgpu.backends.cpu.lanes import WIDTH, load_part, part_width, spread_part, store
 
 # What the exact kernel does for one cell in one step: 8 going down and 3 coming back.
 OPERATIONS, CHAINS = 11, 6
@@ -15,21 +15,25 @@ MEMBERS, CELLS = 256, 729
 
 
 @numba.njit
-def multiply_adds(data, rounds):
+def multiply_adds(data, rounds, out):
     """Independent chains on data in the first-level cache, with nothing to wait for."""
-    a = b = c = d = e = f = spread(data, 0.0)
-    for _ in range(rounds):
-        for row in range(len(data)):
-            x = load(data, row)
-            a, b, c, d, e, f = a * x + 1, b * x + 2, c * x + 3, d * x + 4, e * x + 5, f * x + 6
-    return lane_sum(a + b + c + d + e + f)
+    # Part by part, and with no constants, so that every chain stays in registers.
+    for lane in range(0, WIDTH, part_width(data)):
+        a = spread_part(data, 0.0)
+        b, c, d, e, f = a + 1, a + 2, a + 3, a + 4, a + 5
+        for _ in range(rounds):
+            for row in range(len(data)):
+                x = load_part(data, (row, lane))
+                a, b, c, d, e, f = a * x + x, b * x + x, c * x + x, d * x + x, e * x + x, f * x + x
+        store(out, lane, a + b + c + d + e + f)
 
 
 def against_floor():
     data = workspace((48,), float)
     data += 0.5
     updates = MEMBERS * CELLS * CELLS
-    bare = partial(multiply_adds, data, updates * OPERATIONS // (CHAINS * WIDTH * len(data)))
+    rounds = updates * OPERATIONS // (CHAINS * WIDTH * len(data))
+    bare = partial(multiply_adds, data, rounds, workspace((), float))
     floor, whole, setup = side_by_side(bare, job(MEMBERS, CELLS), job(MEMBERS, CELLS, steps=1))
     parts = {
         f"{OPERATIONS} multiply-adds for each cell and step": floor,

@@ -61,7 +61,7 @@ def table(titles, rows):
 def speed_row(label, ours, theirs, target, unit=seconds):
     ratio = theirs / ours
     met = verdict(ratio >= target)
-    return [label, unit(ours), unit(theirs), f"{ratio:.1f} ×", f"{target} ×", met]
+    return [label, unit(ours), unit(theirs), f"{ratio:#.3g} ×", f"{target} ×", met]
 
 
 def speed_table(rows):
