@@ -1,5 +1,6 @@
 """The sweep beside bare arithmetic: python -m benchmarks.floor"""
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numba
@@ -14,7 +15,7 @@ OPERATIONS, CHAINS = 11, 6
 MEMBERS, CELLS = 256, 729
 
 
-@numba.njit
+@numba.njit(nogil=True)
 def multiply_adds(data, rounds, out):
     """Independent chains on data in the first-level cache, with nothing to wait for."""
     # Part by part, and with no constants, so that every chain stays in registers.
@@ -28,18 +29,25 @@ def multiply_adds(data, rounds, out):
         store(out, lane, a + b + c + d + e + f)
 
 
-def against_floor():
+def bare(threads):
+    """The job's number of multiply-adds, shared out evenly."""
     data = workspace((48,), float)
     data += 0.5
-    updates = MEMBERS * CELLS * CELLS
-    rounds = updates * OPERATIONS // (CHAINS * WIDTH * len(data))
-    bare = partial(multiply_adds, data, rounds, workspace((), float))
-    floor, whole, setup = side_by_side(bare, job(MEMBERS, CELLS), job(MEMBERS, CELLS, steps=1))
-    parts = {
-        f"{OPERATIONS} multiply-adds for each cell and step": floor,
-        "The whole call": whole,
-        "The call with one step: set-up, checks and results": setup,
+    rounds = MEMBERS * CELLS * CELLS * OPERATIONS // (CHAINS * data.size * threads)
+    with ThreadPoolExecutor(threads) as pool:
+        outs = [workspace((), float) for _ in range(threads)]
+        list(pool.map(partial(multiply_adds, data, rounds), outs))
+
+
+def against_floor():
+    calls = {
+        f"{OPERATIONS} multiply-adds for each cell and step": partial(bare, 1),
+        "The whole call": job(MEMBERS, CELLS),
+        "The call with one step: set-up, checks and results": job(MEMBERS, CELLS, steps=1),
+        "The multiply-adds on two threads": partial(bare, 2),
     }
+    times = side_by_side(*calls.values(), rounds=10)
+    parts, floor = dict(zip(calls, times, strict=True)), times[0]
     rows = [[label, seconds(time), f"{time / floor:.2f}"] for label, time in parts.items()]
     return table(["256 × 729 × 729", "Time", "Over the floor"], rows)
 
