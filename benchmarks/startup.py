@@ -12,6 +12,8 @@ from benchmarks.timing import seconds, side_by_side, table, verdict
 
 
 def python(*arguments, **environment):
+    # Without cached bytecode, every start would time the compiling of NumPy's source.
+    environment["PYTHONDONTWRITEBYTECODE"] = ""
     options = {"cwd": Path(__file__).parent.parent, "env": os.environ | environment}
     return partial(
         subprocess.run, [sys.executable, *arguments], check=True, capture_output=True, **options
