@@ -11,7 +11,8 @@ import numpy as np
 from benchmarks import baselines
 from benchmarks.line import DOMAIN, START, job, sigmas, well
 from benchmarks.timing import speed_row, speed_table
-from fpgpu import BackendError, backends
+from fpgpu import backends
+from fpgpu.backends.base import Unavailable
 from fpgpu.backends.cuda.device import device_name
 
 MEMBERS, CELLS = 10_000, 243
@@ -76,7 +77,7 @@ def against_cusparse():
 def report():
     try:
         backends.load("cupy")
-    except BackendError as error:
+    except Unavailable as error:
         return f"Not measured, for want of a device. {error.cause}"
     return against_cusparse()
 

@@ -232,8 +232,14 @@ def test_killed_at_random_moments(tmp_path, ending, seed):
     assert_same(out, whole)
 
 
-def test_currents_that_were_not_kept_need_the_coefficients(tmp_path):
-    problem = fp.Problem(lambda x: -x, 1, (-5, 5), fp.Point(1))
-    fp.run_batch(problem, tmp_path / "out.nc", times=[1], keep="density")
+@pytest.mark.parametrize(
+    "problem",
+    [
+        fp.Problem(lambda x: -x, 1, (-5, 5), fp.Point(1)),
+        fp.Problem(("-x", lambda y: -y), 1, ((-5, 5), (-5, 5)), fp.Gaussian((0, 0), 1)),
+    ],
+)
+def test_currents_that_were_not_kept_need_the_coefficients(tmp_path, problem):
+    fp.run_batch(problem, tmp_path / "out.nc", times=[1], cells=81, keep="density")
     with pytest.raises(AttributeError, match="keep='all'"):
         fp.load(tmp_path / "out.nc").current  # noqa: B018

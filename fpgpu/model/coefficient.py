@@ -18,6 +18,11 @@ CoefficientLike: TypeAlias = float | str | Callable[..., Any] | Table
 Scope: TypeAlias = Mapping[str, Any]
 
 
+def names_a_callable(spec: object) -> bool:
+    """Whether a coefficient's plain data is only the name that a callable left."""
+    return isinstance(spec, dict) and "callable" in spec
+
+
 @dataclass(frozen=True)
 class Coefficient:
     """A function of the variables in `names`.
@@ -34,7 +39,7 @@ class Coefficient:
     @property
     def is_callable(self) -> bool:
         """Whether this is the user's own code, which no file can hold."""
-        return isinstance(self.spec, dict) and "callable" in self.spec
+        return names_a_callable(self.spec)
 
     def __call__(self, scope: Scope, ndim: int) -> Array:
         """Values with `ndim` axes. An axis along which nothing varies has length 1."""

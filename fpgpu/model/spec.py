@@ -8,7 +8,7 @@ import numpy as np
 
 from fpgpu.errors import ProblemError
 from fpgpu.model import checks
-from fpgpu.model.coefficient import Coefficient
+from fpgpu.model.coefficient import Coefficient, names_a_callable
 from fpgpu.model.initial import SHAPES, Shape
 from fpgpu.model.problem import Problem
 from fpgpu.model.table import Table
@@ -52,6 +52,13 @@ def _start_to_spec(start: object) -> Any:
     if isinstance(start, np.ndarray):
         return start.tolist()
     return start.spec if isinstance(start, Coefficient) else None
+
+
+def has_callable_term(spec: dict[str, Any]) -> bool:
+    """Whether a term of the equation was a callable, which plain data cannot restore."""
+    terms = [spec.get(key) for key in ("drift", "sigma", "source", "loss")]
+    per_axis = [term if isinstance(term, list) else [term] for term in terms]
+    return any(names_a_callable(part) for parts in per_axis for part in parts)
 
 
 def problem_from_spec(spec: object, folder: Path | None) -> Problem:

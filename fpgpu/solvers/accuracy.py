@@ -100,7 +100,7 @@ def smeared(terms: list[tuple[Array, Array]], masses: Array) -> Array:
         weighted(advection, masses) - _DOUBLING_PECLET * weighted(diffusion, masses)
         for advection, diffusion in terms
     ]
-    return np.asarray(sum(excess[1:], excess[0]) > 0)
+    return np.asarray(sum(excess) > 0)
 
 
 class Doubts:

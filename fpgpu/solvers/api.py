@@ -247,8 +247,7 @@ def _run(
         for block in runner.blocks(job, 8 * size, 0, members):
             runner.check_input(job, block)
     chunk = runner.Runner(job, engine, header, names, tolerant=False).run(0, members)
-    if chunk.fields["warnings"].any():
-        doubts = Doubts(job.sweep)
-        doubts.add(0, chunk.fields["warnings"])
-        doubts.warn(stacklevel=3)
+    doubts = Doubts(job.sweep)
+    doubts.add(0, chunk.fields["warnings"])
+    doubts.warn(stacklevel=3)
     return header, chunk

@@ -1,6 +1,5 @@
 """What the solvers return, and what `load` reads back."""
 
-import json
 import os
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,7 +9,7 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.model.coefficient import CoefficientLike, coefficient
 from fpgpu.model.problem import AXES, Problem
-from fpgpu.model.spec import problem_from_spec
+from fpgpu.model.spec import has_callable_term, problem_from_spec
 from fpgpu.scheme.grid import Axis, Grid, along
 from fpgpu.solvers import fields
 from fpgpu.solvers.sampling import Sampler
@@ -257,7 +256,7 @@ class Solution(Result):
         size = max(2**18 // density[0].size, 1)
         derived: dict[str, Array] = {}
         if currents and self._problem is None:
-            if '"callable": ' in json.dumps({**self._header.problem, "initial": 0, "params": 0}):
+            if has_callable_term(self._header.problem):
                 raise AttributeError(
                     "This file has no currents, and cannot hold the callable that they follow "
                     "from. Run the batch with keep='all'."
