@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint package-check gallery bench
+.PHONY: run test lint docs package-check gallery bench
 
 run: $(VENV)/has-base
 	$(BIN)/fpgpu run double-well --out out/double-well.nc --force
@@ -15,6 +15,9 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/has-dev
+	$(BIN)/mkdocs build
 
 package-check: $(VENV)/has-dev
 	$(BIN)/python -m pytest -q tests/installed.py

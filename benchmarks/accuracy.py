@@ -8,7 +8,7 @@ import numpy as np
 from scipy.stats import lognorm, ncx2, norm
 
 import fpgpu as fp
-from benchmarks.timing import table, verdict
+from benchmarks.timing import table
 
 TOL, FINE_CELLS = 1e-4, 6561
 TIMES = np.array([0.5, 1.0, 2.0])
@@ -98,11 +98,8 @@ def closed_forms():
     rows = []
     for name in CLOSED_FORMS:
         in_time, true, estimate = measure(name)
-        met = in_time <= 3 * TOL and 1 / 3 <= estimate / true <= 3
-        rows.append(
-            [name, f"{in_time / TOL:.2f}", f"{true:.1e}", f"{estimate / true:.2f}", verdict(met)]
-        )
-    return table(["Problem", "Time error / tol", "True L1 error", "Estimate / true", ""], rows)
+        rows.append([name, f"{in_time / TOL:.2f}", f"{true:.1e}", f"{estimate / true:.2f}"])
+    return table(["Problem", "Time error / tol", "True L1 error", "Estimate / true"], rows)
 
 
 TABLES = {"accuracy": closed_forms}

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks import baselines
 from benchmarks.line import DOMAIN, START, job, sigmas, well
-from benchmarks.timing import speed_row, speed_table
+from benchmarks.timing import ratio_row, side_by_side, speed_table
 from fpgpu import backends
 from fpgpu.backends.base import Unavailable
 from fpgpu.backends.cuda.device import device_name
@@ -58,20 +58,15 @@ def cusparse_sweep(interleaved):
     return density.T if interleaved else density
 
 
-def best_time(call):
-    from cupyx.profiler import benchmark
-
-    # Every call ends with a download, so the host's clock covers the device's work too.
-    return benchmark(call, n_repeat=5, n_warmup=1).cpu_times.min()
-
-
 def against_cusparse():
     ours = job(MEMBERS, CELLS, backend="cupy")
     rivals = [partial(cusparse_sweep, interleaved) for interleaved in (False, True)]
     for rival in rivals:
         np.testing.assert_allclose(ours().density[:, 0], rival(), atol=1e-9)
     label = f"{MEMBERS} × {CELLS} on {device_name()}, beside the faster cuSPARSE solver"
-    return speed_table([speed_row(label, best_time(ours), min(map(best_time, rivals)), 10)])
+    # Every call ends with a download, so the host's clock covers the device's work too.
+    mine, *theirs = side_by_side(ours, *rivals)
+    return speed_table([ratio_row(label, mine, min(theirs))])
 
 
 def report():

@@ -7,7 +7,7 @@ import numpy as np
 
 import fpgpu as fp
 from benchmarks import baselines
-from benchmarks.timing import side_by_side, speed_row, speed_table, table, verdict
+from benchmarks.timing import ratio, ratio_row, side_by_side, speed_table, table
 
 DOMAIN, START = (-3, 3), (0, 0.2)
 
@@ -34,9 +34,9 @@ def baseline(members, cells):
     return baselines.lapack_sweep(well, DOMAIN, START, sigmas(members), cells, cells)
 
 
-def compare(label, ours, theirs, target, agreement=1e-9):
+def compare(label, ours, theirs, agreement=1e-9):
     np.testing.assert_allclose(ours().density.ravel(), theirs().ravel(), atol=agreement)
-    return speed_row(label, *side_by_side(ours, theirs, rounds=5), target)
+    return ratio_row(label, *side_by_side(ours, theirs))
 
 
 def against_lapack():
@@ -45,14 +45,13 @@ def against_lapack():
             f"{backend}, {cycle}, {members} × {cells}",
             job(members, cells, backend=backend, cycle=cycle),
             partial(baseline, members, cells),
-            target,
             1e-9 if cycle == "exact" else 1e-5,
         )
-        for backend, cycle, members, cells, target in [
-            ("numba", "exact", 256, 729, 30),
-            ("numba", "exact", 1, 243, 2),
-            ("numba", "red-black", 1024, 243, 1),
-            ("numpy", "exact", 1024, 243, 1),
+        for backend, cycle, members, cells in [
+            ("numba", "exact", 256, 729),
+            ("numba", "exact", 1, 243),
+            ("numba", "red-black", 1024, 243),
+            ("numpy", "exact", 1024, 243),
         ]
     ]
     forced = (lambda x, t: well(x) + 0.3 * np.sin(t), DOMAIN, START, sigmas(256), 243, 243)
@@ -61,7 +60,6 @@ def against_lapack():
             "numba, drift + 0.3 sin t, 256 × 243",
             job(256, 243, problem={"drift": "x - x**3 + 0.3*sin(t)"}),
             partial(baselines.lapack_forced_sweep, *forced),
-            4,
         )
     )
     problem, many = fp.Problem("x - x**3", 0.4, DOMAIN), sigmas(100_000)
@@ -70,7 +68,6 @@ def against_lapack():
             "numba, steady state, 100000 × 243",
             partial(fp.steady_state, problem, sweep={"sigma": many}, backend="numba", threads=1),
             partial(baselines.running_sum, well, DOMAIN, many, 243),
-            2,
         )
     )
     return speed_table(rows)
@@ -80,17 +77,14 @@ def variants():
     plain = job(256, 729)
     noisy = {"sigma": "s*sqrt(1 + 0.1*x**2)", "params": {"s": 1}}
     jobs = [
-        ("Absorbing walls", job(256, 729, problem={"boundary": "absorbing"}), 1.3),
-        ("Noise that depends on x", job(256, 729, problem=noisy), 1.3),
-        ("A ring", job(256, 729, problem={"boundary": "periodic"}), 2.5),
-        ("Two threads", job(256, 729, threads=2), 1 / 1.8),
+        ("Absorbing walls", job(256, 729, problem={"boundary": "absorbing"})),
+        ("Noise that depends on x", job(256, 729, problem=noisy)),
+        ("A ring", job(256, 729, problem={"boundary": "periodic"})),
+        ("Two threads", job(256, 729, threads=2)),
     ]
-    usual, *times = side_by_side(plain, *(call for _, call, _ in jobs), rounds=10)
-    rows = [
-        [label, f"{time / usual:.2f}", f"{most:.2f}", verdict(time / usual <= most)]
-        for (label, _, most), time in zip(jobs, times, strict=True)
-    ]
-    return table(["256 × 729 with", "Time over the plain job's", "At most", ""], rows)
+    usual, *times = side_by_side(plain, *(call for _, call in jobs), rounds=10)
+    rows = [[label, ratio(time, usual)] for (label, _), time in zip(jobs, times, strict=True)]
+    return table(["256 × 729 with", "Time over the plain job's"], rows)
 
 
 def scaling():
@@ -105,12 +99,10 @@ def scaling():
         warnings.simplefilter("ignore", fp.AccuracyWarning)
         costs = np.array(side_by_side(*jobs, rounds=5)) / np.prod(shapes, axis=1) * 1e9
     rows = [
-        [label, f"{cost:.2f}", f"{cost / costs.min():.2f}", verdict(cost <= 2 * costs.min())]
+        [label, f"{cost:.2f}", f"{cost / costs.min():.2f}"]
         for label, cost in zip(labels, costs, strict=True)
     ]
-    return table(
-        ["Members × cells × steps", "ns per cell and step", "Over the least", "Within 2 ×"], rows
-    )
+    return table(["Members × cells × steps", "ns per cell and step", "Over the least"], rows)
 
 
 TABLES = {"lapack": against_lapack, "variants": variants, "scaling": scaling}

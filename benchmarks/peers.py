@@ -45,7 +45,7 @@ def measure(call, truth):
     x, density = call()
     taken = time.perf_counter() - began
     if taken < LONGEST_RUN / 4:
-        taken = side_by_side(call, rounds=1, warm=False)[0]
+        taken = side_by_side(call, rounds=3, warm=False)[0]
     return taken, np.trapezoid(np.abs(density - truth(x)), x).max()
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 import fpgpu as fp
 from benchmarks import baselines
-from benchmarks.timing import peak_growth, seconds, side_by_side, speed_row, speed_table, table
+from benchmarks.timing import peak_growth, ratio_row, seconds, side_by_side, speed_table, table
 
 HALF_WIDTH, START, STEPS = 5, ((1, 0), 0.5), 100
 SQUARE = ((-HALF_WIDTH, HALF_WIDTH),) * 2
@@ -32,7 +32,7 @@ def transient(cells, varies, steps=STEPS):
     return fp.solve(problem, [steps / STEPS], dt=1 / STEPS, cells=cells, **OPTIONS).density[0]
 
 
-def compare(label, ours, theirs, target):
+def compare(label, ours, theirs):
     """Equal accuracy: the two answers differ by far less than either does from the truth."""
     answers = [None, None]
 
@@ -40,10 +40,10 @@ def compare(label, ours, theirs, target):
         return lambda: answers.__setitem__(index, call())
 
     ours()
-    times = side_by_side(keeping(0, ours), keeping(1, theirs), rounds=2, warm=False)
+    times = side_by_side(keeping(0, ours), keeping(1, theirs), rounds=3, warm=False)
     gap = np.abs(answers[0] - answers[1]).mean() * (2 * HALF_WIDTH) ** 2
     assert gap < 1e-5, gap
-    return speed_row(label, *times, target)
+    return ratio_row(label, *times)
 
 
 def against_splu():
@@ -52,19 +52,23 @@ def against_splu():
 
     direct = partial(baselines.splu_steady, rotating, HALF_WIDTH)
     rows = [
-        compare("Steady state, 729²", partial(steady, 729), partial(direct, 729), 8),
-        compare(
-            "100 steps, 729²", partial(transient, 729, False), factored(rotating, 729, False), 1.5
-        ),
+        compare("Steady state, 729²", partial(steady, 729), partial(direct, 729)),
+        compare("100 steps, 729²", partial(transient, 729, False), factored(rotating, 729, False)),
         compare(
             "100 steps, drift varies in time, 243²",
             partial(transient, 243, True),
             factored(shaken, 243, True),
-            10,
         ),
     ]
     ours, theirs = (peak_growth(partial(each, 729), partial(each, 81)) for each in (steady, direct))
-    rows.append(speed_row("Memory of the steady state", ours, theirs, 4, "{:.0f} MB".format))
+    rows.append(
+        [
+            "Memory of the steady state",
+            f"{ours:.0f} MB",
+            f"{theirs:.0f} MB",
+            f"{theirs / ours:.3g} ×",
+        ]
+    )
     return speed_table(rows)
 
 

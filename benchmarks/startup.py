@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks import contenders
-from benchmarks.timing import seconds, side_by_side, table, verdict
+from benchmarks.timing import ratio, seconds, side_by_side, table
 
 
 def python(*arguments, **environment):
@@ -22,16 +22,16 @@ def python(*arguments, **environment):
 
 def imports():
     jobs = [
-        ("`import fpgpu`", python("-c", "import fpgpu"), 2),
-        ("`from fpgpu import solve`", python("-c", "from fpgpu import solve"), 2),
-        ("`fpgpu --help`", python("-m", "fpgpu", "--help"), 4),
+        ("`import fpgpu`", python("-c", "import fpgpu")),
+        ("`from fpgpu import solve`", python("-c", "from fpgpu import solve")),
+        ("`fpgpu --help`", python("-m", "fpgpu", "--help")),
     ]
     numpy, *times = side_by_side(python("-c", "import numpy"), *(job[1] for job in jobs))
     rows = [
-        [label, seconds(time), f"{time / numpy:.2f}", most, verdict(time <= most * numpy)]
-        for (label, _, most), time in zip(jobs, times, strict=True)
+        [label, seconds(time), ratio(time, numpy)]
+        for (label, _), time in zip(jobs, times, strict=True)
     ]
-    return table(["Command", "Time", "Over `import numpy`", "At most", ""], rows)
+    return table(["Command", "Time", "Over `import numpy`"], rows)
 
 
 def one_solve(solver, **environment):

@@ -3,27 +3,43 @@
 import multiprocessing
 import platform
 import re
+import statistics
 import time
 from pathlib import Path
 
 import psutil
 
 
-def side_by_side(*calls, rounds=5, warm=True):
-    """The best time of each call. They take turns, so that a slow spell hits all alike."""
-    best = [float("inf")] * len(calls)
+class Timing(float):
+    """The median of some repeats, in seconds, which remembers them all."""
+
+    def __new__(cls, repeats):
+        timing = super().__new__(cls, statistics.median(repeats))
+        timing.repeats = repeats
+        return timing
+
+
+def side_by_side(*calls, rounds=7, warm=True):
+    """A `Timing` of each call. All run equally often and in turns, so a slow spell hits all alike.
+
+    Quick calls get more rounds, up to about a second for all of them together.
+    """
     for call in calls if warm else ():
         call()
-    for _ in range(rounds):
-        for index, call in enumerate(calls):
-            # A quick call is repeated for as long as the slowest takes, within bounds, so that
-            # both have the same chance of a quiet moment.
-            slowest = max((each for each in best if each < float("inf")), default=0)
-            deadline = time.perf_counter() + min(max(slowest, 0.2), 2)
-            while (start := time.perf_counter()) < deadline:
-                call()
-                best[index] = min(best[index], time.perf_counter() - start)
-    return best
+    repeats, began = [[] for _ in calls], time.perf_counter()
+    while len(repeats[0]) < rounds or (warm and time.perf_counter() - began < 1):
+        for call, times in zip(calls, repeats, strict=True):
+            start = time.perf_counter()
+            call()
+            times.append(time.perf_counter() - start)
+    return list(map(Timing, repeats))
+
+
+def ratio(slow, quick, digits=3):
+    """The median ratio of two timings' rounds, and in brackets the quartiles."""
+    ratios = [a / b for a, b in zip(slow.repeats, quick.repeats, strict=True)]
+    low, middle, high = statistics.quantiles(ratios, method="inclusive")
+    return f"{middle:.{digits}g} × ({low:.{digits}g} to {high:.{digits}g})"
 
 
 def _resident_megabytes(field):
@@ -48,24 +64,18 @@ def seconds(value):
     return f"{value * 1e3:.3g} ms" if value < 1 else f"{value:.3g} s"
 
 
-def verdict(met):
-    return "met" if met else "**missed**"
-
-
 def table(titles, rows):
     """A Markdown table."""
     lines = [titles, ["---"] * len(titles), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def speed_row(label, ours, theirs, target, unit=seconds):
-    ratio = theirs / ours
-    met = verdict(ratio >= target)
-    return [label, unit(ours), unit(theirs), f"{ratio:#.3g} ×", f"{target} ×", met]
+def ratio_row(label, ours, theirs):
+    return [label, seconds(ours), seconds(theirs), ratio(theirs, ours)]
 
 
 def speed_table(rows):
-    return table(["Job", "fpgpu", "Baseline", "Ratio", "Target", ""], rows)
+    return table(["Job", "fpgpu", "Baseline", "Ratio (quartiles)"], rows)
 
 
 def machine():

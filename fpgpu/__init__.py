@@ -14,26 +14,28 @@ from fpgpu.version import __version__
 
 if TYPE_CHECKING:
     from fpgpu.batch.run import BatchReport, run_batch
-    from fpgpu.model.edges import graded_edges
-    from fpgpu.model.initial import Gaussian, Point, Uniform
+    from fpgpu.discretization.edges import graded_edges
     from fpgpu.model.options import RedBlack
     from fpgpu.model.problem import Problem
+    from fpgpu.model.starts import Gaussian, Point, Uniform
     from fpgpu.model.sweep import Members
     from fpgpu.model.table import Table
-    from fpgpu.solvers.api import first_passage, relaxation_rates, solve, steady_state
-    from fpgpu.solvers.results import FirstPassage, Solution, Spectrum, load
+    from fpgpu.results.solution import Solution
+    from fpgpu.results.summaries import FirstPassage, Spectrum
+    from fpgpu.run.api import first_passage, load, relaxation_rates, solve, steady_state
 
 # Names load on first use, so that `import fpgpu` and `fpgpu --help` stay quick.
 _HOMES = {
     "batch.run": ("BatchReport", "run_batch"),
-    "model.edges": ("graded_edges",),
-    "model.initial": ("Gaussian", "Point", "Uniform"),
+    "discretization.edges": ("graded_edges",),
+    "model.starts": ("Gaussian", "Point", "Uniform"),
     "model.options": ("RedBlack",),
     "model.problem": ("Problem",),
     "model.sweep": ("Members",),
     "model.table": ("Table",),
-    "solvers.api": ("first_passage", "relaxation_rates", "solve", "steady_state"),
-    "solvers.results": ("FirstPassage", "Solution", "Spectrum", "load"),
+    "run.api": ("first_passage", "load", "relaxation_rates", "solve", "steady_state"),
+    "results.solution": ("Solution",),
+    "results.summaries": ("FirstPassage", "Spectrum"),
 }
 
 __all__ = [

@@ -1,8 +1,28 @@
-"""The array type that all layers share."""
+"""The array types that all layers share."""
 
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
-# Inside `scheme` and `backends` an Array may also live on a device.
+# Below `tasks`, an Array may also live on a device.
 Array: TypeAlias = NDArray[Any]
+# What results hold. A field with no axes is a NumPy scalar, which behaves like such an array.
+FloatArray: TypeAlias = NDArray[np.floating[Any]]
+IntArray: TypeAlias = NDArray[np.integer[Any]]
+
+
+def frozen(values: Array) -> Array:
+    """`values`, made read-only so that sharing them is safe."""
+    values.flags.writeable = False
+    return values
+
+
+def at(axis: int, index: Any) -> tuple[Any, ...]:
+    """The subscript that applies `index` to an axis counted from the end."""
+    return (..., index, *[slice(None)] * (-1 - axis))
+
+
+def along(values: Array, axis: int) -> Array:
+    """A vector, shaped to broadcast along an axis counted from the end."""
+    return values.reshape(-1, *[1] * (-1 - axis))

@@ -85,7 +85,7 @@ def test_a_failed_member_does_not_end_the_batch(tmp_path, dt):
     assert_array_equal(loaded.status, [0, 1, 0])
     assert "drift" in loaded.reasons[1] and np.isnan(loaded.density[1]).all()
     expected = fp.solve(problem, [0.1], dt=dt, sweep={"a": [1, 4]})
-    assert_allclose(loaded.density[::2], expected.density, atol=1e-13)
+    assert_allclose(loaded.density[::2], expected.density, rtol=0, atol=1e-13)
 
 
 def test_a_member_that_diverges_gets_its_own_status(tmp_path):

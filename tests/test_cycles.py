@@ -1,6 +1,8 @@
 """Whole solves on a line: against dense matrices, against NumPy, and at the extremes."""
 
 import tracemalloc
+import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -36,7 +38,7 @@ def test_steps_match_dense_solves(backend, wall, cycle, order):
         0.1 * x**2
     )
     expected = dense.bdf(matrix, 2 + np.cos(x), 0.05, 6, order, lambda t: np.cos(x - t))
-    assert_allclose(found.density[0], expected, atol=1e-10)
+    assert_allclose(found.density[0], expected, rtol=0, atol=1e-10)
     assert (found.steps, found.backend) == (6, backend)
     assert found.cycles == 6 if cycle == "exact" else found.cycles > 6
 
@@ -82,16 +84,16 @@ def test_steady_states_agree_with_numpy(fast_backend, cells, cycle):
 
 
 @pytest.mark.parametrize("cycle", ["exact", "red-black"])
-def test_state_carries_over_from_leg_to_leg(backend, cycle, monkeypatch):
+def test_state_carries_over_from_stage_to_stage(backend, cycle, monkeypatch):
     problem = fp.Problem(
         "1 - x*t", 1, (-2, 2), fp.Point(0), boundary="absorbing", loss=0.3, source="t"
     )
     options = {"dt": 0.1, "cells": 27, "cycle": cycle, "backend": backend}
     whole = fp.solve(problem, [0.35, 1], **options)
-    monkeypatch.setattr(type(backends.select(backend)), "leg_steps", lambda *_: 3)
+    monkeypatch.setattr(type(backends.select(backend)), "stage_steps", lambda *_: 3)
     pieces = fp.solve(problem, [0.35, 1], **options)
     for name in ("density", "absorbed", "lost", "added", "cycles", "warnings"):
-        assert_allclose(getattr(pieces, name), getattr(whole, name), atol=1e-14)
+        assert_allclose(getattr(pieces, name), getattr(whole, name), rtol=0, atol=1e-14)
 
 
 @pytest.mark.parametrize("cycle", ["exact", "red-black"])
@@ -105,7 +107,7 @@ def test_a_member_equals_its_own_solve(backend, cycle):
     assert found.density.shape == (3, 7, 2, 27)
     for i, j in [(0, 0), (1, 5), (2, 6)]:
         alone = fp.solve(problem(sweep["sigma"][j], sweep["a"][i]), **options)
-        assert_allclose(found.density[i, j], alone.density, atol=1e-14)
+        assert_allclose(found.density[i, j], alone.density, rtol=0, atol=1e-14)
         assert found.cycles[i, j] == alone.cycles
 
 
@@ -128,7 +130,7 @@ def test_mass_and_sign_hold_at_any_noise_and_step(backend, dt):
     )
     assert found.density.min() >= 0
     assert found.mass_error.max() < 1e-12  # This is the drift before it is scaled away.
-    assert_allclose(found.mass, 1, atol=1e-14)
+    assert_allclose(found.mass, 1, rtol=0, atol=1e-14)
 
 
 @pytest.mark.parametrize("cycle", ["exact", "red-black"])
@@ -148,25 +150,45 @@ def test_float32_keeps_mass_over_2000_steps(backend, cycle):
     options = {"dt": 1e-3, "cells": 81, "cycle": cycle}
     found = fp.solve(WELL, [2], dtype="float32", backend=backend, **options)
     assert found.density.dtype == np.float32
+    assert found.mass_error < 2000 * np.finfo("float32").eps  # The drift before it is scaled away
     assert abs(found.density[0].astype(float) @ np.diff(found.edges) - 1) < 1e-6
-    assert_allclose(found.density, fp.solve(WELL, [2], **options).density, atol=1e-3)
+    assert_allclose(found.density, fp.solve(WELL, [2], **options).density, rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("leak", [0.02, 0.002])
+def test_a_leak_is_not_scaled_away_in_silence(monkeypatch, dtype, leak):
+    kind = type(backends.select("numba"))
+    integrate = kind.integrate
+
+    def leaking(*arguments):
+        trajectory = integrate(*arguments)
+        trajectory.masses *= 1 - leak
+        return trajectory
+
+    monkeypatch.setattr(kind, "integrate", leaking)
+    with (
+        warnings.catch_warnings(action="error"),
+        pytest.raises((fp.ConvergenceError, fp.AccuracyWarning), match="mass"),
+    ):
+        fp.solve(WELL, [2], dt=1e-3, dtype=dtype)
 
 
 @pytest.mark.parametrize("restriction", ["injection", "mean"])
-@pytest.mark.parametrize(("sigma", "half", "cells"), [(0.1, 3, 243), (0.1, 3, 27), (0.4, 6, 27)])
-def test_hard_problems_raise_or_converge(backend, sigma, half, cells, restriction):
-    problem = fp.Problem("x - x^3", sigma, (-half, half), fp.Gaussian(0.5, 0.4))
-    options = {"cells": cells, "backend": backend}
-    for call in (
-        lambda **more: fp.solve(problem, [100], dt=100, **more),
-        lambda **more: fp.steady_state(problem, **more),
-    ):
-        try:
-            found = call(cycle=fp.RedBlack(restriction=restriction, max_cycles=60), **options)
-        except fp.ConvergenceError as error:
-            assert "cycle='" in str(error)
-        else:
-            assert_allclose(found.density, call(**options).density, atol=1e-5)
+def test_long_steps_converge_where_the_coarse_grid_holds_the_density(backend, restriction):
+    problem = fp.Problem("x - x^3", 0.8, (-3, 3), fp.Gaussian(0.5, 0.4))
+    cycle = fp.RedBlack(restriction=restriction, max_cycles=60)
+    for call in (partial(fp.solve, problem, [100], dt=100), partial(fp.steady_state, problem)):
+        found, expected = (call(cells=81, backend=backend, cycle=each) for each in (cycle, "exact"))
+        assert 1 < found.cycles < 60
+        assert_allclose(found.density, expected.density, rtol=0, atol=1e-6)
+
+
+def test_long_steps_raise_where_it_does_not(backend):
+    problem = fp.Problem("x - x^3", 0.4, (-6, 6), fp.Gaussian(0.5, 0.4))
+    for call in (partial(fp.solve, problem, [100], dt=100), partial(fp.steady_state, problem)):
+        with pytest.raises(fp.ConvergenceError, match="cycle='"):
+            call(cells=27, backend=backend, cycle=fp.RedBlack(max_cycles=60))
 
 
 def test_divergence_names_the_member(backend):

@@ -14,7 +14,7 @@ import pytest
 import fpgpu as fp
 from fpgpu import limits
 from fpgpu.cli import main
-from fpgpu.model.functions import FUNCTIONS
+from fpgpu.expressions.functions import FUNCTIONS
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -73,13 +73,13 @@ def test_docstring_examples(path):
 @each_of(PAGES)
 def test_links_lead_somewhere(path):
     for target in re.findall(r'(?:\]\(|src=")([^)"#]+)', path.read_text("utf-8")):
-        assert (path.parent / target).exists(), target
+        assert target.startswith("https://") or (path.parent / target).exists(), target
 
 
 @pytest.mark.parametrize("name", sorted(set(fp.__all__) - {"__version__"}))
 def test_public_names_document_every_argument(name):
     public = getattr(fp, name)
-    assert public.__doc__
+    assert public.__doc__ and f"::: fpgpu.{name}\n" in (ROOT / "docs/api.md").read_text("utf-8")
     if inspect.isclass(public) and issubclass(public, Exception):
         return
     if "Attributes\n" not in public.__doc__:  # Users do not build results.

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fpgpu as fp
-from fpgpu.model.expression import parse
+from fpgpu.expressions.parser import parse
 
 X = np.linspace(0.1, 0.9, 5)
 
@@ -114,7 +114,7 @@ def test_all_forms_of_a_coefficient_agree():
     expected = solve("-2*x", dt=0.01).density
     for drift in (lambda x: -2 * x, lambda x, a: -a * x, "-a*x", fp.Table([4, -4], [-8, 8])):
         found = solve(drift, problem={"params": {"a": 2}}, dt=0.01)
-        assert_allclose(found.density, expected, atol=1e-13)
+        assert_allclose(found.density, expected, rtol=0, atol=1e-13)
 
 
 def test_shapes_follow_the_sweep():

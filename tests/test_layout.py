@@ -7,8 +7,9 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent / "fpgpu"
 ORDER = [
-    *("version", "limits", "arrays", "errors"),
-    *("model", "scheme", "backends", "storage", "plot", "solvers", "batch", "paper", "cli"),
+    *("version", "limits", "arrays", "errors", "checks", "expressions", "readers"),
+    *("model", "discretization", "cycles", "stepping", "backends", "storage", "plot", "results"),
+    *("tasks", "run", "batch", "paper", "cli"),
 ]
 
 

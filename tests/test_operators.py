@@ -5,11 +5,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fpgpu import backends
-from fpgpu.scheme import smoother, transfers
-from fpgpu.scheme.coefficients import Coefficients
-from fpgpu.scheme.grid import Axis, Grid
-from fpgpu.scheme.operators import Operators, build_rates, upload_stencils
-from fpgpu.scheme.rates import System, face_speeds
+from fpgpu.cycles import smoother, transfers
+from fpgpu.cycles.operators import Operators, build_rates, upload_stencils
+from fpgpu.discretization.chang_cooper import face_speeds
+from fpgpu.discretization.coefficients import Coefficients
+from fpgpu.discretization.grid import Axis, Grid
+from fpgpu.discretization.rates import System
+from fpgpu.model.walls import walls_of
 from tests import dense
 
 FLOAT = np.dtype(float)
@@ -17,7 +19,7 @@ WALLS = ["reflecting", "absorbing", "periodic"]
 
 
 def grid_of(shape, wall):
-    return Grid(tuple(Axis(np.linspace(-2, 2, cells + 1), (wall, wall)) for cells in shape))
+    return Grid(tuple(Axis(np.linspace(-2, 2, cells + 1), walls_of(wall, 1)[0]) for cells in shape))
 
 
 def random_system(rng, members, shape, ring):
@@ -44,7 +46,9 @@ def test_assembly_is_the_papers_flux(backend, wall):
         return 0.3 + np.sin(np.pi * x / 2)
 
     sigmas = np.array([0.4, 2.0])
-    coefficients = Coefficients((drift(axis.drift_points)[None],), (sigmas[:, None] ** 2 / 2,))
+    coefficients = Coefficients(
+        (drift(axis.drift_points)[None],), (sigmas[:, None] ** 2 / 2,), ((), ())
+    )
     rates = build_rates(ops, grid, coefficients.map(ops.upload), (2,))
     system = System(
         (ops.download(*rates.down),), (ops.download(*rates.up),), ops.download(rates.leak)
@@ -53,8 +57,21 @@ def test_assembly_is_the_papers_flux(backend, wall):
         assert_allclose(
             -dense.matrix_of(system, member),
             dense.generator(drift, sigma, axis.edges, wall),
+            rtol=0,
             atol=1e-11,
         )
+
+
+def test_moments_agree_with_numpy(fast_backend):
+    rng = np.random.default_rng(0)
+    for cells in (2, 15, 16, 100):
+        grid = Grid(
+            (Axis(np.cumsum(rng.uniform(0.1, 1, cells + 1)), walls_of("reflecting", 1)[0]),)
+        )
+        density = rng.normal(1, 1, (3, 2, cells))
+        found = backends.select(fast_backend).moments(density, grid)
+        for name, expected in backends.select("numpy").moments(density, grid).items():
+            assert_allclose(found[name], expected, rtol=1e-11, err_msg=name)
 
 
 def test_speeds_reach_their_limits():
@@ -76,6 +93,7 @@ def test_tridiagonal_solve_on_any_cell_count(backend, ring):
             assert_allclose(
                 found[member],
                 np.linalg.solve(dense.matrix_of(system, member), rhs[member]),
+                rtol=0,
                 atol=1e-13,
             )
 
@@ -85,7 +103,9 @@ def test_wide_batches_solve_alike():
     system, rhs = random_system(rng, 400, (11,), False), rng.normal(size=(400, 11))
     found = Operators(FLOAT).tridiagonal(system)(rhs.copy())
     for member in (0, 399):
-        assert_allclose(dense.matrix_of(system, member) @ found[member], rhs[member], atol=1e-13)
+        assert_allclose(
+            dense.matrix_of(system, member) @ found[member], rhs[member], rtol=0, atol=1e-13
+        )
 
 
 @pytest.mark.parametrize("wall", ["reflecting", "periodic"])
@@ -97,7 +117,9 @@ def test_residual_and_smoother(backend, shape, wall):
     matrix, (x, rhs) = dense.matrix_of(system), rng.normal(size=(2, 1, *shape))
     there, moving = on_device(ops, system), ops.upload(x.copy())
     found = ops.residual(there, there.diagonal(), moving, ops.upload(rhs))
-    assert_allclose(ops.download(found).ravel(), rhs.ravel() - matrix @ x.ravel(), atol=1e-13)
+    assert_allclose(
+        ops.download(found).ravel(), rhs.ravel() - matrix @ x.ravel(), rtol=0, atol=1e-13
+    )
 
     # Gauss–Seidel one cell at a time equals it only if no two neighbours share a colour.
     lines, count = smoother.colouring(grid)
@@ -105,7 +127,7 @@ def test_residual_and_smoother(backend, shape, wall):
     for cell in [*np.argsort((sum(np.ix_(*lines)) % count).ravel(), kind="stable")] * 2:
         expected[cell] += (rhs.flat[cell] - matrix[cell] @ expected) / matrix[cell, cell]
     ops.smooth(there, there.diagonal(), grid, moving, ops.upload(rhs), 2)
-    assert_allclose(ops.download(moving).ravel(), expected, atol=1e-13)
+    assert_allclose(ops.download(moving).ravel(), expected, rtol=0, atol=1e-13)
 
 
 def test_line_transfers_are_exact_for_parabolas(backend):
@@ -120,13 +142,13 @@ def test_line_transfers_are_exact_for_parabolas(backend):
     )
     found = ops.upload(np.ones_like(on_fine))
     ops.prolong(upload_stencils(ops, [transfers.quadratic(fine)]), ops.upload(on_coarse), found)
-    assert_allclose(ops.download(found), 1 + on_fine, atol=1e-14)
+    assert_allclose(ops.download(found), 1 + on_fine, rtol=0, atol=1e-14)
     for build, expected in [
         (transfers.injection, on_coarse),
         (transfers.aggregation, on_fine.reshape(1, 9, 3).sum(2)),
     ]:
         found = ops.restrict(upload_stencils(ops, [build(fine)]), ops.upload(on_fine))
-        assert_allclose(ops.download(found), expected, atol=1e-14)
+        assert_allclose(ops.download(found), expected, rtol=0, atol=1e-14)
 
 
 def test_plane_transfers_on_ragged_grids(backend):
@@ -140,7 +162,9 @@ def test_plane_transfers_on_ragged_grids(backend):
         upload_stencils(ops, list(map(build, grid.axes)))
         for build in (transfers.aggregation, transfers.linear)
     )
-    assert_allclose(ops.download(ops.restrict(down, ops.upload(on_fine))), on_coarse, atol=1e-14)
+    assert_allclose(
+        ops.download(ops.restrict(down, ops.upload(on_fine))), on_coarse, rtol=0, atol=1e-14
+    )
     found = ops.upload(np.zeros_like(on_fine))
     ops.prolong(up, ops.upload(on_coarse), found)
-    assert_allclose(ops.download(found)[:, 2:-2, 2:-2], on_fine[:, 2:-2, 2:-2], atol=1e-14)
+    assert_allclose(ops.download(found)[:, 2:-2, 2:-2], on_fine[:, 2:-2, 2:-2], rtol=0, atol=1e-14)

@@ -7,9 +7,10 @@ from pytest import approx
 from scipy.linalg import solve_continuous_lyapunov
 
 import fpgpu as fp
-from fpgpu.solvers.job import make_job
-from fpgpu.solvers.sampling import Sampler
-from fpgpu.solvers.steady import host_system
+from fpgpu.discretization.equation import DiscreteEquation
+from fpgpu.tasks import TASKS
+from fpgpu.tasks.job import make_job
+from fpgpu.tasks.steady import host_system
 from tests import dense
 
 SQUARE, ROTATING = ((-5, 5), (-5, 5)), ("-x + 2*y", "-y - 2*x")
@@ -119,12 +120,13 @@ def test_metastable_weights(barrier):
 
     # With a circulating current there is no closed form.
     problem = fp.Problem((f"x - x^3 - 2*x*y^2 + {tilt}", "-(1 + x^2)*y + 0.1*x"), sigma, domain)
-    job = make_job("steady_state", problem, None, {"cells": (40, 15)})
-    system = host_system(Sampler(problem, job.grid, job.sweep.block(0, 1)))
+    job = make_job(TASKS["steady_state"], problem, None, {"cells": (40, 15)})
+    system = host_system(DiscreteEquation(problem, job.grid, job.sweep.block(0, 1)))
     expected = eliminate_without_subtracting(dense.matrix_of(system))
     assert_allclose(
         (fp.steady_state(problem, cells=(40, 15)).density * job.grid.volumes).ravel(),
         expected,
+        rtol=0,
         atol=1e-7,
     )
 
@@ -136,7 +138,7 @@ def test_many_wells():
         fp.steady_state(fp.Problem(drift, 0.14, (-3, 3)), cells=90).density
         for drift in ("sin(5*x) + 0.002", "sin(4*x) - 0.003")
     ]
-    assert_allclose(fp.steady_state(problem, cells=90).density, np.outer(*lines), atol=1e-6)
+    assert_allclose(fp.steady_state(problem, cells=90).density, np.outer(*lines), rtol=0, atol=1e-6)
 
 
 def test_first_passage_from_a_square():
@@ -193,7 +195,10 @@ def test_steady_states_agree_with_a_direct_solve(backend, sigma):
     problem = fp.Problem(("-x + 0.1*y", "-0.01*y"), sigma, ((-3, 3), (-1, 1)))
     found = fp.steady_state(problem, cells=(30, 24), cycle="red-black", backend=backend)
     assert_allclose(
-        found.density, fp.steady_state(problem, cells=(30, 24), cycle="exact").density, atol=1e-6
+        found.density,
+        fp.steady_state(problem, cells=(30, 24), cycle="exact").density,
+        rtol=0,
+        atol=1e-6,
     )
     assert not found.direct
 
@@ -202,4 +207,6 @@ def test_float32(backend):
     problem = fp.Problem(ROTATING, 1.5, SQUARE, fp.Gaussian(0, 1))
     found = fp.solve(problem, [0.1], dt=0.02, cells=30, dtype="float32", backend=backend)
     assert found.density.dtype == np.float32
-    assert_allclose(found.density, fp.solve(problem, [0.1], dt=0.02, cells=30).density, atol=1e-5)
+    assert_allclose(
+        found.density, fp.solve(problem, [0.1], dt=0.02, cells=30).density, rtol=0, atol=1e-5
+    )

@@ -9,8 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fpgpu as fp
 from fpgpu.batch.runfile import examples, read_run_file
+from fpgpu.model.problem import ARGUMENTS
 from fpgpu.model.spec import problem_to_spec
-from fpgpu.solvers.job import make_job
+from fpgpu.tasks import TASKS
+from fpgpu.tasks.job import make_job
 
 TABLE = "x,drift\n-1.5,2.25\n0,-0.5\n1.5,-1e-3\n"
 EUROPEAN = TABLE.replace(",", ";").replace(".", ",")
@@ -113,7 +115,7 @@ def test_a_parameter_given_in_words_is_not_passed_over(saved):
 
 
 def meaning(run_file):
-    job = make_job(run_file.task, run_file.problem, run_file.sweep, run_file.options)
+    job = make_job(TASKS[run_file.task], run_file.problem, run_file.sweep, run_file.options)
     swept = {name: values.tolist() for name, values in job.sweep.values.items()}
     return problem_to_spec(job.problem), job.settings(), job.times.tolist(), swept
 
@@ -188,7 +190,7 @@ def mutated(text, generator):
 @pytest.mark.parametrize("seed", range(4))
 def test_fuzz_raises_only_our_errors(tmp_path, seed):
     generator, path, accepted = random.Random(seed), tmp_path / "fuzz.txt", 0
-    keys = [*fp.model.spec.PROBLEM_KEYS, "times", "cells", "edges", "cycle", "dt", "dtype", "task"]
+    keys = [*ARGUMENTS, "times", "cells", "edges", "cycle", "dt", "dtype", "task"]
     keys += ["initial.gaussian.std", "initial.point", "sweep.sigma", "cycle.pre", "params.a"]
 
     def save(text):

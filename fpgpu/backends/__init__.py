@@ -4,8 +4,8 @@ import os
 import warnings
 from functools import cache
 
+from fpgpu import checks
 from fpgpu.backends.base import Backend, Unavailable
-from fpgpu.model import checks
 
 NAMES = ("cupy", "numba", "numpy")
 

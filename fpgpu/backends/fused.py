@@ -1,71 +1,132 @@
-"""What the fused time loops of the CPU and of the GPU share."""
+"""The named groups of arguments that the fused time loops take, on the CPU and on the GPU.
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+Numba takes these tuples as they are, and `cuda/structs.py` declares a C++ struct with the same
+fields for each. An axis of length 1 broadcasts, and an absent array has no elements.
+"""
+
+from typing import NamedTuple
 
 from fpgpu.arrays import Array
-from fpgpu.backends.base import March
-from fpgpu.scheme.bdf import Leg, Trajectory
-from fpgpu.scheme.coefficients import Coefficients
-from fpgpu.scheme.grid import Grid
-from fpgpu.scheme.operators import Operators, build_rates
-from fpgpu.scheme.rates import Rates
+from fpgpu.backends.base import Integration
+from fpgpu.cycles.operators import Operators, build_rates
+from fpgpu.discretization.chang_cooper import exit_rates
+from fpgpu.discretization.coefficients import Coefficients
+from fpgpu.discretization.grid import Grid
+from fpgpu.model.options import RedBlack
+from fpgpu.stepping.bdf import Trajectory
+
+# The flows on a line, in the order of `Trajectory.totals`
+LOWER_WALL, UPPER_WALL, LOSS, SOURCE = range(4)
+FLOWS = 4
 
 
-@dataclass
-class State:
-    """The arrays that carry a block from one leg to the next, and those that it records in."""
+class State(NamedTuple):
+    """What carries a block from one stage to the next."""
 
-    masses: Array  # (now or before, member, cell)
-    books: Array  # (member, total or last gain, tally), always float64
-    repaired: Array
+    now: Array  # Masses, (member, cell)
+    before: Array
+    totals: Array  # (member, flow), always float64
+    gains: Array  # What the last step added to the totals
+    repaired: Array  # (member,), as in `Trajectory`
     cycles: Array
     failed: Array
-    recorded: Array  # (member, slot, cell)
-    tallies: Array  # (member, slot, tally)
-
-    @classmethod
-    def start(cls, ops: Operators, job: March) -> "State":
-        """The state at t = 0."""
-        xp, members, grid = ops.xp, job.members, job.grid
-        masses = xp.empty((2, members, grid.size), dtype=job.dtype)
-        masses[...] = ops.upload(job.start)
-        return cls(
-            masses,
-            xp.zeros((members, 2, grid.tallies)),
-            xp.zeros(members),
-            xp.zeros(members, dtype="int64"),
-            xp.zeros(members, dtype="bool"),
-            xp.empty((members, job.slots, grid.size), dtype=job.dtype),
-            xp.empty((members, job.slots, grid.tallies)),
-        )
-
-    def trajectory(self, ops: Operators) -> Trajectory:
-        """What was recorded, on the host."""
-        host = ops.download
-        return Trajectory(
-            host(self.recorded),
-            host(self.tallies),
-            host(self.repaired),
-            host(self.cycles),
-            host(self.failed),
-        )
 
 
-def assembled(
-    ops: Operators, job: March, legs: Iterable[Leg], grids: tuple[Grid, ...]
-) -> Iterator[tuple[Leg, Coefficients, list[Rates]]]:
-    """Each leg with its coefficients on the device, and its rates on ever coarser `grids`.
+class Record(NamedTuple):
+    """Where the steps with a slot leave their results."""
 
-    Rates are shaped (step, member, cell), with one step if they do not vary.
-    """
-    rates: list[Rates] = []
-    for leg in legs:
-        stack = level = leg.coefficients.map(ops.upload)
-        if leg.fresh:
-            leading = (len(leg) if stack.rates_vary else 1, job.members)
-            rates = [build_rates(ops, grids[0], level, leading)]
-            for finer in grids[:-1]:
-                level = level.coarsened(finer, ops.xp)
-                rates.append(build_rates(ops, finer.coarse, level, leading))
-        yield leg, stack, rates
+    masses: Array  # (member, slot, cell)
+    totals: Array  # (member, slot, flow)
+
+
+class Faces(NamedTuple):
+    """The flux's coefficients, (step, member, face), for a loop that assembles its own rates."""
+
+    velocity: Array
+    diffusion: Array
+
+
+class Jumps(NamedTuple):
+    """Assembled rates, (step, member, cell), as in `Rates`."""
+
+    down: Array
+    up: Array
+    leak: Array
+
+
+class Exchange(NamedTuple):
+    """How mass leaves and enters the line."""
+
+    lower_exit: Array  # Rates into each wall, (step, member)
+    upper_exit: Array
+    loss: Array  # (step, member, cell)
+    source: Array
+
+
+class Smoothing(NamedTuple):
+    """The counts of `RedBlack`, and whether the line is a ring."""
+
+    pre: int
+    post: int
+    max_cycles: int
+    ring: int
+
+
+def begin(ops: Operators, job: Integration) -> tuple[State, Record]:
+    """The state at t = 0, and room for the results."""
+    xp, members, cells = ops.xp, job.members, job.grid.size
+    masses = xp.empty((2, members, cells), dtype=job.dtype)
+    masses[...] = ops.upload(job.start)
+    state = State(
+        now=masses[0],
+        before=masses[1],
+        totals=xp.zeros((members, FLOWS)),
+        gains=xp.zeros((members, FLOWS)),
+        repaired=xp.zeros(members),
+        cycles=xp.zeros(members, dtype="int64"),
+        failed=xp.zeros(members, dtype="bool"),
+    )
+    recorded = xp.empty((members, job.slots, cells), dtype=job.dtype)
+    return state, Record(recorded, xp.empty((members, job.slots, FLOWS)))
+
+
+def trajectory(ops: Operators, state: State, record: Record) -> Trajectory:
+    """What was recorded, on the host."""
+    arrays = (record.masses, record.totals, state.repaired, state.cycles, state.failed)
+    masses, totals, repaired, cycles, failed = map(ops.download, arrays)
+    return Trajectory(masses, totals, repaired, cycles, failed)
+
+
+def exchange(ops: Operators, grid: Grid, stack: Coefficients) -> Exchange:
+    """The exits, the loss and the source of coefficients that are on the device."""
+
+    def present(values: Array | None, ndim: int) -> Array:
+        absent: Array = ops.xp.empty((0,) * ndim, dtype=ops.dtype)
+        return absent if values is None else ops.contiguous(values)
+
+    lower, upper = exit_rates(stack, grid, ops.xp)
+    return Exchange(
+        present(lower, 2), present(upper, 2), present(stack.loss, 3), present(stack.source, 3)
+    )
+
+
+def jumps(ops: Operators, grid: Grid, stack: Coefficients, steps: int, members: int) -> Jumps:
+    """The rates of coefficients that are on the device, for one step if they do not vary."""
+    rates = build_rates(ops, grid, stack, (steps if stack.rates_vary else 1, members))
+    return Jumps(rates.down[0], rates.up[0], rates.leak)
+
+
+def jumps_on_both_grids(
+    ops: Operators, job: Integration, stack: Coefficients, steps: int
+) -> tuple[Jumps, Jumps]:
+    """The same on the fine grid, and rediscretised on the coarse one."""
+    grid, coarse = job.grid, stack.coarsened(job.grid, ops.xp)
+    return (
+        jumps(ops, grid, stack, steps, job.members),
+        jumps(ops, grid.coarse, coarse, steps, job.members),
+    )
+
+
+def smoothing(settings: RedBlack, grid: Grid) -> Smoothing:
+    """The counts of a two-level cycle on a line."""
+    return Smoothing(settings.pre, settings.post, settings.max_cycles, int(grid.axes[0].periodic))

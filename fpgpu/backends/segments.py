@@ -1,4 +1,4 @@
-"""How the fused kernels deal one member's cells to vector lanes or to threads.
+"""How the fused kernels partition one member's cells among vector lanes or threads.
 
 Each lane owns a run of cells, one in each row, and its last cell is coarse. A lane
 eliminates its other cells exactly, and the lanes solve the coarse ring together by cyclic
@@ -15,7 +15,7 @@ GAP = -1
 
 
 @lru_cache(maxsize=32)
-def deal(cells: int, lanes: int) -> Array:
+def partition(cells: int, lanes: int) -> Array:
     """The cell in each (row, lane). A lane that is one cell short has a GAP in its first row.
 
     Cyclic reduction needs a power of two. With fewer cells than lanes, the largest power that

@@ -7,12 +7,11 @@ import pickle
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from fpgpu import backends, limits
+from fpgpu import backends, checks, limits
 from fpgpu.errors import BackendError, ProblemError
-from fpgpu.model import checks
-from fpgpu.solvers.job import Job
-from fpgpu.solvers.runner import Runner
+from fpgpu.run.runner import Runner
 from fpgpu.storage.header import Chunk, Header
+from fpgpu.tasks.job import Job
 
 _LOOPBACK = "127.0.0.1"
 _PATIENCE_SECONDS = 30

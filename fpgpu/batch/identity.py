@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from fpgpu.arrays import Array
+from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.errors import ProblemError
 from fpgpu.model.coefficient import Coefficient
-from fpgpu.solvers.job import Job
-from fpgpu.solvers.sampling import Sampler
 from fpgpu.storage.header import FORMAT_VERSION, Header
+from fpgpu.tasks.job import Job
 
 
 def _digest(values: Array) -> str:
@@ -25,7 +25,7 @@ def identity(job: Job, header: Header, keep: str) -> dict[str, Any]:
     """Plain data, laid out so that a difference can be named in the user's own terms."""
     return {
         "format": FORMAT_VERSION,
-        "task": job.task,
+        "task": job.task.name,
         "problem": header.problem,
         **header.settings,
         "backend": header.backend,
@@ -46,12 +46,12 @@ def _callables(job: Job) -> dict[str, str]:
     times = np.linspace(0.01, 1, 7) * job.times[-1] if len(job.times) else np.zeros(1)
     digests: dict[str, str] = {}
     for member in sorted({0, job.sweep.size // 2, job.sweep.size - 1}):
-        sampler = Sampler(job.problem, job.grid, job.sweep.block(member, member + 1))
+        equation = DiscreteEquation(job.problem, job.grid, job.sweep.block(member, member + 1))
         for term in (each for each in terms if each.is_callable):
             try:
                 # In single precision, for another processor may round the last bit otherwise.
                 with np.errstate(over="ignore"):
-                    digest = _digest(sampler.sample(term, times).astype(np.float32))[:8]
+                    digest = _digest(equation.sample(term, times).astype(np.float32))[:8]
             except ProblemError:
                 digest = "-"
             digests[term.what] = digests.get(term.what, "#") + digest

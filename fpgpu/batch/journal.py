@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
+from fpgpu import checks
 from fpgpu.errors import ProblemError
-from fpgpu.model import checks
 from fpgpu.storage import files
 from fpgpu.storage.header import Chunk, Header
 

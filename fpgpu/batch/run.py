@@ -9,20 +9,20 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from fpgpu import backends
+from fpgpu import backends, checks
 from fpgpu.batch import cluster
 from fpgpu.batch.identity import identity
 from fpgpu.batch.journal import Journal
 from fpgpu.batch.report import BatchReport, note_extremes
 from fpgpu.errors import ProblemError
-from fpgpu.model import checks
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import SweepLike
-from fpgpu.solvers import fields, runner
-from fpgpu.solvers.accuracy import Doubts
-from fpgpu.solvers.job import Job, make_job, task_name
+from fpgpu.run import catalogue, runner
 from fpgpu.storage import files
 from fpgpu.storage.header import Chunk, Header
+from fpgpu.tasks import task_named
+from fpgpu.tasks.accuracy import WarningLog
+from fpgpu.tasks.job import Job, make_job
 
 __all__ = ["BatchReport", "run_batch"]
 
@@ -79,8 +79,8 @@ def run_batch(
         If the disk is full. Finished chunks are kept.
     """
     began, out = time.perf_counter(), Path(out)
-    job = make_job(task_name(task), problem, sweep, options)
-    keep = fields.keep_name(keep)
+    job = make_job(task_named(task), problem, sweep, options)
+    keep = catalogue.keep_name(keep)
     keep = "moments" if files.kind_of(out) == ".csv" else keep
     budget = None if memory is None else parse_bytes(memory)
     if client is None:
@@ -90,7 +90,7 @@ def run_batch(
         # Each worker thread takes one chunk, so that the cores are not oversubscribed.
         job = dataclasses.replace(job, threads=1)
         (name, block_cells), threads = cluster.remote_backend(client, job.backend), 1
-    header = fields.header_for(job, name, keep)
+    header = catalogue.header_for(job, name, keep)
     block = runner.block_size(job, block_cells)
     size = _chunk_size(job, header, block, threads, budget)
     _refuse_if_all_are_bad(job, block)
@@ -114,13 +114,13 @@ def run_batch(
                 journal.save(chunk)
                 advance(len(chunk))
 
-        doubts = Doubts(job.sweep)
+        flags = WarningLog(job.sweep)
         journal.mark_publishing()
-        chunks = _summarised((journal.load(start) for start, _ in ranges), job, report, doubts)
+        chunks = _summarised((journal.load(start) for start, _ in ranges), job, report, flags)
         files.write(out, header, chunks, overwrite_result, journal.folder)
         journal.clear()
-    report.seconds, report.warnings = time.perf_counter() - began, doubts.messages()
-    doubts.warn(stacklevel=2)
+    report.seconds, report.warnings = time.perf_counter() - began, flags.messages()
+    flags.warn(stacklevel=2)
     return report
 
 
@@ -182,10 +182,10 @@ def _counter(
 
 
 def _summarised(
-    chunks: Iterator[Chunk], job: Job, report: BatchReport, doubts: Doubts
+    chunks: Iterator[Chunk], job: Job, report: BatchReport, flags: WarningLog
 ) -> Iterator[Chunk]:
     for chunk in chunks:
-        doubts.add(chunk.start, chunk.fields["warnings"])
+        flags.add(chunk.start, chunk.fields["warnings"])
         note_extremes(report.worst, chunk)
         for member, reason in sorted(chunk.reasons.items()):
             report.failures[member] = f"{job.sweep.describe(member)}: {reason}"

@@ -10,20 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from fpgpu import limits
+from fpgpu import checks, limits
 from fpgpu.arrays import Array
+from fpgpu.discretization.edges import DEFAULT_CELLS, graded_edges
 from fpgpu.errors import ProblemError
-from fpgpu.model import checks
-from fpgpu.model.edges import DEFAULT_CELLS, graded_edges
 from fpgpu.model.options import RedBlack
-from fpgpu.model.problem import Problem, constant
-from fpgpu.model.spec import PROBLEM_KEYS, path_from, problem_from_spec
+from fpgpu.model.problem import ARGUMENTS, Problem, constant
+from fpgpu.model.spec import path_from, problem_from_spec
 from fpgpu.model.sweep import Members, SweepLike
-from fpgpu.model.textfile import read_text
-from fpgpu.solvers.job import OPTIONS, task_name
+from fpgpu.readers.textfile import read_text
+from fpgpu.tasks import TASKS, task_named
 
-_SOLVE_KEYS = ("task", *dict.fromkeys(name for names in OPTIONS.values() for name in names))
-_KEYS = {"problem": PROBLEM_KEYS, "solve": _SOLVE_KEYS, "output": ("keep", "memory")}
+_SOLVE_KEYS = ("task", *dict.fromkeys(name for task in TASKS.values() for name in task.options))
+_KEYS = {"problem": ARGUMENTS, "solve": _SOLVE_KEYS, "output": ("keep", "memory")}
 _TYPOGRAPHY = str.maketrans({"−": "-", "“": '"', "”": '"', "\xa0": " "})
 
 
@@ -62,9 +61,9 @@ def read_run_file(source: str | Path, overrides: Sequence[str] = ()) -> RunFile:
 
     problem = problem_from_spec(document["problem"], path.parent)
     given = document["solve"]
-    task = task_name(given.get("task", "solve"))
+    task = task_named(given.get("task", "solve"))
     # One file can serve several tasks, so the options of the others are passed over.
-    options = {name: value for name, value in given.items() if name in OPTIONS[task]}
+    options = {name: value for name, value in given.items() if name in task.options}
     for name in ("dt", "max_dt", "tol", "cells", "count"):
         if isinstance(options.get(name), str):  # Such as "1/243"
             options[name] = constant(name, options[name])
@@ -76,7 +75,7 @@ def read_run_file(source: str | Path, overrides: Sequence[str] = ()) -> RunFile:
     if "edges" in options:
         options["edges"] = _edges(problem, options["edges"], options.get("cells", DEFAULT_CELLS))
     return RunFile(
-        problem, task, _sweep(document["sweep"], path.parent), options | document["output"]
+        problem, task.name, _sweep(document["sweep"], path.parent), options | document["output"]
     )
 
 

@@ -51,8 +51,8 @@ def run(**arguments: Any) -> int:
 @click.argument("name", required=False)
 def examples(name: str | None) -> None:
     """List the bundled examples, or print one to start from."""
+    from fpgpu import checks
     from fpgpu.batch import runfile
-    from fpgpu.model import checks
 
     texts = runfile.examples()
     if name is not None:

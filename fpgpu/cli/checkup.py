@@ -9,9 +9,9 @@ from fpgpu import backends
 from fpgpu.arrays import Array
 from fpgpu.backends.base import Unavailable
 from fpgpu.backends.cuda.device import device_name
-from fpgpu.model.initial import Gaussian
 from fpgpu.model.problem import Problem
-from fpgpu.solvers.api import solve
+from fpgpu.model.starts import Gaussian
+from fpgpu.run.api import solve
 
 MEMBERS, STEPS = 512, 50
 _AGREEMENT = 1e-11

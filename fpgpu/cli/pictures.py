@@ -6,9 +6,8 @@ from pathlib import Path
 import matplotlib
 import matplotlib.pyplot as plt
 
-from fpgpu import plot
+from fpgpu import checks, plot
 from fpgpu.errors import ProblemError
-from fpgpu.model import checks
 from fpgpu.model.problem import constant
 from fpgpu.storage import files
 

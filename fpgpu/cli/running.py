@@ -12,8 +12,8 @@ from fpgpu.batch.runfile import read_run_file
 from fpgpu.cli.progress import showing_progress
 from fpgpu.cli.summary import show_report
 from fpgpu.errors import AccuracyWarning
-from fpgpu.solvers.job import OPTIONS
 from fpgpu.storage import files
+from fpgpu.tasks import TASKS
 
 SOME_FAILED = 3
 
@@ -38,7 +38,7 @@ def run_file(
     ]
     spec = read_run_file(file, [*overrides, *flagged])
     options: dict[str, Any] = (
-        {"estimate_error": True} if "estimate_error" in OPTIONS[spec.task] else {}
+        {"estimate_error": True} if "estimate_error" in TASKS[spec.task].options else {}
     )
     out = out or Path(f"{Path(file).stem}.nc")
     files.kind_of(out)

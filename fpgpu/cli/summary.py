@@ -7,14 +7,15 @@ from typing import Any
 import click
 import numpy as np
 
+from fpgpu import checks
 from fpgpu.arrays import Array
 from fpgpu.batch.report import EXTREMES, BatchReport, note_extremes
-from fpgpu.model import checks
+from fpgpu.discretization.moments import WALL_STRIP
 from fpgpu.model.problem import Problem
-from fpgpu.solvers.accuracy import Doubts
-from fpgpu.solvers.fields import WALL_STRIP
+from fpgpu.model.walls import Walls
 from fpgpu.storage import files, gridded
 from fpgpu.storage.header import WALL_NAMES
+from fpgpu.tasks.accuracy import WarningLog
 
 _MOST_FAILURES = 10
 _CROWDED = 1e-3
@@ -25,7 +26,7 @@ def _print(rows: dict[str, Any]) -> None:
         click.echo(f"{name + ':':<18}{value}")
 
 
-def _quality(worst: dict[str, Array], walls: list[str]) -> dict[str, str]:
+def _quality(worst: dict[str, Array], walls: tuple[Walls, ...]) -> dict[str, str]:
     rows = {}
     if "steps" in worst:
         rows["Steps"] = f"up to {int(worst['steps']):,}"
@@ -38,8 +39,10 @@ def _quality(worst: dict[str, Array], walls: list[str]) -> dict[str, str]:
         rows["Error estimate"] = f"{worst['error_estimate']:.1e} (L1, worst member)"
     beside = {
         name: mass
-        for name, wall, mass in zip(WALL_NAMES, walls, worst.get("wall_mass", ()), strict=False)
-        if wall == "reflecting"
+        for name, wall, mass in zip(
+            WALL_NAMES, sum(walls, ()), worst.get("wall_mass", ()), strict=False
+        )
+        if not (wall.leaks or wall.periodic)
     }
     if beside:
         shares = ", ".join(f"{name} {mass:.1e}" for name, mass in beside.items())
@@ -68,7 +71,7 @@ def show_report(report: BatchReport, problem: Problem) -> None:
         "Members": f"{report.members:,}{resumed}",
         "Time": f"{report.seconds:.2f} s",
     }
-    _print(rows | _quality(report.worst, [wall for pair in problem.walls for wall in pair]))
+    _print(rows | _quality(report.worst, problem.walls))
     _troubles(report.warnings, list(report.failures.values()), len(report.failures), report.members)
     click.echo(f"Result: {report.path}")
 
@@ -99,9 +102,9 @@ def show_result(path: Path) -> None:
 
     worst: dict[str, Array] = {}
     note_extremes(worst, chunk)
-    _print(rows | _quality(worst, np.ravel(header.problem["boundary"]).tolist()))
-    doubts = Doubts(header.sweep)
-    doubts.add(0, chunk.fields["warnings"])
+    _print(rows | _quality(worst, header.walls))
+    flags = WarningLog(header.sweep)
+    flags.add(0, chunk.fields["warnings"])
     first = list(chunk.reasons.items())[:_MOST_FAILURES]
     failures = [f"{header.sweep.describe(member)}: {reason}" for member, reason in first]
-    _troubles(doubts.messages(), failures, len(chunk.reasons), header.sweep.size)
+    _troubles(flags.messages(), failures, len(chunk.reasons), header.sweep.size)

@@ -1,1 +1,1 @@
-"""What is solved: the problem, its coefficients and sweeps, and the checks on input."""
+"""What is solved: the problem, with its coefficients, walls and start, and its sweeps."""

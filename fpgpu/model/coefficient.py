@@ -8,10 +8,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from fpgpu import checks
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
-from fpgpu.model import checks, expression
-from fpgpu.model.expression import Node
+from fpgpu.expressions.parser import parse
+from fpgpu.expressions.tree import Node
 from fpgpu.model.table import Table
 
 CoefficientLike: TypeAlias = float | str | Callable[..., Any] | Table
@@ -51,7 +52,7 @@ class Coefficient:
 def coefficient(what: str, given: object, names: Collection[str]) -> Coefficient:
     """Check what the user gave for `what`, which may depend on `names`."""
     if isinstance(given, str):
-        tree = expression.parse(what, given, names)
+        tree = parse(what, given, names)
         return Coefficient(what, tree.names, tree, given, tree)
     if checks.is_number(given):
         tree = Node("number", value=checks.number(what, given))

@@ -5,8 +5,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from fpgpu import checks
 from fpgpu.errors import ProblemError
-from fpgpu.model import checks
 
 _FLOAT_TYPES = ("float64", "float32")
 SCHEME_ORDERS = {"bdf1": 1, "bdf2": 2}

@@ -1,23 +1,45 @@
 """The equation to solve."""
 
 import keyword
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
-from fpgpu.arrays import Array
+from fpgpu import checks
+from fpgpu.arrays import Array, frozen
 from fpgpu.errors import ProblemError
-from fpgpu.model import checks
 from fpgpu.model.coefficient import Coefficient, CoefficientLike, coefficient
-from fpgpu.model.initial import Shape, Walls
+from fpgpu.model.starts import Shape
 from fpgpu.model.table import Table
+from fpgpu.model.walls import Boundary, walls_of
 
 AXES = ("x", "y")
-WALLS = ("reflecting", "absorbing", "periodic")
 # How much of the slope of D = σ²/2 each convention subtracts from the drift in the flux.
 CALCULI = {"ito": 1.0, "stratonovich": 0.5, "isothermal": 0.0}
+ARGUMENTS = (
+    "drift", "sigma", "domain", "initial", "params", "source", "loss", "boundary", "calculus",
+    "normalize",
+)  # fmt: skip
+# Squares and products of lengths must neither overflow nor underflow.
+_SHORTEST, _LONGEST = 1e-100, 1e100
+
+Interval: TypeAlias = Sequence[float | str] | Array
+Domain: TypeAlias = Interval | Sequence[Interval]
+
+
+class Parameters(dict[str, float]):
+    """Named numbers that cannot be changed, for a change would not reach the parsed problem."""
+
+    def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
+        raise TypeError("A Problem's params cannot be changed. Use problem.replace(name=value).")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Parameters, (dict(self),)
 
 
 class Problem:
@@ -35,7 +57,7 @@ class Problem:
     initial : Gaussian, Point, Uniform, array of cell values or coefficient, optional
         The density at t = 0. A steady state needs none.
     params : dict of str to float, optional
-        Named numbers, which a sweep can vary.
+        Named numbers, which a sweep can vary. They are read-only: see `replace`.
     source : coefficient, optional
         Density added per unit time.
     loss : coefficient, optional
@@ -63,13 +85,13 @@ class Problem:
         self,
         drift: CoefficientLike | tuple[CoefficientLike, CoefficientLike],
         sigma: CoefficientLike | tuple[CoefficientLike, CoefficientLike],
-        domain: Any,
-        initial: Shape | Array | CoefficientLike | None = None,
+        domain: Domain,
+        initial: Shape | Array | Sequence[float] | CoefficientLike | None = None,
         *,
         params: Mapping[str, float] | None = None,
         source: CoefficientLike | None = None,
         loss: CoefficientLike | None = None,
-        boundary: str | tuple[Any, Any] = "reflecting",
+        boundary: Boundary = "reflecting",
         calculus: str = "ito",
         normalize: bool | None = None,
     ) -> None:
@@ -78,19 +100,19 @@ class Problem:
         self.intervals = _intervals(domain)
         self.dimensions = len(self.intervals)
         self.axes = AXES[: self.dimensions]
-        self.walls = _walls(boundary, self.dimensions)
+        self.walls = walls_of(boundary, self.dimensions)
         spelt = calculus.lower().replace("ô", "o") if isinstance(calculus, str) else calculus
         self.calculus = checks.choice("calculus", spelt, CALCULI)
+        self._given_normalize = normalize
         self.normalize = (
             source is None if normalize is None else checks.flag("normalize", normalize)
         )
-        self.params = _params(params, self.axes)
+        self.params: Mapping[str, float] = Parameters(_params(params, self.axes))
 
         # What a sweep can vary: the parameters, and sigma if that is one number.
-        self.values = dict(self.params)
         amplitude = _constant_sigma(sigma, [*self.axes, "t", *self.params])
-        if amplitude is not None:
-            self.values["sigma"] = amplitude
+        swept_sigma = {} if amplitude is None else {"sigma": amplitude}
+        self.values: Mapping[str, float] = Parameters({**self.params, **swept_sigma})
         self._names = [*self.axes, "t", *self.values]
         if self.dimensions == 2 and not checks.is_sequence(drift):
             raise ProblemError("In the plane the drift has two parts. Give drift=(fx, fy).")
@@ -98,6 +120,14 @@ class Problem:
         self.noises = self._per_axis("sigma", sigma if amplitude is None else "sigma")
         self.source_term = None if source is None else self._coefficient("source", source)
         self.loss_term = None if loss is None else self._coefficient("loss", loss)
+        self.wall_arguments = [
+            [
+                coefficient(f"the {wall.name} wall's {name}", given, ["t", *self.values])
+                for name, given in wall.arguments().items()
+            ]
+            for pair in self.walls
+            for wall in pair
+        ]
         self.start = self._start(initial)
         self.start_arguments = self._shape_arguments()
         self._complete = True
@@ -105,14 +135,42 @@ class Problem:
     def __setattr__(self, name: str, value: object) -> None:
         # An edited attribute would not reach the parsed coefficients, and be ignored in silence.
         if "_complete" in self.__dict__:
-            raise AttributeError(f"A Problem cannot be changed. Make a new one to set {name}.")
+            raise AttributeError(f"A Problem cannot be changed. Use problem.replace({name}=...).")
         super().__setattr__(name, value)
+
+    def replace(self, /, **changes: Any) -> "Problem":
+        """A copy with other arguments or parameter values.
+
+        Parameters
+        ----------
+        **changes
+            Arguments of `Problem`, or new values for names in `params`. Where a name is both,
+            it means the parameter. ``params=`` replaces all parameters.
+
+        Returns
+        -------
+        Problem
+
+        Examples
+        --------
+        >>> Problem("-k*x", 1, (-5, 5), params={"k": 1}).replace(k=4, sigma=2).params
+        {'k': 4.0}
+        """
+        arguments = {name: getattr(self, name) for name in ARGUMENTS}
+        arguments["normalize"] = self._given_normalize
+        arguments["params"] = params = _params(changes.pop("params", self.params), ())
+        for name, value in changes.items():
+            if name not in (*params, *arguments):
+                raise checks.unknown("argument or parameter", name, [*arguments, *params])
+            (params if name in params else arguments)[name] = value
+        return Problem(**arguments)
 
     @cached_property
     def terms(self) -> list[Coefficient]:
         """The coefficients of the equation, without the start."""
         optional = [term for term in (self.source_term, self.loss_term) if term is not None]
-        return [*self.drifts, *self.noises, *optional]
+        of_walls = [term for arguments in self.wall_arguments for term in arguments]
+        return [*self.drifts, *self.noises, *optional, *of_walls]
 
     @cached_property
     def varies_in_time(self) -> bool:
@@ -121,12 +179,16 @@ class Problem:
 
     @property
     def has_exit(self) -> bool:
-        """Whether a wall absorbs."""
-        return any("absorbing" in pair for pair in self.walls)
+        """Whether mass can leave by a wall."""
+        return any(wall.leaks for pair in self.walls for wall in pair)
 
     def __repr__(self) -> str:
-        shown = {"drift": self.drift, "sigma": self.sigma, "domain": self.domain}
-        shown |= {"initial": self.initial, "params": self.params or None, "source": self.source}
+        shown: dict[str, object] = {"drift": self.drift, "sigma": self.sigma, "domain": self.domain}
+        shown |= {
+            "initial": self.initial,
+            "params": dict(self.params) or None,
+            "source": self.source,
+        }
         shown |= {"loss": self.loss, "boundary": self.boundary}
         parts = (f"{key}={checks.brief(item)}" for key, item in shown.items() if item is not None)
         return f"Problem({', '.join(parts)})"
@@ -161,7 +223,7 @@ class Problem:
         if initial is None or isinstance(initial, Shape):
             return initial
         if checks.is_sequence(initial):
-            return checks.real_array("initial", initial)
+            return frozen(checks.real_array("initial", initial))
         return self._coefficient("initial", initial)
 
     def _shape_arguments(self) -> list[list[Coefficient]]:
@@ -217,26 +279,9 @@ def _intervals(domain: Any) -> tuple[tuple[float, float], ...]:
     for lo, hi in intervals:
         if lo >= hi:
             raise ProblemError(f"The domain [{lo:g}, {hi:g}] is empty. Give lo below hi.")
-        if not 1e-100 < hi - lo < 1e100:
+        if not _SHORTEST < hi - lo < _LONGEST:
             raise ProblemError(f"The domain [{lo:g}, {hi:g}] is out of scale. Change the units.")
     return intervals
-
-
-def _walls(boundary: Any, dimensions: int) -> tuple[Walls, ...]:
-    def two(value: Any) -> Any:
-        if not checks.is_sequence(value):
-            return value, value
-        if len(value) != 2:
-            raise ProblemError(f"boundary is {checks.brief(boundary)}. Give one word or a pair.")
-        return value
-
-    walls = []
-    for given in two(boundary) if dimensions == 2 else [boundary]:
-        lower, upper = (checks.choice("boundary", wall, WALLS) for wall in two(given))
-        if (lower == "periodic") != (upper == "periodic"):
-            raise ProblemError("Only one end of an axis is periodic. Make both so, or neither.")
-        walls.append((lower, upper))
-    return tuple(walls)
 
 
 def _params(params: object, axes: tuple[str, ...]) -> dict[str, float]:

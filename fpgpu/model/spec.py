@@ -6,17 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from fpgpu import checks
 from fpgpu.errors import ProblemError
-from fpgpu.model import checks
 from fpgpu.model.coefficient import Coefficient, names_a_callable
-from fpgpu.model.initial import SHAPES, Shape
-from fpgpu.model.problem import Problem
+from fpgpu.model.problem import ARGUMENTS, Problem
+from fpgpu.model.starts import SHAPES, Shape
 from fpgpu.model.table import Table
-
-PROBLEM_KEYS = (
-    "drift", "sigma", "domain", "initial", "params", "source", "loss", "boundary", "calculus",
-    "normalize",
-)  # fmt: skip
+from fpgpu.model.walls import wall_to_spec
 
 
 def problem_to_spec(problem: Problem) -> dict[str, Any]:
@@ -30,24 +26,27 @@ def problem_to_spec(problem: Problem) -> dict[str, Any]:
         "sigma": problem.values.get("sigma", per_axis([part.spec for part in problem.noises])),
         "domain": per_axis([list(ends) for ends in problem.intervals]),
         "initial": _start_to_spec(problem.start),
-        "params": problem.params,
+        "params": dict(problem.params),
         "source": problem.source_term and problem.source_term.spec,
         "loss": problem.loss_term and problem.loss_term.spec,
-        "boundary": per_axis([list(pair) for pair in problem.walls]),
+        "boundary": per_axis(
+            [[wall_to_spec(wall, _plain) for wall in pair] for pair in problem.walls]
+        ),
         "calculus": problem.calculus,
         "normalize": problem.normalize,
     }
     return {key: value for key, value in spec.items() if value is not None}
 
 
-def _start_to_spec(start: object) -> Any:
-    def plain(value: Any) -> Any:
-        if checks.is_sequence(value):
-            return [plain(part) for part in value]
-        return value if isinstance(value, str) else float(value)
+def _plain(value: Any) -> Any:
+    if checks.is_sequence(value):
+        return [_plain(part) for part in value]
+    return value if isinstance(value, str) else float(value)
 
+
+def _start_to_spec(start: object) -> Any:
     if isinstance(start, Shape):
-        arguments = {name: plain(value) for name, value in start.arguments().items()}
+        arguments = {name: _plain(value) for name, value in start.arguments().items()}
         return {type(start).__name__.lower(): arguments}
     if isinstance(start, np.ndarray):
         return start.tolist()
@@ -63,7 +62,7 @@ def has_callable_term(spec: dict[str, Any]) -> bool:
 
 def problem_from_spec(spec: object, folder: Path | None) -> Problem:
     """The problem that `spec` describes. Tables' paths start at `folder`; None allows none."""
-    given = checks.section("[problem]", spec, PROBLEM_KEYS)
+    given = checks.section("[problem]", spec, ARGUMENTS)
     checks.require("[problem]", given, "drift", "sigma", "domain")
     for key in ("drift", "sigma", "source", "loss", "initial"):
         if isinstance(given.get(key), dict):

@@ -9,11 +9,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fpgpu import limits
+from fpgpu import checks, limits
 from fpgpu.arrays import Array
 from fpgpu.errors import FpgpuError, ProblemError
-from fpgpu.model import checks
-from fpgpu.model.delimited import read_columns
+from fpgpu.readers.delimited import read_columns
 
 
 class Members:

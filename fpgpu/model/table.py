@@ -5,11 +5,10 @@ import os
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fpgpu import limits
-from fpgpu.arrays import Array
+from fpgpu import checks, limits
+from fpgpu.arrays import Array, frozen
 from fpgpu.errors import ProblemError
-from fpgpu.model import checks
-from fpgpu.model.delimited import Columns, read_columns
+from fpgpu.readers.delimited import Columns, read_columns
 
 
 class Table:
@@ -39,8 +38,8 @@ class Table:
         clash = _first_clash(points, heights)
         if clash is not None:
             raise ProblemError(f"The table has two values at x = {points[clash]:g}. Keep one.")
-        self.x, kept = np.unique(points, return_index=True)
-        self.values = heights[kept]
+        points, kept = np.unique(points, return_index=True)
+        self.x, self.values = frozen(points), frozen(heights[kept])
         if len(self.x) < 2:
             raise ProblemError("The table has only one position. Give at least two.")
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.batch.runfile import read_run_file
-from fpgpu.solvers.api import solve, steady_state
-from fpgpu.solvers.results import Solution
+from fpgpu.results.solution import Solution
+from fpgpu.run.api import solve, steady_state
 
 _CENTRES = {"linear-drift": 0, "mohammadi-borzi": 5}
 

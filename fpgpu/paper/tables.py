@@ -8,7 +8,7 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.paper import experiments, printed
-from fpgpu.solvers.results import Solution
+from fpgpu.results.solution import Solution
 
 NOTE = (
     "Printed values are in brackets. Tables 2 to 5 do not match the paper in any reading of its "

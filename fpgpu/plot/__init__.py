@@ -8,8 +8,8 @@ from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 from xarray import Dataset
 
+from fpgpu import checks
 from fpgpu.errors import ProblemError
-from fpgpu.model import checks
 from fpgpu.plot import line, plane, summaries
 from fpgpu.plot.selection import View
 

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 from xarray import Dataset
 
+from fpgpu import checks
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
-from fpgpu.model import checks
 
 _MOST_MEMBERS = 1500  # More than a picture has pixels
 

@@ -13,6 +13,7 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
 from fpgpu.model.sweep import Sweep
+from fpgpu.model.walls import Walls, walls_of
 from fpgpu.version import __version__
 
 FORMAT_VERSION = 1
@@ -88,6 +89,11 @@ class Header:
             labels[name] = label
             taken.add(label)
         return labels
+
+    @property
+    def walls(self) -> tuple[Walls, ...]:
+        """The walls of each axis."""
+        return walls_of(self.problem["boundary"], 1 + ("y" in self.coords))
 
     @property
     def sweep_dims(self) -> dict[str, int]:

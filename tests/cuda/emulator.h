@@ -9,6 +9,7 @@
 #include <ucontext.h>
 
 #include <algorithm>
+#include <cstdio>
 #include <cstdlib>
 #include <cstring>
 #include <numeric>
@@ -204,13 +205,15 @@ void call(void (*kernel)(Parameters...), void** values) {
   call(kernel, values, std::index_sequence_for<Parameters...>{});
 }
 
-// Three letters for each parameter: '*' for a pointer or ' ', then NumPy's kind and size.
+// A word for each parameter: '*' for a pointer or '=', then NumPy's kind and size.
 template <class T>
 void describe_one(char*& text) {
   using Value = std::remove_cv_t<std::remove_pointer_t<T>>;
-  *text++ = std::is_pointer_v<T> ? '*' : ' ';
-  *text++ = std::is_same_v<Value, bool> ? 'b' : std::is_floating_point_v<Value> ? 'f' : 'i';
-  *text++ = '0' + sizeof(Value);
+  const char kind = std::is_class_v<Value>            ? 'V'
+                    : std::is_same_v<Value, bool>     ? 'b'
+                    : std::is_floating_point_v<Value> ? 'f'
+                                                      : 'i';
+  text += sprintf(text, "%c%c%zu ", std::is_pointer_v<T> ? '*' : '=', kind, sizeof(Value));
 }
 template <class... Parameters>
 void describe(void (*)(Parameters...), char* text) {

@@ -57,14 +57,14 @@ def _thread_limit(source, name):
 
 
 class Kernel:
-    """Takes NumPy arrays for pointers, and NumPy scalars for values."""
+    """Takes NumPy arrays for pointers, and NumPy scalars for values and structs."""
 
     def __init__(self, library, number, name, thread_limit):
         self.name, self._thread_limit = name, thread_limit
         self._launch = library[f"launch_{number}"]
         text = ctypes.create_string_buffer(1024)
         library[f"describe_{number}"](text)
-        self.signature = re.findall("...", text.value.decode())
+        self.signature = text.value.decode().split()
 
     def __call__(
         self, blocks, threads, arguments, shared=0, shared_limit=DEFAULT_SHARED_BYTES, order=0
@@ -74,7 +74,7 @@ class Kernel:
         if not 0 <= shared <= shared_limit:
             raise LaunchError(f"{self.name}: {shared} bytes of shared memory, over {shared_limit}")
         given = [
-            ("*" if isinstance(each, np.ndarray) else " ") + each.dtype.str[1:]
+            ("*" if isinstance(each, np.ndarray) else "=") + each.dtype.str[1:]
             for each in arguments
         ]
         if given != self.signature:

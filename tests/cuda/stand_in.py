@@ -79,6 +79,8 @@ class ndarray:
     ndim = property(lambda self: self._data.ndim)
     size = property(lambda self: self._data.size)
     flags = property(lambda self: self._data.flags)
+    strides = property(lambda self: self._data.strides)
+    data = property(lambda self: types.SimpleNamespace(ptr=self._data.ctypes.data))
     T = property(lambda self: ndarray(self._data.T))
 
     def __array__(self, *arguments, **options):
@@ -191,6 +193,13 @@ def _ufunc(function):
     return apply
 
 
+def _launch_argument(value):
+    """CuPy passes a Python int as long long, a float as double, and a host struct by value."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        return value.flat[0]
+    return value._data if isinstance(value, ndarray) else np.array(_data(value))[()]
+
+
 class RawKernel:
     __slots__ = ("_kernel", "_shared_limit")
 
@@ -209,11 +218,7 @@ class RawKernel:
 
     def __call__(self, grid, block, args, *, shared_mem=0):
         (blocks,), (threads,) = grid, block
-        # CuPy passes a Python int as long long and a float as double, whatever the kernel wants.
-        values = [
-            each if isinstance(each, np.ndarray) else np.array(each)[()]
-            for each in map(_data, args)
-        ]
+        values = list(map(_launch_argument, args))
         card.events[self._kernel.name.partition("<")[0]] += 1
         self._kernel(blocks, threads, values, shared_mem, self._shared_limit, card.order)
 
@@ -277,7 +282,10 @@ def make_cupy():
             where,
             cumsum,
         ),
-        **{name: _ufunc(getattr(np, name)) for name in ("abs", "exp", "maximum", "minimum")},
+        **{
+            name: _ufunc(getattr(np, name))
+            for name in ("abs", "exp", "expm1", "maximum", "minimum")
+        },
         cuda=cuda,
     )
 

@@ -40,7 +40,7 @@ def test_steps_cause_no_transfer_and_no_wait(emulate, cells, cycle):
 
 def test_a_launch_does_bounded_work(emulate, monkeypatch):
     card = emulate()
-    monkeypatch.setattr(CupyBackend, "leg_work", 10 * 81)
+    monkeypatch.setattr(CupyBackend, "stage_work", 10 * 81)
     fp.solve(WELL, [0.4], dt=0.01, cells=81, backend="cupy")
     assert card.events["exact_steps"] >= 4
     assert card.events["wait"] >= card.events["exact_steps"]

@@ -15,7 +15,7 @@ from tests.cuda import stand_in
 # Mistakes to plant in the kernel source, as (text, replacement)
 FAULTS = {
     "deleted-barrier": ("[threadIdx.x] = value;\n      __syncthreads();", "[threadIdx.x] = value;"),
-    "off-by-one": ("has(row) ? values[first + row] : 0", "has(row) ? values[first + row + 1] : 0"),
+    "off-by-one": ("present ? source[cell] : 0", "present ? source[cell + 1] : 0"),
 }
 
 OPEN = {"source": "exp(-x^2 - t)", "loss": 0.3, "boundary": "absorbing"}

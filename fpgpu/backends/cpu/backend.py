@@ -1,7 +1,7 @@
 """The Numba backend's Python side: it lays out arrays and calls the kernels."""
 
 from collections.abc import Iterable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numba
@@ -9,26 +9,28 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.backends import fused, segments
-from fpgpu.backends.base import Backend, March
+from fpgpu.backends.base import Backend, FusedLoop, Integration
 from fpgpu.backends.cpu import exact, red_black, steady
 from fpgpu.backends.cpu.compiler import plain, workspace
 from fpgpu.backends.cpu.lanes import WIDTH
-from fpgpu.backends.cpu.operators import PlaneOperators
+from fpgpu.backends.cpu.operators import PlainOperators, PlaneOperators
+from fpgpu.cycles.operators import Operators, upload_stencils
+from fpgpu.cycles.two_level import Stopping, line_transfers
+from fpgpu.discretization.grid import Axis, Grid
+from fpgpu.discretization.moments import wall_strips
+from fpgpu.discretization.roughness import roughness_weights
 from fpgpu.model.options import RedBlack
-from fpgpu.scheme.bdf import Leg, Trajectory
-from fpgpu.scheme.grid import Axis, Grid
-from fpgpu.scheme.operators import Operators
-from fpgpu.scheme.red_black import Stopping, line_transfers
-from fpgpu.scheme.roughness import roughness_weights
-from fpgpu.scheme.smoother import colouring
+from fpgpu.stepping.bdf import Stage, Trajectory
+
+_EXPONENT_MARGIN = 0.95  # Keeps an exponential clear of overflow
 
 
 class NumbaBackend(Backend):
     """Fused loops on a line, and single kernels in the plane. Threads take whole blocks."""
 
     name = "numba"
-    block_cells = 3 * 2**14
-    leg_work = 2**29
+    block_cells = 3 * 2**14  # Small enough that two threads share a modest sweep
+    stage_work = 2**29  # Under a second
 
     def threads(self, wanted: int | None) -> int:
         if wanted:
@@ -42,16 +44,10 @@ class NumbaBackend(Backend):
     def operators(self, dtype: np.dtype[Any], grid: Grid) -> Operators:
         return PlaneOperators(dtype) if grid.ndim > 1 else Operators(dtype)
 
-    def march(self, job: March, legs: Iterable[Leg]) -> Trajectory:
+    def fused_loop(self, job: Integration) -> FusedLoop | None:
         if job.grid.ndim > 1:
-            return super().march(job, legs)
-        ops = Operators(job.dtype)
-        state = fused.State.start(ops, job)
-        if job.cycle.iterate:
-            _march_red_black(ops, job, job.cycle.iterate, state, legs)
-        else:
-            _march_exact(job, state, legs)
-        return state.trajectory(ops)
+            return None
+        return partial(_red_black_loop, job.cycle.iterate) if job.cycle.iterate else _exact_loop
 
     def zero_flux(self, velocity: Array, diffusion: Array, axis: Axis) -> Array:
         out = np.empty((max(len(velocity), len(diffusion)), axis.cells))
@@ -60,8 +56,22 @@ class NumbaBackend(Backend):
         if velocity.shape[1] == 1:
             velocity = np.repeat(velocity, axis.cells + 1, axis=1)
         coefficients = plain(velocity, float), plain(diffusion, float)
-        steady.zero_flux(out, logs, unscaled, widths, axis.spacing, *coefficients)
+        steady.zero_flux(out, logs, unscaled, widths, plain(axis.spacing, float), *coefficients)
         return out
+
+    def moments(self, density: Array, grid: Grid) -> dict[str, Array]:
+        if grid.ndim > 1:
+            return super().moments(density, grid)
+        rows = plain(density, float).reshape(-1, grid.size)
+        mass, mean, variance, least = np.empty((4, len(rows)))
+        sums = steady.Moments(mass, mean, variance, least, np.empty((len(rows), 2)))
+        steady.moments(rows, _weights(grid.axes[0]), sums)
+        fields = {
+            name: values.reshape(*density.shape[:-1], *values.shape[1:])
+            for name, values in sums._asdict().items()
+        }
+        least = fields["least_density"].reshape(len(density), -1).min(axis=1)
+        return fields | {"least_density": least}
 
     def roughness(self, density: Array, grid: Grid) -> Array:
         if grid.ndim > 1:
@@ -72,14 +82,17 @@ class NumbaBackend(Backend):
         return out.reshape(density.shape[:-1])
 
 
-def _optional(values: Array | None, dtype: Any) -> Array:
-    return np.empty((0, 0, 0), dtype) if values is None else plain(values, dtype)
+@lru_cache(maxsize=8)
+def _weights(axis: Axis) -> steady.Weights:
+    lower, upper = (strip * axis.widths for strip in wall_strips(axis))
+    return steady.Weights(
+        axis.widths.copy(), axis.centres.copy(), lower[lower > 0], upper[upper > 0]
+    )
 
 
-@lru_cache(maxsize=4)
-def _layout(axis: Axis, dtype: np.dtype[Any]) -> tuple[Array, Array, Array]:
-    """The exact kernel's geometry planes, and its tables of cells and of their lower faces."""
-    cells = segments.deal(axis.cells, WIDTH)
+@lru_cache(maxsize=8)
+def _layout(axis: Axis, dtype: np.dtype[Any]) -> exact.Layout:
+    cells = segments.partition(axis.cells, WIDTH)
     faces = np.vstack([cells, cells[-1] + 1])
     real = cells != segments.GAP
     geometry = workspace((4, len(faces)), dtype)
@@ -87,52 +100,43 @@ def _layout(axis: Axis, dtype: np.dtype[Any]) -> tuple[Array, Array, Array]:
     geometry[exact.DOWN_SCALE, :-1] = axis.rate_scales[0][cells] * real
     geometry[exact.UP_SCALE, :-1] = axis.rate_scales[1][cells] * real
     geometry[exact.REAL, :-1] = real
-    return geometry, cells, faces
-
-
-def _march_exact(job: March, state: fused.State, legs: Iterable[Leg]) -> None:
-    (axis,), dtype = job.grid.axes, job.dtype
-    geometry, cells, faces = _layout(axis, dtype)
-    # An odd number of rows keeps the planes from competing for the same cache sets.
-    work, ring = (
-        workspace((exact.PLANES, len(faces) | 1), dtype),
-        workspace((exact.RING_ROWS,), dtype),
-    )
+    largest_exponent = float(np.log(np.finfo(dtype).max)) * _EXPONENT_MARGIN
     distinct = segments.distinct_lanes(axis.cells, WIDTH)
-    largest_exponent = 0.95 * float(np.log(np.finfo(dtype).max))
-    for leg in legs:
-        stack = leg.coefficients
-        exact.exact_steps(
-            *(work, ring, geometry, cells, faces, axis.periodic, distinct, largest_exponent),
-            *(plain(stack.velocity[0], dtype), plain(stack.diffusion[0], dtype)),
-            *(_optional(stack.loss, dtype), _optional(stack.source, dtype)),
-            *(leg.weight, leg.shift, leg.momentum, leg.slot, leg.repair_until),
-            *(state.masses, state.books, state.repaired, state.recorded, state.tallies),
-        )
-        state.cycles += len(leg)
+    return exact.Layout(geometry, cells, faces, distinct, largest_exponent)
 
 
-def _march_red_black(
-    ops: Operators, job: March, settings: RedBlack, state: fused.State, legs: Iterable[Leg]
-) -> None:
-    grid, dtype = job.grid, job.dtype
+def _exact_loop(job: Integration, stages: Iterable[Stage]) -> Trajectory:
+    ops, layout = PlainOperators(job.dtype), _layout(job.grid.axes[0], job.dtype)
+    state, record = fused.begin(ops, job)
+    # An odd number of rows keeps the planes from competing for the same cache sets.
+    work = workspace((exact.PLANES, len(layout.faces) | 1), job.dtype)
+    ring = workspace((exact.RING_ROWS,), job.dtype)
+    for stage in stages:
+        stack = stage.coefficients.map(ops.upload)
+        faces = fused.Faces(stack.velocity[0], stack.diffusion[0])
+        exchange = fused.exchange(ops, job.grid, stack)
+        exact.exact_steps(work, ring, layout, faces, exchange, stage.steps, state, record)
+    return fused.trajectory(ops, state, record)
+
+
+def _red_black_loop(settings: RedBlack, job: Integration, stages: Iterable[Stage]) -> Trajectory:
+    ops, grid = PlainOperators(job.dtype), job.grid
+    state, record = fused.begin(ops, job)
     fine, coarse = (
-        workspace((red_black.PLANES, (each.size + 2) | 1), dtype) for each in (grid, grid.coarse)
+        workspace((red_black.PLANES, (each.size + 2) | 1), job.dtype)
+        for each in (grid, grid.coarse)
     )
-    lanes = workspace((red_black.LANE_ROWS,), dtype)
-    stencils = [
-        (plain(indices, np.int64), plain(weights, dtype))
-        for indices, weights in line_transfers(grid, settings)
-    ]
-    counts = (settings.pre, settings.post, settings.max_cycles)
-    stopping = tuple(Stopping.of(settings, dtype))
-    for leg, stack, (rates, coarse_rates) in fused.assembled(ops, job, legs, (grid, grid.coarse)):
+    lanes = workspace((red_black.LANE_ROWS,), job.dtype)
+    restriction, prolongation = upload_stencils(ops, list(line_transfers(grid, settings)))
+    cycle = red_black.TwoLevel(
+        fused.smoothing(settings, grid), restriction, prolongation, Stopping.of(settings, job.dtype)
+    )
+    for stage in stages:
+        stack = stage.coefficients.map(ops.upload)
+        if stage.fresh:
+            jumps = fused.jumps_on_both_grids(ops, job, stack, len(stage))
+        exchange = fused.exchange(ops, grid, stack)
         red_black.red_black_steps(
-            *(fine, coarse, lanes, colouring(grid)[1] == 3, *stencils, counts, stopping),
-            *((*each.down, *each.up, each.leak) for each in (rates, coarse_rates)),
-            tuple(plain(each, dtype) for each in rates.exits),
-            *(_optional(rates.loss, dtype), _optional(stack.source, dtype)),
-            *(leg.weight, leg.shift, leg.momentum, leg.stretch, leg.slot, leg.repair_until),
-            *(state.masses, state.books, state.repaired, state.cycles, state.failed),
-            *(state.recorded, state.tallies),
+            fine, coarse, lanes, cycle, *jumps, exchange, stage.steps, state, record
         )
+    return fused.trajectory(ops, state, record)

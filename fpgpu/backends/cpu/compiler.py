@@ -1,5 +1,6 @@
 """How the kernels are compiled, cached and given their memory."""
 
+import inspect
 import math
 import sys
 import threading
@@ -13,18 +14,34 @@ from numba.core import event
 from fpgpu.arrays import Array
 from fpgpu.backends.cpu.lanes import WIDTH
 
+
+def _private_options(**wanted: bool) -> dict[str, bool]:
+    """Those of Numba's undocumented options that this release still has.
+
+    They only save time. Without them the kernels compile more slowly, and give the same numbers.
+    """
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in wanted.items() if hasattr(CPUTargetOptions, name)}
+
+
 # Kernels allocate nothing, so they can do without reference counts on their arrays.
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy", **_private_options(_nrt=False, no_cfunc_wrapper=True)}
+_HELPER_OPTIONS = {"forceinline": True, **_OPTIONS, **_private_options(no_cpython_wrapper=True)}
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    dispatcher = numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
-    # Numba would compile one copy for each constant that a call passes, such as a plane.
-    resolve = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, kws: resolve(
-        tuple(map(numba.types.unliteral, args)), kws
-    )
+    dispatcher = numba.njit(function, **_HELPER_OPTIONS)
+    # Numba would compile one copy for each constant that a call passes, such as a plane. This
+    # hook is undocumented too, so it is left alone unless it is as we know it.
+    resolve = getattr(dispatcher, "get_call_template", None)
+    if resolve and list(inspect.signature(resolve).parameters) == ["args", "kws"]:
+        dispatcher.get_call_template = lambda args, kws: resolve(
+            tuple(map(numba.types.unliteral, args)), kws
+        )
     return dispatcher
 
 

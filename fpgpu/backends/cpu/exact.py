@@ -5,12 +5,12 @@ then stays in the first-level cache for all its steps, and one member is as fast
 `work` holds planes of (row, lane), named by the constants below.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.backends.cpu.books import record
+from fpgpu.backends.cpu.bdf import add_flows, exit_rate, repair
 from fpgpu.backends.cpu.compiler import helper, kernel
 from fpgpu.backends.cpu.lanes import (
     FLUSH_SUBNORMALS,
@@ -30,6 +30,8 @@ from fpgpu.backends.cpu.lanes import (
     swap_float_mode,
 )
 from fpgpu.backends.cpu.special import face_speeds
+from fpgpu.backends.fused import Exchange, Faces, Record, State
+from fpgpu.stepping.bdf import Steps
 
 # Planes 0 and 1 hold the masses now and before, in turns. Then come the factors:
 ONWARD, INVERSE, BACK, FROM_BELOW = 2, 3, 4, 5
@@ -41,27 +43,38 @@ INVERSE_SPACING, DOWN_SCALE, UP_SCALE, REAL = range(4)
 # Rows of `ring`: two multipliers for each round of cyclic reduction, and then
 FINAL, FIRST_BACK = 8, 9
 RING_ROWS = 10
+ROUNDS = WIDTH.bit_length() - 1  # Of cyclic reduction
+
+
+class Layout(NamedTuple):
+    """Where a line's cells lie in the lanes."""
+
+    geometry: Array
+    cells: Array  # From `segments.partition`
+    faces: Array  # Each row's lower face, and then the last row's upper one
+    distinct: int  # From `segments.distinct_lanes`
+    largest_exponent: float  # Of an exponential that the float type can hold
 
 
 @helper
-def _gather(work: Array, plane: int, stack: Array, step: int, member: int, table: Array) -> None:
-    """Deal one member's row of a stack to the lanes. A gap gets zero."""
-    step, member = min(step, stack.shape[0] - 1), min(member, stack.shape[1] - 1)
-    if stack.shape[2] == 1:
+def _gather(work: Array, plane: int, values: Array, member: int, table: Array) -> None:
+    """Put a member's row of `values`, which may broadcast, into the lanes. A gap gets zero."""
+    values = values[min(member, len(values) - 1)]
+    if len(values) == 1:
         for row in range(table.shape[0]):
-            store(work, (plane, row), stack[step, member, 0])
+            store(work, (plane, row), values[0])
         return
     for lane in range(WIDTH):
         first = table[table.shape[0] - 1, lane] - table.shape[0] + 1
-        work[plane, 0, lane] = stack[step, member, np.uintp(first)] if table[0, lane] >= 0 else 0
+        work[plane, 0, lane] = values[np.uintp(first)] if table[0, lane] >= 0 else 0
         for row in range(1, table.shape[0]):
             as_written()
-            work[plane, row, lane] = stack[step, member, np.uintp(first + row)]
+            work[plane, row, lane] = values[np.uintp(first + row)]
 
 
 @helper
 def _assemble(work: Array, geometry: Array, rows: int, largest_exponent: float) -> None:
-    """Chang–Cooper rates, with the jumps into the walls still among them."""
+    """As `discretization.chang_cooper.jump_rates`."""
     for row in range(rows + 1):
         conductance = load(work, (DIFFUSION, row)) * load(geometry, (INVERSE_SPACING, row))
         forward, backward = face_speeds(load(work, (VELOCITY, row)), conductance, largest_exponent)
@@ -72,7 +85,13 @@ def _assemble(work: Array, geometry: Array, rows: int, largest_exponent: float) 
 
 @helper
 def _factor(work: Array, geometry: Array, ring: Array, rows: int, shift: float) -> None:
-    """Eliminate each lane's inner cells, and prepare the cyclic reduction of the last ones."""
+    """Eliminate each lane's inner cells, and prepare the cyclic reduction of the last ones.
+
+    Each pivot is sink + back + up: what stays in the row, what returns to the lane below, and
+    what goes on. Eliminating a row passes the share down[row + 1]/pivot of the first two to the
+    next row. Nothing is subtracted (Grassmann, Taksar and Heyman 1985). Each round of cyclic
+    reduction (Hockney 1965) does the same between lanes that lie 1, 2, 4 and 8 apart.
+    """
     last = rows - 1
     real = load(geometry, (REAL, 0))
     # A gap passes everything through: it has no sink, and a unit rate back.
@@ -98,7 +117,7 @@ def _factor(work: Array, geometry: Array, ring: Array, rows: int, shift: float) 
         gap = spread(work, 0.0)
 
     down, up, sink = back, neighbour(entering, 1), sink + neighbour(sunk, 1)
-    for level in range(4):
+    for level in range(ROUNDS):
         stride = 1 << level
         inverse = 1.0 / (sink + down + up)
         goes_down, goes_up, sinks = down * inverse, up * inverse, sink * inverse
@@ -149,7 +168,7 @@ def _backward(
     work: Array, geometry: Array, ring: Array, rows: int, plane: int, coarse: Any, gain: float
 ) -> None:
     """Solve the coarse ring and substitute upstream, scaling the right-hand side by `gain`."""
-    for level in range(4):
+    for level in range(ROUNDS):
         below, above = neighbour(coarse, -(1 << level)), neighbour(coarse, 1 << level)
         coarse = coarse + load(ring, 2 * level) * below + load(ring, 2 * level + 1) * above
     x = coarse * (load(ring, FINAL) * gain)
@@ -180,14 +199,15 @@ def _step(
     rows: int,
     now: int,
     shift: float,
-    momentum: float,
+    beta: float,
     floor: float,
     has_source: bool,
 ) -> tuple[float, float]:
-    """One step of `scheme.bdf.march` into the other plane: the momentum used, the mass moved."""
+    """One step of `stepping.bdf.integrate` into the other plane: the β used, the mass moved."""
     before, moved = 1 - now, 0.0
     while True:
-        pull, gain = momentum / (1 + momentum), shift * (1 + momentum)
+        # history/γ = gain·(now − pull·before), which saves an operation for each cell.
+        pull, gain = beta / (1 + beta), shift * (1 + beta)
         if has_source:
             coarse = wanted = kept = spread(work, 0.0)
             for row in range(rows):
@@ -200,12 +220,14 @@ def _step(
             coarse, wanted, kept = _forward(work, ring, rows, now, before, pull, floor)
         if not any_less(wanted, kept):
             break
-        mass, mass_kept = lane_sum(wanted), lane_sum(kept)
-        if mass >= 0 or momentum == 0:
-            gain *= mass / mass_kept
-            moved = max(moved, (mass_kept - mass) * (1 + momentum))
+        sums = lane_sum(wanted) * (1 + beta), lane_sum(kept) * (1 + beta)
+        mass = _weighted_sum(work, rows, now, -1) if sums[0] < 0 else 0.0
+        scale, used, cut = repair(sums[0], sums[1], mass, beta, floor)
+        moved = max(moved, cut)
+        if used == beta:
+            gain *= scale
             break
-        momentum, moved = 0.0, _weighted_sum(work, rows, now, -1)
+        beta = used
     if has_source:
         for row in range(rows):
             store(
@@ -213,105 +235,95 @@ def _step(
             )
         coarse, gain = _forward(work, ring, rows, before, before, 0.0, -np.inf)[0], 1.0
     _backward(work, geometry, ring, rows, before, coarse, gain)
-    return momentum, moved
+    return beta, moved
 
 
 @helper
-def _scatter(work: Array, plane: int, table: Array, out: Array, outer: int, inner: int) -> None:
-    """Collect a plane from the lanes into out[outer, inner]."""
+def _scatter(work: Array, plane: int, table: Array, out: Array) -> None:
+    """Collect a plane from the lanes."""
     for lane in range(WIDTH):
         first = table[table.shape[0] - 1, lane] - table.shape[0] + 1
         for row in range(1 if table[0, lane] < 0 else 0, table.shape[0]):
             as_written()
-            out[outer, inner, np.uintp(first + row)] = work[plane, row, lane]
+            out[np.uintp(first + row)] = work[plane, row, lane]
+
+
+@helper
+def _set_leaks(work: Array, layout: Layout, exit_down: float, exit_up: float) -> None:
+    """Each cell's rate of leaving, by the loss or into a wall."""
+    rows, first_row = layout.cells.shape[0], int(layout.cells[0, 0] < 0)
+    for row in range(rows):
+        store(work, (LEAK, row), load(work, (LOSS, row)))
+    if exit_down or exit_up:
+        for lane in range(0, WIDTH, layout.distinct):
+            as_written()
+            work[LEAK, first_row, lane] += exit_down
+            work[LEAK, rows - 1, lane + layout.distinct - 1] += exit_up
 
 
 @kernel
 def exact_steps(
     work: Array,
     ring: Array,
-    geometry: Array,
-    cells: Array,
-    faces: Array,
-    periodic: bool,
-    distinct: int,
-    largest_exponent: float,
-    velocity: Array,
-    diffusion: Array,
-    loss: Array,
-    source: Array,
-    weight: Array,
-    shift: Array,
-    momentum: Array,
-    slot: Array,
-    repair_until: Array,
-    state: Array,
-    books: Array,
-    repaired: Array,
-    masses: Array,
-    tallies: Array,
+    layout: Layout,
+    faces: Faces,
+    exchange: Exchange,
+    steps: Steps,
+    state: State,
+    record: Record,
 ) -> None:
-    """Take one leg. `state` is (now or before, member, cell), `books` (member, total or gain, 4).
-
-    `loss` and `source` are empty if there is none.
-    """
+    """Take one stage. `work` and `ring` are scratch."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
-    rows, share = cells.shape[0], distinct / WIDTH
-    has_loss, has_source = loss.size > 0, source.size > 0
-    varies = max(velocity.shape[0], diffusion.shape[0], loss.shape[0]) > 1
-    first_row = 0 if cells[0, 0] >= 0 else 1
-    open_ends = geometry[DOWN_SCALE, first_row, 0] + geometry[UP_SCALE, rows - 1, WIDTH - 1]
-    keeps_books = has_loss or has_source or (open_ends > 0 and not periodic)
+    geometry, cells, (velocity, diffusion) = layout.geometry, layout.cells, faces
+    rows, first_row, share = cells.shape[0], int(cells[0, 0] < 0), layout.distinct / WIDTH
+    has_loss, has_source = exchange.loss.size > 0, exchange.source.size > 0
+    exits = max(len(exchange.lower_exit), len(exchange.upper_exit))
+    varies = max(len(velocity), len(diffusion), len(exchange.loss), exits) > 1
+    has_flows = has_loss or has_source or exits > 0
     exit_down = exit_up = added = factored = 0.0
 
-    for member in range(state.shape[1]):
+    for member in range(len(state.now)):
         now = 0
-        _gather(work, 0, state, 0, member, cells)
-        _gather(work, 1, state, 1, member, cells)
-        for step in range(len(weight)):
+        _gather(work, now, state.now, member, cells)
+        _gather(work, 1 - now, state.before, member, cells)
+        for step in range(len(steps.gamma)):
             if step == 0 or varies:
-                if velocity.shape[0] > 1 or (step == 0 and member < velocity.shape[1]):
-                    _gather(work, VELOCITY, velocity, step, member, faces)
-                if diffusion.shape[0] > 1 or step == 0:
-                    _gather(work, DIFFUSION, diffusion, step, member, faces)
-                if has_loss:
-                    _gather(work, LOSS, loss, step, member, cells)
-                _assemble(work, geometry, rows, largest_exponent)
-                for row in range(rows):
-                    store(work, (LEAK, row), load(work, (LOSS, row)))
-                if not periodic:
-                    for lane in range(0, WIDTH, distinct):
-                        as_written()
-                        end = lane + distinct - 1
-                        exit_down, exit_up = work[DOWN, first_row, lane], work[UP, rows - 1, end]
-                        work[LEAK, first_row, lane] += exit_down
-                        work[LEAK, rows - 1, end] += exit_up
-                        work[DOWN, first_row, lane] = work[UP, rows - 1, end] = 0
-            if step == 0 or varies or shift[step] != factored:
-                factored = shift[step]
+                if len(velocity) > 1 or (step == 0 and member < velocity.shape[1]):
+                    _gather(work, VELOCITY, velocity[step], member, layout.faces)
+                if len(diffusion) > 1 or step == 0:
+                    _gather(work, DIFFUSION, diffusion[step], member, layout.faces)
+                if has_loss and (len(exchange.loss) > 1 or step == 0):
+                    _gather(work, LOSS, exchange.loss[step], member, cells)
+                _assemble(work, geometry, rows, layout.largest_exponent)
+                exit_down = exit_rate(exchange.lower_exit, step, member)
+                exit_up = exit_rate(exchange.upper_exit, step, member)
+                _set_leaks(work, layout, exit_down, exit_up)
+            if step == 0 or varies or steps.shift[step] != factored:
+                factored = steps.shift[step]
                 _factor(work, geometry, ring, rows, factored)
-            if has_source and (step == 0 or source.shape[0] > 1):
-                _gather(work, SOURCE, source, step, member, cells)
+            if has_source and (step == 0 or len(exchange.source) > 1):
+                _gather(work, SOURCE, exchange.source[step], member, cells)
                 added = share * _weighted_sum(work, rows, SOURCE, -1)
 
-            floor = 0.0 if step < repair_until[member] else -np.inf
+            floor = 0.0 if step < steps.repair_until[member] else -np.inf
             used, moved = _step(
-                work, geometry, ring, rows, now, factored, momentum[step], floor, has_source
+                work, geometry, ring, rows, now, factored, steps.beta[step], floor, has_source
             )
-            now = 1 - now
+            now, slot = 1 - now, steps.slot[step]
             if moved > 0:
-                repaired[member] = max(repaired[member], share * moved)
-            # On a short line the books cost as much as the step, and a closed one needs none.
-            if keeps_books or slot[step] >= 0:
+                state.repaired[member] = max(state.repaired[member], share * moved)
+            # On a short line the totals cost as much as the step, and a closed one needs none.
+            if has_flows or slot >= 0:
                 flows = (
-                    np.float64(exit_down * work[now, first_row, 0]),
-                    np.float64(exit_up * work[now, rows - 1, WIDTH - 1]),
+                    exit_down * work[now, first_row, 0],
+                    exit_up * work[now, rows - 1, WIDTH - 1],
                     share * _weighted_sum(work, rows, now, LOSS) if has_loss else 0.0,
                     added,
                 )
-                record(books, tallies, member, slot[step], used, weight[step], flows)
-                if slot[step] >= 0:
-                    _scatter(work, now, cells, masses, member, slot[step])
-        _scatter(work, now, cells, state, 0, member)
-        _scatter(work, 1 - now, cells, state, 1, member)
+                add_flows(state, record, member, slot, used, steps.gamma[step], flows)
+                if slot >= 0:
+                    _scatter(work, now, cells, record.masses[member, slot])
+        _scatter(work, now, cells, state.now[member])
+        _scatter(work, 1 - now, cells, state.before[member])
+        state.cycles[member] += len(steps.gamma)
     swap_float_mode(mode)

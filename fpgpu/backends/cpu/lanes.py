@@ -91,8 +91,10 @@ def _pick(builder: Any, a: Any, b: Any, chosen: Any, other: Any) -> Any:
 
 @intrinsic
 def if_less(typing: Any, a: Any, b: Any, chosen: Any, other: Any) -> Any:
-    """`chosen` where a < b, and `other` elsewhere, also where either is NaN."""
-    return _lanes_among((a, b, chosen, other))(a, b, chosen, other), _elementwise(_pick)
+    """`chosen` where a < b, and `other` elsewhere, also where either is NaN. Scalars work too."""
+    if lanes := _lanes_among((a, b, chosen, other)):
+        return lanes(a, b, chosen, other), _elementwise(_pick)
+    return types.float64(*[types.float64] * 4), lambda _, builder, __, given: _pick(builder, *given)
 
 
 @intrinsic
@@ -124,16 +126,25 @@ def any_less(typing: Any, a: Any, b: Any) -> Any:
     return types.boolean(a, b), _elementwise(emit)
 
 
+def _across_lanes(combine: Callable[..., Any]) -> Callable[..., Any]:
+    def emit(builder: Any, x: Any) -> Any:
+        for half in (8, 4, 2, 1):
+            x = combine(builder, x, _shuffle(builder, x, [lane ^ half for lane in range(WIDTH)]))
+        return builder.extract_element(x, _I32(0))
+
+    return _elementwise(emit)
+
+
 @intrinsic
 def lane_sum(typing: Any, a: Any) -> Any:
     """The sum over lanes."""
+    return a.dtype(a), _across_lanes(lambda builder, x, y: builder.fadd(x, y))
 
-    def emit(builder: Any, x: Any) -> Any:
-        for half in (8, 4, 2, 1):
-            x = builder.fadd(x, _shuffle(builder, x, [lane ^ half for lane in range(WIDTH)]))
-        return builder.extract_element(x, _I32(0))
 
-    return a.dtype(a), _elementwise(emit)
+@intrinsic
+def lane_min(typing: Any, a: Any) -> Any:
+    """The least value in any lane."""
+    return a.dtype(a), _across_lanes(lambda builder, x, y: _pick(builder, x, y, x, y))
 
 
 @intrinsic

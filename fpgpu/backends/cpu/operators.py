@@ -6,18 +6,22 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.backends.cpu import plane
-from fpgpu.scheme.grid import Grid
-from fpgpu.scheme.operators import Operators
-from fpgpu.scheme.rates import System
-from fpgpu.scheme.smoother import colouring
-from fpgpu.scheme.transfers import Stencil
+from fpgpu.cycles.operators import Operators
+from fpgpu.cycles.smoother import colouring
+from fpgpu.cycles.transfers import Stencil
+from fpgpu.discretization.grid import Grid
+from fpgpu.discretization.rates import System
 
 
-class PlaneOperators(Operators):
-    """For one member in the plane. On a line the fused loops do the work."""
+class PlainOperators(Operators):
+    """NumPy's operators, on arrays that a kernel can take."""
 
     def upload(self, values: Array) -> Array:
-        return np.ascontiguousarray(super().upload(values))
+        return self.contiguous(super().upload(values))
+
+
+class PlaneOperators(PlainOperators):
+    """For one member in the plane. On a line the fused loops do the work."""
 
     def smooth(
         self, system: System, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int

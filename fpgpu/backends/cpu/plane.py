@@ -73,7 +73,7 @@ def smooth_plane(
     sweeps: int,
     lag: int,
 ) -> None:
-    """As `scheme.smoother.smooth`, with each pass `lag` rows behind the one before.
+    """As `cycles.smoother.smooth`, with each pass `lag` rows behind the one before.
 
     At a lag of one, all passes share one trip through memory. A ring in x needs a full lag.
     """
@@ -90,7 +90,7 @@ def smooth_plane(
 
 @kernel
 def plane_residual(out: Array, x: Array, rhs: Array, rates: Any, diagonal: Array) -> None:
-    """As `scheme.smoother.residual`."""
+    """As `cycles.smoother.residual`."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
     end = x.shape[1] - 1
     for i in range(x.shape[0]):
@@ -127,7 +127,7 @@ def _mix_columns(out: Array, i: int, stencil: Any, values: Array, row: int) -> N
 
 @kernel
 def plane_transfer(out: Array, values: Array, along_x: Any, along_y: Any, half: Array) -> None:
-    """Add `scheme.transfers.transfer` of `values` to `out`. `half` is zeroed scratch.
+    """Add `cycles.transfers.transfer` of `values` to `out`. `half` is zeroed scratch.
 
     The stencil along y gathers single cells, so it runs on whichever grid has fewer rows.
     """

@@ -1,15 +1,15 @@
 """The fused time loop of the red-black cycle, with one member in each lane.
 
-It mirrors `scheme.red_black` and `scheme.bdf`. `fine` and `coarse` hold planes of
+It mirrors `cycles.two_level` and `stepping.bdf`. `fine` and `coarse` hold planes of
 (cell, lane). Row 0 and the row after the last cell repeat the cells across the seam.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.backends.cpu.books import record
+from fpgpu.backends.cpu.bdf import add_flows, exit_rate, repair
 from fpgpu.backends.cpu.compiler import helper, kernel
 from fpgpu.backends.cpu.lanes import (
     FLUSH_SUBNORMALS,
@@ -24,6 +24,10 @@ from fpgpu.backends.cpu.lanes import (
     store,
     swap_float_mode,
 )
+from fpgpu.backends.fused import Exchange, Jumps, Record, Smoothing, State
+from fpgpu.cycles.transfers import Stencil
+from fpgpu.cycles.two_level import Stopping
+from fpgpu.stepping.bdf import Steps
 
 # Planes of both grids, then those of the fine one, then those of the coarse one:
 DOWN, UP, LEAK, X, INVERSE = range(5)
@@ -35,16 +39,39 @@ REPAIR, ALIVE, USED, MOVED, CYCLES = range(5)
 LANE_ROWS = 5
 
 
+class TwoLevel(NamedTuple):
+    """What defines the cycle, apart from the rates."""
+
+    smoothing: Smoothing
+    restriction: Stencil
+    prolongation: Stencil
+    stopping: Stopping
+
+
 @helper
-def _gather(work: Array, plane: int, stack: Array, step: int, first: int) -> None:
+def _gather(work: Array, plane: int, values: Array, first: int) -> None:
     """Put the members from `first` on into the lanes. Spare lanes repeat the last member."""
-    step, cells = min(step, stack.shape[0] - 1), stack.shape[2]
+    cells = values.shape[1]
     for lane in range(WIDTH):
-        member = min(first + lane, stack.shape[1] - 1)
+        member = min(first + lane, len(values) - 1)
         for cell in range(cells):
             as_written()
-            work[plane, cell + 1, lane] = stack[step, member, cell]
+            work[plane, cell + 1, lane] = values[member, cell]
     _wrap(work, plane, cells)
+
+
+@helper
+def _gather_rates(work: Array, jumps: Jumps, step: int, first: int) -> None:
+    _gather(work, DOWN, jumps.down[step], first)
+    _gather(work, UP, jumps.up[step], first)
+    _gather(work, LEAK, jumps.leak[step], first)
+
+
+@helper
+def _scatter(work: Array, plane: int, lane: int, out: Array) -> None:
+    for cell in range(len(out)):
+        as_written()
+        out[cell] = work[plane, cell + 1, lane]
 
 
 @helper
@@ -122,9 +149,11 @@ def _normalise(fine: Array, plane: int, cells: int, shift: float, target: Any) -
 
 
 @helper
-def _correct(fine: Array, coarse: Array, cells: int, restriction: Any, prolongation: Any) -> None:
+def _correct(
+    fine: Array, coarse: Array, cells: int, restriction: Stencil, prolongation: Stencil
+) -> None:
     """Restrict the residual, solve for the coarse error, and add it."""
-    indices, weights = restriction
+    indices, weights = restriction.indices, restriction.weights
     for cell in range(cells // 3):
         total = spread(fine, 0.0)
         for k in range(indices.shape[1]):
@@ -133,7 +162,7 @@ def _correct(fine: Array, coarse: Array, cells: int, restriction: Any, prolongat
             total += weights[cell, k] * (_supply(fine, row) - outflow)
         store(coarse, (X, cell + 1), total)
     _solve_coarse(coarse, cells // 3)
-    indices, weights = prolongation
+    indices, weights = prolongation.indices, prolongation.weights
     for cell in range(cells):
         x = load(fine, (X, cell + 1))
         for k in range(3):
@@ -143,7 +172,7 @@ def _correct(fine: Array, coarse: Array, cells: int, restriction: Any, prolongat
 
 @helper
 def _history(
-    fine: Array, lanes: Array, cells: int, shift: float, momentum: float, stretch: float
+    fine: Array, lanes: Array, cells: int, shift: float, beta: float, ratio: float
 ) -> None:
     """Put the history term and the source in RHS, and put the first guess in X."""
     floor = if_less(0.0, load(lanes, REPAIR), 0.0, -np.inf)
@@ -151,15 +180,16 @@ def _history(
     for row in range(1, cells + 1):
         now = load(fine, (NOW, row))
         change = now - load(fine, (BEFORE, row))
-        store(fine, (X, row), now + stretch * change)
-        term = now + momentum * change
+        store(fine, (X, row), now + ratio * change)
+        term = now + beta * change
         store(fine, (BEFORE, row), larger(term, floor))
         mass += now
         wanted += term
         kept += larger(term, floor)
-    scale = if_less(wanted, kept, wanted / kept, 1.0) * shift
-    store(lanes, USED, if_less(wanted, floor, 0.0, momentum))
-    store(lanes, MOVED, if_less(wanted, floor, mass, kept - wanted))
+    scale, used, moved = repair(wanted, kept, mass, beta, floor)
+    scale *= shift
+    store(lanes, USED, used)
+    store(lanes, MOVED, moved)
     for row in range(1, cells + 1):
         now = load(fine, (NOW, row))
         term = if_less(wanted, floor, now * shift, load(fine, (BEFORE, row)) * scale)
@@ -174,15 +204,12 @@ def _iterate(
     lanes: Array,
     cells: int,
     shift: float,
-    third_colour: bool,
-    restriction: Any,
-    prolongation: Any,
-    counts: Any,
-    stopping: Any,
+    cycle: TwoLevel,
 ) -> None:
     """Cycle until every lane has converged or failed. A lane's answer is kept in NOW."""
-    pre, post, most = counts
-    tol, rounding, ceiling, growth = stopping
+    pre, post, most, ring = cycle.smoothing
+    third_colour = ring == 1 and cells % 2 == 1
+    tol, rounding, ceiling, growth = cycle.stopping
     target = scale = cycles = diverged = spread(fine, 0.0)
     for row in range(1, cells + 1):
         target += load(fine, (RHS, row))
@@ -190,7 +217,7 @@ def _iterate(
     alive = active = load(lanes, ALIVE)
     for count in range(most):
         _smooth(fine, cells, pre, third_colour)
-        _correct(fine, coarse, cells, restriction, prolongation)
+        _correct(fine, coarse, cells, cycle.restriction, cycle.prolongation)
         _normalise(fine, X, cells, shift, target)
         _smooth(fine, cells, post, third_colour)
         size = flow = spread(fine, 0.0)
@@ -215,111 +242,80 @@ def _iterate(
     _normalise(fine, NOW, cells, shift, target)
 
 
+@helper
+def _flows(fine: Array, exchange: Exchange, cells: int, step: int, member: int, lane: int) -> Any:
+    """The rate of each flow, for the member in one lane."""
+    loss, lost, added = exchange.loss, 0.0, 0.0
+    if loss.size:
+        rates = loss[min(step, len(loss) - 1), min(member, loss.shape[1] - 1)]
+        for cell in range(cells):
+            as_written()
+            lost += rates[min(cell, len(rates) - 1)] * fine[NOW, cell + 1, lane]
+    if exchange.source.size:
+        for cell in range(cells):
+            as_written()
+            added += fine[SOURCE, cell + 1, lane]
+    below = exit_rate(exchange.lower_exit, step, member) * fine[NOW, 1, lane]
+    above = exit_rate(exchange.upper_exit, step, member) * fine[NOW, cells, lane]
+    return below, above, lost, added
+
+
 @kernel
 def red_black_steps(
     fine: Array,
     coarse: Array,
     lanes: Array,
-    third_colour: bool,
-    restriction: Any,
-    prolongation: Any,
-    counts: Any,
-    stopping: Any,
-    rates: Any,
-    coarse_rates: Any,
-    exits: Any,
-    loss: Array,
-    source: Array,
-    weight: Array,
-    shift: Array,
-    momentum: Array,
-    stretch: Array,
-    slot: Array,
-    repair_until: Array,
-    state: Array,
-    books: Array,
-    repaired: Array,
-    cycles: Array,
-    failed: Array,
-    masses: Array,
-    tallies: Array,
+    cycle: TwoLevel,
+    jumps: Jumps,
+    coarse_jumps: Jumps,
+    exchange: Exchange,
+    steps: Steps,
+    state: State,
+    record: Record,
 ) -> None:
-    """Take one leg. The arguments that both loops have are those of `exact_steps`."""
+    """Take one stage. The first three arguments are scratch."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
-    members, cells = state.shape[1:]
-    varies, factored = rates[0].shape[0] > 1, 0.0
+    (members, cells), source = state.now.shape, exchange.source
+    varies, factored = len(jumps.down) > 1, 0.0
     for first in range(0, members, WIDTH):
         count = min(WIDTH, members - first)
-        for age in range(2):
-            _gather(fine, NOW + age, state, age, first)
+        _gather(fine, NOW, state.now, first)
+        _gather(fine, BEFORE, state.before, first)
         for lane in range(WIDTH):
             as_written()
-            lanes[ALIVE, lane] = lane < count and not failed[first + lane]
-        for step in range(len(weight)):
+            lanes[ALIVE, lane] = lane < count and not state.failed[first + lane]
+        for step in range(len(steps.gamma)):
             if step == 0 or varies:
-                for plane in range(3):
-                    _gather(fine, plane, rates[plane], step, first)
-                    _gather(coarse, plane, coarse_rates[plane], step, first)
-            if step == 0 or varies or shift[step] != factored:
-                factored = shift[step]
+                _gather_rates(fine, jumps, step, first)
+                _gather_rates(coarse, coarse_jumps, step, first)
+            if step == 0 or varies or steps.shift[step] != factored:
+                factored = steps.shift[step]
                 _factor_coarse(coarse, cells // 3, factored)
                 for row in range(1, cells + 1):
                     sink = load(fine, (LEAK, row)) + factored
                     diagonal = sink + load(fine, (DOWN, row)) + load(fine, (UP, row))
                     store(fine, (DIAGONAL, row), diagonal)
                     store(fine, (INVERSE, row), 1.0 / diagonal)
-            if source.size and (step == 0 or source.shape[0] > 1):
-                _gather(fine, SOURCE, source, step, first)
+            if source.size and (step == 0 or len(source) > 1):
+                _gather(fine, SOURCE, source[step], first)
             for lane in range(count):
                 as_written()
-                lanes[REPAIR, lane] = step < repair_until[first + lane]
+                lanes[REPAIR, lane] = step < steps.repair_until[first + lane]
 
-            _history(fine, lanes, cells, factored, momentum[step], stretch[step])
-            _iterate(
-                fine,
-                coarse,
-                lanes,
-                cells,
-                factored,
-                third_colour,
-                restriction,
-                prolongation,
-                counts,
-                stopping,
-            )
+            _history(fine, lanes, cells, factored, steps.beta[step], steps.ratio[step])
+            _iterate(fine, coarse, lanes, cells, factored, cycle)
 
-            when = step if varies else 0
+            slot = steps.slot[step]
             for lane in range(count):
-                member, lost, added = first + lane, 0.0, 0.0
-                if loss.size:
-                    for cell in range(cells):
-                        as_written()
-                        lost += loss[when, member, cell] * fine[NOW, cell + 1, lane]
-                if source.size:
-                    for cell in range(cells):
-                        as_written()
-                        added += fine[SOURCE, cell + 1, lane]
-                below = np.float64(exits[0][when, member] * fine[NOW, 1, lane])
-                above = np.float64(exits[1][when, member] * fine[NOW, cells, lane])
-                record(
-                    books,
-                    tallies,
-                    member,
-                    slot[step],
-                    lanes[USED, lane],
-                    weight[step],
-                    (below, above, lost, added),
-                )
-                repaired[member] = max(repaired[member], lanes[MOVED, lane])
-                cycles[member] += np.int64(lanes[CYCLES, lane])
-                if slot[step] >= 0:
-                    for cell in range(cells):
-                        as_written()
-                        masses[member, slot[step], cell] = fine[NOW, cell + 1, lane]
+                member = first + lane
+                flows = _flows(fine, exchange, cells, step, member, lane)
+                add_flows(state, record, member, slot, lanes[USED, lane], steps.gamma[step], flows)
+                state.repaired[member] = max(state.repaired[member], lanes[MOVED, lane])
+                state.cycles[member] += np.int64(lanes[CYCLES, lane])
+                if slot >= 0:
+                    _scatter(fine, NOW, lane, record.masses[member, slot])
         for lane in range(count):
-            failed[first + lane] = lanes[ALIVE, lane] == 0
-            for age in range(2):
-                for cell in range(cells):
-                    as_written()
-                    state[age, first + lane, cell] = fine[NOW + age, cell + 1, lane]
+            state.failed[first + lane] = lanes[ALIVE, lane] == 0
+            _scatter(fine, NOW, lane, state.now[first + lane])
+            _scatter(fine, BEFORE, lane, state.before[first + lane])
     swap_float_mode(mode)

@@ -23,7 +23,7 @@ def exp_parts(x: Any) -> tuple[Any, Any]:
 
 @helper
 def face_speeds(velocity: Any, conductance: Any, largest_exponent: float) -> tuple[Any, Any]:
-    """As `scheme.rates.face_speeds`."""
+    """As `discretization.chang_cooper.face_speeds`."""
     speed = magnitude(velocity)
     peclet = speed / conductance
     scale, series = exp_parts(peclet)

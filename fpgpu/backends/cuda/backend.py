@@ -1,28 +1,33 @@
-"""The CUDA backend's Python side: it picks a fused kernel if one fits, and feeds it legs."""
+"""The CUDA backend's Python side: it picks a fused kernel if one fits, and feeds it stages."""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.backends import fused, segments
-from fpgpu.backends.base import Backend, March
-from fpgpu.backends.cuda.kernels import Kernels, strides
+from fpgpu.backends.base import Backend, FusedLoop, Integration
+from fpgpu.backends.cuda.kernels import Kernels
 from fpgpu.backends.cuda.operators import CudaOperators
-from fpgpu.model.options import RedBlack
-from fpgpu.scheme import equilibrium
-from fpgpu.scheme.bdf import Leg, Trajectory
-from fpgpu.scheme.grid import Axis, Grid
-from fpgpu.scheme.operators import Operators, upload_stencils
-from fpgpu.scheme.red_black import Stopping, line_transfers
+from fpgpu.backends.cuda.structs import Partition
+from fpgpu.cycles.operators import Operators, upload_stencils
+from fpgpu.cycles.two_level import Stopping, line_transfers
+from fpgpu.discretization import equilibrium
+from fpgpu.discretization.grid import Axis, Grid
+from fpgpu.stepping.bdf import Stage, Steps, Trajectory
+
+_WARP, _MOST_LANES = 32, 256
+# Rows that a thread can keep in registers. The largest block takes one more, and so 2,187 cells.
+_EXACT_ROWS, _RED_BLACK_ROWS = 8, 4
 
 
 class Launch(NamedTuple):
-    """A fused kernel's instance and resources. It deals `dealt` cells to its lanes."""
+    """A fused kernel's instance and resources. It partitions `cells` cells among its lanes."""
 
     kernel: str
-    dealt: int
+    cells: int
     rows: int
     lanes: int
     shared_bytes: int
@@ -30,12 +35,15 @@ class Launch(NamedTuple):
 
 def plan_launch(cells: int, red_black: bool, dtype: np.dtype[Any]) -> Launch | None:
     """The smallest block whose threads can keep their rows in registers, if there is one."""
-    kernel, dealt = ("red_black_steps", cells // 3) if red_black else ("exact_steps", cells)
-    for lanes in (32, 64, 128, 256):
-        rows = len(segments.deal(dealt, lanes)) if dealt <= 9 * lanes else 10
-        if rows <= (4 if red_black else 9 if lanes == 256 else 8):
-            shared = 16 * lanes * (lanes > 32) + red_black * (3 * cells + dealt) * dtype.itemsize
-            return Launch(kernel, dealt, rows, lanes, shared)
+    kernel, held = ("red_black_steps", cells // 3) if red_black else ("exact_steps", cells)
+    for lanes in (_WARP, 2 * _WARP, 4 * _WARP, _MOST_LANES):
+        rows = -(-held // segments.distinct_lanes(held, lanes))
+        if rows <= (_RED_BLACK_ROWS if red_black else _EXACT_ROWS + (lanes == _MOST_LANES)):
+            # Team's two buffers of doubles, and the red-black cycle's three arrays and correction
+            shared = (
+                2 * 8 * lanes * (lanes > _WARP) + red_black * (3 * cells + held) * dtype.itemsize
+            )
+            return Launch(kernel, held, rows, lanes, shared)
     return None
 
 
@@ -45,7 +53,7 @@ class CupyBackend(Backend):
     name = "cupy"
     block_cells = 2**22
     # About a tenth of a second on a slow card, and far from any display watchdog
-    leg_work = 2**30
+    stage_work = 2**30
     stack_cells = 2**24
 
     def __init__(self, cupy: Any, kernels: Kernels) -> None:
@@ -58,56 +66,45 @@ class CupyBackend(Backend):
     def operators(self, dtype: np.dtype[Any], grid: Grid) -> Operators:
         return CudaOperators(self._cupy, self._kernels, dtype)
 
-    def march(self, job: March, legs: Iterable[Leg]) -> Trajectory:
+    def integrate(self, job: Integration, stages: Iterable[Stage]) -> Trajectory:
+        return super().integrate(job, self._one_at_a_time(stages))
+
+    def fused_loop(self, job: Integration) -> FusedLoop | None:
+        launch = plan_launch(job.grid.size, job.cycle.iterate is not None, job.dtype)
+        if job.grid.ndim > 1 or launch is None or launch.shared_bytes > self._shared_limit:
+            return None
+        return partial(self._run_fused, launch)
+
+    def _run_fused(self, launch: Launch, job: Integration, stages: Iterable[Stage]) -> Trajectory:
         settings, grid = job.cycle.iterate, job.grid
-        launch = plan_launch(grid.size, settings is not None, job.dtype)
-        if grid.ndim > 1 or launch is None or launch.shared_bytes > self._shared_limit:
-            return super().march(job, self._one_at_a_time(legs))
-
         ops = self.operators(job.dtype, grid)
-        state = fused.State.start(ops, job)
+        state, record = fused.begin(ops, job)
         run = self._kernels.get(launch.kernel, job.dtype, launch.rows, launch.lanes)
-        table = ops.upload(segments.deal(launch.dealt, launch.lanes))
-        distinct = segments.distinct_lanes(launch.dealt, launch.lanes)
-        cycle = _cycle_arguments(ops, grid, settings, state) if settings else ()
-        grids = (grid, grid.coarse) if settings else (grid,)
-        for leg, stack, (rates, *coarse) in fused.assembled(
-            ops, job, self._one_at_a_time(legs), grids
-        ):
-            # An array that a kernel is told not to read still needs an address.
-            loss, source = (
-                rates.leak if each is None else each for each in (rates.loss, stack.source)
-            )
-            arguments = [
-                *(table, distinct, grid.size, len(leg), job.slots, stack.rates_vary),
-                *(
-                    "absorbing" in grid.axes[0].walls,
-                    rates.loss is not None,
-                    stack.source is not None,
-                ),
-                *(*rates.down, *rates.up, rates.leak, *rates.exits, loss),
-                *(source, *strides(source.shape)[:2]),
-                *map(ops.upload, (leg.weight, leg.shift, leg.momentum, leg.slot, leg.repair_until)),
-                *(state.masses, state.books, state.repaired, state.recorded, state.tallies),
-            ]
-            if settings:
-                arguments += [
-                    ops.upload(leg.stretch),
-                    *coarse[0].down,
-                    *coarse[0].up,
-                    coarse[0].leak,
-                    *cycle,
-                ]
-            else:
-                state.cycles += len(leg)
+        partition = Partition(
+            ops.upload(segments.partition(launch.cells, launch.lanes)),
+            segments.distinct_lanes(launch.cells, launch.lanes),
+        )
+        cycle: tuple[Any, ...] = ()
+        if settings:
+            stencils = upload_stencils(ops, list(line_transfers(grid, settings)))
+            cycle = (fused.smoothing(settings, grid), *stencils, Stopping.of(settings, job.dtype))
+        jumps: tuple[fused.Jumps, ...] = ()
+        for stage in stages:
+            stack = stage.coefficients.map(ops.upload)
+            if stage.fresh and settings:
+                jumps = fused.jumps_on_both_grids(ops, job, stack, len(stage))
+            elif stage.fresh:
+                jumps = (fused.jumps(ops, grid, stack, len(stage), job.members),)
+            exchange, steps = fused.exchange(ops, grid, stack), Steps(*map(ops.upload, stage.steps))
+            arguments = (partition, *jumps, *cycle, exchange, steps, state, record)
             run(job.members, launch.lanes, launch.shared_bytes, *arguments)
-        return state.trajectory(ops)
+        return fused.trajectory(ops, state, record)
 
-    def _one_at_a_time(self, legs: Iterable[Leg]) -> Iterator[Leg]:
+    def _one_at_a_time(self, stages: Iterable[Stage]) -> Iterator[Stage]:
         """Launches return at once. Unchecked, they would queue up past progress and Ctrl-C."""
-        for leg in legs:
+        for stage in stages:
             self._cupy.cuda.Device().synchronize()
-            yield leg
+            yield stage
 
     def zero_flux(self, velocity: Array, diffusion: Array, axis: Axis) -> Array:
         cupy = self._cupy
@@ -120,14 +117,3 @@ class CupyBackend(Backend):
         if isinstance(error, cuda.runtime.CUDARuntimeError | cuda.driver.CUDADriverError):
             return bool(error.status == 2)  # Both APIs' code for out of memory
         return isinstance(error, cuda.memory.OutOfMemoryError)
-
-
-def _cycle_arguments(
-    ops: Operators, grid: Grid, settings: RedBlack, state: fused.State
-) -> tuple[Any, ...]:
-    restriction, prolongation = upload_stencils(ops, list(line_transfers(grid, settings)))
-    return (
-        *(grid.axes[0].periodic, restriction.indices.shape[1], *restriction, *prolongation),
-        *(settings.pre, settings.post, settings.max_cycles, *Stopping.of(settings, ops.dtype)),
-        *(state.cycles, state.failed),
-    )

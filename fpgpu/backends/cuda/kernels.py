@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from fpgpu.backends.cuda import structs
+
 OPERATORS = (
     "assemble", "eliminate", "reduce_pairs", "expand_pairs", "solve_smallest", "smooth",
     "residual", "restriction", "prolongation",
@@ -16,14 +18,16 @@ _C_TYPES = {"float64": "double", "float32": "float"}
 _DEFAULT_SHARED_BYTES = 48 * 1024
 
 
+@cache
 def source_for(kernel: str) -> str:
-    """The text that holds a kernel. It is only ever the package's own files."""
-    names = ["operators"] if kernel in OPERATORS else ["segments", kernel]
-    folder = resources.files(__package__)
-    return "".join(
-        f'#line 1 "{name}.cu"\n' + folder.joinpath(f"{name}.cu").read_text("utf-8")
-        for name in names
-    )
+    """The text that holds a kernel. It is only ever the package's own."""
+
+    def text_of(name: str) -> str:
+        path = resources.files(__package__).joinpath(f"{name}.cu")
+        return f'#line 1 "{name}.cu"\n' + path.read_text("utf-8")
+
+    names = ["operators"] if kernel in OPERATORS else ["segments", "bdf_steps", kernel]
+    return text_of("view") + structs.declarations() + "".join(map(text_of, names))
 
 
 def instance(kernel: str, dtype: np.dtype[Any], *sizes: int) -> str:
@@ -68,12 +72,6 @@ def _typed(argument: Any, dtype: np.dtype[Any]) -> Any:
         return np.int32(argument)
     if isinstance(argument, float):
         return dtype.type(argument)
-    if not argument.flags.c_contiguous:
-        raise ValueError("A kernel got a strided array, which it would misread.")
-    return argument
-
-
-def strides(shape: tuple[int, ...]) -> list[np.int64]:
-    """Strides of a C array in elements, with 0 on each axis of length 1 so that it broadcasts."""
-    steps = np.cumprod((*shape[1:], 1)[::-1])[::-1]
-    return [np.int64(step * (length > 1)) for step, length in zip(steps, shape, strict=True)]
+    if isinstance(argument, tuple):
+        return structs.pack(argument, dtype)
+    return structs.require_contiguous(argument)

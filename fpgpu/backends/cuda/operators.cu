@@ -1,19 +1,17 @@
 // The single operators of the method, batched over members, with one thread for each value.
-// Each mirrors the function of the same name in fpgpu/scheme. Arrays are (member, cell) or
+// Each mirrors the function of the same name in fpgpu/cycles. Arrays are (member, cell) or
 // (member, x, y) in C order, and neighbours wrap around. A line has ny = 1.
 
 __device__ __forceinline__ long long thread_index() {
   return (long long)blockIdx.x * blockDim.x + threadIdx.x;
 }
 
-// Chang-Cooper rates. A thread takes one face of (step, member, x, y) and writes to the cells
-// on both sides. The inputs have any of these axes or not: a stride of 0 broadcasts.
+// Chang-Cooper rates, as in discretization/chang_cooper.py. A thread takes one face of
+// (step, member, x, y), and writes to the cells on both sides.
 template <class Real>
 __global__ void assemble(long long count, int members, int nx, int ny, int along_y,
-                         const Real* velocity, long long v_step, long long v_member,
-                         long long v_x, long long v_y, const Real* diffusion, long long d_step,
-                         long long d_member, long long d_x, long long d_y, const Real* spacing,
-                         const Real* down_scale, const Real* up_scale, Real* down, Real* up) {
+                         const Faces<Real> faces, const Geometry<Real> geometry, Real* down,
+                         Real* up) {
   const long long index = thread_index();
   if (index >= count) return;
   const int faces_x = nx + !along_y, faces_y = ny + along_y;
@@ -22,15 +20,16 @@ __global__ void assemble(long long count, int members, int nx, int ny, int along
   const long long member = batch % members, step = batch / members;
   const int face = along_y ? j : i;
 
-  const Real v = velocity[step * v_step + member * v_member + i * v_x + j * v_y];
-  const Real conductance =
-      diffusion[step * d_step + member * d_member + i * d_x + j * d_y] / spacing[face];
+  const Real v = faces.velocity(step, member, i, j);
+  const Real conductance = faces.diffusion(step, member, i, j) / geometry.spacing[face];
   const Real peclet = fabs(v) / conductance;
   const Real against = peclet > Real(1e-17) ? fabs(v) / expm1(peclet) : conductance;
 
   const long long above = (batch * nx + i) * ny + j;
-  if (face < (along_y ? ny : nx)) down[above] = (against + (v < 0 ? -v : 0)) * down_scale[face];
-  if (face > 0) up[above - (along_y ? 1 : ny)] = (against + (v > 0 ? v : 0)) * up_scale[face - 1];
+  if (face < (along_y ? ny : nx))
+    down[above] = (against + (v < 0 ? -v : 0)) * geometry.down_scale[face];
+  if (face > 0)
+    up[above - (along_y ? 1 : ny)] = (against + (v > 0 ? v : 0)) * geometry.up_scale[face - 1];
 }
 
 // One level of the exact cycle. Pair p is cells 3p and 3p + 1. The coarse cells are every
@@ -78,13 +77,13 @@ __device__ void eliminate_pair(const Real* down, const Real* up, const Real* sin
 // The tridiagonal factorisation. Each pair is worked out by both its neighbours, which is
 // cheaper than a second launch.
 template <class Real>
-__global__ void eliminate(long long count, int cells, const Real* down, const Real* up,
-                          const Real* sink, Real* factors, Real* coarse_down, Real* coarse_up,
-                          Real* coarse_sink) {
+__global__ void eliminate(long long count, int cells, const Line<Real> fine, Real* factors,
+                          const Line<Real> coarse) {
   const long long index = thread_index();
   if (index >= count) return;
   const Level level(index, count, cells);
-  down += level.fine_row, up += level.fine_row, sink += level.fine_row;
+  const Real *down = fine.down + level.fine_row, *up = fine.up + level.fine_row;
+  const Real* sink = fine.sink + level.fine_row;
   Real own_down = down[level.cell], own_up = up[level.cell], own_sink = sink[level.cell];
   Real f[PAIR_FIELDS];
   if (level.own < level.pairs) {
@@ -99,7 +98,7 @@ __global__ void eliminate(long long count, int cells, const Real* down, const Re
     own_sink += sink[3 * level.next] * f[A_FROM_BELOW] + sink[3 * level.next + 1] * f[B_FROM_BELOW];
     own_up = f[OUT_ABOVE] * f[B_FROM_BELOW];
   }
-  coarse_down[index] = own_down, coarse_up[index] = own_up, coarse_sink[index] = own_sink;
+  coarse.down[index] = own_down, coarse.up[index] = own_up, coarse.sink[index] = own_sink;
 }
 
 template <class Real>
@@ -150,8 +149,9 @@ __global__ void expand_pairs(long long count, int cells, const Real* factors, co
 
 // The tridiagonal solve at the bottom: a ring of one or two cells.
 template <class Real>
-__global__ void solve_smallest(long long count, int cells, const Real* down, const Real* up,
-                               const Real* sink, const Real* rhs, Real* x) {
+__global__ void solve_smallest(long long count, int cells, const Line<Real> line, const Real* rhs,
+                               Real* x) {
+  const Real *down = line.down, *up = line.up, *sink = line.sink;
   const long long own = thread_index(), other = own ^ 1;
   if (own >= count) return;
   if (cells == 1) {
@@ -172,73 +172,64 @@ __device__ Real jump(const Real* rates, const Real* x, long long from) {
 }
 
 template <class Real>
-__device__ Real inflow(long long index, int nx, int ny, const Real* down_x, const Real* up_x,
-                       const Real* down_y, const Real* up_y, const Real* x) {
-  const int j = index % ny, i = index / ny % nx;
+__device__ Real inflow(long long index, const FivePoint<Real>& system, const Real* x) {
+  const int nx = system.nx, ny = system.ny, j = index % ny, i = index / ny % nx;
   const long long turn = (long long)nx * ny;
   const long long west = index - ny + (i > 0 ? 0 : turn), east = index + ny - (i + 1 < nx ? 0 : turn);
-  Real total = jump(up_x, x, west) + jump(down_x, x, east);
+  Real total = jump(system.up_x, x, west) + jump(system.down_x, x, east);
   if (ny > 1) {
     const long long south = index - 1 + (j > 0 ? 0 : ny), north = index + 1 - (j + 1 < ny ? 0 : ny);
-    total += jump(up_y, x, south) + jump(down_y, x, north);
+    total += jump(system.up_y, x, south) + jump(system.down_y, x, north);
   }
   return total;
 }
 
 // One colour of a Gauss-Seidel sweep.
 template <class Real>
-__global__ void smooth(long long count, int nx, int ny, const Real* down_x, const Real* up_x,
-                       const Real* down_y, const Real* up_y, const Real* diagonal,
-                       const Real* rhs, Real* x, const int* colours_x, const int* colours_y,
-                       int colours, int colour) {
+__global__ void smooth(long long count, const FivePoint<Real> system, const Colours<Real> colours,
+                       int colour, const Real* rhs, Real* x) {
   const long long index = thread_index();
   if (index >= count) return;
-  if ((colours_x[index / ny % nx] + colours_y[index % ny]) % colours != colour) return;
-  x[index] = (rhs[index] + inflow(index, nx, ny, down_x, up_x, down_y, up_y, x)) / diagonal[index];
+  const int sum = colours.along_x[index / system.ny % system.nx] + colours.along_y[index % system.ny];
+  if (sum % colours.number == colour)
+    x[index] = (rhs[index] + inflow(index, system, x)) / system.diagonal[index];
 }
 
 template <class Real>
-__global__ void residual(long long count, int nx, int ny, const Real* down_x, const Real* up_x,
-                         const Real* down_y, const Real* up_y, const Real* diagonal,
-                         const Real* rhs, const Real* x, Real* out) {
+__global__ void residual(long long count, const FivePoint<Real> system, const Real* rhs,
+                         const Real* x, Real* out) {
   const long long index = thread_index();
   if (index >= count) return;
-  const Real supply = rhs[index] + inflow(index, nx, ny, down_x, up_x, down_y, up_y, x);
-  out[index] = supply - diagonal[index] * x[index];
+  out[index] = rhs[index] + inflow(index, system, x) - system.diagonal[index] * x[index];
 }
 
-// The value at one index of an (nx, ny) grid, from `values` on an (mx, my) grid.
+// One value of the product of two stencils, applied to `values` on an (mx, my) grid.
 template <class Real>
-__device__ Real transfer(long long index, int nx, int ny, int mx, int my, int width_x,
-                         const int* indices_x, const Real* weights_x, int width_y,
-                         const int* indices_y, const Real* weights_y, const Real* values) {
+__device__ Real transfer(long long index, const Stencil<Real>& along_x, const Stencil<Real>& along_y,
+                         int mx, int my, const Real* values) {
+  const int nx = along_x.indices.shape[0], ny = along_y.indices.shape[0];
   const int j = index % ny, i = index / ny % nx;
   values += index / ny / nx * mx * my;
   Real total = 0;
-  for (int a = i * width_x; a < (i + 1) * width_x; ++a)
-    for (int b = j * width_y; b < (j + 1) * width_y; ++b)
-      total += weights_x[a] * weights_y[b] * values[indices_x[a] * my + indices_y[b]];
+  for (int a = 0; a < along_x.indices.shape[1]; ++a)
+    for (int b = 0; b < along_y.indices.shape[1]; ++b)
+      total += along_x.weights(i, a) * along_y.weights(j, b) *
+               values[along_x.indices(i, a) * my + along_y.indices(j, b)];
   return total;
 }
 
 template <class Real>
-__global__ void restriction(long long count, int nx, int ny, int mx, int my, int width_x,
-                            const int* indices_x, const Real* weights_x, int width_y,
-                            const int* indices_y, const Real* weights_y, const Real* fine,
+__global__ void restriction(long long count, const Stencil<Real> along_x,
+                            const Stencil<Real> along_y, int mx, int my, const Real* fine,
                             Real* coarse) {
   const long long index = thread_index();
-  if (index >= count) return;
-  coarse[index] = transfer(index, nx, ny, mx, my, width_x, indices_x, weights_x, width_y,
-                           indices_y, weights_y, fine);
+  if (index < count) coarse[index] = transfer(index, along_x, along_y, mx, my, fine);
 }
 
 template <class Real>
-__global__ void prolongation(long long count, int nx, int ny, int mx, int my, int width_x,
-                             const int* indices_x, const Real* weights_x, int width_y,
-                             const int* indices_y, const Real* weights_y, const Real* coarse,
+__global__ void prolongation(long long count, const Stencil<Real> along_x,
+                             const Stencil<Real> along_y, int mx, int my, const Real* coarse,
                              Real* fine) {
   const long long index = thread_index();
-  if (index >= count) return;
-  fine[index] += transfer(index, nx, ny, mx, my, width_x, indices_x, weights_x, width_y,
-                          indices_y, weights_y, coarse);
+  if (index < count) fine[index] += transfer(index, along_x, along_y, mx, my, coarse);
 }

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.backends.cuda.kernels import Kernels, strides
-from fpgpu.scheme.exact_cycle import Pairs
-from fpgpu.scheme.grid import Axis, Grid
-from fpgpu.scheme.operators import ExactCycle, Operators
-from fpgpu.scheme.rates import System
-from fpgpu.scheme.smoother import colouring
-from fpgpu.scheme.transfers import Stencil
+from fpgpu.backends.cuda.kernels import Kernels
+from fpgpu.backends.cuda.structs import Colours, FivePoint, Geometry, Line
+from fpgpu.backends.fused import Faces
+from fpgpu.cycles.exact_cycle import Pairs
+from fpgpu.cycles.operators import ExactCycle, Operators
+from fpgpu.cycles.smoother import colouring
+from fpgpu.cycles.transfers import Stencil
+from fpgpu.discretization.grid import Axis, Grid
+from fpgpu.discretization.rates import System
 
 _THREADS = 256
 
@@ -30,8 +32,8 @@ class CudaOperators(Operators):
         super().__init__(dtype)
         self.xp, self._kernels = cupy, kernels
         # Small tables go to the device once, and not in each step.
-        self._geometry: dict[Axis, list[Array]] = {}
-        self._colours: dict[Grid, tuple[Array, Array, int]] = {}
+        self._geometry: dict[Axis, Geometry] = {}
+        self._colours: dict[Grid, Colours] = {}
         self._identity = Stencil(
             cupy.zeros((1, 1), dtype="int32"), cupy.full((1, 1), 1, dtype=dtype)
         )
@@ -50,6 +52,9 @@ class CudaOperators(Operators):
 
     def download(self, values: Array) -> Array:
         return np.asarray(self.xp.asnumpy(values))
+
+    def contiguous(self, values: Array) -> Array:
+        return self.filled(values, values.shape)
 
     def filled(self, values: Array, shape: tuple[int, ...]) -> Array:
         if values.shape == shape and values.flags.c_contiguous:
@@ -74,14 +79,12 @@ class CudaOperators(Operators):
             return (1,) * (2 + ndim - len(given)) + given + (1,) * (2 - ndim)
 
         if axis not in self._geometry:
-            self._geometry[axis] = [self.upload(each) for each in (axis.spacing, *axis.rate_scales)]
-        inputs = []
-        for values in (velocity, diffusion):
-            inputs += [self.filled(values, values.shape), *strides(as_four(values.shape))]
+            self._geometry[axis] = Geometry(*map(self.upload, (axis.spacing, *axis.rate_scales)))
+        inputs = Faces(*(each.reshape(as_four(each.shape)) for each in (velocity, diffusion)))
         down, up = self._empty(*shape), self._empty(*shape)
         faces = math.prod(shape) // axis.cells * (axis.cells + 1)
         sizes = (*as_four(shape)[1:], ndim + position)
-        self._launch("assemble", faces, *sizes, *inputs, *self._geometry[axis], down, up)
+        self._launch("assemble", faces, *sizes, inputs, self._geometry[axis], down, up)
         return down, up
 
     def tridiagonal(self, system: System) -> Callable[[Array], Array]:
@@ -91,8 +94,7 @@ class CudaOperators(Operators):
         members, cells = system.sink.shape
         factors = self._empty(len(Pairs._fields), members, cells // 3)
         down, up, sink = (self._empty(members, cells - cells // 3 * 2) for _ in range(3))
-        fine = (*system.down, *system.up, system.sink)
-        self._launch("eliminate", sink.size, cells, *fine, factors, down, up, sink)
+        self._launch("eliminate", sink.size, cells, _line(system), factors, Line(down, up, sink))
         return factors, System((down,), (up,), sink)
 
     def reduce_pairs(self, pairs: Any, rhs: Array) -> tuple[Any, Array]:
@@ -108,8 +110,7 @@ class CudaOperators(Operators):
 
     def solve_smallest(self, system: System, rhs: Array) -> Array:
         x = self._empty(*rhs.shape)
-        rates = (*system.down, *system.up, system.sink)
-        self._launch("solve_smallest", x.size, x.shape[1], *rates, rhs, x)
+        self._launch("solve_smallest", x.size, x.shape[1], _line(system), rhs, x)
         return x
 
     def smooth(
@@ -118,15 +119,14 @@ class CudaOperators(Operators):
         if grid not in self._colours:
             lines, count = colouring(grid)
             across = self.upload(lines[1]) if grid.ndim > 1 else self._identity.indices
-            self._colours[grid] = (self.upload(lines[0]), across, count)
-        colours = self._colours[grid]
-        for done in range(sweeps * colours[2]):
-            arguments = (*_rates(system), diagonal, rhs, x, *colours, done % colours[2])
-            self._launch("smooth", x.size, *_plane(x), *arguments)
+            self._colours[grid] = Colours(self.upload(lines[0]), across, count)
+        colours, rates = self._colours[grid], _five_point(system, diagonal)
+        for done in range(sweeps * colours.number):
+            self._launch("smooth", x.size, rates, colours, done % colours.number, rhs, x)
 
     def residual(self, system: System, diagonal: Array, x: Array, rhs: Array) -> Array:
         out = self._empty(*x.shape)
-        self._launch("residual", x.size, *_plane(x), *_rates(system), diagonal, rhs, x, out)
+        self._launch("residual", x.size, _five_point(system, diagonal), rhs, x, out)
         return out
 
     def restrict(self, stencils: tuple[Stencil, ...], fine: Array) -> Array:
@@ -140,14 +140,14 @@ class CudaOperators(Operators):
     def _transfer(
         self, kernel: str, stencils: tuple[Stencil, ...], values: Array, out: Array
     ) -> None:
-        tables = [
-            part
-            for each in (*stencils, self._identity)[:2]
-            for part in (each.indices.shape[1], *each)
-        ]
-        self._launch(kernel, out.size, *_plane(out), *_plane(values), *tables, values, out)
+        along_x, along_y = (*stencils, self._identity)[:2]
+        self._launch(kernel, out.size, along_x, along_y, *_plane(values), values, out)
 
 
-def _rates(system: System) -> tuple[Array, ...]:
-    """The rates along x and along y. On a line the kernels do not read the second two."""
-    return system.down[0], system.up[0], system.down[-1], system.up[-1]
+def _line(system: System) -> Line:
+    return Line(system.down[0], system.up[0], system.sink)
+
+
+def _five_point(system: System, diagonal: Array) -> FivePoint:
+    down, up = system.down, system.up
+    return FivePoint(*_plane(diagonal), down[0], up[0], down[-1], up[-1], diagonal)

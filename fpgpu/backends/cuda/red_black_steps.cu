@@ -1,6 +1,6 @@
-// The fused time loop of the red-black cycle, which mirrors fpgpu/scheme/red_black.py. The
+// The fused time loop of the red-black cycle, which mirrors fpgpu/cycles/two_level.py. The
 // iterate lives in shared memory, the coarse factors in registers, and the block decides for
-// itself when it has converged. ROWS and LANES deal the coarse cells.
+// itself when it has converged. ROWS and LANES partition the coarse cells.
 
 #define EACH_CELL(cell, count) for (int cell = threadIdx.x; cell < (count); cell += LANES)
 
@@ -51,129 +51,112 @@ struct Fine {
   }
 };
 
-// The arguments that both loops have are those of exact_steps.
+// The masses now live where the right-hand side does, and those before stay in global memory.
 template <class Real, int ROWS, int LANES>
-__global__ void __launch_bounds__(LANES, 1)
-red_black_steps(const int* table, int distinct, int cells, int steps, int slots, int varies,
-                int has_exit, int has_loss, int has_source, const Real* down, const Real* up,
-                const Real* leak, const Real* exit_down, const Real* exit_up, const Real* loss,
-                const Real* source, long long source_step, long long source_member,
-                const Real* weight, const Real* shift, const Real* momentum, const int* slot,
-                const int* repair_until, Real* state, double* books, double* repaired,
-                Real* masses, double* tallies, const Real* stretch, const Real* coarse_down,
-                const Real* coarse_up, const Real* coarse_leak, int ring, int restriction_width,
-                const int* restriction_cells, const Real* restriction_weights,
-                const int* prolongation_cells, const Real* prolongation_weights, int pre,
-                int post, int most_cycles, Real tol, Real rounding, Real ceiling, Real growth,
-                long long* cycles, bool* failed) {
-  const long long member = blockIdx.x, members = gridDim.x;
-  if (failed[member]) return;
-  Team<LANES> team;
-  Segments<Real, ROWS, LANES> coarse(table);
-  Books<LANES> book(books + 8 * member);
-  Real* const memory = reinterpret_cast<Real*>(shared_memory + Team<LANES>::BUFFER_DOUBLES);
-  Fine<Real, LANES> fine{cells, ring, down, up, leak, 0, memory, memory + cells, memory + 2 * cells};
-  Real* const correction = memory + 3 * cells;
-  Real* const now = state + member * cells;
-  Real* const before = state + (members + member) * cells;
-  Real moved = 0;
-  int cycles_taken = 0;
-  bool converged = true;
+struct TwoLevelCycle {
+  static constexpr bool counts = true;
+  Team<LANES>& team;
+  const Jumps<Real> &jumps, &coarse_jumps;
+  const Stencil<Real> &restriction, &prolongation;
+  const Smoothing<Real>& smoothing;
+  const Stopping<Real>& stopping;
+  Segments<Real, ROWS, LANES> coarse;
+  int distinct;
+  Fine<Real, LANES> fine;
+  Real *correction, *before;
+  int cycles;
 
-  for (int step = 0; step < steps && converged; ++step) {
-    const long long batch = (varies ? step * members : 0) + member;
-    if (step == 0 || varies || shift[step] != fine.shift) {
-      const long long row = batch * cells, coarse_row = batch * (cells / 3);
-      fine.down = down + row, fine.up = up + row, fine.leak = leak + row, fine.shift = shift[step];
-      EACH_CELL(cell, cells) fine.inverse[cell] = 1 / fine.diagonal(cell);
-      coarse.factor(team, coarse_down + coarse_row, coarse_up + coarse_row,
-                    coarse_leak + coarse_row, fine.shift);
-    }
+  template <class Visit>
+  __device__ __forceinline__ void each(Visit visit) {
+    EACH_CELL(cell, fine.cells) visit(cell, true, fine.rhs[cell], before[cell]);
+  }
+  __device__ __forceinline__ void factor(int step, Real shift) {
+    fine.down = &jumps.down(step, blockIdx.x), fine.up = &jumps.up(step, blockIdx.x);
+    fine.leak = &jumps.leak(step, blockIdx.x), fine.shift = shift;
+    EACH_CELL(cell, fine.cells) fine.inverse[cell] = 1 / fine.diagonal(cell);
+    coarse.factor(team, coarse_jumps, step, shift);
+  }
+  __device__ __forceinline__ void guess(const Real* ratio) {
+    __syncthreads();  // Thread 1 may have read another thread's cell.
+    each([&](int cell, bool, Real& now, Real& past) { fine.x[cell] = now + *ratio * (now - past); });
+  }
+  __device__ __forceinline__ Real beside_wall() const {
+    return fine.x[threadIdx.x == LOWER_WALL ? 0 : fine.cells - 1];
+  }
 
-    const bool repair = step < repair_until[member];
-    Real used = momentum[step], wanted = 0, kept = 0, mass = 0;
-    EACH_CELL(cell, cells) {
-      const Real change = now[cell] - before[cell], term = now[cell] + used * change;
-      fine.x[cell] = now[cell] + stretch[step] * change;
-      fine.rhs[cell] = repair && term < 0 ? 0 : term;
-      before[cell] = now[cell];
-      wanted += term, kept += fine.rhs[cell], mass += now[cell];
+  // Restrict the residual, solve for the coarse error, and add it.
+  __device__ __forceinline__ void correct() {
+    const int width = restriction.indices.shape[1];
+    Real error[ROWS];
+#pragma unroll
+    for (int row = 0; row < ROWS; ++row) {
+      error[row] = 0;
+      const int first = (coarse.first + row) * width;
+#pragma unroll 1
+      for (int k = first; coarse.has(row) && k < first + width; ++k)
+        error[row] += restriction.weights.data[k] * fine.residual(restriction.indices.data[k]);
     }
-    wanted = team.sum(wanted), kept = team.sum(kept);
-    const bool collapsed = repair && wanted < 0;
-    const Real cut = collapsed ? team.sum(mass) : kept - wanted;
-    const Real scale = kept > wanted && !collapsed ? wanted / kept : 1;
-    moved = cut > moved ? cut : moved;
-    if (collapsed) used = 0;
+    coarse.solve(team, error);
+#pragma unroll
+    for (int row = 0; row < ROWS; ++row)
+      if (int(threadIdx.x) < distinct && coarse.has(row)) correction[coarse.first + row] = error[row];
+    __syncthreads();
+    EACH_CELL(cell, fine.cells) {
+      for (int k = 3 * cell; k < 3 * cell + 3; ++k)  // A parabola has three points.
+        fine.x[cell] += prolongation.weights.data[k] * correction[prolongation.indices.data[k]];
+    }
+  }
 
-    Real target = 0, norm = 0, added = 0;
-    EACH_CELL(cell, cells) {
-      const Real fed = has_source ? source[step * source_step + member * source_member + cell] : 0;
-      const Real rhs = (collapsed ? now[cell] : fine.rhs[cell] * scale) * fine.shift + fed;
-      fine.rhs[cell] = rhs;
-      target += rhs, norm += fabs(rhs), added += fed;
-    }
+  __device__ __forceinline__ bool solve() {
+    Real target = 0, norm = 0, diverged = 0;
+    EACH_CELL(cell, fine.cells) target += fine.rhs[cell], norm += fabs(fine.rhs[cell]);
     target = team.sum(target), norm = team.sum(norm);
     __syncthreads();
 
-    Real diverged = 0;
-    converged = false;
-    for (int count = 0; count < most_cycles && !converged; ++count) {
-      fine.smooth(pre);
-      Real error[ROWS];
-#pragma unroll
-      for (int row = 0; row < ROWS; ++row) {
-        error[row] = 0;
-        const int first = (coarse.first + row) * restriction_width;
-#pragma unroll 1
-        for (int k = first; coarse.has(row) && k < first + restriction_width; ++k)
-          error[row] += restriction_weights[k] * fine.residual(restriction_cells[k]);
-      }
-      coarse.solve(team, error);
-#pragma unroll
-      for (int row = 0; row < ROWS; ++row)
-        if (int(threadIdx.x) < distinct && coarse.has(row)) correction[coarse.first + row] = error[row];
-      __syncthreads();
-      EACH_CELL(cell, cells) {
-        for (int k = 3 * cell; k < 3 * cell + 3; ++k)
-          fine.x[cell] += prolongation_weights[k] * correction[prolongation_cells[k]];
-      }
+    bool converged = false;
+    for (int count = 0; count < smoothing.max_cycles && !converged; ++count) {
+      fine.smooth(smoothing.pre);
+      correct();
       fine.normalise(team, target);
-      fine.smooth(post);
+      fine.smooth(smoothing.post);
 
       Real size = 0, flow = 0;
-      EACH_CELL(cell, cells) {
+      EACH_CELL(cell, fine.cells) {
         size += fabs(fine.residual(cell));
         flow += fabs(fine.diagonal(cell) * fine.x[cell]);
       }
-      size = team.sum(size), flow = rounding * team.sum(flow);
+      size = team.sum(size), flow = stopping.rounding * team.sum(flow);
       __syncthreads();  // Shuffles order no memory, and x is about to be written again.
-      ++cycles_taken;
-      if (count == 0) diverged = growth * size;
-      converged = size <= tol * norm + (flow < ceiling * norm ? flow : ceiling * norm);
+      ++cycles;
+      if (count == 0) diverged = stopping.growth * size;
+      const Real ceiling = stopping.ceiling * norm;
+      converged = size <= stopping.tol * norm + (flow < ceiling ? flow : ceiling);
       if (!(size <= diverged)) break;
     }
     fine.normalise(team, target);
-
-    Real lost = 0, absorbed = 0;
-    const long long record = member * slots + slot[step];
-    EACH_CELL(cell, cells) {
-      now[cell] = fine.x[cell];
-      if (has_loss) lost += loss[batch * cells + cell] * fine.x[cell];
-      if (slot[step] >= 0) masses[record * cells + cell] = fine.x[cell];
-    }
-    if (has_exit && threadIdx.x < 2)
-      absorbed = threadIdx.x == 0 ? exit_down[batch] * fine.x[0] : exit_up[batch] * fine.x[cells - 1];
-    if (has_exit | has_loss | has_source) book.advance(used, weight[step], absorbed, lost, added);
-    if (slot[step] >= 0) book.write(team, book.total, tallies + 4 * record);
-    __syncthreads();  // Thread 1 has read another thread's cell.
+    EACH_CELL(cell, fine.cells) fine.rhs[cell] = fine.x[cell];
+    return converged;
   }
+};
 
-  book.write(team, book.total, books + 8 * member);
-  book.write(team, book.gain, books + 8 * member + 4);
-  if (threadIdx.x == 0) {
-    if (moved > repaired[member]) repaired[member] = moved;
-    cycles[member] += cycles_taken;
-    failed[member] = !converged;
-  }
+template <class Real, int ROWS, int LANES>
+__global__ void __launch_bounds__(LANES, 1)
+red_black_steps(const Partition<Real> partition, const Jumps<Real> jumps,
+                const Jumps<Real> coarse_jumps, const Smoothing<Real> smoothing,
+                const Stencil<Real> restriction, const Stencil<Real> prolongation,
+                const Stopping<Real> stopping, const Exchange<Real> exchange,
+                const Steps<Real> steps, const State<Real> state, const Record<Real> record) {
+  const int member = blockIdx.x, cells = state.now.shape[1];
+  if (state.failed[member]) return;
+  Team<LANES> team;
+  Real* const x = reinterpret_cast<Real*>(shared_memory + Team<LANES>::BUFFER_DOUBLES);
+  Real *const rhs = x + cells, *const inverse = rhs + cells, *const correction = inverse + cells;
+  TwoLevelCycle<Real, ROWS, LANES> cycle{
+      team, jumps, coarse_jumps, restriction, prolongation, smoothing, stopping,
+      {partition.table}, partition.distinct,
+      {cells, smoothing.ring, nullptr, nullptr, nullptr, 0, x, rhs, inverse},
+      correction, &state.before(member), 0};
+  const bool converged =
+      bdf_steps(cycle, team, jumps.down.shape[0] > 1, exchange, steps, state, record);
+  if (threadIdx.x == 0) state.cycles[member] += cycle.cycles, state.failed[member] = !converged;
 }

@@ -1,5 +1,5 @@
 // What both fused loops share. A block of LANES threads owns one member, and its cells are
-// dealt to them as fpgpu/backends/segments.py describes.
+// partitioned among them as fpgpu/backends/segments.py describes.
 
 // All shared memory is dynamic: first the exchange buffers, then whatever the kernel adds.
 extern __shared__ double shared_memory[];
@@ -72,9 +72,13 @@ struct Segments {
     return has(row) ? values[first + row] : 0;
   }
 
-  // Every pivot is a sum of rates, so nothing cancels at any step size.
-  __device__ __forceinline__ void factor(Team<LANES>& team, const Real* down, const Real* up,
-                                         const Real* leak, Real shift) {
+  // Every pivot is a sum of rates, so nothing cancels at any step size. `_factor` in
+  // backends/cpu/exact.py has the formulas.
+  __device__ __forceinline__ void factor(Team<LANES>& team, const Jumps<Real>& jumps, int step,
+                                         Real shift) {
+    const Real* const down = &jumps.down(step, blockIdx.x);
+    const Real* const up = &jumps.up(step, blockIdx.x);
+    const Real* const leak = &jumps.leak(step, blockIdx.x);
     // A gap passes everything through: it has no sink, and a unit rate back.
     Real to_below = first_back = gap ? 1 : down[first];
     Real sink = gap ? 0 : leak[first] + shift, sunk = 0;
@@ -135,35 +139,5 @@ struct Segments {
     for (int row = LAST - 1; row >= 0; --row)
       x[row] = back[row] * x[row + 1] + (x[row] + from_below[row] * below);
     if (gap) x[0] = 0;
-  }
-};
-
-// One thread's part of a member's running totals. Thread 0 keeps the lower wall's, and thread 1
-// the upper wall's. `books` is (total or last gain, tally), in double for any Real.
-template <int LANES>
-struct Books {
-  double total[3], gain[3];  // A wall, lost, added
-
-  __device__ __forceinline__ Books(const double* books) {
-#pragma unroll
-    for (int k = 0; k < 3; ++k) {
-      const bool mine = threadIdx.x < (k == 0 ? 2 : 1);
-      total[k] = mine ? books[tally(k)] : 0;
-      gain[k] = mine ? books[4 + tally(k)] : 0;
-    }
-  }
-  __device__ __forceinline__ static int tally(int k) { return k == 0 ? threadIdx.x : k + 1; }
-
-  __device__ __forceinline__ void advance(double momentum, double weight, double wall,
-                                          double lost, double added) {
-    const double flows[3] = {wall, lost, added};
-#pragma unroll
-    for (int k = 0; k < 3; ++k) total[k] += gain[k] = momentum * gain[k] + weight * flows[k];
-  }
-  __device__ __forceinline__ static void write(Team<LANES>& team, const double (&parts)[3],
-                                               double* out) {
-    const double lost = team.sum(parts[1]), added = team.sum(parts[2]);
-    if (threadIdx.x < 2) out[threadIdx.x] = parts[0];
-    if (threadIdx.x == 0) out[2] = lost, out[3] = added;
   }
 };

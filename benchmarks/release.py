@@ -1,0 +1,76 @@
+"""This checkout beside the release, commit 778ae28: python -m benchmarks.release [word ...]
+
+Each side is a process of its own that stays alive, and they take turns. It needs the git history.
+"""
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+from benchmarks.timing import ratio_row, side_by_side, table
+
+ROOT, RELEASE = Path(__file__).parent.parent, "778ae28"
+WORKER = """
+import sys, warnings
+import numpy as np
+import fpgpu as fp
+warnings.simplefilter("ignore")
+one = {"backend": "numba", "threads": 1}
+unchecked = one | {"estimate_error": False}
+well = fp.Problem("x - x^3", 0.4, (-3, 3), fp.Gaussian(0, 0.2))
+flow = fp.Problem(("-x + 2*y", "-y - 2*x"), 1, ((-5, 5), (-5, 5)), fp.Gaussian((1, 0), 0.5))
+sigmas = lambda members: {"sigma": np.linspace(0.3, 1, members)}
+for line in sys.stdin:
+    exec(line)
+    print(flush=True)
+"""
+JOBS = {
+    "256 × 729, unchecked": (
+        "fp.solve(well, [1], dt=1/729, cells=729, sweep=sigmas(256), **unchecked)"
+    ),
+    "1 × 243, unchecked": "fp.solve(well, [1], dt=1/243, **unchecked).mean",
+    "Red-black, 256 × 243, unchecked": (
+        "fp.solve(well, [1], dt=1/243, sweep=sigmas(256), cycle='red-black', **unchecked)"
+    ),
+    "Steady state, 100,000 × 243, unchecked": (
+        "fp.steady_state(well, sweep=sigmas(100_000), **unchecked).mean"
+    ),
+    "Plane at rest, 729², unchecked": "fp.steady_state(flow, cells=729, **unchecked)",
+    "Plane, 100 steps, 243², unchecked": "fp.solve(flow, [1], dt=0.01, **unchecked)",
+}
+
+
+@contextlib.contextmanager
+def worker(folder):
+    """A function that runs a line of code with the fpgpu in `folder`."""
+    options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "cwd": folder}
+    environment = os.environ | {"PYTHONPATH": str(folder), "OPENBLAS_NUM_THREADS": "1"}
+    with subprocess.Popen([sys.executable, "-c", WORKER], env=environment, **options) as process:
+
+        def run(code):
+            print(code, file=process.stdin, flush=True)
+            if not process.stdout.readline():
+                raise RuntimeError(f"The worker failed on: {code}")
+
+        yield run
+
+
+def beside_release(words=()):
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "fpgpu"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        with worker(ROOT) as ours, worker(folder) as theirs:
+            rows = [
+                ratio_row(label, *side_by_side(partial(ours, code), partial(theirs, code)))
+                for label, code in JOBS.items()
+                if not words or any(word in label for word in words)
+            ]
+    return table(["Job", "This version", "Version 0.1.0", "Ratio"], rows)
+
+
+if __name__ == "__main__":
+    print(beside_release(sys.argv[1:]))

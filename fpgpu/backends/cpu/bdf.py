@@ -1,0 +1,44 @@
+"""The parts of `stepping.bdf` that both fused loops share.
+
+Their passes over the cells differ, for one loop has cells in its lanes and the other members.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.backends.cpu.compiler import helper
+from fpgpu.backends.cpu.lanes import if_less
+from fpgpu.backends.fused import FLOWS, Record, State
+
+
+@helper
+def repair(wanted: Any, kept: Any, mass: Any, beta: float, floor: Any) -> tuple[Any, Any, Any]:
+    """As `stepping.bdf.history`: the cut term's scale, the β to use, and the mass moved.
+
+    `wanted` and `kept` are the history term's sums before and after its cut at `floor`, and
+    `mass` is that of the present step. They are scalars, or vectors with a member in each lane.
+    """
+    scale = if_less(wanted, kept, wanted / kept, 1.0)
+    return scale, if_less(wanted, floor, 0.0, beta), if_less(wanted, floor, mass, kept - wanted)
+
+
+@helper
+def add_flows(
+    state: State, record: Record, member: int, slot: int, beta: float, gamma: float, flows: Any
+) -> None:
+    """gain = β gain + γ flow is added to each total, which is recorded if the step has a slot."""
+    for flow in range(FLOWS):
+        state.gains[member, flow] = beta * state.gains[member, flow] + gamma * flows[flow]
+        state.totals[member, flow] += state.gains[member, flow]
+        if slot >= 0:
+            record.totals[member, slot, flow] = state.totals[member, flow]
+
+
+@helper
+def exit_rate(rates: Array, step: int, member: int) -> float:
+    """One of the exits of an `Exchange`, which may broadcast or be absent."""
+    if not rates.size:
+        return 0.0
+    return np.float64(rates[min(step, rates.shape[0] - 1), min(member, rates.shape[1] - 1)])

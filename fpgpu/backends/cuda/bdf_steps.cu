@@ -1,0 +1,132 @@
+// The time loop of both fused kernels, which mirrors fpgpu/stepping/bdf.py. A block owns a member.
+//
+// A Cycle holds that member's masses and solves its systems. It provides:
+//   each(f)              calls f(cell, present, now, before) for this thread's cells. Where
+//                        `present` is false, the cell is a gap and holds zero.
+//   counts               false in a thread that only holds copies of another's cells
+//   factor(step, shift)  prepares the step's system
+//   guess(ratio)         notes a first guess, before `now` turns into the right-hand side
+//   solve()              turns `now` into the solution, and says whether that converged
+//   beside_wall()        the lowest cell's mass in thread 0, and the highest's in thread 1
+
+// One thread's part of a member's running totals, in double for any Real. Thread 0 keeps the lower
+// wall's, and thread 1 the upper wall's.
+template <class Real, int LANES>
+struct Totals {
+  enum { WALL, LOST, ADDED, PARTS };
+  double total[PARTS], gain[PARTS];
+
+  __device__ __forceinline__ Totals(const State<Real>& state) {
+#pragma unroll
+    for (int part = 0; part < PARTS; ++part) {
+      const int flow = part == WALL ? threadIdx.x : part == LOST ? LOSS : SOURCE;
+      const bool mine = threadIdx.x <= (part == WALL ? UPPER_WALL : 0);
+      total[part] = mine ? state.totals(blockIdx.x, flow) : 0;
+      gain[part] = mine ? state.gains(blockIdx.x, flow) : 0;
+    }
+  }
+  __device__ __forceinline__ void add(double beta, double gamma, double wall, double lost,
+                                      double added) {
+    const double flows[PARTS] = {wall, lost, added};
+#pragma unroll
+    for (int part = 0; part < PARTS; ++part)
+      total[part] += gain[part] = beta * gain[part] + gamma * flows[part];
+  }
+  __device__ __forceinline__ static void write(Team<LANES>& team, const double (&parts)[PARTS],
+                                               double* out) {
+    const double lost = team.sum(parts[LOST]), added = team.sum(parts[ADDED]);
+    if (threadIdx.x <= UPPER_WALL) out[threadIdx.x] = parts[WALL];
+    if (threadIdx.x == 0) out[LOSS] = lost, out[SOURCE] = added;
+  }
+};
+
+// Returns whether every step converged.
+template <class Real, int LANES, class Cycle>
+__device__ __forceinline__ bool bdf_steps(Cycle& cycle, Team<LANES>& team, bool varies,
+                                          const Exchange<Real>& exchange, const Steps<Real>& steps,
+                                          const State<Real>& state, const Record<Real>& record) {
+  const int member = blockIdx.x, count = steps.gamma.shape[0];
+  const int repair_until = steps.repair_until[member];
+  const bool has_exit = exchange.lower_exit.data || exchange.upper_exit.data;
+  Totals<Real, LANES> totals(state);
+  Real shift = 0, moved = 0;
+  bool converged = true;
+  cycle.each([&](int cell, bool present, Real& now, Real& before) {
+    now = present ? (&state.now(member))[cell] : 0;
+    before = present ? (&state.before(member))[cell] : 0;
+  });
+
+  for (int step = 0; step < count && converged; ++step) {
+    if (step == 0 || varies || steps.shift[step] != shift) cycle.factor(step, shift = steps.shift[step]);
+    cycle.guess(steps.ratio + step);
+
+    Real beta = steps.beta[step], scale = shift;
+    bool negative = false;
+    cycle.each([&](int, bool, Real& now, Real& before) {
+      const Real history = now + beta * (now - before);
+      before = now, now = history, negative |= history < 0;
+    });
+    if (step < repair_until && team.any(negative)) {
+      Real wanted = 0, kept = 0, mass = 0;
+      cycle.each([&](int, bool, Real& now, Real& before) {
+        wanted += now;
+        now = now < 0 ? 0 : now;
+        kept += now, mass += before;
+      });
+      wanted = team.sum(cycle.counts ? wanted : 0), kept = team.sum(cycle.counts ? kept : 0);
+      Real cut = kept - wanted;
+      if (wanted < 0) {
+        cut = team.sum(cycle.counts ? mass : 0), beta = 0;
+        cycle.each([&](int, bool, Real& now, Real& before) { now = before; });
+      } else if (cut > 0) {
+        scale *= wanted / kept;
+      }
+      moved = cut > moved ? cut : moved;
+    }
+
+    Real added = 0, lost = 0, absorbed = 0;
+    cycle.each([&](int, bool, Real& now, Real&) { now *= scale; });
+    if (exchange.source.data) {
+      const Real* const source = &exchange.source(step, member);
+      cycle.each([&](int cell, bool present, Real& now, Real&) {
+        const Real fed = present ? source[cell] : 0;
+        now += fed, added += fed;
+      });
+    }
+    converged = cycle.solve();
+
+    if (exchange.loss.data) {
+      const Real* const loss = &exchange.loss(step, member);
+      const int stride = exchange.loss.strides[2];
+      cycle.each([&](int cell, bool present, Real& now, Real&) {
+        if (present) lost += loss[cell * stride] * now;
+      });
+    }
+    if (has_exit) {
+      absorbed = cycle.beside_wall();
+      if (threadIdx.x == LOWER_WALL)
+        absorbed *= exchange.lower_exit.data ? exchange.lower_exit(step, member) : 0;
+      else
+        absorbed *= exchange.upper_exit.data ? exchange.upper_exit(step, member) : 0;
+    }
+    if (has_exit || exchange.loss.data || exchange.source.data)
+      totals.add(beta, steps.gamma.data[step], absorbed, cycle.counts ? lost : 0,
+                 cycle.counts ? added : 0);
+    if (const int slot = steps.slot[step]; slot >= 0) {
+      Real* const masses = &record.masses(member, slot);
+      cycle.each([&](int cell, bool present, Real& now, Real&) {
+        if (cycle.counts && present) masses[cell] = now;
+      });
+      totals.write(team, totals.total, &record.totals(member, slot));
+    }
+  }
+
+  __syncthreads();  // The copies must have read the state before it is overwritten.
+  cycle.each([&](int cell, bool present, Real& now, Real& before) {
+    if (cycle.counts && present) (&state.now(member))[cell] = now, (&state.before(member))[cell] = before;
+  });
+  totals.write(team, totals.total, &state.totals(member));
+  totals.write(team, totals.gain, &state.gains(member));
+  if (threadIdx.x == 0 && moved > state.repaired[member]) state.repaired[member] = moved;
+  return converged;
+}

@@ -1,0 +1,140 @@
+"""Groups of kernel arguments: each is a NamedTuple in Python, and a struct of that name in C++.
+
+The declarations and the packing both come from `FIELD_TYPES`, so the two sides cannot disagree.
+"""
+
+import re
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.backends import fused
+from fpgpu.cycles.transfers import Stencil
+from fpgpu.cycles.two_level import Stopping
+from fpgpu.stepping.bdf import Steps
+
+
+class Partition(NamedTuple):
+    """How a line's cells lie in a block's threads: see `backends.segments`."""
+
+    table: Array
+    distinct: int
+
+
+class Line(NamedTuple):
+    """A batch of tridiagonal systems, (member, cell), as in `System`."""
+
+    down: Array
+    up: Array
+    sink: Array
+
+
+class FivePoint(NamedTuple):
+    """The rates of a `System` with its diagonal. A line has ny = 1, and its y rates are unread."""
+
+    nx: int
+    ny: int
+    down_x: Array
+    up_x: Array
+    down_y: Array
+    up_y: Array
+    diagonal: Array
+
+
+class Colours(NamedTuple):
+    """As `smoother.colouring` gives them."""
+
+    along_x: Array
+    along_y: Array
+    number: int
+
+
+class Geometry(NamedTuple):
+    """The arrays of an `Axis` that turn coefficients into rates."""
+
+    spacing: Array
+    down_scale: Array
+    up_scale: Array
+
+
+_IN, _OUT, _INTS = "const Real*", "Real*", "const int*"
+_STACK = "View<const Real, 3>"
+# The C++ type of each field, in the tuple's order. view.cu defines View.
+FIELD_TYPES: dict[Any, list[str]] = {
+    Steps: ["View<const Real, 1>", _IN, _IN, _IN, _INTS, _INTS],
+    fused.State: ["View<Real, 2>"] * 2
+    + ["View<double, 2>"] * 2
+    + ["double*", "long long*", "bool*"],
+    fused.Record: ["View<Real, 3>", "View<double, 3>"],
+    fused.Jumps: [_STACK] * 3,
+    fused.Exchange: ["View<const Real, 2>"] * 2 + [_STACK] * 2,
+    fused.Smoothing: ["int"] * 4,
+    fused.Faces: ["View<const Real, 4>"] * 2,
+    Stopping: ["Real"] * 4,
+    Stencil: ["View<const int, 2>", "View<const Real, 2>"],
+    Partition: [_INTS, "int"],
+    Line: [_OUT] * 3,
+    FivePoint: ["int"] * 2 + [_IN] * 5,
+    Colours: [_INTS, _INTS, "int"],
+    Geometry: [_IN] * 3,
+}
+_SCALARS = {"int": "int32", "long long": "int64", "double": "float64", "bool": "bool"}
+
+
+def declarations() -> str:
+    """The C++ text of all the structs."""
+    lines = []
+    for group, kinds in FIELD_TYPES.items():
+        fields = " ".join(f"{k} {name};" for k, name in zip(kinds, group._fields, strict=True))
+        lines.append(f"template <class Real> struct {group.__name__} {{ {fields} }};\n")
+    return "".join(lines)
+
+
+class _Field(NamedTuple):
+    element: np.dtype[Any]
+    axes: int | None  # 0 for a bare pointer, and None for a value
+
+
+@cache
+def _layout(group: Any, real: np.dtype[Any]) -> tuple[np.dtype[Any], list[_Field]]:
+    members: list[tuple[str, Any]] = []
+    fields = []
+    for name, kind in zip(group._fields, FIELD_TYPES[group], strict=True):
+        element, axes = re.findall(r"(?:View<)?(?:const )?([\w ]+)(?:, (\d))?", kind)[0]
+        scalar = np.dtype(_SCALARS.get(element, real))
+        if axes:
+            view = [("data", "u8"), ("strides", "i8", (int(axes),)), ("shape", "i8", (int(axes),))]
+            members.append((name, np.dtype(view)))
+        else:
+            members.append((name, np.dtype("u8") if kind.endswith("*") else scalar))
+        fields.append(_Field(scalar, int(axes) if axes else 0 if kind.endswith("*") else None))
+    return np.dtype(members, align=True), fields
+
+
+def pack(group: Any, real: np.dtype[Any]) -> Array:
+    """A group as the one-element structured array that CuPy passes by value."""
+    kind: Any = type(group)
+    struct, fields = _layout(kind, real)
+    return np.array([tuple(map(_packed, group, fields))], struct)
+
+
+def _packed(value: Any, field: _Field) -> Any:
+    if field.axes is None:
+        return value
+    # CuPy checks no launch argument, and a kernel would misread any of these in silence.
+    if value.dtype != field.element or field.axes not in (0, value.ndim):
+        raise TypeError(f"A kernel wants {field}, and got {value.dtype} of shape {value.shape}.")
+    address = value.data.ptr if value.size else 0
+    if not field.axes:
+        return require_contiguous(value).data.ptr
+    pairs = zip(value.strides, value.shape, strict=True)
+    return address, [step // field.element.itemsize * (n > 1) for step, n in pairs], value.shape
+
+
+def require_contiguous(values: Any) -> Any:
+    """A device array that may be passed as a bare pointer."""
+    if not values.flags.c_contiguous:
+        raise ValueError("A kernel got a strided array, which it would misread.")
+    return values

@@ -1,0 +1,1 @@
+"""The linear solvers: the paper's two-level cycle and its parts, and their exact relatives."""

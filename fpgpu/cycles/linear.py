@@ -1,0 +1,52 @@
+"""What the time loop asks of a linear solver, and the exact one for a line."""
+
+from abc import ABC, abstractmethod
+
+from fpgpu.arrays import Array
+from fpgpu.cycles.operators import Operators, build_rates
+from fpgpu.discretization.coefficients import Coefficients
+from fpgpu.discretization.grid import Grid
+from fpgpu.discretization.rates import Rates
+
+
+class LinearSolver(ABC):
+    """Solves (shift − L) x = b for a block of members, and keeps count of its work.
+
+    `cycles` and `failed` have one entry for each member. `direct` says that a sparse direct
+    solve was used.
+    """
+
+    rates: Rates
+    needs_guess = True
+
+    def __init__(self, ops: Operators, grid: Grid, members: int) -> None:
+        self.ops, self.grid, self.members = ops, grid, members
+        column = (members, *[1] * grid.ndim)
+        self.cycles = ops.xp.zeros(column, dtype="int64")
+        self.failed = ops.xp.zeros(column, dtype="bool")
+        self.direct = False
+
+    def assemble(self, coefficients: Coefficients) -> None:
+        """Take a new operator L."""
+        self.rates = build_rates(self.ops, self.grid, coefficients, (self.members,))
+
+    @abstractmethod
+    def factor(self, shift: float, uses: int) -> None:
+        """Prepare for about `uses` solves with this shift."""
+
+    @abstractmethod
+    def solve(self, rhs: Array, guess: Array) -> Array:
+        """The solution. Both arguments may be overwritten."""
+
+
+class ExactSolver(LinearSolver):
+    """The exact cycle."""
+
+    needs_guess = False
+
+    def factor(self, shift: float, uses: int) -> None:
+        self._solve = self.ops.tridiagonal(self.rates.system(shift))
+
+    def solve(self, rhs: Array, guess: Array) -> Array:
+        self.cycles += 1
+        return self._solve(rhs)

@@ -1,0 +1,81 @@
+"""The Chang–Cooper flux, as the rates at which mass jumps between cells.
+
+Chang and Cooper (1970), and section 3 of Butt (2020). Scharfetter and Gummel (1969) found the
+same flux for semiconductors.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fpgpu.arrays import Array, along, at
+from fpgpu.discretization.coefficients import Coefficients
+from fpgpu.discretization.grid import Axis, Grid
+
+# Below this Péclet number w/(eʷ − 1) is 1 to rounding, and at 0 it would be 0/0.
+LEAST_PECLET = 1e-17
+
+
+def face_speeds(velocity: Array, conductance: Array, xp: Any = np) -> tuple[Array, Array]:
+    """The speeds (forward, backward) in flux = forward·u_below − backward·u_above.
+
+    The conductance is D/h. With the Péclet number w = velocity/conductance and the Bernoulli
+    function B(w) = w/(eʷ − 1), the speeds are conductance·B(∓w). Since B(−w) = B(w) + w, one
+    exponential gives both, and no step subtracts. A conductance of zero gives upwinding.
+    """
+    speed = xp.abs(velocity)
+    with np.errstate(all="ignore"):
+        peclet = speed / conductance
+        against = xp.where(peclet > LEAST_PECLET, speed / xp.expm1(peclet), conductance)
+    return against + xp.maximum(velocity, 0), against - xp.minimum(velocity, 0)
+
+
+def jump_rates(velocity: Array, diffusion: Array, axis: Axis, position: int) -> tuple[Array, Array]:
+    """The rates (down, up) at which each cell's mass jumps to its two neighbours on one axis."""
+
+    def geometry(values: Array) -> Array:
+        return along(values.astype(velocity.dtype, copy=False), position)
+
+    forward, backward = face_speeds(velocity, diffusion / geometry(axis.spacing))
+    down_scale, up_scale = axis.rate_scales
+    return (
+        backward[at(position, slice(-1))] * geometry(down_scale),
+        forward[at(position, slice(1, None))] * geometry(up_scale),
+    )
+
+
+def exit_rates(coefficients: Coefficients, grid: Grid, xp: Any = np) -> list[Array | None]:
+    """For each wall, the rate at which the cells along it lose mass to it, or None if never.
+
+    The wall's own axis is left out of the shape.
+    """
+    rates: list[Array | None] = [None] * len(grid.walls)
+    for index, wall in enumerate(grid.walls):
+        if wall.leaks:
+            axis, position, end = grid.beside(index)
+            velocity = coefficients.velocity[index // 2][at(position, end)]
+            diffusion = coefficients.diffusion[index // 2][at(position, end)]
+            up, down = face_speeds(velocity, diffusion / float(axis.spacing[end]), xp)
+            arguments = (each[at(position, 0)] for each in coefficients.walls[index])
+            speed = wall.exit_speed(*((up, down) if end else (down, up)), *arguments)
+            rates[index] = speed * float(1 / axis.widths[end])
+    return rates
+
+
+def currents(coefficients: Coefficients, grid: Grid, density: Array) -> list[Array]:
+    """The flux through every face, for each axis."""
+    fluxes = []
+    for index, (position, axis) in enumerate(zip(grid.cell_axes, grid.axes, strict=True)):
+        conductance = coefficients.diffusion[index] / along(axis.spacing, position)
+        forward, backward = face_speeds(coefficients.velocity[index], conductance)
+        beyond = [density[at(position, [end])] for end in (-1, 0)]
+        padded = np.concatenate([beyond[0], density, beyond[1]], axis=position)
+        flux = forward * padded[at(position, slice(-1))]
+        flux -= backward * padded[at(position, slice(1, None))]
+        fluxes.append(flux.astype(density.dtype, copy=False))
+    for index, rate in enumerate(exit_rates(coefficients, grid)):
+        axis, position, end = grid.beside(index)
+        if not axis.periodic:
+            speed = 0.0 if rate is None else rate * axis.widths[end] * (1 if end else -1)
+            fluxes[index // 2][at(position, end)] = speed * density[at(position, end)]
+    return fluxes

@@ -1,0 +1,1 @@
+"""Formulas as text: parsed against a whitelist into a tree, and never executed."""

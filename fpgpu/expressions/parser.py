@@ -1,0 +1,151 @@
+"""Expression strings, parsed against a whitelist into a tree of NumPy calls.
+
+Python's parser supplies the syntax tree. Nothing is ever compiled or executed.
+"""
+
+import ast
+import unicodedata
+import warnings
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fpgpu import checks, limits
+from fpgpu.errors import ProblemError
+from fpgpu.expressions.functions import (
+    COMPARISONS,
+    CONSTANTS,
+    FUNCTIONS,
+    OPERATORS,
+    both,
+    either,
+    negate,
+)
+from fpgpu.expressions.tree import Node, apply
+
+_TYPOGRAPHY = str.maketrans(
+    {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "²": "**2"}
+    | {"³": "**3", "π": "pi"}
+)
+
+
+def parse(what: str, text: str, names: Collection[str]) -> Node:
+    """Parse `text`, which may use `names`. `what` names it in errors."""
+    if len(text) > limits.EXPRESSION_LENGTH:
+        raise ProblemError(
+            f"{what} has {len(text):,} characters, over the limit of "
+            f"{limits.EXPRESSION_LENGTH:,}. Shorten it, or use a table or a callable."
+        )
+    # Replace ^ in the text and not in the tree: as an operator it binds weaker than +.
+    source = " ".join(unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY).split())
+    parser = _Parser(what, text, names)
+    if "#" in source:
+        raise parser.error("holds a '#'. Remove the comment")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = ast.parse(source, mode="eval")
+    except (RecursionError, MemoryError):
+        raise parser.too_deep() from None
+    except (SyntaxError, ValueError) as error:
+        if "too many nested" in str(error):
+            raise parser.too_deep() from None
+        raise parser.error(
+            f"cannot be read: {getattr(error, 'msg', error)}. Check the brackets, and write "
+            "products out, as in 2*x"
+        ) from None
+    return parser.build(tree.body, 1)
+
+
+def _is_condition(node: ast.expr) -> bool:
+    if isinstance(node, ast.BinOp):
+        return isinstance(node.op, ast.BitAnd | ast.BitOr)
+    if isinstance(node, ast.UnaryOp):
+        return isinstance(node.op, ast.Not | ast.Invert)
+    return isinstance(node, ast.Compare | ast.BoolOp)
+
+
+@dataclass
+class _Parser:
+    what: str
+    text: str
+    names: Collection[str]
+
+    def error(self, problem: str) -> ProblemError:
+        return ProblemError(f"{self.what} = {checks.brief(self.text)} {problem}.")
+
+    def too_deep(self) -> ProblemError:
+        return self.error(f"nests deeper than the limit of {limits.EXPRESSION_DEPTH}. Simplify it")
+
+    def build(self, node: ast.expr, depth: int) -> Node:
+        if depth > limits.EXPRESSION_DEPTH:
+            raise self.too_deep()
+
+        def below(*parts: ast.expr) -> list[Node]:
+            return [self.build(part, depth + 1) for part in parts]
+
+        match node:
+            case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
+                return Node("number", value=checks.number(f"A number in {self.what}", value))
+            case ast.Name(id=name):
+                return self.variable(name)
+            case ast.UnaryOp(op=ast.UAdd(), operand=operand):
+                return below(operand)[0]
+            case ast.UnaryOp(op=ast.USub(), operand=operand):
+                return apply("negative", np.negative, *below(operand))
+            case ast.UnaryOp(operand=operand) if _is_condition(operand):
+                return apply("not", negate, *below(operand))
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr() as op, left=left, right=right):
+                # x > 0 & x < 1 would silently mean x > (0 & x) < 1.
+                if not (_is_condition(left) and _is_condition(right)):
+                    raise self.error("needs brackets around each condition: (x > 0) & (x < 1)")
+                join = both if isinstance(op, ast.BitAnd) else either
+                return apply("logic", join, *below(left, right))
+            case ast.BinOp(op=operator, left=left, right=right) if type(operator) in OPERATORS:
+                return apply(*OPERATORS[type(operator)], *below(left, right))
+            case ast.BoolOp(op=logic, values=values):
+                return apply(
+                    "logic", both if isinstance(logic, ast.And) else either, *below(*values)
+                )
+            case ast.Compare(ops=ops) if all(type(op) in COMPARISONS for op in ops):
+                return self.chain(ops, below(node.left, *node.comparators))
+            case ast.IfExp(test=test, body=body, orelse=orelse):
+                return apply("where", FUNCTIONS["where"][0], *below(test, body, orelse))
+            case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
+                return apply(name, self.function(name, len(args)), *below(*args))
+            case ast.Tuple():
+                raise self.error("holds a stray comma. Write decimals with a point, as in 0.5")
+        raise self.error(
+            "holds something that is not allowed. Use numbers, names, arithmetic, comparisons "
+            "and plain functions, as in sin(x) with no prefix"
+        )
+
+    def chain(self, ops: list[ast.cmpop], sides: list[Node]) -> Node:
+        # Inner sides are evaluated twice, so nested chains would take exponential time.
+        if any(part.label == "chain" for side in sides[1:-1] for part in side.walk()):
+            raise self.error("nests chained comparisons. Join them with 'and'")
+        links = [
+            apply("compare", COMPARISONS[type(op)], left, right)
+            for op, left, right in zip(ops, sides, sides[1:], strict=False)
+        ]
+        return links[0] if len(links) == 1 else apply("chain", both, *links)
+
+    def variable(self, name: str) -> Node:
+        if name == "σ" and name not in self.names:
+            name = "sigma"
+        if name in self.names:
+            return Node(name, frozenset([name]))
+        if name in CONSTANTS:
+            return Node("number", value=CONSTANTS[name])
+        error = checks.unknown(f"name in {self.what}:", name, [*self.names, *CONSTANTS])
+        raise ProblemError(f"{error} A parameter needs a value in params.")
+
+    def function(self, name: str, given: int) -> Callable[..., Any]:
+        if name.lower() not in FUNCTIONS:
+            raise checks.unknown(f"function in {self.what}:", name, FUNCTIONS)
+        function, wanted = FUNCTIONS[name.lower()]
+        if given != wanted:
+            raise self.error(f"calls {name} with {given} arguments. Give it {wanted}")
+        return function

@@ -1,0 +1,187 @@
+"""Starting densities that are exact in mass, however narrow."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from fpgpu import checks
+from fpgpu.arrays import Array
+from fpgpu.errors import ProblemError
+from fpgpu.model.walls import Walls
+
+Argument: TypeAlias = float | str | tuple[float | str, float | str]
+Fault: TypeAlias = tuple[Array, str]
+
+_GAUSSIAN_REACH = 9  # Standard deviations beyond which the mass is below rounding
+
+
+@dataclass(frozen=True)
+class Shape(ABC):
+    """A start that is a product of one shape on each axis.
+
+    The methods get each argument as a column, with one row for each sweep member.
+    """
+
+    def __post_init__(self) -> None:
+        for name, given in self.arguments().items():
+            for part in given if checks.is_sequence(given) else [given]:
+                if not isinstance(part, str):
+                    checks.number(f"{type(self).__name__}'s {name}", part)
+
+    def arguments(self) -> dict[str, Any]:
+        """The arguments as given, by name."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def arguments_on(self, axis: int, dimensions: int) -> dict[str, Any]:
+        """The arguments that apply to one axis."""
+        picked = {}
+        for name, given in self.arguments().items():
+            if checks.is_sequence(given) and len(given) != dimensions:
+                raise ProblemError(
+                    f"{type(self).__name__}'s {name} has {len(given)} values in {dimensions} "
+                    "dimension(s). Give one, or one for each axis."
+                )
+            picked[name] = given[axis] if checks.is_sequence(given) else given
+        return picked
+
+    @staticmethod
+    @abstractmethod
+    def faults(ends: tuple[float, float], *arguments: Array) -> list[Fault]:
+        """For each rule, the members that break it and what to tell them."""
+
+    @staticmethod
+    @abstractmethod
+    def masses(edges: Array, walls: Walls, *arguments: Array) -> Array:
+        """The mass on the lower wall, in each cell, and on the upper wall."""
+
+
+def _outside(ends: tuple[float, float], *positions: Array) -> Fault:
+    wrong = sum((at < ends[0]) | (at > ends[1]) for at in positions)
+    return (
+        np.asarray(wrong) > 0,
+        f"The start lies outside the domain [{ends[0]:g}, {ends[1]:g}]. "
+        "Move it inside, or widen the domain.",
+    )
+
+
+def _with_empty_walls(cells: Array) -> Array:
+    masses = np.zeros((len(cells), cells.shape[1] + 2))
+    masses[:, 1:-1] = cells
+    return masses
+
+
+@dataclass(frozen=True)
+class Point(Shape):
+    """All mass at one point, shared between the two nearest cells so that its mean is kept.
+
+    Parameters
+    ----------
+    x : float, str or pair
+        The position, or an expression of the parameters. In the plane, a pair.
+    y : float or str, optional
+        In the plane, ``Point(x, y)`` is the same as ``Point((x, y))``.
+    """
+
+    x: Argument
+
+    def __init__(self, x: Argument, y: float | str | None = None) -> None:
+        object.__setattr__(self, "x", x if y is None else (x, y))
+        self.__post_init__()
+
+    @staticmethod
+    def faults(ends: tuple[float, float], *arguments: Array) -> list[Fault]:
+        return [_outside(ends, *arguments)]
+
+    @staticmethod
+    def masses(edges: Array, walls: Walls, *arguments: Array) -> Array:
+        position = arguments[0][:, 0]
+        centres = (edges[:-1] + edges[1:]) / 2
+        length = edges[-1] - edges[0]
+        ends = (centres[-1] - length, centres[0] + length) if walls[0].periodic else edges[[0, -1]]
+        nodes = np.concatenate([[ends[0]], centres, [ends[1]]])
+        below = np.clip(np.searchsorted(nodes, position) - 1, 0, len(nodes) - 2)
+        share = (position - nodes[below]) / (nodes[below + 1] - nodes[below])
+        masses = np.zeros((len(position), len(nodes)))
+        rows = np.arange(len(position))
+        masses[rows, below], masses[rows, below + 1] = 1 - share, share
+        # An absorbing wall keeps its share, which gives a start beside it the right exit odds.
+        for wall, slot, inner, opposite in ((walls[0], 0, 1, -2), (walls[1], -1, -2, 1)):
+            if not wall.vanishes:
+                masses[:, opposite if wall.periodic else inner] += masses[:, slot]
+                masses[:, slot] = 0
+        return masses
+
+
+@dataclass(frozen=True)
+class Gaussian(Shape):
+    """A normal density, integrated exactly over each cell. It wraps around a ring.
+
+    Parameters
+    ----------
+    mean, std : float, str or pair
+        Numbers, or expressions of the parameters. In the plane, one value or a pair.
+    """
+
+    mean: Argument = 0.0
+    std: Argument = 1.0
+
+    @staticmethod
+    def faults(ends: tuple[float, float], *arguments: Array) -> list[Fault]:
+        mean, std = arguments
+        return [
+            _outside(ends, mean),
+            (std <= 0, "The Gaussian's std is not positive. Make it so, or start from a Point."),
+        ]
+
+    @staticmethod
+    def masses(edges: Array, walls: Walls, *arguments: Array) -> Array:
+        from scipy.special import ndtr
+
+        mean, std = arguments
+        length = edges[-1] - edges[0]
+        turns = 0
+        if walls[0].periodic:
+            std = np.minimum(std, 2 * length)  # Anything wider is uniform to rounding.
+            turns = int(_GAUSSIAN_REACH * std.max() / length) + 1
+        cells = np.zeros(1)
+        for turn in range(-turns, turns + 1):
+            with np.errstate(over="ignore"):
+                z = (edges + turn * length - mean) / std
+            # Difference the nearer tail: 1 - (1 - tiny) would lose it.
+            tail = ndtr(-np.abs(z))
+            lower, upper = tail[:, :-1], tail[:, 1:]
+            straddles = (z[:, :-1] < 0) & (z[:, 1:] > 0)
+            cells = cells + np.where(straddles, 1 - lower - upper, np.abs(upper - lower))
+        return _with_empty_walls(cells)
+
+
+@dataclass(frozen=True)
+class Uniform(Shape):
+    """A flat density between two points, which need not be cell edges.
+
+    Parameters
+    ----------
+    lo, hi : float, str or pair
+        Numbers, or expressions of the parameters. In the plane, the two corners.
+    """
+
+    lo: Argument
+    hi: Argument
+
+    @staticmethod
+    def faults(ends: tuple[float, float], *arguments: Array) -> list[Fault]:
+        lo, hi = arguments
+        return [
+            _outside(ends, lo, hi),
+            (lo >= hi, "The Uniform start is empty. Make lo less than hi, or start from a Point."),
+        ]
+
+    @staticmethod
+    def masses(edges: Array, walls: Walls, *arguments: Array) -> Array:
+        lo, hi = arguments
+        return _with_empty_walls(np.diff(np.clip(edges, lo, hi)) / (hi - lo))
+
+
+SHAPES: dict[str, type[Shape]] = {"gaussian": Gaussian, "point": Point, "uniform": Uniform}

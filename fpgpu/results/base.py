@@ -1,0 +1,127 @@
+"""What all results have: fields with the sweep's axes in front, files and pictures."""
+
+import os
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast, overload
+
+from fpgpu.arrays import Array, FloatArray, IntArray
+from fpgpu.model.problem import AXES, Problem
+from fpgpu.storage import files, gridded
+from fpgpu.storage.header import Chunk, Header
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
+Values = TypeVar("Values")
+
+
+class Field(Generic[Values]):
+    """An attribute that shows a stored field with the sweep's axes in front."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    @overload
+    def __get__(self, result: None, owner: type) -> Self: ...
+    @overload
+    def __get__(self, result: "Result", owner: type) -> Values: ...
+    def __get__(self, result: "Result | None", owner: type | None = None) -> Self | Values:
+        return self if result is None else cast(Values, result._shaped(self._name))
+
+
+class Result:
+    """What all results have. Each array starts with the sweep's axes.
+
+    Attributes
+    ----------
+    warnings : ndarray of int
+        For each member, the sum of its flags: 1 for a coarse grid, 2 for strong drift,
+        4 for a layer at a wall, 8 for a long step.
+    status : ndarray of int
+        0 if solved. In a batch, 1 for bad input and 2 for no convergence, with NaN values.
+    """
+
+    warnings, status = Field[IntArray](), Field[IntArray]()
+
+    def __init__(self, header: Header, chunk: Chunk, problem: Problem | None = None) -> None:
+        self._header, self._chunk, self._problem = header, chunk, problem
+
+    @property
+    def sweep(self) -> dict[str, FloatArray]:
+        """The swept values, by name."""
+        return self._header.sweep.values
+
+    @property
+    def backend(self) -> str:
+        """The backend that computed this."""
+        return self._header.backend
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options that decided the numbers."""
+        return self._header.settings
+
+    @property
+    def reasons(self) -> dict[int, str]:
+        """Why members of a batch failed, by flat index."""
+        return self._chunk.reasons
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Everything as a labelled data set, as a saved file opens.
+
+        Returns
+        -------
+        xarray.Dataset
+        """
+        return gridded.to_dataset(self._header, self._complete())
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a file that `load` reads back.
+
+        Parameters
+        ----------
+        path : path
+            Ends in .nc, .zarr, or .csv. A CSV file holds all but densities and currents.
+        overwrite : bool
+            Whether an existing result may be replaced.
+        """
+        files.write(path, self._header, [self._complete()], overwrite)
+
+    def plot(self, kind: str = "auto", **options: Any) -> "Figure":
+        """Draw the result.
+
+        Parameters
+        ----------
+        kind : {"auto", "density", "heatmap", "moments"}
+            "auto" draws curves over time for one member, and a heat map for a sweep.
+        **options
+            ``over`` names the swept parameter to plot against, and ``at`` picks the values
+            nearest those given for the others and for t, as in ``at={"t": 1}``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from fpgpu import plot
+
+        return plot.draw(self.to_xarray(), kind, **options)
+
+    def __repr__(self) -> str:
+        sizes = [f"{name}: {size}" for name, size in self._header.sweep_dims.items()]
+        coords = self._header.coords
+        sizes += [f"{name}: {len(coords[name])}" for name in ("t", *AXES) if name in coords]
+        held = ", ".join(sorted(self._header.variables))
+        return f"<{type(self).__name__} ({', '.join(sizes)}) from {self.backend}\n  {held}>"
+
+    def _flat(self, name: str) -> Array:
+        if name not in self._chunk.fields:
+            raise AttributeError(f"This result has no {name}: it was not computed, or not kept.")
+        return self._chunk.fields[name]
+
+    def _shaped(self, name: str) -> Array:
+        values = self._flat(name)
+        shaped: Array = values.reshape(self._header.sweep.shape + values.shape[1:])[()]
+        return shaped
+
+    def _complete(self) -> Chunk:
+        return Chunk(0, {name: self._flat(name) for name in self._header.variables}, self.reasons)

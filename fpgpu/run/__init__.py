@@ -1,0 +1,1 @@
+"""Running a task: the public functions, blocks of members, threads and memory."""

@@ -1,0 +1,278 @@
+"""The functions that users call."""
+
+import os
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from fpgpu import backends
+from fpgpu.arrays import FloatArray
+from fpgpu.discretization.edges import Cells, Edges
+from fpgpu.model.options import CycleLike
+from fpgpu.model.problem import Problem
+from fpgpu.model.sweep import SweepLike
+from fpgpu.results.currents import CURRENTS
+from fpgpu.results.solution import Solution
+from fpgpu.results.summaries import FirstPassage, Spectrum
+from fpgpu.run import catalogue, runner
+from fpgpu.storage import files
+from fpgpu.storage.header import Chunk, Header
+from fpgpu.tasks import TASKS, task_named
+from fpgpu.tasks.accuracy import WarningLog
+from fpgpu.tasks.job import DEFAULT_TOL, make_job
+
+
+def solve(
+    problem: Problem,
+    times: ArrayLike,
+    *,
+    dt: float | None = None,
+    tol: float = DEFAULT_TOL,
+    scheme: str = "bdf2",
+    max_dt: float | None = None,
+    cells: Cells = None,
+    edges: Edges = None,
+    sweep: SweepLike = None,
+    backend: str = "auto",
+    cycle: CycleLike = "auto",
+    dtype: DTypeLike = "float64",
+    estimate_error: bool = False,
+    threads: int | None = None,
+) -> Solution:
+    """The density over time.
+
+    Parameters
+    ----------
+    problem : Problem
+    times : array_like
+        Output times in rising order. The run starts at 0, and hits each exactly.
+    dt : float, optional
+        The longest step. Without it, steps are chosen to meet `tol`.
+    tol : float
+        The L1 error that automatic steps may cause, relative to the mass.
+    scheme : {"bdf2", "bdf1"}
+    max_dt : float, optional
+        A cap on automatic steps.
+    cells : int or pair, optional
+        Equal cells on each axis. By default 243, or as many as an array `initial` has.
+    edges : array_like or pair, optional
+        Cell edges, in place of `cells`. See `graded_edges`.
+    sweep : dict or Members, optional
+        Values of "sigma" or of names in `params`. Each key adds one leading axis.
+    backend : {"auto", "cupy", "numba", "numpy"}
+        "auto" honours FPGPU_BACKEND, and otherwise takes the first that works.
+    cycle : {"auto", "exact", "red-black"} or RedBlack
+        "auto" is exact on a line. In the plane it is red-black with a direct fallback.
+    dtype : {"float64", "float32"}
+    estimate_error : bool
+        Also solve on the coarse grid, and fill `Solution.error_estimate`.
+    threads : int, optional
+        How many blocks of members to solve at once. Numba uses all cores by default.
+
+    Returns
+    -------
+    Solution
+        Its density has the shape (*sweep, t, x), or (*sweep, t, x, y).
+
+    Raises
+    ------
+    ProblemError, ConvergenceError, BackendError
+
+    Warns
+    -----
+    AccuracyWarning
+        Once, if the grid or the step is too coarse for some members.
+
+    Examples
+    --------
+    >>> import fpgpu as fp
+    >>> ou = fp.Problem("-x", 1, (-5, 5), fp.Point(1))
+    >>> fp.solve(ou, [1]).mean.round(3)
+    array([0.368])
+    """
+    options: dict[str, Any] = {
+        "times": times,
+        "dt": dt,
+        "tol": tol,
+        "scheme": scheme,
+        "max_dt": max_dt,
+    }
+    options |= {"cycle": cycle, "dtype": dtype, "estimate_error": estimate_error}
+    return Solution(
+        *_run("solve", problem, cells, edges, sweep, backend, threads, options), problem
+    )
+
+
+def steady_state(
+    problem: Problem,
+    *,
+    cells: Cells = None,
+    edges: Edges = None,
+    sweep: SweepLike = None,
+    backend: str = "auto",
+    cycle: CycleLike = "auto",
+    dtype: DTypeLike = "float64",
+    estimate_error: bool = False,
+    threads: int | None = None,
+) -> Solution:
+    """The density at rest: of mass 1 in a closed domain, or where sinks balance a source.
+
+    Parameters
+    ----------
+    problem : Problem
+        Its coefficients must not depend on t. Its start is not used.
+    cells, edges, sweep, backend, cycle, dtype, estimate_error, threads
+        As for `solve`.
+
+    Returns
+    -------
+    Solution
+        It has no time axis.
+
+    Raises
+    ------
+    ProblemError
+        If there is no steady state, or no single one. The message says why.
+
+    Examples
+    --------
+    >>> import fpgpu as fp
+    >>> round(float(fp.steady_state(fp.Problem("-x", 1, (-6, 6))).variance), 9)
+    0.5
+    """
+    options = {"cycle": cycle, "dtype": dtype, "estimate_error": estimate_error}
+    found = _run("steady_state", problem, cells, edges, sweep, backend, threads, options)
+    return Solution(*found, problem)
+
+
+def first_passage(
+    problem: Problem,
+    *,
+    cells: Cells = None,
+    edges: Edges = None,
+    sweep: SweepLike = None,
+    backend: str = "auto",
+    cycle: CycleLike = "auto",
+    dtype: DTypeLike = "float64",
+    threads: int | None = None,
+) -> FirstPassage:
+    """Where and how soon the start is absorbed, by one linear solve with no time steps.
+
+    Parameters
+    ----------
+    problem : Problem
+        It needs a start and an absorbing wall, and must not depend on t.
+    cells, edges, sweep, backend, cycle, dtype, threads
+        As for `solve`.
+
+    Returns
+    -------
+    FirstPassage
+
+    Examples
+    --------
+    >>> import fpgpu as fp
+    >>> walk = fp.Problem(1, 1, (-1, 1), fp.Point(0), boundary="absorbing")
+    >>> fp.first_passage(walk).probability.round(4)
+    array([0.1192, 0.8808])
+    """
+    options = {"cycle": cycle, "dtype": dtype}
+    return FirstPassage(
+        *_run("first_passage", problem, cells, edges, sweep, backend, threads, options)
+    )
+
+
+def relaxation_rates(
+    problem: Problem,
+    count: int,
+    *,
+    cells: Cells = None,
+    edges: Edges = None,
+    sweep: SweepLike = None,
+    backend: str = "auto",
+    threads: int | None = None,
+) -> FloatArray:
+    """The slowest rates at which a density on a line settles or drains.
+
+    Each is accurate relative to its own size, however small. On a ring, modes may come in
+    complex pairs, and each of the two gives its real part.
+
+    Parameters
+    ----------
+    problem : Problem
+        It must not depend on t. Its start and its source play no part.
+    count : int
+        How many rates. The zero of a steady state is left out.
+    cells, edges, sweep, backend, threads
+        As for `solve`.
+
+    Returns
+    -------
+    numpy.ndarray
+        Shape (*sweep, count), positive, slowest first.
+
+    Examples
+    --------
+    >>> import fpgpu as fp
+    >>> fp.relaxation_rates(fp.Problem("-x", 1, (-6, 6)), 3).round(2)
+    array([1., 2., 3.])
+    """
+    found = _run(
+        "relaxation_rates", problem, cells, edges, sweep, backend, threads, {"count": count}
+    )
+    return np.asarray(Spectrum(*found).rates)
+
+
+def load(path: str | os.PathLike[str]) -> Solution | FirstPassage | Spectrum:
+    """Read back what `save`, `run_batch` or ``fpgpu run`` wrote.
+
+    Parameters
+    ----------
+    path : path
+        A .nc, .zarr or .csv result.
+
+    Returns
+    -------
+    Solution, FirstPassage or Spectrum
+
+    Raises
+    ------
+    ProblemError
+        If the file is no finished fpgpu result, or has a newer format than this version reads.
+    """
+    header, chunk = files.read(path)
+    return cast(Solution | FirstPassage | Spectrum, task_named(header.task).result(header, chunk))
+
+
+def _run(
+    task: str,
+    problem: Problem,
+    cells: Cells,
+    edges: Edges,
+    sweep: SweepLike,
+    backend: str,
+    threads: int | None,
+    options: dict[str, Any],
+) -> tuple[Header, Chunk]:
+    shared = {"cells": cells, "edges": edges, "backend": backend, "threads": threads}
+    job = make_job(TASKS[task], problem, sweep, options | shared)
+    engine = backends.select(job.backend)
+    header = catalogue.header_for(job, engine.name)
+    # Currents wait until they are asked for. But a callable might have changed by then.
+    eager = any(term.is_callable for term in problem.terms)
+    names = [name for name in header.variables if eager or name not in CURRENTS]
+
+    members, size = job.sweep.size, runner.block_size(job, engine.block_cells)
+    runner.check_memory(
+        members * header.member_bytes(names) + runner.working_bytes(job, min(size, members)),
+        "Ask for fewer members, times or cells, or write it to disk with fp.run_batch.",
+    )
+    if members > size and len(job.times):  # Bad input should not wait behind a long run.
+        for block in runner.blocks(job, 8 * size, 0, members):
+            runner.check_input(job, block)
+    chunk = runner.Runner(job, engine, header, names, tolerant=False).run(0, members)
+    flags = WarningLog(job.sweep)
+    flags.add(0, chunk.fields["warnings"])
+    flags.warn(stacklevel=3)
+    return header, chunk

@@ -1,0 +1,188 @@
+"""Work through a range of members in blocks, on threads, and survive what can be survived."""
+
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.backends.base import Backend
+from fpgpu.cycles.sparse_direct import Trapped
+from fpgpu.discretization.equation import DiscreteEquation
+from fpgpu.errors import BackendError, ConvergenceError, FpgpuError, ProblemError
+from fpgpu.model.sweep import Block
+from fpgpu.results.currents import CURRENTS, currents
+from fpgpu.storage.header import Chunk, Header, Status
+from fpgpu.tasks.context import Cancelled, Context
+from fpgpu.tasks.job import Job
+
+# A task without steps does little for each cell, and needs this many more to pay for a call.
+_STATIC_FACTOR = 8
+# A block's outputs may take as much room as this many blocks' densities.
+_OUTPUT_FACTOR = 32
+# Vector lanes and warps like a multiple of this many members. The red-black kernel has a member in
+# each lane, so it gets them unless its lines are very long.
+_LANES, _VERY_LONG = 16, 2**16
+# Arrays as large as a density that a solve holds at its peak: in all, and for each output
+_WORKING_ARRAYS, _ARRAYS_PER_OUTPUT = 40, 6
+
+
+def block_size(job: Job, block_cells: int) -> int:
+    """Members in one block. Threads play no part in it, so they cannot change the numbers."""
+    if job.grid.ndim > 1:
+        return 1
+    cells, outputs = job.grid.size, len(job.times)
+    factor = min(_OUTPUT_FACTOR / outputs, 1) if outputs else _STATIC_FACTOR
+    size = max(int(block_cells * factor) // cells, 1)
+    if size > _LANES:
+        return size - size % _LANES
+    return _LANES if job.cycle.iterate and cells < _VERY_LONG else size
+
+
+def working_bytes(job: Job, members: int) -> int:
+    """About the memory that one block needs while it is being solved."""
+    arrays = _WORKING_ARRAYS + _ARRAYS_PER_OUTPUT * max(len(job.times), 1)
+    return 8 * members * job.grid.size * arrays
+
+
+def check_memory(needed: int, remedy: str) -> None:
+    """Refuse a job that cannot fit, before the system has to kill it."""
+    if needed < 2**28:
+        return
+    import psutil
+
+    available = psutil.virtual_memory().available
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.exists() and (limit := container.read_text().strip()).isdigit():
+        available = min(available, int(limit))
+    if needed > available:
+        raise ProblemError(
+            f"The result is too large for memory: it needs {needed / 1e9:,.1f} GB, and "
+            f"{available / 1e9:,.1f} GB are free. {remedy}"
+        )
+
+
+def check_input(job: Job, block: Block) -> None:
+    """Raise for bad coefficients or a bad start, as a solve would, but with no work done."""
+    with np.errstate(all="ignore"):
+        job.task.check_members(job, DiscreteEquation(job.problem, job.grid, block))
+
+
+def blocks(job: Job, size: int, start: int, stop: int) -> Iterator[Block]:
+    """The members from `start` up to `stop`."""
+    return (job.sweep.block(first, min(first + size, stop)) for first in range(start, stop, size))
+
+
+class Runner:
+    """Fills a `Chunk` with the named fields.
+
+    If it is `tolerant`, a member that fails gets a status, a reason and NaN.
+    """
+
+    def __init__(
+        self, job: Job, backend: Backend, header: Header, names: list[str], tolerant: bool
+    ) -> None:
+        self._job, self._backend, self._header = job, backend, header
+        self._names, self._tolerant = names, tolerant
+        self._fits = self._size = block_size(job, backend.block_cells)
+
+    def run(
+        self, start: int, stop: int, report: Callable[[float], None] = lambda done: None
+    ) -> Chunk:
+        """Solve the members from `start` up to `stop`."""
+        chunk = self._header.empty_chunk(start, stop, self._names)
+        cancel = threading.Event()
+
+        def work(first: int) -> None:
+            block = self._job.sweep.block(first, min(first + self._size, stop))
+            context = Context(self._backend, report, cancel)
+            context.reach()
+            self._solve(block, context, chunk)
+            context.reach(len(block))
+
+        firsts = range(start, stop, self._size)
+        threads = min(self._backend.threads(self._job.threads), len(firsts))
+        if threads == 1:
+            for first in firsts:
+                work(first)
+        else:
+            _on_threads(work, firsts, threads, cancel)
+        return chunk
+
+    def _solve(self, block: Block, context: Context, chunk: Chunk) -> None:
+        pending = [block]
+        while pending:
+            part = pending.pop()
+            if len(part) > self._fits:
+                pending += [part.take(slice(self._fits, None)), part.take(slice(self._fits))]
+                continue
+            try:
+                self._store(part, self._compute(part, context), chunk)
+                continue
+            except (ProblemError, ConvergenceError) as error:
+                if not self._tolerant:
+                    raise
+                part = self._without_failures(part, error, chunk)
+            except Exception as error:
+                if not self._backend.is_out_of_memory(error):
+                    raise
+                if len(part) == 1:
+                    raise BackendError(
+                        "The device has too little memory for even one member. Use fewer cells "
+                        "or output times, dtype='float32', or backend='numba'."
+                    ) from error
+                self._fits = (len(part) + 1) // 2
+            pending += [part] if len(part) else []
+
+    def _compute(self, block: Block, context: Context) -> dict[str, Array]:
+        job = self._job
+        equation = DiscreteEquation(job.problem, job.grid, block)
+        # Overflow on the way is harmless or ends in a check, so NumPy need not remark on it.
+        with np.errstate(all="ignore"):
+            try:
+                found = job.task.solve(job, context, equation)
+            except Trapped as trapped:
+                reason = f"The problem cannot be solved: {trapped}. Add noise."
+                raise block.error(np.ones(1, bool), ProblemError, reason) from None
+            if any(name in self._names for name in CURRENTS):
+                density = np.broadcast_to(
+                    found["density"], (len(block), *found["density"].shape[1:])
+                )
+                found |= currents(equation, job.times, density)
+        return found
+
+    def _store(self, block: Block, found: dict[str, Array], chunk: Chunk) -> None:
+        rows = block.index - chunk.start
+        contiguous = rows[-1] - rows[0] == len(rows) - 1
+        for name, values in chunk.fields.items():
+            if name != "status":
+                values[slice(rows[0], rows[-1] + 1) if contiguous else rows] = found[name]
+
+    def _without_failures(self, block: Block, error: FpgpuError, chunk: Chunk) -> Block:
+        reasons = error.reasons or dict.fromkeys(block.index.tolist(), str(error))
+        status = Status.BAD_INPUT if isinstance(error, ProblemError) else Status.NOT_CONVERGED
+        chunk.fail(reasons, status)
+        return block.take(~np.isin(block.index, list(reasons)))
+
+
+def _on_threads(
+    work: Callable[[int], None], items: range, threads: int, cancel: threading.Event
+) -> None:
+    from concurrent.futures import ThreadPoolExecutor
+
+    def guarded(item: int) -> None:
+        try:
+            work(item)
+        except Cancelled:
+            pass
+        except BaseException:
+            cancel.set()
+            raise
+
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            for _ in pool.map(guarded, items):
+                pass
+        finally:
+            cancel.set()

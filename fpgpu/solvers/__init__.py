@@ -1,1 +1,0 @@
-"""From a problem to its answers: planning, the four tasks, checks and results."""

@@ -1,0 +1,1 @@
+"""Time: the BDF formulas, plans of steps, and the control of their error."""

@@ -1,0 +1,174 @@
+"""The time loop: backward differentiation formulas of order one and two.
+
+For a step τ that is ω times the one before, BDF2 solves
+
+    (1/γ − L) mⁿ⁺¹ = (mⁿ + β (mⁿ − mⁿ⁻¹))/γ + source,  γ = τ (1 + ω)/(1 + 2ω),  β = ω²/(1 + 2ω)
+
+(Hairer, Nørsett and Wanner 1993, section III.5). ω = 0 gives BDF1. The bracket is the history
+term. The fused kernels mirror this file.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fpgpu.arrays import Array, at
+from fpgpu.cycles.linear import LinearSolver
+from fpgpu.cycles.operators import Operators, total
+from fpgpu.discretization.coefficients import Coefficients
+from fpgpu.discretization.grid import ADDED, LOST
+
+
+def formula(step: Array, ratio: Array) -> tuple[Array, Array]:
+    """γ and β for a step that is `ratio` times the last."""
+    lead = 1 + 2 * ratio
+    return step * (1 + ratio) / lead, ratio * ratio / lead
+
+
+class Steps(NamedTuple):
+    """The formula of each of some consecutive steps.
+
+    Attributes
+    ----------
+    gamma, shift, beta
+        The shift is 1/γ, or 0 for a solve with no time in it.
+    ratio
+        ω, which is also how far an iterative cycle extrapolates its first guess.
+    slot
+        Where to record the step's result, or -1.
+    repair_until
+        For each member, the first of these steps at which its density may rightly be negative.
+    """
+
+    gamma: Array
+    shift: Array
+    beta: Array
+    ratio: Array
+    slot: Array
+    repair_until: Array
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Some steps with their operators: few enough to keep memory small and Ctrl-C prompt.
+
+    The `coefficients` are those at the end of each step, or once for all. `fresh` says whether
+    the rates differ from those of the stage before. `signed` marks the members whose density
+    may be negative by the end of this stage.
+    """
+
+    steps: Steps
+    coefficients: Coefficients
+    fresh: bool
+    signed: Array
+
+    def __len__(self) -> int:
+        return len(self.steps.gamma)
+
+
+@dataclass
+class Trajectory:
+    """What a time loop records, on the host. Every array starts with the member axis."""
+
+    masses: Array  # (member, slot, *cells)
+    totals: Array  # (member, slot, flow): mass absorbed by each wall, lost and added so far
+    repaired: Array  # The most mass that one repair of the history moved
+    cycles: Array
+    failed: Array
+    direct: bool = False
+
+
+def history(
+    ops: Operators, now: Array, before: Array, beta: float, repair: Array
+) -> tuple[Array, Array, Array]:
+    """The history term, the β that it used, and the mass that its repair moved.
+
+    A step stays non-negative if its history does. So the negative part is cut, and the rest
+    scaled to the same mass. If even the mass is negative, the step takes β = 0.
+    """
+    xp = ops.xp
+    term = now - before
+    term *= beta
+    term += now
+    used = xp.full(repair.shape, beta)
+    if not ops.may_be_negative(term):
+        return term, used, 0 * used
+    wanted = total(term)
+    xp.maximum(term, xp.where(repair, 0.0, -np.inf).astype(ops.dtype), out=term)
+    kept = total(term)
+    cut, collapsed = kept > wanted, repair & (wanted < 0)
+    term *= xp.where(cut, wanted / xp.where(cut, kept, 1), 1)
+    moved = kept - wanted
+    if ops.may_be_negative(wanted):
+        term, moved = xp.where(collapsed, now, term), xp.where(collapsed, total(now), moved)
+    return term, used * ~collapsed, moved
+
+
+def integrate(
+    solver: LinearSolver, start: Array, stages: Iterable[Stage], slots: int
+) -> Trajectory:
+    """Take the steps in `stages` from the masses `start`."""
+    ops, xp, grid, members = solver.ops, solver.ops.xp, solver.grid, solver.members
+    now = before = ops.filled(ops.upload(start), (members, *grid.shape))
+    masses = xp.empty((members, slots, *grid.shape), dtype=ops.dtype)
+    recorded = xp.empty((members, slots, grid.flows))
+    totals, gains = xp.zeros((members, grid.flows)), xp.zeros((members, grid.flows))
+    repaired = xp.zeros(solver.failed.shape)
+    factored = None
+
+    for stage in stages:
+        steps, stack = stage.steps, stage.coefficients.map(ops.upload)
+        repair_until = ops.upload(steps.repair_until).reshape(solver.failed.shape)
+        varies = stack.rates_vary
+        for step in range(len(stage)):
+            shift, beta = float(steps.shift[step]), float(steps.beta[step])
+            coefficients = stack.at_step(step)
+            if varies or (stage.fresh and step == 0):
+                solver.assemble(coefficients)
+                factored = None
+            if shift != factored:
+                solver.factor(shift, 1 if varies else int((steps.shift[step:] == shift).sum()))
+                factored = shift
+
+            if beta:
+                rhs, used, moved = history(ops, now, before, beta, step < repair_until)
+                rhs *= shift
+                repaired = xp.maximum(repaired, moved)
+                gains *= used.reshape(members, 1)
+            else:
+                rhs = now * shift
+                gains *= 0.0
+            if coefficients.source is not None:
+                rhs += coefficients.source
+            guess = now + float(steps.ratio[step]) * (now - before) if solver.needs_guess else now
+            before, now = now, solver.solve(rhs, guess)
+
+            # The totals follow the same formula as the cells, gainⁿ⁺¹ = β gainⁿ + γ flowⁿ⁺¹,
+            # so that the mass balances to rounding.
+            _add_flows(gains, float(steps.gamma[step]), solver, coefficients.source, now)
+            totals += gains
+            if (slot := int(steps.slot[step])) >= 0:
+                masses[:, slot], recorded[:, slot] = now, totals
+
+    repaired, cycles, failed = (
+        ops.download(each).ravel() for each in (repaired, solver.cycles, solver.failed)
+    )
+    return Trajectory(
+        ops.download(masses), ops.download(recorded), repaired, cycles, failed, solver.direct
+    )
+
+
+def _add_flows(
+    gains: Array, gamma: float, solver: LinearSolver, source: Array | None, masses: Array
+) -> None:
+    rates = solver.rates
+    for wall, exits in enumerate(rates.exits):
+        if exits is not None:
+            beside = masses[at(*solver.grid.beside(wall)[1:])]
+            gains[:, wall] += gamma * total(exits * beside).ravel()
+    if rates.loss is not None:
+        gains[:, LOST] += gamma * total(rates.loss * masses).ravel()
+    if source is not None:
+        gains[:, ADDED] += gamma * total(source).ravel()

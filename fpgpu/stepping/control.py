@@ -1,0 +1,193 @@
+"""Automatic steps: halve a graded plan until two runs agree at every output.
+
+Comparing whole runs measures the error that the user gets, where a step-by-step controller
+only bounds each step's share. It also keeps the fused loops busy on long spans of equal steps.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from fpgpu import limits
+from fpgpu.arrays import Array
+from fpgpu.discretization.equation import DiscreteEquation
+from fpgpu.discretization.grid import ADDED
+from fpgpu.errors import ConvergenceError
+from fpgpu.stepping.bdf import Trajectory
+from fpgpu.stepping.forcing import forcing_nodes
+from fpgpu.stepping.plan import Plan, steps_within
+
+# In the coarsest plan each span has eight steps, and is three times as long as all time before it.
+# A span takes in what follows it if that would be under half as long.
+_SPAN_STEPS, _GROWTH, _STRETCHED = 8, 3, 4.5
+# The first span starts as if this much of the time to the first output had passed. Three spans
+# then reach that output: 1/48 + 3/48 + 12/48 + 32/48.
+_FIRST_AGE = 1 / 48
+# Times closer than this, relative to their size, are the same to rounding.
+_SAME_TIME = 1e-12
+# Shares of the run at which to look at the drift. They are irregular, to miss no periodic one.
+_DRIFT_PROBES = (0.13, 0.57, 1.0)
+# Two runs accepted at this share of tol lie within tol of each other.
+_SAFETY = 0.6
+# The least by which a halving is believed to shrink the error, whatever the runs show
+_LEAST_GAIN = 1.25
+# A halving has stalled if runs that nearly agree come no closer. That is rounding.
+_NEARLY_AGREE, _NO_CLOSER, _MOST_STALLS = 1e-3, 0.9, 3
+
+# Takes a plan's steps, and returns the trajectory and each member's mass error
+Run: TypeAlias = Callable[[DiscreteEquation, Plan, int], tuple[Trajectory, Array]]
+
+
+class Controlled(NamedTuple):
+    """A trajectory to within a tolerance, and for each member what that took and left."""
+
+    trajectory: Trajectory
+    steps: Array
+    mass_error: Array
+    time_error: Array
+
+
+def _checkpoints(equation: DiscreteEquation, times: Array) -> Array:
+    """Further times at which two runs must agree, where mass can circulate.
+
+    Long steps damp a slow oscillation away, and two runs that both do so agree on the
+    wrong answer. They differ while it is dying, so that is where to look.
+    """
+    grid = equation.grid
+    if grid.ndim == 1 and not grid.axes[0].periodic:
+        return np.empty(0)
+    velocities = equation.coefficients(times[-1] * np.array(_DRIFT_PROBES)).velocity
+    pace = max(np.abs(v).max() / axis.length for v, axis in zip(velocities, grid.axes, strict=True))
+    count = math.floor(math.log(max(pace * times[-1], 1), 4))
+    return np.setdiff1d(times[-1] / 4.0 ** np.arange(1, count + 1), times)
+
+
+def coarsest_plan(
+    equation: DiscreteEquation, times: Array, max_dt: float | None
+) -> tuple[Plan, int]:
+    """Steps that grow with the time since the last sudden change, and the number of slots."""
+    recorded = np.concatenate([times, _checkpoints(equation, times)])
+    slot_at = {time: slot for slot, time in enumerate(recorded.tolist())}
+    features = jumps = np.empty(0)
+    if equation.problem.varies_in_time:
+        features, jumps = forcing_nodes(equation, times)
+    nodes = np.union1d(recorded[recorded > 0], features)
+    feature_lengths = np.append(np.diff(features, prepend=0), np.inf)[
+        np.searchsorted(features, nodes)
+    ]
+
+    spans = []
+    now, age, jumped = 0.0, 0.0, True
+    for node, feature, jumps_here in zip(
+        nodes.tolist(), feature_lengths.tolist(), np.isin(nodes, jumps).tolist(), strict=True
+    ):
+        if jumped:
+            age = (node - now) * _FIRST_AGE
+        if node - now <= _SAME_TIME * node:  # A jump on an output time, to within rounding
+            spans.append((node, 1, slot_at.get(node, -1), jumped))
+            now, jumped = node, jumped or jumps_here
+            continue
+        while now < node:
+            age = max(min(age, feature * _SPAN_STEPS / _GROWTH), _SAME_TIME / 100 * node)
+            end = node if now + _STRETCHED * age >= node else now + _GROWTH * age
+            count = math.ceil(_SPAN_STEPS * (end - now) / (_GROWTH * age) - 1e-6)
+            spans.append((end, max(count, 1), slot_at.get(end, -1), jumped))
+            now, age, jumped = end, age + end - now, False
+        jumped = jumps_here
+
+    plan = Plan(*map(np.array, zip(*spans, strict=True)))
+    if max_dt is not None:
+        counts = np.maximum(plan.counts, steps_within(plan.lengths, max_dt))
+        plan = dataclasses.replace(plan, counts=counts)
+    return plan, len(recorded)
+
+
+def _distance(a: Trajectory, b: Trajectory) -> Array:
+    """The L1 distance for each member and slot, relative to the most mass in play."""
+    cell_axes = tuple(range(2, a.masses.ndim))
+    gap = np.abs(a.masses - b.masses).sum(axis=cell_axes)
+    gap = gap + np.abs(a.totals - b.totals)[..., :ADDED].sum(axis=2)
+    size = np.abs(a.masses).sum(axis=cell_axes) + np.abs(a.totals[..., :ADDED]).sum(axis=2)
+    return np.asarray(gap / np.maximum(size.max(axis=1, keepdims=True), 1e-300))
+
+
+def _rows(trajectory: Trajectory, rows: Array) -> Trajectory:
+    return dataclasses.replace(
+        trajectory, masses=trajectory.masses[rows], totals=trajectory.totals[rows]
+    )
+
+
+def integrate_to_tolerance(
+    run: Run,
+    equation: DiscreteEquation,
+    times: Array,
+    order: int,
+    tol: float,
+    max_dt: float | None,
+    report: Callable[[float], None],
+) -> Controlled:
+    """Solve a block to `tol`. `report` gets the number of members that are done.
+
+    If halving the steps shrinks the error g-fold, two runs that lie d apart leave the finer
+    with the error d/(g − 1), as in Richardson's estimate. In theory g = 2^order.
+    """
+    base, slots = coarsest_plan(equation, times, max_dt)
+    members, outputs = len(equation.block), len(times)
+    gain = 2**order
+    recorded_at = np.zeros(slots)
+    recorded_at[base.slots[base.slots >= 0]] = base.ends[base.slots >= 0]
+
+    earlier, _ = run(equation, base, slots)
+    result = dataclasses.replace(
+        earlier,
+        masses=earlier.masses[:, :outputs].copy(),
+        totals=earlier.totals[:, :outputs].copy(),
+    )
+    found = Controlled(result, *np.zeros((3, members)))
+    pending = np.arange(members)
+    refinement = np.ones(len(base.ends), np.int64)
+    horizon, last_distance, stalls = times[-1], np.zeros((members, slots)), np.zeros(members)
+    while True:
+        # Outputs past the horizon have settled. Their steps shrink only as far as needed to
+        # keep the plan graded, which is why a long run costs little more than a short one.
+        refinement[base.ends <= horizon] *= 2
+        tapered = refinement[base.ends <= horizon][-1] * np.minimum(horizon / base.ends, 1)
+        refinement = np.maximum(refinement, tapered.astype(np.int64))
+        plan = dataclasses.replace(base, counts=base.counts * refinement)
+        equation.block.refuse(
+            (stalls >= _MOST_STALLS) | (plan.steps > limits.STEPS),
+            ConvergenceError,
+            f"The time error is still above tol = {tol:g} with {plan.steps // 2:,} steps, and "
+            "more do not help. Raise tol, use scheme='bdf2' and float64, or give dt.",
+        )
+        latest, mass_error = run(equation, plan, slots)
+        distance = _distance(latest, earlier)
+        # Believe the scheme's order only as far as the last halving has borne it out.
+        shrinkage = np.clip(np.nan_to_num(last_distance / distance), _LEAST_GAIN, gain)
+        error = distance / (shrinkage - 1)
+        unsettled = error > _SAFETY * tol
+        done = np.asarray(~unsettled.any(axis=1))
+
+        rows = pending[done]
+        result.masses[rows] = latest.masses[done, :outputs]
+        result.totals[rows] = latest.totals[done, :outputs]
+        result.cycles[rows], result.direct = latest.cycles[done], latest.direct
+        found.steps[rows], found.mass_error[rows] = plan.steps, mass_error[done]
+        found.time_error[rows] = error[done, :outputs].max(axis=1)
+        report(members - int((~done).sum()))
+        if done.all():
+            result.repaired[:] = 0  # Whatever the repair did is part of the measured error.
+            return found
+
+        worst, worst_before = distance.max(axis=1), last_distance.max(axis=1)
+        stalls = (
+            stalls
+            + ((worst < _NEARLY_AGREE) & (worst > _NO_CLOSER * worst_before) & (worst_before > 0))
+        )[~done]
+        horizon = recorded_at[unsettled.any(axis=0)].max()
+        pending, earlier, last_distance = pending[~done], _rows(latest, ~done), distance[~done]
+        if done.any():
+            equation = equation.take(~done)

@@ -1,0 +1,102 @@
+"""Plans of time steps, and how they are cut into stages for a backend."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.discretization.equation import DiscreteEquation
+from fpgpu.stepping import bdf
+from fpgpu.stepping.bdf import Stage, Steps
+
+# A short step says little about a much longer one, so BDF2 restarts at ratios above these. The
+# second holds for a step that is longer than all time before it.
+_LARGEST_RATIO, _LARGEST_EARLY_RATIO = 100, 3
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Spans of equal steps, the first of which starts at t = 0.
+
+    `slots` says where to record each span's end, or -1. A span in `restarts` follows a jump
+    in the coefficients, so BDF2 must forget its history.
+    """
+
+    ends: Array
+    counts: Array
+    slots: Array
+    restarts: Array
+
+    @classmethod
+    def fixed(cls, times: Array, dt: float) -> "Plan":
+        """The fewest equal steps of at most `dt` between each two output times."""
+        slots = np.flatnonzero(times > 0)
+        ends = times[slots]
+        return cls(ends, steps_within(_lengths(ends), dt), slots, np.zeros(len(ends), bool))
+
+    @cached_property
+    def steps(self) -> int:
+        """The number of steps in all."""
+        return int(self.counts.sum())
+
+    @property
+    def lengths(self) -> Array:
+        """The length of each span."""
+        return _lengths(self.ends)
+
+
+def _lengths(ends: Array) -> Array:
+    lengths = ends.copy()
+    lengths[1:] -= ends[:-1]
+    return lengths
+
+
+def steps_within(lengths: Array, longest: float) -> Array:
+    """How many steps cover each length. Rounding in 0.3/0.1 must not add one."""
+    return np.asarray(np.maximum(np.ceil(lengths / longest * (1 - 1e-10)), 1), np.int64)
+
+
+def _sizes_and_ratios(plan: Plan) -> tuple[Array, Array]:
+    """Each span's step, and its ratio to the step before, or 0 where BDF2 must restart."""
+    sizes = plan.lengths / plan.counts
+    ratios = np.zeros(len(sizes))
+    if len(sizes) > 1:
+        # Evenly spaced outputs give steps that differ by rounding, and should share factors.
+        differs = np.append(True, np.abs(sizes[1:] / sizes[:-1] - 1) > 1e-12)
+        sizes = sizes[np.maximum.accumulate(np.where(differs, np.arange(len(sizes)), 0))]
+        ratio = sizes[1:] / sizes[:-1]
+        limit = np.where(sizes[1:] > plan.ends[:-1], _LARGEST_EARLY_RATIO, _LARGEST_RATIO)
+        useless = (ratio > limit) | plan.restarts[1:]
+        ratios[1:] = np.where(useless, 0, ratio)
+    return sizes, ratios
+
+
+def stages(
+    plan: Plan, equation: DiscreteEquation, order: int, longest: int, signed: Array
+) -> Iterator[Stage]:
+    """The plan in stages of at most `longest` steps. Each asks `equation` for its operators.
+
+    `signed` marks the members whose density may be negative at the start.
+    """
+    sizes, first_ratio = _sizes_and_ratios(plan)
+    beyond = np.cumsum(plan.counts)
+
+    for first in range(0, plan.steps, longest):
+        index = np.arange(first, min(first + longest, plan.steps))
+        span = np.searchsorted(beyond, index, side="right")
+        remaining = beyond[span] - 1 - index
+        ratio = np.where(remaining == plan.counts[span] - 1, first_ratio[span], 1.0)
+        gamma, beta = bdf.formula(sizes[span], ratio * (order - 1))
+        coefficients = equation.coefficients(plan.ends[span] - remaining * sizes[span])
+
+        repair_until = np.where(signed, 0, len(index))
+        if coefficients.source is not None:
+            negative = coefficients.source.min(axis=equation.grid.cell_axes) < 0
+            turns = np.where(negative.any(axis=0), negative.argmax(axis=0), len(index))
+            repair_until = np.minimum(repair_until, turns)
+            signed = signed | negative.any(axis=0)
+        slot = np.where(remaining == 0, plan.slots[span], -1)
+        steps = Steps(gamma, 1 / gamma, beta, ratio, slot, repair_until)
+        yield Stage(steps, coefficients, first == 0 or equation.rates_vary, signed)

@@ -1,0 +1,169 @@
+"""Run a block through a backend, and check and balance what comes back."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from fpgpu.arrays import Array, along
+from fpgpu.backends.base import Integration
+from fpgpu.discretization.equation import DiscreteEquation
+from fpgpu.discretization.grid import ADDED, LOST
+from fpgpu.errors import ConvergenceError, ProblemError
+from fpgpu.model.options import SCHEME_ORDERS
+from fpgpu.model.sweep import Block
+from fpgpu.stepping.bdf import Stage, Steps, Trajectory
+from fpgpu.stepping.plan import Plan, stages
+from fpgpu.storage.header import Variable
+from fpgpu.tasks.context import Context
+from fpgpu.tasks.job import Fields, Job
+
+# Rounding may move the mass by this many machine epsilons in each step and for each cell. More
+# means overflow, underflow or a fault. Beyond the ceiling no drift is excused.
+_ROUNDING, _ALWAYS_EXCUSED, _DRIFT_CEILING = 10, 1e-6, 0.05
+# An imbalance at rest above this share of the source means that mass is trapped.
+_IMBALANCE = 1e-3
+
+
+def integrate(
+    job: Job,
+    context: Context,
+    equation: DiscreteEquation,
+    plan: Plan,
+    slots: int,
+    share: float = 0.0,
+) -> tuple[Trajectory, Array]:
+    """Take the plan's steps. Returns the trajectory, and each member's mass error.
+
+    `share` is how much of the block's work this is, for the progress report.
+    """
+    grid, members = equation.grid, len(equation.block)
+    start, absorbed_at_once = equation.start
+    integration = Integration(grid, start, members, slots, job.cycle, job.dtype)
+    signed = np.zeros(members, bool) | (start.min(axis=grid.cell_axes) < 0)
+    longest = context.backend.stage_steps(integration, job.problem.varies_in_time)
+
+    def watched() -> Iterator[Stage]:
+        nonlocal signed
+        done = 0
+        for stage in stages(plan, equation, SCHEME_ORDERS[job.scheme], longest, signed):
+            context.reach(share * members * done / plan.steps)
+            yield stage
+            done, signed = done + len(stage), stage.signed
+
+    trajectory = context.backend.integrate(integration, watched())
+    refuse_failed(equation.block, trajectory.failed)
+    if job.times[0] == 0:
+        trajectory.masses[:, 0], trajectory.totals[:, 0] = start, 0
+    trajectory.totals += absorbed_at_once[:, None]
+    return trajectory, _balance(job, equation, trajectory, signed, plan.steps)
+
+
+def _balance(
+    job: Job, equation: DiscreteEquation, trajectory: Trajectory, signed: Array, steps: int
+) -> Array:
+    """Scale away the drift that rounding leaves in the mass, and return how large it was.
+
+    The equation is linear, so once at each output does what once in each step would.
+    """
+    masses, totals, cell_axes = trajectory.masses, trajectory.totals, equation.grid.cell_axes
+    if job.cycle.iterate:
+        clip_tails(masses, signed)
+    gone = totals[..., :ADDED]
+    found = masses.sum(axis=cell_axes, dtype=np.float64) + gone.sum(axis=2)
+    wanted = equation.start_mass[:, None] + totals[..., ADDED]
+    size = np.abs(wanted)
+    if signed.any():
+        size = size + np.abs(masses).sum(axis=cell_axes) + np.abs(totals).sum(axis=2)
+        size = size.max(axis=1, keepdims=True)
+    error = (np.abs(found - wanted) / np.where(size > 0, size, 1)).max(axis=1)
+
+    allowed = (
+        _ROUNDING * float(np.finfo(job.dtype).eps) * (steps + equation.grid.size) + _ALWAYS_EXCUSED
+    )
+    if job.cycle.iterate:
+        allowed += _ROUNDING * job.cycle.iterate.tol * steps
+    equation.block.refuse(
+        ~(error <= min(allowed, _DRIFT_CEILING)),
+        ConvergenceError,
+        "The solve lost its mass to overflow or rounding. Use float64, and units in which the "
+        "coefficients and times are nearer 1.",
+    )
+    scale = np.where(signed[:, None] | (found <= 0), 1, wanted / found)
+    masses *= scale.reshape(*scale.shape, *[1] * len(cell_axes))
+    gone *= scale[..., None]
+    return np.asarray(error)
+
+
+def clip_tails(masses: Array, signed: Array) -> None:
+    """Remove the negative tails, as large as its tolerance, that an iterative cycle leaves."""
+    np.maximum(masses, along(np.where(signed, -np.inf, 0), -masses.ndim), out=masses)
+
+
+def refuse_failed(block: Block, failed: Array) -> None:
+    """Raise for members on which the red-black cycle gave up."""
+    block.refuse(
+        failed,
+        ConvergenceError,
+        "The red-black cycle diverged or stalled. Use cycle='auto', which falls back on a direct "
+        "solve, or try shorter steps, more cells or fp.RedBlack(restriction='mean').",
+    )
+
+
+def stationary(job: Job, context: Context, equation: DiscreteEquation, source: Array) -> Trajectory:
+    """The masses at which the walls and the loss take away just what `source` adds."""
+    grid, members = equation.grid, len(equation.block)
+    coefficients = dataclasses.replace(equation.coefficients(), source=source[None])
+    # One step with no shift solves −L m = source, and with γ = 1 its totals are the flows' rates.
+    one, zero = np.ones(1), np.zeros(1)
+    slot, never = np.zeros(1, np.int64), np.zeros(members, np.int64)
+    steps = Steps(gamma=one, shift=zero, beta=zero, ratio=zero, slot=slot, repair_until=never)
+    integration = Integration(grid, np.zeros((1, *grid.shape)), members, 1, job.cycle, job.dtype)
+    trajectory = context.backend.integrate(
+        integration, [Stage(steps, coefficients, True, never > 0)]
+    )
+    refuse_failed(equation.block, trajectory.failed)
+
+    totals = trajectory.totals[:, 0]
+    imbalance = np.abs(totals[:, :ADDED].sum(axis=1) - totals[:, ADDED])
+    equation.block.refuse(
+        ~(imbalance <= _IMBALANCE * np.abs(source).sum(axis=grid.cell_axes))
+        | ~np.isfinite(trajectory.masses.sum(axis=grid.cell_axes)[:, 0]),
+        ProblemError,
+        f"Some mass is trapped for ever, or for longer than {job.dtype.name} can express, so no "
+        "balance is reached. Add noise, or a loss or an absorbing wall that it can get to.",
+    )
+    if job.cycle.iterate:
+        clip_tails(trajectory.masses, source.min(axis=grid.cell_axes) < 0)
+    return trajectory
+
+
+EFFORT = {"cycles": Variable((), "int64"), "direct": Variable((), "int8")}
+
+
+def effort(trajectory: Trajectory) -> Fields:
+    """The fields in EFFORT."""
+    return {"cycles": trajectory.cycles, "direct": np.array([trajectory.direct])}
+
+
+def flows(totals: Array) -> Fields:
+    """The flows' totals or rates, by name."""
+    return {"absorbed": totals[..., :LOST], "lost": totals[..., LOST], "added": totals[..., ADDED]}
+
+
+def density_variables(job: Job) -> dict[str, Variable]:
+    """The fields of a density with its flows, over time or at rest."""
+    time = ("t",) if len(job.times) else ()
+    plane = job.grid.ndim > 1
+    moment = Variable((*time, "axis") if plane else time, "float64")
+    scalars = ["mass_error", "least_density", *["error_estimate"] * job.estimate_error]
+    return {
+        **EFFORT,
+        **dict.fromkeys(
+            ["lost", "added", "mass", *["covariance"] * plane], Variable(time, "float64")
+        ),
+        **dict.fromkeys(scalars, Variable((), "float64")),
+        **dict.fromkeys(["mean", "variance"], moment),
+        **dict.fromkeys(["absorbed", "wall_mass"], Variable((*time, "wall"), "float64")),
+        "density": Variable((*time, *job.problem.axes), job.dtype.name),
+    }

@@ -1,0 +1,1 @@
+"""What commit 778ae28 offered and stored, which later releases must keep."""
