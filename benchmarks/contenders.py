@@ -30,7 +30,7 @@ class Case(NamedTuple):
         return (np.arange(cells) + 0.5 - cells / 2) * (2 * self.half_width / cells)
 
 
-OU = Case(lambda x: -x, "-x", 5, 1, 0.3, (1.0,))
+OU = Case(lambda x: -x, "-x", 6, 1, 0.3, (1.0,))
 WELL = Case(lambda x: x - x * x * x, "x - x^3", 3, 0, 0.2, tuple(np.linspace(0.3, 1, 32).tolist()))
 
 
@@ -44,11 +44,27 @@ def _fpgpu(case, cells, **options):
 
 
 def fpgpu_fixed(case, cells, steps):
-    return _fpgpu(case, cells, dt=1 / steps)
+    return _fpgpu(case, cells, dt=1 / steps, estimate_error=False)
 
 
 def fpgpu_automatic(case, cells, steps):
-    return _fpgpu(case, cells, tol=0.03 / steps**2)
+    return _fpgpu(case, cells, tol=max(0.03 / steps**2, 1e-10), estimate_error=False)
+
+
+def fpgpu_accurate(case, cells, steps):
+    """Climbs by its own ladder of accuracies, for which `cells` stands in."""
+    return _fpgpu(case, None, accuracy=max(10.0 ** -(2 + round(np.log2(cells / 30))), 1e-9))
+
+
+def fourier(case, cells, steps):
+    """Fourier collocation and a dense exponential, on an odd number of points, which suits it."""
+    from scipy.linalg import expm
+
+    x = case.centres(2 * round(5 * np.log2(cells / 30) + 17) + 1)
+    waves = 2j * np.pi * np.fft.fftfreq(len(x), x[1] - x[0])
+    slope = np.fft.ifft(waves[:, None] * np.fft.fft(np.eye(len(x)), axis=0), axis=0).real
+    bend, carry = slope @ slope / 2, slope * case.drift(x)
+    return x, np.array([expm(sigma**2 * bend - carry) @ case.start(x) for sigma in case.sigmas])
 
 
 def fpgpu_numpy(case, cells, steps):
@@ -203,6 +219,8 @@ def euler_maruyama(case, cells, steps):
 CONTENDERS = {
     "fpgpu, given dt": fpgpu_fixed,
     "fpgpu, automatic steps": fpgpu_automatic,
+    "fpgpu, given accuracy": fpgpu_accurate,
+    "Fourier": fourier,
     "LAPACK baseline": lapack,
     "pychangcooper": chang_cooper,
     "PyDDM": pyddm_compiled,
@@ -211,4 +229,5 @@ CONTENDERS = {
     "FiPy": fipy_crank_nicolson,
     "Euler–Maruyama": euler_maruyama,
 }
+TAKES_NO_STEPS = [fpgpu_accurate, fourier]
 COMPILES_FOR_EACH_GRID = [py_pde]

@@ -10,16 +10,16 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.linalg import expm
 from scipy.stats import norm
 
-from benchmarks.contenders import COMPILES_FOR_EACH_GRID, CONTENDERS, OU, WELL
+from benchmarks.contenders import COMPILES_FOR_EACH_GRID, CONTENDERS, OU, TAKES_NO_STEPS, WELL
 from benchmarks.timing import seconds, side_by_side, table
 
 CELLS = [30 * 2**k for k in range(9)]
 STEPS = [8 * 2**k for k in range(15)]
-LONGEST_RUN, ERRORS = 4.0, (1e-3, 1e-4)
+LONGEST_RUN, ERRORS = 1.5, (1e-4, 1e-7)
+LEAST_ERROR = 1e-8
 PICTURE = Path(__file__).parent.parent / "docs/images/peers.png"
 
 
@@ -27,8 +27,8 @@ def ou_truth(x):
     return norm.pdf(x, np.exp(-1), np.sqrt(0.5 + (OU.std**2 - 0.5) * np.exp(-2)))[None]
 
 
-def spectral_truth(case, points=385):
-    """Fourier collocation and a matrix exponential, which no contender uses together."""
+def spectral_truth(case, points=255):
+    """Fourier collocation on far more points than the contender of that name needs."""
     x = case.centres(points)
     waves = 2j * np.pi * np.fft.fftfreq(points, x[1] - x[0])
     slope = np.fft.ifft(waves[:, None] * np.fft.fft(np.eye(points), axis=0), axis=0).real
@@ -36,7 +36,8 @@ def spectral_truth(case, points=385):
         expm(sigma**2 / 2 * slope @ slope - slope * case.drift(x)) @ case.start(x)
         for sigma in case.sigmas
     ]
-    return CubicSpline(x, rows, axis=1)
+    modes = np.fft.fft(rows) / points
+    return lambda at: (modes @ np.exp(waves[:, None] * (at - x[0]))).real
 
 
 def measure(call, truth):
@@ -59,9 +60,9 @@ def climb(solver, case, truth):
         for rung in range(fewest, len(STEPS)):
             runs.append(measure(partial(solver, case, cells, STEPS[rung]), truth))
             taken, error = runs[-1]
-            if taken > LONGEST_RUN or error < min(ERRORS) / 10:
+            if taken > LONGEST_RUN or error < LEAST_ERROR:
                 return runs
-            if not error < 0.85 * previous:
+            if solver in TAKES_NO_STEPS or not error < 0.85 * previous:
                 break
             previous = error
         fewest = max(rung - 2, 0)
@@ -91,7 +92,7 @@ def draw(fronts):
     for panel, (title, by_name) in zip(panels, fronts.items(), strict=True):
         for name, runs in by_name.items():
             panel.loglog(*runs.T, ".-", label=name, linewidth=2.5 if "fpgpu" in name else 1)
-        panel.set(title=title, xlabel="seconds, on one thread", ylim=(5e-6, 0.2))
+        panel.set(title=title, xlabel="seconds, on one thread", ylim=(1e-8, 0.2))
         panel.grid(alpha=0.3)
     panels[0].set_ylabel("L1 error")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")

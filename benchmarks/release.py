@@ -39,6 +39,9 @@ JOBS = {
     "Steady state, 100,000 × 243, unchecked": (
         "fp.steady_state(well, sweep=sigmas(100_000), **unchecked).mean"
     ),
+    "256 × 729": "fp.solve(well, [1], dt=1/729, cells=729, sweep=sigmas(256), **one)",
+    "4,096 × 243": "fp.solve(well, [1], dt=1/243, sweep=sigmas(4096), **one)",
+    "Plane at rest, 729²": "fp.steady_state(flow, cells=729, **one)",
     "Plane at rest, 729², unchecked": "fp.steady_state(flow, cells=729, **unchecked)",
     "Plane, 100 steps, 243², unchecked": "fp.solve(flow, [1], dt=0.01, **unchecked)",
 }

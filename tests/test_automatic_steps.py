@@ -124,4 +124,4 @@ def test_the_estimate_at_rest():
     exact = np.exp((found.x**2 - found.x**4 / 2) / np.array([[0.25], [1]]))
     true = np.abs(found.density * 6 / 243 - exact / exact.sum(axis=1, keepdims=True)).sum(axis=1)
     assert found.error_estimate == approx(true, rel=0.2)
-    assert fp.steady_state(WELL).error_estimate is None
+    assert fp.steady_state(WELL, estimate_error=False).error_estimate is None

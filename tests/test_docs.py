@@ -95,5 +95,6 @@ def test_the_reference_lists_the_functions_and_limits():
     )
     for name in filter(str.isupper, dir(limits)):
         value = getattr(limits, name)
-        forms = (f"{value:,}", f"{value // 10**6} million", f"{value // 10**6} MB")
-        assert any(form in page for form in forms), name
+        for each in value.values() if isinstance(value, dict) else [value]:
+            forms = (f"{each:,}", f"{each // 10**6:,} million", f"{each // 10**6} MB")
+            assert any(form in page for form in forms), name

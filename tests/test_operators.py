@@ -11,6 +11,7 @@ from fpgpu.discretization.chang_cooper import face_speeds
 from fpgpu.discretization.coefficients import Coefficients
 from fpgpu.discretization.grid import Axis, Grid
 from fpgpu.discretization.rates import System
+from fpgpu.discretization.resampling import transfer
 from fpgpu.model.walls import walls_of
 from tests import dense
 
@@ -149,6 +150,12 @@ def test_line_transfers_are_exact_for_parabolas(backend):
     ]:
         found = ops.restrict(upload_stencils(ops, [build(fine)]), ops.upload(on_fine))
         assert_allclose(ops.download(found), expected, rtol=0, atol=1e-14)
+
+
+def test_a_correction_vanishes_toward_an_absorbing_wall_only():
+    axis = Axis(np.linspace(0, 1, 10), walls_of(("absorbing", "reflecting"), 1)[0])
+    masses = transfer((transfers.linear(axis),), np.ones((1, 3)) / 3)
+    assert_allclose(masses[0] * 9, [1 / 3, *[1] * 8])
 
 
 def test_plane_transfers_on_ragged_grids(backend):

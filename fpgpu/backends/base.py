@@ -7,12 +7,14 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from fpgpu.arrays import Array
+from fpgpu.cycles import spectrum
 from fpgpu.cycles.linear import ExactSolver, LinearSolver
 from fpgpu.cycles.operators import Operators
 from fpgpu.cycles.plane import PlaneSolver
 from fpgpu.cycles.two_level import TwoLevelSolver
-from fpgpu.discretization import equilibrium, moments, roughness
+from fpgpu.discretization import equilibrium, moments
 from fpgpu.discretization.grid import Axis, Grid
+from fpgpu.discretization.rates import System
 from fpgpu.errors import BackendError
 from fpgpu.model.options import Cycle
 from fpgpu.stepping import bdf
@@ -91,9 +93,9 @@ class Backend:
         """Steady densities between reflecting walls, where all faces have noise."""
         return equilibrium.zero_flux(velocity, diffusion, axis)
 
-    def roughness(self, density: Array, grid: Grid) -> Array:
-        """The size of the second differences of densities on the host."""
-        return roughness.roughness(density, grid)
+    def line_rates(self, system: System, orders: Array) -> Array:
+        """The decay rates with the given ranks, for systems on the host."""
+        return spectrum.line_rates(system, orders)
 
     def moments(self, density: Array, grid: Grid) -> dict[str, Array]:
         """The moments of densities on the host."""

@@ -91,9 +91,7 @@ def _probe(name: str) -> tuple[str, int]:
 
 def _solve(packed: bytes, start: int, stop: int) -> Chunk:
     job, header = pickle.loads(packed)
-    runner = Runner(
-        job, backends.select(header.backend), header, list(header.variables), job.sweep.size > 1
-    )
+    runner = Runner(job, backends.select(header.backend), header, job.sweep.size > 1)
     return runner.run(start, stop)
 
 

@@ -21,7 +21,7 @@ def _describe(values: Array) -> str:
     return f"{len(values)} values from {values[0]:g} to {values[-1]:g} (#{_digest(values)})"
 
 
-def identity(job: Job, header: Header, keep: str) -> dict[str, Any]:
+def identity(job: Job, header: Header) -> dict[str, Any]:
     """Plain data, laid out so that a difference can be named in the user's own terms."""
     return {
         "format": FORMAT_VERSION,
@@ -29,7 +29,7 @@ def identity(job: Job, header: Header, keep: str) -> dict[str, Any]:
         "problem": header.problem,
         **header.settings,
         "backend": header.backend,
-        "keep": keep,
+        "keep": job.keep,
         "times": _describe(job.times) if len(job.times) else None,
         "edges": [_describe(axis.edges) for axis in job.grid.axes],
         "sweep": {name: _describe(values) for name, values in job.sweep.values.items()},

@@ -17,12 +17,14 @@ from fpgpu.batch.report import BatchReport, note_extremes
 from fpgpu.errors import ProblemError
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import SweepLike
+from fpgpu.results.flags import WarningLog
 from fpgpu.run import catalogue, runner
 from fpgpu.storage import files
 from fpgpu.storage.header import Chunk, Header
 from fpgpu.tasks import task_named
-from fpgpu.tasks.accuracy import WarningLog
+from fpgpu.tasks.context import Context
 from fpgpu.tasks.job import Job, make_job
+from fpgpu.tasks.window import with_chosen_cells
 
 __all__ = ["BatchReport", "run_batch"]
 
@@ -79,9 +81,9 @@ def run_batch(
         If the disk is full. Finished chunks are kept.
     """
     began, out = time.perf_counter(), Path(out)
-    job = make_job(task_named(task), problem, sweep, options)
-    keep = catalogue.keep_name(keep)
-    keep = "moments" if files.kind_of(out) == ".csv" else keep
+    job = make_job(task_named(task), problem, sweep, options | {"keep": keep})
+    if files.kind_of(out) == ".csv":
+        job = dataclasses.replace(job, keep="moments")
     budget = None if memory is None else parse_bytes(memory)
     if client is None:
         backend = backends.select(job.backend)
@@ -90,7 +92,8 @@ def run_batch(
         # Each worker thread takes one chunk, so that the cores are not oversubscribed.
         job = dataclasses.replace(job, threads=1)
         (name, block_cells), threads = cluster.remote_backend(client, job.backend), 1
-    header = catalogue.header_for(job, name, keep)
+    job = with_chosen_cells(job, Context(backend if client is None else backends.select("auto")))
+    header = catalogue.header_for(job, name)
     block = runner.block_size(job, block_cells)
     size = _chunk_size(job, header, block, threads, budget)
     _refuse_if_all_are_bad(job, block)
@@ -99,7 +102,7 @@ def run_batch(
     with Journal.locked(out, header) as journal:
         overwrite_result = overwrite or journal.was_publishing()
         files.check_target(out, overwrite_result)
-        size = journal.begin(identity(job, header, keep), size, overwrite)
+        size = journal.begin(identity(job, header), size, overwrite)
         ranges = [
             (start, min(start + size, report.members)) for start in range(0, report.members, size)
         ]
@@ -107,20 +110,20 @@ def run_batch(
         report.resumed = report.members - sum(stop - start for start, stop in missing)
         advance = _counter(progress, report)
         if client is None:
-            local = runner.Runner(job, backend, header, list(header.variables), report.members > 1)
+            local = runner.Runner(job, backend, header, report.members > 1)
             journal.save_all(local.run(start, stop, advance) for start, stop in missing)
         else:
             for chunk in cluster.solve_remotely(client, job, header, missing):
                 journal.save(chunk)
                 advance(len(chunk))
 
-        flags = WarningLog(job.sweep)
+        log = WarningLog(job.sweep)
         journal.mark_publishing()
-        chunks = _summarised((journal.load(start) for start, _ in ranges), job, report, flags)
+        chunks = _summarised((journal.load(start) for start, _ in ranges), job, report, log)
         files.write(out, header, chunks, overwrite_result, journal.folder)
         journal.clear()
-    report.seconds, report.warnings = time.perf_counter() - began, flags.messages()
-    flags.warn(stacklevel=2)
+    report.seconds, report.warnings = time.perf_counter() - began, log.messages()
+    log.warn(stacklevel=2)
     return report
 
 
@@ -182,10 +185,10 @@ def _counter(
 
 
 def _summarised(
-    chunks: Iterator[Chunk], job: Job, report: BatchReport, flags: WarningLog
+    chunks: Iterator[Chunk], job: Job, report: BatchReport, log: WarningLog
 ) -> Iterator[Chunk]:
     for chunk in chunks:
-        flags.add(chunk.start, chunk.fields["warnings"])
+        log.add(chunk.start, chunk.fields)
         note_extremes(report.worst, chunk)
         for member, reason in sorted(chunk.reasons.items()):
             report.failures[member] = f"{job.sweep.describe(member)}: {reason}"

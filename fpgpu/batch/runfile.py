@@ -64,7 +64,7 @@ def read_run_file(source: str | Path, overrides: Sequence[str] = ()) -> RunFile:
     task = task_named(given.get("task", "solve"))
     # One file can serve several tasks, so the options of the others are passed over.
     options = {name: value for name, value in given.items() if name in task.options}
-    for name in ("dt", "max_dt", "tol", "cells", "count"):
+    for name in ("accuracy", "dt", "max_dt", "tol", "cells", "count"):
         if isinstance(options.get(name), str):  # Such as "1/243"
             options[name] = constant(name, options[name])
     if "times" in options:

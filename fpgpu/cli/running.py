@@ -2,7 +2,6 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -13,7 +12,6 @@ from fpgpu.cli.progress import showing_progress
 from fpgpu.cli.summary import show_report
 from fpgpu.errors import AccuracyWarning
 from fpgpu.storage import files
-from fpgpu.tasks import TASKS
 
 SOME_FAILED = 3
 
@@ -37,9 +35,6 @@ def run_file(
         f"{sections[name]}.{name}={value}" for name, value in flags.items() if value is not None
     ]
     spec = read_run_file(file, [*overrides, *flagged])
-    options: dict[str, Any] = (
-        {"estimate_error": True} if "estimate_error" in TASKS[spec.task].options else {}
-    )
     out = out or Path(f"{Path(file).stem}.nc")
     files.kind_of(out)
     picture = out.with_suffix(".png")
@@ -60,7 +55,7 @@ def run_file(
             overwrite=force,
             client=client,
             progress=progress,
-            **(options | spec.options),
+            **spec.options,
         )
     show_report(report, spec.problem)
     if draws and len(report.failures) < report.members:

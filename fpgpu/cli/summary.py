@@ -13,9 +13,9 @@ from fpgpu.batch.report import EXTREMES, BatchReport, note_extremes
 from fpgpu.discretization.moments import WALL_STRIP
 from fpgpu.model.problem import Problem
 from fpgpu.model.walls import Walls
+from fpgpu.results.flags import WarningLog
 from fpgpu.storage import files, gridded
 from fpgpu.storage.header import WALL_NAMES
-from fpgpu.tasks.accuracy import WarningLog
 
 _MOST_FAILURES = 10
 _CROWDED = 1e-3
@@ -103,8 +103,8 @@ def show_result(path: Path) -> None:
     worst: dict[str, Array] = {}
     note_extremes(worst, chunk)
     _print(rows | _quality(worst, header.walls))
-    flags = WarningLog(header.sweep)
-    flags.add(0, chunk.fields["warnings"])
+    log = WarningLog(header.sweep)
+    log.add(0, chunk.fields)
     first = list(chunk.reasons.items())[:_MOST_FAILURES]
     failures = [f"{header.sweep.describe(member)}: {reason}" for member, reason in first]
-    _troubles(flags.messages(), failures, len(chunk.reasons), header.sweep.size)
+    _troubles(log.messages(), failures, len(chunk.reasons), header.sweep.size)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from fpgpu.arrays import Array, at
-from fpgpu.cycles import exact_cycle, smoother, transfers
+from fpgpu.cycles import exact_cycle, smoother
 from fpgpu.cycles.thomas import Thomas
-from fpgpu.cycles.transfers import Stencil
 from fpgpu.discretization import chang_cooper
 from fpgpu.discretization.coefficients import Coefficients
 from fpgpu.discretization.grid import Axis, Grid
 from fpgpu.discretization.rates import Rates, System
+from fpgpu.discretization.resampling import Stencil, transfer
 
 _WIDE_BATCH = 300  # From this many members on, NumPy is quicker with the Thomas algorithm.
 
@@ -94,11 +94,11 @@ class Operators:
 
     def restrict(self, stencils: tuple[Stencil, ...], fine: Array) -> Array:
         """A fine residual on the coarse grid."""
-        return transfers.transfer(stencils, fine)
+        return transfer(stencils, fine)
 
     def prolong(self, stencils: tuple[Stencil, ...], coarse: Array, fine: Array) -> None:
         """Add a coarse correction to `fine`."""
-        fine += transfers.transfer(stencils, coarse)
+        fine += transfer(stencils, coarse)
 
     def may_be_negative(self, values: Array) -> bool:
         """False only if nothing is negative. A device says True rather than wait to find out."""

@@ -5,9 +5,14 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.cycles.operators import ExactCycle, Operators
 from fpgpu.cycles.sparse_direct import jump_matrix
+from fpgpu.cycles.two_level import bordered
 from fpgpu.discretization.rates import System
 
 SMALLEST_RATE = 1e-290
+PRECISION = 1e-16  # To which bisection narrows the range of the logarithm
+_SPARE_MODES = 6
+# Arnoldi's error is rounding times the slowest mode's time. Past this ratio, solve densely.
+_WIDEST_RANGE, _LARGEST_DENSE = 1e10, 3000
 
 
 def _count_below(system: System, trial: Array) -> Array:
@@ -34,7 +39,7 @@ def line_rates(system: System, orders: Array) -> Array:
     parts = int(np.clip(2048 // orders.size, 2, 64))
     low = np.full((*orders.shape, 1), np.log(SMALLEST_RATE / 2))
     width = np.log(2 * system.diagonal().max(axis=1) + 1)[:, None, None] - low
-    for _ in range(int(np.ceil(np.log(1e16) / np.log(parts)))):
+    for _ in range(int(np.ceil(-np.log(PRECISION) / np.log(parts)))):
         width = width / parts
         trial = np.exp(low + width * np.arange(1, parts))
         below = _count_below(system, trial.reshape(members, -1)).reshape(trial.shape)
@@ -66,6 +71,40 @@ def ring_rates(system: System, steady: Array | None, count: int) -> Array:
     return np.sort(modes.real)[:count]
 
 
+def nearest_ring_rates(system: System, steady: Array | None, count: int) -> Array:
+    """As `ring_rates` for a long ring, from the modes nearest zero, by Arnoldi on the inverse.
+
+    A mode of high frequency could decay more slowly than these, so this only refines rates that a
+    dense solve on a coarser grid has found.
+    """
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+    cells = system.sink.size
+    wanted = 2 * count + _SPARE_MODES
+    if wanted > cells // 4:
+        return ring_rates(system, steady, count)
+    solve = ExactCycle.factor(Operators(system.sink.dtype), _pinned(system, steady)).solve
+    if steady is not None:
+        solve = bordered(solve, steady[None])
+    inverse = LinearOperator((cells, cells), lambda v: solve(v.reshape(1, -1))[0], dtype=float)
+    start = np.random.default_rng(0).standard_normal(cells)
+    try:
+        modes = 1 / eigs(inverse, wanted, v0=start, tol=1e-12, return_eigenvectors=False)
+    except ArpackError:
+        modes = np.full(wanted, np.nan)
+    rates = np.sort(modes.real)[:count]
+    resolved = rates[0] > 0 and np.abs(modes).max() < _WIDEST_RANGE * np.abs(modes).min()
+    return rates if resolved or cells > _LARGEST_DENSE else ring_rates(system, steady, count)
+
+
+def _pinned(system: System, steady: Array | None) -> System:
+    """A closed system gets a sink in its fullest cell, which makes it regular."""
+    if steady is None:
+        return system
+    sink = system.diagonal() * (np.arange(steady.size) == steady.argmax())
+    return System(system.down, system.up, sink)
+
+
 def _balanced_jumps(system: System) -> Array:
     """A similar matrix with the same bias on every face, whose eigenvalues are well conditioned."""
     forward, backward = system.up[0], np.roll(system.down[0], -1, axis=1)
@@ -77,9 +116,7 @@ def _balanced_jumps(system: System) -> Array:
 
 def _inverse(system: System, steady: Array | None) -> Array:
     """The inverse of −L, on masses that sum to zero if L is singular."""
-    sink = system.sink
-    if steady is not None:
-        sink = system.diagonal() * (np.arange(steady.size) == steady.argmax())
+    sink = _pinned(system, steady).sink
     shape = (sink.size, sink.size)
     down, up, sinks = (np.broadcast_to(each, shape) for each in (*system.down, *system.up, sink))
     factors = ExactCycle.factor(Operators(sink.dtype), System((down,), (up,), sinks))

@@ -5,31 +5,11 @@ weights carry the cell widths that turn masses into densities and back. Injectio
 quadratic prolongation are those of Butt (2020), section 4.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from fpgpu.arrays import Array, along, at
+from fpgpu.arrays import Array
 from fpgpu.discretization.grid import Axis
-
-
-class Stencil(NamedTuple):
-    """out[i] = Σ_k weights[i, k] · values[indices[i, k]]"""
-
-    indices: Array
-    weights: Array
-
-
-def transfer(stencils: tuple[Stencil, ...], values: Array) -> Array:
-    """Apply one stencil along each cell axis."""
-    for axis, (indices, weights) in enumerate(stencils, -len(stencils)):
-        values = np.asarray(
-            sum(
-                values[at(axis, indices[:, k])] * along(weights[:, k], axis)
-                for k in range(indices.shape[1])
-            )
-        )
-    return values
+from fpgpu.discretization.resampling import Stencil, lagrange_weights
 
 
 def injection(axis: Axis) -> Stencil:
@@ -46,15 +26,6 @@ def aggregation(axis: Axis) -> Stencil:
 
 
 RESTRICTIONS = {"injection": injection, "mean": aggregation}
-
-
-def lagrange_weights(nodes: Array, points: Array) -> Array:
-    """Weights that evaluate the polynomial through each row of `nodes` at that row's point."""
-    weights = np.ones(nodes.shape)
-    for k in range(nodes.shape[1]):
-        for other in set(range(nodes.shape[1])) - {k}:
-            weights[:, k] *= (points - nodes[:, other]) / (nodes[:, k] - nodes[:, other])
-    return weights
 
 
 def quadratic(axis: Axis) -> Stencil:

@@ -9,10 +9,10 @@ from fpgpu.arrays import Array
 from fpgpu.cycles import transfers
 from fpgpu.cycles.linear import LinearSolver
 from fpgpu.cycles.operators import Operators, build_rates, total, upload_stencils
-from fpgpu.cycles.transfers import Stencil
 from fpgpu.discretization.coefficients import Coefficients
 from fpgpu.discretization.grid import Grid
 from fpgpu.discretization.rates import System
+from fpgpu.discretization.resampling import Stencil
 from fpgpu.model.options import RedBlack
 
 _DIVERGED = 1e6  # A cycle that converges may raise the residual at first, but never this much.

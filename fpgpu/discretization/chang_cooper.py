@@ -62,7 +62,9 @@ def exit_rates(coefficients: Coefficients, grid: Grid, xp: Any = np) -> list[Arr
     return rates
 
 
-def currents(coefficients: Coefficients, grid: Grid, density: Array) -> list[Array]:
+def currents(
+    coefficients: Coefficients, grid: Grid, density: Array, closed_at_rest: bool = False
+) -> list[Array]:
     """The flux through every face, for each axis."""
     fluxes = []
     for index, (position, axis) in enumerate(zip(grid.cell_axes, grid.axes, strict=True)):
@@ -71,7 +73,11 @@ def currents(coefficients: Coefficients, grid: Grid, density: Array) -> list[Arr
         beyond = [density[at(position, [end])] for end in (-1, 0)]
         padded = np.concatenate([beyond[0], density, beyond[1]], axis=position)
         flux = forward * padded[at(position, slice(-1))]
-        flux -= backward * padded[at(position, slice(1, None))]
+        returning = backward * padded[at(position, slice(1, None))]
+        traffic = flux + returning if closed_at_rest else None
+        flux -= returning
+        if traffic is not None:
+            flux = _same_through_all_sections(flux, traffic, grid, index)
         fluxes.append(flux.astype(density.dtype, copy=False))
     for index, rate in enumerate(exit_rates(coefficients, grid)):
         axis, position, end = grid.beside(index)
@@ -79,3 +85,23 @@ def currents(coefficients: Coefficients, grid: Grid, density: Array) -> list[Arr
             speed = 0.0 if rate is None else rate * axis.widths[end] * (1 if end else -1)
             fluxes[index // 2][at(position, end)] = speed * density[at(position, end)]
     return fluxes
+
+
+def _same_through_all_sections(flux: Array, traffic: Array, grid: Grid, index: int) -> Array:
+    """At rest the same net flux crosses every section of an axis, and between walls none does.
+
+    In a well it is the difference of two large one-way fluxes, and a tiny one is lost to rounding.
+    So it is taken from the section with the least traffic, and the others are brought into line.
+    """
+    position, ring = grid.cell_axes[index], grid.axes[index].periodic
+    net, through = flux, traffic
+    if grid.ndim > 1:
+        across = grid.cell_axes[1 - index]
+        widths = along(grid.axes[1 - index].widths, across)
+        net, through = ((each * widths).sum(across, keepdims=True) for each in (flux, traffic))
+    quietest = through.argmin(axis=position, keepdims=True)
+    true = np.take_along_axis(net, quietest, position) * ring
+    if grid.ndim == 1:
+        return np.broadcast_to(true, flux.shape).copy()
+    share = np.divide(traffic, through, out=np.zeros(traffic.shape), where=through > 0)
+    return np.asarray((flux - net * share) + true * share)

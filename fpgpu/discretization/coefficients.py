@@ -4,12 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from fpgpu.arrays import Array, along, at
+from fpgpu.arrays import Array, at
 from fpgpu.discretization.grid import Axis, Grid
-
-_NOISE_JUMP = 4  # D that grows by this factor from one centre to the next is taken to jump.
 
 
 @dataclass(frozen=True)
@@ -75,41 +71,3 @@ def _middle_cells(values: Array, axis: Axis, position: int, xp: Any) -> Array:
     ]
     mean: Array = (picks[0] + picks[1] + picks[2]) / 3
     return mean
-
-
-def face_coefficients(
-    drift: Array, diffusion: Array, slope_share: float, axis: Axis, position: int
-) -> tuple[Array, Array]:
-    """Velocity and diffusion on the faces, from the drift there and D on the axis's nodes.
-
-    The flux is (f − slope_share·D′) u − D u′. With the logarithmic mean of D on a face,
-    Chang–Cooper is exact for a linear D, also one that vanishes at a wall.
-    """
-    if diffusion.shape[position] == 1:
-        return drift, diffusion
-    below, above = diffusion[at(position, slice(-1))], diffusion[at(position, slice(1, None))]
-    spacing = along(axis.spacing, position)
-    velocity = drift - slope_share * (above - below) / spacing
-    mean = _logarithmic_mean(below, above)
-    if slope_share == 0:
-        return velocity, mean
-
-    # Where the noise jumps up from next to nothing, its slope would block a drift that in truth
-    # carries mass straight across. There the two fluxes are added instead of their velocities.
-    least = np.minimum(below, above)
-    blocked = np.maximum(below, above) > _NOISE_JUMP * least
-    if not axis.periodic:
-        blocked[at(position, [0, -1])] = False
-    if blocked.any():
-        blocked = blocked & (np.abs(drift) * spacing > least)
-        forward = np.maximum(drift, 0) * spacing + slope_share * below + (1 - slope_share) * mean
-        backward = np.maximum(-drift, 0) * spacing + slope_share * above + (1 - slope_share) * mean
-        mean = np.where(blocked, _logarithmic_mean(forward, backward), mean)
-    return velocity, mean
-
-
-def _logarithmic_mean(a: Array, b: Array) -> Array:
-    """(a − b)/log(a/b), which is h/∫dx/D for a D that is linear between a and b."""
-    low, gap = np.minimum(a, b), np.abs(a - b)
-    with np.errstate(all="ignore"):
-        return np.where(gap > 0, gap / np.log1p(gap / low), low)

@@ -75,12 +75,14 @@ def graded_edges(
 def edges_for(problem: Problem, cells: Any, edges: Any) -> tuple[Array, ...]:
     """The edges on each axis, from the `cells` or `edges` that the user gave."""
     if edges is None:
+        if problem.unbounded and isinstance(problem.start, np.ndarray):
+            raise ProblemError("An array start on an infinite domain needs its edges. Give edges.")
         if cells is None:
             start = problem.start
             fits = isinstance(start, np.ndarray) and start.ndim == problem.dimensions
             cells = np.shape(start) if fits else DEFAULT_CELLS  # type: ignore[arg-type]
         counts = _counts(problem, cells)
-        return tuple(map(_equal_edges, problem.intervals, counts))
+        return tuple(map(_equal_edges, map(_first_window, problem.intervals), counts))
     if problem.dimensions == 2 and not (checks.is_sequence(edges) and len(edges) == 2):
         raise ProblemError("In the plane, edges has two parts. Give edges=(x_edges, y_edges).")
     checked = []
@@ -88,7 +90,8 @@ def edges_for(problem: Problem, cells: Any, edges: Any) -> tuple[Array, ...]:
         edges if problem.dimensions == 2 else [edges], problem.intervals, strict=True
     ):
         line = checks.rising("edges", checks.vector("edges", given, limits.CELLS + 1))
-        if max(abs(line[0] - lo), abs(line[-1] - hi)) > 1e-9 * (hi - lo):
+        gaps = np.abs([line[0] - lo, line[-1] - hi])  # Toward an infinite end, they set the window.
+        if (gaps[np.isfinite(gaps)] > 1e-9 * (line[-1] - line[0])).any():
             raise ProblemError(
                 f"edges run from {line[0]:g} to {line[-1]:g}, but the domain is [{lo:g}, {hi:g}]. "
                 "Make them start and end on the walls."
@@ -98,6 +101,14 @@ def edges_for(problem: Problem, cells: Any, edges: Any) -> tuple[Array, ...]:
     if cells is not None and _counts(problem, cells) != counts:
         raise ProblemError(f"cells is {cells}, but the edges make {counts}. Give only one of them.")
     return tuple(checked)
+
+
+def _first_window(ends: tuple[float, float]) -> tuple[float, float]:
+    """Finite ends, to stand in until the solver has found its window."""
+    lo, hi = ends
+    if math.isinf(lo):
+        lo = -1.0 if math.isinf(hi) else hi - max(abs(hi), 1)
+    return lo, lo + 2 * max(abs(lo), 1) if math.isinf(hi) else hi
 
 
 def _equal_edges(ends: tuple[float, float], cells: int) -> Array:

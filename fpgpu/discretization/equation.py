@@ -1,44 +1,67 @@
 """A problem on a grid, for a block of members: what the time loop asks for its operator."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache, partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from fpgpu.arrays import Array, along, frozen
-from fpgpu.discretization.coefficients import Coefficients, face_coefficients
-from fpgpu.discretization.grid import Grid
+from fpgpu.discretization import ends, faces, quadrature
+from fpgpu.discretization.chang_cooper import face_speeds
+from fpgpu.discretization.coefficients import Coefficients
+from fpgpu.discretization.grid import Axis, Grid
+from fpgpu.discretization.panels import Integrands
+from fpgpu.discretization.start import Start, discrete_start
+from fpgpu.discretization.stretching import Stretch
 from fpgpu.errors import ProblemError
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import CALCULI, Problem
-from fpgpu.model.starts import Shape
 from fpgpu.model.sweep import Block
 
 _NO_TIME = frozen(np.zeros(1))
 _LARGEST = 1e150  # Larger coefficients would overflow when they are squared.
-_LineMasses = Callable[..., Array]  # As `Shape.masses`
+_OFF_POLE = 1e-9  # A sample that falls right on a pole moves by this share of a cell.
 
 
+@dataclass(frozen=True, eq=False)
 class DiscreteEquation:
     """One block's equation on one grid. What does not vary in time is evaluated once.
 
-    `finer` is the grid that an array of starting values belongs to, if not this one.
+    `level` counts the refinements by three from `reported`, the grid of the result, which is also
+    that of an array of starting values. `smooth_start` asks for a start that can be extrapolated.
     """
 
-    def __init__(
-        self, problem: Problem, grid: Grid, block: Block, finer: Grid | None = None
-    ) -> None:
-        self.problem, self.grid, self.block, self._finer = problem, grid, block, finer
-        self._constant: dict[object, Any] = {}
+    problem: Problem
+    grid: Grid
+    block: Block
+    level: int = 0
+    reported: Grid | None = None
+    smooth_start: bool = False
+    open_lures: bool = False  # Whether walls that mass only tends to are let absorb it
 
-    def take(self, rows: Array) -> "DiscreteEquation":
+    @property
+    def home(self) -> Grid:
+        """The grid of the result."""
+        return self.reported or self.grid
+
+    def take(self, rows: Array | slice) -> "DiscreteEquation":
         """The same for some of the members."""
-        return DiscreteEquation(self.problem, self.grid, self.block.take(rows), self._finer)
+        return dataclasses.replace(self, block=self.block.take(rows))
+
+    def on(self, grid: Grid, level: int) -> "DiscreteEquation":
+        """The same on another grid."""
+        return dataclasses.replace(self, grid=grid, level=level, reported=self.home)
 
     def coarsened(self) -> "DiscreteEquation":
-        """The same on the coarse grid."""
-        return DiscreteEquation(self.problem, self.grid.coarse, self.block, self.grid)
+        """The same with three times the spacing."""
+        return self.on(self.grid.coarse, self.level - 1)
+
+    def refined(self) -> "DiscreteEquation":
+        """The same with a third of the spacing."""
+        return self.on(self.grid.fine, self.level + 1)
 
     def parameters(self, shape: tuple[int, ...]) -> dict[str, Any]:
         """The named numbers. Swept ones are arrays, with members on the -1 of `shape`."""
@@ -46,36 +69,29 @@ class DiscreteEquation:
         return fixed | {name: each.reshape(shape) for name, each in self.block.values.items()}
 
     @cached_property
+    def start(self) -> Start:
+        """The masses at t = 0."""
+        return discrete_start(self)
+
+    @cached_property
     def rates_vary(self) -> bool:
         """Whether the operator depends on t. A source that does leaves it as it is."""
         source = self.problem.source_term
         return any("t" in term.names for term in self.problem.terms if term is not source)
+
+    @cached_property
+    def integrated(self) -> set[str]:
+        """The terms that have so far been found rough, and were integrated."""
+        return set()
 
     def coefficients(self, times: Array = _NO_TIME) -> Coefficients:
         """The equation at each of `times`."""
         result: Coefficients = self._once("all", self.problem.terms, partial(self._assemble, times))
         return result
 
-    def _assemble(self, times: Array) -> Coefficients:
-        problem = self.problem
-        faces = [
-            self._once(index, (drift, noise), partial(self._faces, index, times))
-            for index, (drift, noise) in enumerate(zip(problem.drifts, problem.noises, strict=True))
-        ]
-        velocity, diffusion = zip(*faces, strict=True)
-        loss = source = None
-        if losing := problem.loss_term:
-            advice = "A loss is a killing rate: use a source to add mass."
-            loss = self._once("loss", (losing,), lambda: self.sample(losing, times, advice=advice))
-        if adding := problem.source_term:
-            source = self._once(
-                "source", (adding,), lambda: self.sample(adding, times) * self.grid.volumes
-            )
-        walls = tuple(
-            tuple(self.sample(term, times, advice="Make it 0 or more.") for term in arguments)
-            for arguments in problem.wall_arguments
-        )
-        return Coefficients(velocity, diffusion, walls, loss, source)
+    @cached_property
+    def _constant(self) -> dict[object, Any]:
+        return {}
 
     def _once(self, key: object, terms: Sequence[Coefficient], make: Callable[[], Any]) -> Any:
         if key not in self._constant:
@@ -84,15 +100,154 @@ class DiscreteEquation:
             self._constant[key] = make()
         return self._constant[key]
 
-    def _faces(self, index: int, times: Array) -> tuple[Array, Array]:
-        axis, problem = self.grid.axes[index], self.problem
-        drift = self.sample(problem.drifts[index], times, {index: axis.drift_points})
-        advice = "It is an amplitude: make it 0 or more, with abs(...) if need be."
-        noise = self.sample(problem.noises[index], times, {index: axis.noise_points}, advice)
-        slope_share = CALCULI[problem.calculus]
-        return face_coefficients(
-            drift, noise * noise / 2, slope_share, axis, self.grid.cell_axes[index]
+    def _assemble(self, times: Array) -> Coefficients:
+        problem = self.problem
+        pairs = enumerate(zip(problem.drifts, problem.noises, strict=True))
+        velocity, diffusion = zip(
+            *(
+                self._once(index, terms, partial(self._faces, index, times))
+                for index, terms in pairs
+            ),
+            strict=True,
         )
+        loss = source = None
+        if losing := problem.loss_term:
+            loss = self._once("loss", (losing,), partial(self._loss, losing, times))
+        if adding := problem.source_term:
+            source = self._once("source", (adding,), partial(self.masses, adding, times))
+        walls = tuple(
+            tuple(self.sample(term, times, advice="Make it 0 or more.") for term in arguments)
+            for arguments in problem.wall_arguments
+        )
+        return Coefficients(velocity, diffusion, walls, loss, source)
+
+    def _loss(self, term: Coefficient, times: Array) -> Array:
+        advice = "A loss is a killing rate: use a source to add mass."
+        samples = self.sample(term, times, advice=advice)
+        masses = self._integrals(term, times, samples, keep_mean=True)
+        if masses is None:
+            return samples
+        self.block.refuse(masses.swapaxes(0, 1) < 0, ProblemError, f"loss is negative. {advice}")
+        return np.asarray(masses / self.grid.volumes)
+
+    def masses(self, term: Coefficient, times: Array = _NO_TIME, keep_mean: bool = True) -> Array:
+        """A term's integral over each cell, as (time, member, *cells)."""
+        samples = self.sample(term, times)
+        masses = self._integrals(term, times, samples, keep_mean)
+        return samples * self.grid.volumes if masses is None else masses
+
+    def _integrals(
+        self, term: Coefficient, times: Array, samples: Array, keep_mean: bool
+    ) -> Array | None:
+        scope = self.parameters((1, -1)) | {"t": times[:, None]}
+        integrands = Integrands([term], self.problem.axes, scope, 2)
+        masses = quadrature.cell_masses(integrands, term, self.grid, samples, self.level, keep_mean)
+        if masses is not None:
+            self._note_integrated(term.what, masses)
+        return masses
+
+    def _note_integrated(self, what: str, values: Array) -> None:
+        self.integrated.add(what)
+        reason = f"{what} is NaN between the points of the grid. Keep it finite there."
+        self.block.refuse(np.isnan(values).swapaxes(0, 1), ProblemError, reason)
+
+    def _face(self, index: int) -> faces.Face:
+        problem = self.problem
+        return faces.Face(problem.drifts[index], problem.noises[index], CALCULI[problem.calculus])
+
+    def _lines(self, index: int, times: Array) -> Integrands:
+        """The terms of one axis, in rows of (time, member) and in the plane the other axis."""
+        ndim, names = self.grid.ndim + 1, self.problem.axes
+        scope = self.parameters((1, -1, 1)[:ndim]) | {"t": along(times, -ndim)}
+        if ndim > 2:
+            scope[names[1 - index]] = self.grid.axes[1 - index].centres[None, None]
+        return Integrands(self._face(index)[:2], [names[index]], scope, ndim)
+
+    def _faces(self, index: int, times: Array) -> tuple[Array, Array]:
+        """Worked out with this axis last."""
+        axis, position, face = self.grid.axes[index], self.grid.cell_axes[index], self._face(index)
+        advice = "It is an amplitude: make it 0 or more, with abs(...) if need be."
+        drift = self.sample(face.drift, times, {index: axis.drift_points})
+        if face.drift.names & set(self.problem.axes) == set(self.problem.axes[1 - index :][:1]):
+            drift = self._mean_across(face.drift, times, drift, index)
+        noise = self.sample(face.noise, times, {index: axis.noise_points}, advice)
+        drift, noise = drift.swapaxes(position, -1), noise.swapaxes(position, -1)
+        diffusion, lines = noise * noise / 2, self._lines(index, times)
+        found = faces.sampled_faces(drift, diffusion, face.slope_share, axis)
+
+        # A capacity along one axis holds in the plane only if the two motions are independent.
+        others = [set(self.problem.axes) - {name} for name in self.problem.axes]
+        terms = zip(self.problem.drifts, self.problem.noises, others, strict=True)
+        capacities = all((a.names | b.names).isdisjoint(other) for a, b, other in terms)
+        if better := faces.integrated_faces(
+            face, lines, axis, found, diffusion, self.level, capacities
+        ):
+            self._note_integrated(f"{face.drift.what} or {face.noise.what}", better[0] + better[1])
+            found = better
+        for wall in (2 * index, 2 * index + 1):
+            graded = capacities and axis.stretch and axis.stretch.graded[wall % 2]
+            if (graded or self.grid.walls[wall].leaks) and (end := self.behaviour(wall, times)):
+                end = end._replace(reachable=end.reachable | (end.attracting & self.open_lures))
+                found = _at_wall(found, axis, wall % 2, end, bool(graded))
+        return found[0].swapaxes(position, -1), found[1].swapaxes(position, -1)
+
+    def _mean_across(self, term: Coefficient, times: Array, samples: Array, index: int) -> Array:
+        """A drift along one axis that varies only across it, averaged over each face."""
+        if self.grid.ndim == 1:
+            return samples
+        across, name = Grid((self.grid.axes[1 - index],)), self.problem.axes[1 - index]
+        integrands = Integrands([term], [name], self.parameters((1, -1)) | {"t": times[:, None]}, 2)
+        line = samples.reshape(*samples.shape[:2], -1)
+        masses = quadrature.cell_masses(integrands, term, across, line, self.level, keep_mean=False)
+        return samples if masses is None else (masses / across.volumes).reshape(samples.shape)
+
+    def behaviour(self, wall: int, times: Array = _NO_TIME) -> ends.Behaviour | None:
+        """Feller's test at a wall, as (time, member, ...), or None if the wall is regular."""
+        face, (axis, _, end) = self._face(wall // 2), self.grid.beside(wall)
+        name = self.problem.axes[wall // 2]
+        if axis.periodic or (name not in face.noise.names and face.drift.is_polynomial(name)):
+            return None
+        lines = self._lines(wall // 2, times)
+        rows = np.arange(lines.rows).reshape(lines.shape)
+
+        def drift(x: Array) -> Array:
+            return lines.values(face.drift, rows, [x])
+
+        def noise(x: Array) -> Array:
+            return lines.values(face.noise, rows, [x])
+
+        # On graded cells the test needs the axis's own scale, and not that of the smallest cell.
+        width = np.median(axis.widths) if axis.stretch else axis.widths[end]
+        inward = np.asarray(-width if end else width)
+        found = ends.behaviour(drift, noise, face.slope_share, np.asarray(axis.edges[end]), inward)
+        return (
+            found._replace(reachable=found.reachable | ~found.singular)
+            if found.singular.any()
+            else None
+        )
+
+    @cached_property
+    def singular_walls(self) -> list[int]:
+        """The walls at which, for some member, the noise vanishes or the drift is infinite."""
+        places = np.ravel(self.problem.intervals)
+        later = np.ones(1) if self.rates_vary else _NO_TIME  # Noise may vanish everywhere at t = 0.
+        return [
+            wall
+            for wall, end in enumerate(places)
+            if np.isfinite(end) and self.behaviour(wall, later)
+        ]
+
+    @cached_property
+    def graded(self) -> Grid | None:
+        """As many cells, graded toward the singular walls, unless there are none or they are."""
+        axes = list(self.grid.axes)
+        for index, axis in enumerate(axes):
+            wanted = (2 * index in self.singular_walls, 2 * index + 1 in self.singular_walls)
+            stretch = axis.stretch or Stretch(float(axis.edges[0]), float(axis.edges[-1]))
+            if any(wanted) and not any(stretch.graded):
+                stretch = dataclasses.replace(stretch, graded=wanted)
+                axes[index] = Axis(stretch.edges(axis.cells), axis.walls, stretch)
+        return None if axes == list(self.grid.axes) else Grid(tuple(axes))
 
     def sample(
         self,
@@ -120,6 +275,9 @@ class DiscreteEquation:
         low, high = values.min(), values.max()
         if -_LARGEST < low <= high < _LARGEST and (low >= 0 or advice is None):
             return values
+        for name, axis in zip(where, grid.axes, strict=True):
+            scope[name] = scope[name] + _OFF_POLE * axis.widths.min()
+        values = np.where(np.isfinite(values), values, term(scope, ndim))
         wrong = ~(np.abs(values) < _LARGEST) | ((values < 0) & (advice is not None))
 
         def reason(row: int) -> str:
@@ -141,88 +299,34 @@ class DiscreteEquation:
         self.block.refuse(wrong.swapaxes(0, 1), ProblemError, reason)
         return values
 
-    @cached_property
-    def start(self) -> tuple[Array, Array]:
-        """The masses at t = 0, and the flows' totals: what starts on an absorbing wall has left."""
-        problem, grid = self.problem, self.grid
-        if isinstance(problem.start, Shape):
-            masses, totals = self._shaped_start(problem.start)
-        else:
-            masses = self._sampled_start()
-            totals = np.zeros((len(masses), grid.flows))
-        mass = masses.sum(axis=grid.cell_axes) + totals.sum(axis=1)
-        if problem.source is None:
-            self.block.refuse(
-                masses < 0,
-                ProblemError,
-                "initial is negative in places. Give a density of 0 or more.",
-            )
-        if problem.start is not None and (problem.normalize or problem.source is None):
-            self.block.refuse(
-                ~(mass > 0),
-                ProblemError,
-                "The start has no mass on the grid: it lies outside the domain or between cell "
-                "centres. Move it, or use fp.Gaussian or fp.Point, which are exact in mass.",
-            )
-            if problem.normalize:
-                return masses / along(mass, -masses.ndim), totals / mass[:, None]
-        return masses, totals
 
-    @cached_property
-    def start_mass(self) -> Array:
-        """Each start's whole mass."""
-        masses, totals = self.start
-        return np.asarray(masses.sum(axis=self.grid.cell_axes) + totals.sum(axis=1))
+def _at_wall(
+    found: tuple[Array, Array], axis: Axis, upper: int, end: ends.Behaviour, graded: bool
+) -> tuple[Array, Array]:
+    """The faces beside a singular wall: closed if it cannot be reached.
 
-    def _sampled_start(self) -> Array:
-        start = self.problem.start
-        if isinstance(start, Coefficient):
-            return np.asarray(self.sample(start)[0] * self.grid.volumes)
-        if not isinstance(start, np.ndarray):
-            return np.zeros((1, *self.grid.shape))
-        home = self._finer or self.grid
-        if start.shape != home.shape:
-            raise ProblemError(
-                f"initial has shape {start.shape}, but the grid has {home.shape} cells. Give one "
-                "value for each cell, or an fp.Table."
-            )
-        masses: Array = (start * home.volumes)[None]
-        if self._finer:
-            for axis, position in zip(home.axes, home.cell_axes, strict=True):
-                masses = np.add.reduceat(masses, axis.coarse_faces[:-1], axis=position)
-        return masses
-
-    def _shaped_start(self, shape: Shape) -> tuple[Array, Array]:
-        problem, grid = self.problem, self.grid
-        if not any(term.names for terms in problem.start_arguments for term in terms):
-            return _common_start(shape.masses, problem, grid)  # The problem has checked it.
-        arguments = _start_arguments(problem, self.parameters((-1, 1)))
-        for axis, given in zip(grid.axes, arguments, strict=True):
-            faults = [(~np.isfinite(sum(given)), "The start is not finite. Check its arguments.")]
-            for wrong, reason in faults + shape.faults((axis.edges[0], axis.edges[-1]), *given):
-                self.block.refuse(wrong, ProblemError, reason)
-        return _product(shape.masses, grid, arguments)
-
-
-def _start_arguments(problem: Problem, scope: dict[str, Any]) -> list[list[Array]]:
-    return [[term(scope, 2) for term in terms] for terms in problem.start_arguments]
-
-
-@lru_cache(maxsize=2)  # Every block of a sweep asks again, on the fine grid and the coarse.
-def _common_start(on_line: _LineMasses, problem: Problem, grid: Grid) -> tuple[Array, Array]:
-    masses, totals = _product(on_line, grid, _start_arguments(problem, {}))
-    return frozen(masses), frozen(totals)
-
-
-def _product(on_line: _LineMasses, grid: Grid, arguments: list[list[Array]]) -> tuple[Array, Array]:
-    """The masses and totals of a start with one shape on each axis."""
-    pairs = zip(grid.axes, arguments, strict=True)
-    lines = [on_line(axis.edges, axis.walls, *given) for axis, given in pairs]
-    members = max(map(len, lines))
-    totals = np.zeros((members, grid.flows))
-    masses = np.ones(members)
-    for index, line in enumerate(lines):
-        so_far = masses.reshape(members, -1).sum(axis=1, keepdims=True)
-        totals[:, 2 * index : 2 * index + 2] = so_far * line[:, [0, -1]]
-        masses = masses[..., None] * line[:, 1:-1].reshape(len(line), *[1] * index, -1)
-    return masses, totals
+    On the solver's own graded cells, a density that goes as d^α with −1 < α < 0 also gives the
+    last cell its true capacity, which is 2^α/(1 + α) times that of its centre value.
+    """
+    shape = np.broadcast_shapes(
+        *(each.shape for each in found), (*end.reachable.shape, axis.cells + 1)
+    )
+    velocity, diffusion = (np.array(np.broadcast_to(each, shape)) for each in found)
+    closed = ~end.reachable | (not axis.walls[upper].leaks)
+    for values in (velocity, diffusion):
+        values[..., -upper] *= end.reachable
+    if graded:
+        face, power = (-2 if upper else 1), end.density_power
+        power = np.where(closed & end.singular & (power > -1) & (power < 0), power, 0)
+        capacity = 2**power / (1 + power)
+        conductance = diffusion[..., face] / axis.spacing[face]
+        forward, backward = face_speeds(velocity[..., face], conductance)
+        top = np.maximum(
+            *((forward, backward / capacity) if upper else (forward / capacity, backward))
+        )
+        with np.errstate(all="ignore"):
+            peclet = velocity[..., face] / conductance + np.log(capacity) * (1 if upper else -1)
+            changed = faces.from_speeds(top, peclet, axis.spacing[face])
+        for values, new in zip((velocity, diffusion), changed, strict=True):
+            values[..., face] = np.where(power < 0, new, values[..., face])
+    return velocity, diffusion

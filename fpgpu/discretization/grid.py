@@ -7,6 +7,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from fpgpu.arrays import Array, frozen
+from fpgpu.discretization.stretching import Stretch
 from fpgpu.model.walls import Wall, Walls
 
 # Shares of a cell's width: how far inside a wall the noise is sampled, since it may be undefined
@@ -17,10 +18,13 @@ _FEWEST_TO_COARSEN = 6
 
 
 class Axis:
-    """The cells along one direction. Face j lies between cells j - 1 and j."""
+    """The cells along one direction. Face j lies between cells j - 1 and j.
 
-    def __init__(self, edges: Array, walls: Walls) -> None:
-        self.edges, self.walls = frozen(edges.copy()), walls
+    `stretch` is the map that the edges came from, if the solver chose them.
+    """
+
+    def __init__(self, edges: Array, walls: Walls, stretch: Stretch | None = None) -> None:
+        self.edges, self.walls, self.stretch = frozen(edges.copy()), walls, stretch
         self.cells = len(edges) - 1
         self.periodic = walls[0].periodic
         self.length = float(edges[-1] - edges[0])
@@ -74,7 +78,18 @@ class Axis:
     @cached_property
     def coarse(self) -> "Axis":
         """The axis with three times the spacing."""
-        return Axis(self.edges[self.coarse_faces], self.walls)
+        return Axis(self.edges[self.coarse_faces], self.walls, self.stretch)
+
+    @cached_property
+    def fine(self) -> "Axis":
+        """The axis with a third of the spacing."""
+        if self.stretch:
+            edges = self.stretch.edges(3 * self.cells)
+            edges[::3] = self.edges
+        else:
+            thirds = self.edges[:-1, None] + self.widths[:, None] * np.arange(3) / 3
+            edges = np.append(thirds, self.edges[-1])
+        return Axis(edges, self.walls, self.stretch)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +127,11 @@ class Grid:
     def coarse(self) -> "Grid":
         """The grid with three times the spacing."""
         return Grid(tuple(axis.coarse for axis in self.axes))
+
+    @cached_property
+    def fine(self) -> "Grid":
+        """The grid with a third of the spacing."""
+        return Grid(tuple(axis.fine for axis in self.axes))
 
     @cached_property
     def walls(self) -> tuple[Wall, ...]:

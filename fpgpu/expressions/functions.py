@@ -58,13 +58,13 @@ def _heaviside(argument: Any) -> Any:
 CONSTANTS = {"pi": math.pi, "e": math.e}
 
 OPERATORS: dict[type, tuple[str, Function]] = {
-    ast.Add: ("sum", np.add),
-    ast.Sub: ("sum", np.subtract),
-    ast.Mult: ("product", np.multiply),
-    ast.Div: ("product", np.divide),
+    ast.Add: ("add", np.add),
+    ast.Sub: ("subtract", np.subtract),
+    ast.Mult: ("multiply", np.multiply),
+    ast.Div: ("divide", np.divide),
     ast.Pow: ("power", _power),
     ast.Mod: ("mod", np.mod),
-    ast.FloorDiv: ("mod", np.floor_divide),
+    ast.FloorDiv: ("floor_divide", np.floor_divide),
 }
 
 COMPARISONS: dict[type, Function] = {
@@ -102,3 +102,6 @@ FUNCTIONS: dict[str, tuple[Function, int]] = {
     "clip": (np.clip, 3),
     "where": (_where, 3),
 }
+# The label in a tree, for functions with more than one name
+LABELS = {"ln": "log", "minimum": "min", "maximum": "max", "arctan2": "atan2", "pow": "power"}
+LABELS |= {"arc" + name: "a" + name for name in _TRIGONOMETRIC}

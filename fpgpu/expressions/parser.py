@@ -18,6 +18,7 @@ from fpgpu.expressions.functions import (
     COMPARISONS,
     CONSTANTS,
     FUNCTIONS,
+    LABELS,
     OPERATORS,
     both,
     either,
@@ -114,7 +115,8 @@ class _Parser:
             case ast.IfExp(test=test, body=body, orelse=orelse):
                 return apply("where", FUNCTIONS["where"][0], *below(test, body, orelse))
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
-                return apply(name, self.function(name, len(args)), *below(*args))
+                label = LABELS.get(name.lower(), name.lower())
+                return apply(label, self.function(name, len(args)), *below(*args))
             case ast.Tuple():
                 raise self.error("holds a stray comma. Write decimals with a point, as in 0.5")
         raise self.error(

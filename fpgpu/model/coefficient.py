@@ -11,6 +11,7 @@ import numpy as np
 from fpgpu import checks
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
+from fpgpu.expressions.intervals import watched_nodes
 from fpgpu.expressions.parser import parse
 from fpgpu.expressions.tree import Node
 from fpgpu.model.table import Table
@@ -28,7 +29,8 @@ def names_a_callable(spec: object) -> bool:
 class Coefficient:
     """A function of the variables in `names`.
 
-    `tree` is its syntax where that is known, and `spec` is how a run file would give it.
+    `tree` is its syntax and `table` its points, where it has them.
+    `spec` is how a run file would give it.
     """
 
     what: str
@@ -36,11 +38,16 @@ class Coefficient:
     function: Callable[[Scope], Any]
     spec: Any
     tree: Node | None = None
+    table: Table | None = None
 
     @property
     def is_callable(self) -> bool:
         """Whether this is the user's own code, which no file can hold."""
         return names_a_callable(self.spec)
+
+    def is_polynomial(self, name: str) -> bool:
+        """Whether this is known to be a polynomial in one variable, and so smooth."""
+        return name not in self.names or bool(self.tree and not watched_nodes(self.tree, [name]))
 
     def __call__(self, scope: Scope, ndim: int) -> Array:
         """Values with `ndim` axes. An axis along which nothing varies has length 1."""
@@ -59,7 +66,7 @@ def coefficient(what: str, given: object, names: Collection[str]) -> Coefficient
         return Coefficient(what, tree.names, tree, tree.value, tree)
     if isinstance(given, Table):
         spec = {"table": {"x": given.x.tolist(), "values": given.values.tolist()}}
-        return Coefficient(what, frozenset("x"), partial(_look_up, given), spec)
+        return Coefficient(what, frozenset("x"), partial(_look_up, given), spec, table=given)
     if callable(given):
         return _from_callable(what, given, names)
     raise ProblemError(
@@ -122,10 +129,18 @@ class _Call:
             if np.ndim(given.get("t", 0.0)) == 0:
                 raise
         # `if t < 1` and math.sin(t) are natural to write, and need one time per call.
-        parts = [self._once({**given, "t": float(t)}) for t in given["t"].ravel()]
-        stacked = np.stack(np.broadcast_arrays(*parts))
-        trailing = stacked.shape[2:] or (1,) * (given["t"].ndim - 1)
-        return stacked.reshape(-1, *trailing)
+        shape = np.broadcast_shapes(*map(np.shape, given.values()))
+        times, result = given["t"], np.empty(shape)
+        if times.size == len(times) and len(shape) == times.ndim:
+            for row, t in enumerate(times.ravel().tolist()):
+                rows = {name: _row(value, row, len(shape)) for name, value in given.items()}
+                result[row : row + 1] = self._once(rows | {"t": t})
+            return result
+        for t in np.unique(times).tolist():
+            now = np.broadcast_to(times == t, shape)
+            picked = {name: np.broadcast_to(value, shape)[now] for name, value in given.items()}
+            result[now] = self._once(picked | {"t": t})
+        return result
 
     def _once(self, given: dict[str, Any]) -> Array:
         shape = np.broadcast_shapes(*(np.shape(value) for value in given.values()))
@@ -142,3 +157,7 @@ class _Call:
         if np.broadcast_shapes(result.shape, shape) != shape:
             raise ValueError(f"it returned shape {result.shape} for arguments of shape {shape}")
         return result.reshape((1,) * (len(shape) - result.ndim) + result.shape)
+
+
+def _row(values: Any, row: int, ndim: int) -> Any:
+    return values[row : row + 1] if np.ndim(values) == ndim and len(values) > 1 else values

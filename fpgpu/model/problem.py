@@ -1,6 +1,8 @@
 """The equation to solve."""
 
 import keyword
+import math
+import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NoReturn, TypeAlias
@@ -13,7 +15,7 @@ from fpgpu.errors import ProblemError
 from fpgpu.model.coefficient import Coefficient, CoefficientLike, coefficient
 from fpgpu.model.starts import Shape
 from fpgpu.model.table import Table
-from fpgpu.model.walls import Boundary, walls_of
+from fpgpu.model.walls import Boundary, facing_infinity, walls_of
 
 AXES = ("x", "y")
 # How much of the slope of D = σ²/2 each convention subtracts from the drift in the flux.
@@ -24,6 +26,7 @@ ARGUMENTS = (
 )  # fmt: skip
 # Squares and products of lengths must neither overflow nor underflow.
 _SHORTEST, _LONGEST = 1e-100, 1e100
+_INFINITY = r"([-−+]?)\s*(?:inf|infinity|∞)"
 
 Interval: TypeAlias = Sequence[float | str] | Array
 Domain: TypeAlias = Interval | Sequence[Interval]
@@ -54,6 +57,7 @@ class Problem:
     sigma : coefficient, or one or a pair in the plane
         The noise amplitude. The diffusion coefficient is sigma²/2.
     domain : (lo, hi) or ((x0, x1), (y0, y1))
+        An end may be infinite. The solver then finds a window that holds the answer.
     initial : Gaussian, Point, Uniform, array of cell values or coefficient, optional
         The density at t = 0. A steady state needs none.
     params : dict of str to float, optional
@@ -100,7 +104,9 @@ class Problem:
         self.intervals = _intervals(domain)
         self.dimensions = len(self.intervals)
         self.axes = AXES[: self.dimensions]
-        self.walls = walls_of(boundary, self.dimensions)
+        self.walls = tuple(
+            map(facing_infinity, walls_of(boundary, self.dimensions), self.intervals)
+        )
         spelt = calculus.lower().replace("ô", "o") if isinstance(calculus, str) else calculus
         self.calculus = checks.choice("calculus", spelt, CALCULI)
         self._given_normalize = normalize
@@ -178,6 +184,11 @@ class Problem:
         return any("t" in term.names for term in self.terms)
 
     @property
+    def unbounded(self) -> bool:
+        """Whether an end of the domain is infinite."""
+        return bool(np.isinf(self.intervals).any())
+
+    @property
     def has_exit(self) -> bool:
         """Whether mass can leave by a wall."""
         return any(wall.leaks for pair in self.walls for wall in pair)
@@ -198,7 +209,7 @@ class Problem:
             if self.dimensions > 1:
                 raise ProblemError(f"A Table cannot give {what} in the plane. Use a callable.")
             ((lo, hi),) = self.intervals
-            slack = 1e-9 * (hi - lo)
+            slack = 1e-9 * min(hi - lo, np.ptp(given.x))
             if given.x[0] > lo + slack or given.x[-1] < hi - slack:
                 raise ProblemError(
                     f"The table for {what} spans [{given.x[0]:g}, {given.x[-1]:g}] and does not "
@@ -263,6 +274,14 @@ def _constant_sigma(sigma: object, names: list[str]) -> float | None:
     return amplitude
 
 
+def _end(which: str, given: Any) -> float:
+    if isinstance(given, str) and (word := re.fullmatch(_INFINITY, given.strip().lower())):
+        return -math.inf if word[1] in ("-", "−") else math.inf
+    if isinstance(given, float | np.floating) and math.isinf(given):
+        return float(given)
+    return constant(f"The domain's {which} end", given)
+
+
 def _intervals(domain: Any) -> tuple[tuple[float, float], ...]:
     def is_pair(value: Any) -> bool:
         return checks.is_sequence(value) and len(value) == 2
@@ -272,14 +291,11 @@ def _intervals(domain: Any) -> tuple[tuple[float, float], ...]:
         raise ProblemError(
             f"domain is {checks.brief(domain)}. Give (lo, hi), or ((x0, x1), (y0, y1))."
         )
-    intervals = tuple(
-        (constant("The domain's lower end", lo), constant("The domain's upper end", hi))
-        for lo, hi in pairs
-    )
+    intervals = tuple((_end("lower", lo), _end("upper", hi)) for lo, hi in pairs)
     for lo, hi in intervals:
         if lo >= hi:
             raise ProblemError(f"The domain [{lo:g}, {hi:g}] is empty. Give lo below hi.")
-        if not _SHORTEST < hi - lo < _LONGEST:
+        if not (_SHORTEST < hi - lo < _LONGEST or math.isinf(lo) or math.isinf(hi)):
             raise ProblemError(f"The domain [{lo:g}, {hi:g}] is out of scale. Change the units.")
     return intervals
 

@@ -24,7 +24,7 @@ def problem_to_spec(problem: Problem) -> dict[str, Any]:
     spec = {
         "drift": per_axis([part.spec for part in problem.drifts]),
         "sigma": problem.values.get("sigma", per_axis([part.spec for part in problem.noises])),
-        "domain": per_axis([list(ends) for ends in problem.intervals]),
+        "domain": per_axis([_ends_to_spec(ends) for ends in problem.intervals]),
         "initial": _start_to_spec(problem.start),
         "params": dict(problem.params),
         "source": problem.source_term and problem.source_term.spec,
@@ -36,6 +36,10 @@ def problem_to_spec(problem: Problem) -> dict[str, Any]:
         "normalize": problem.normalize,
     }
     return {key: value for key, value in spec.items() if value is not None}
+
+
+def _ends_to_spec(ends: tuple[float, float]) -> list[float | str]:
+    return [end if np.isfinite(end) else str(end) for end in ends]  # JSON has no infinity.
 
 
 def _plain(value: Any) -> Any:

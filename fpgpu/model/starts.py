@@ -1,6 +1,7 @@
 """Starting densities that are exact in mass, however narrow."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, TypeAlias
 
@@ -55,6 +56,14 @@ class Shape(ABC):
     @abstractmethod
     def masses(edges: Array, walls: Walls, *arguments: Array) -> Array:
         """The mass on the lower wall, in each cell, and on the upper wall."""
+
+    @staticmethod
+    @abstractmethod
+    def quadrature(*arguments: Array) -> tuple[Array, Sequence[float], Array]:
+        """Points and weights with the shape's first moments, and the width of cell that it needs.
+
+        The points stand for the shape on wider cells, if it ends within that width of them.
+        """
 
 
 def _outside(ends: tuple[float, float], *positions: Array) -> Fault:
@@ -113,6 +122,10 @@ class Point(Shape):
                 masses[:, slot] = 0
         return masses
 
+    @staticmethod
+    def quadrature(*arguments: Array) -> tuple[Array, Sequence[float], Array]:
+        return arguments[0], [1.0], np.zeros(len(arguments[0]))
+
 
 @dataclass(frozen=True)
 class Gaussian(Shape):
@@ -156,6 +169,11 @@ class Gaussian(Shape):
             cells = cells + np.where(straddles, 1 - lower - upper, np.abs(upper - lower))
         return _with_empty_walls(cells)
 
+    @staticmethod
+    def quadrature(*arguments: Array) -> tuple[Array, Sequence[float], Array]:
+        mean, std = arguments  # Gauss–Hermite
+        return mean + std * np.sqrt(3) * np.arange(-1, 2), [1 / 6, 2 / 3, 1 / 6], 2 * std[:, 0]
+
 
 @dataclass(frozen=True)
 class Uniform(Shape):
@@ -182,6 +200,12 @@ class Uniform(Shape):
     def masses(edges: Array, walls: Walls, *arguments: Array) -> Array:
         lo, hi = arguments
         return _with_empty_walls(np.diff(np.clip(edges, lo, hi)) / (hi - lo))
+
+    @staticmethod
+    def quadrature(*arguments: Array) -> tuple[Array, Sequence[float], Array]:
+        lo, hi = arguments  # Gauss–Legendre
+        points = (lo + hi) / 2 + (hi - lo) / 2 * np.sqrt(3 / 5) * np.arange(-1, 2)
+        return points, [5 / 18, 4 / 9, 5 / 18], (hi - lo)[:, 0] / 2
 
 
 SHAPES: dict[str, type[Shape]] = {"gaussian": Gaussian, "point": Point, "uniform": Uniform}

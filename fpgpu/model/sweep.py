@@ -139,7 +139,10 @@ class Sweep:
 
     def block(self, start: int, stop: int) -> "Block":
         """The members with flat indices from `start` up to `stop`."""
-        index = np.arange(start, stop)
+        return self.pick(np.arange(start, stop))
+
+    def pick(self, index: Array) -> "Block":
+        """The members with these flat indices."""
         if self.is_table or len(self.values) < 2:
             picks: Any = [index] * len(self.values)
         else:

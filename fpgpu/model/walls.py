@@ -3,6 +3,7 @@
 Each kind of wall is one class, and nothing outside this file tests which kind a wall is.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, TypeAlias
@@ -95,6 +96,14 @@ def walls_of(boundary: Any, dimensions: int) -> tuple[Walls, ...]:
             raise ProblemError("Only one end of an axis is periodic. Make both so, or neither.")
         walls.append((lower, upper))
     return tuple(walls)
+
+
+def facing_infinity(walls: Walls, ends: tuple[float, float]) -> Walls:
+    """The walls of an axis. Nothing reaches an infinite end, so its window is closed there."""
+    if walls[0].periodic and any(map(math.isinf, ends)):
+        raise ProblemError("A periodic axis cannot be infinite. Give the ends of one period.")
+    lower, upper = (Reflecting() if math.isinf(ends[at]) else walls[at] for at in (0, 1))
+    return lower, upper
 
 
 def wall_to_spec(wall: Wall, plain: Callable[[Any], Any]) -> Any:

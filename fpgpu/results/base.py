@@ -35,13 +35,17 @@ class Result:
     Attributes
     ----------
     warnings : ndarray of int
-        For each member, the sum of its flags: 1 for a coarse grid, 2 for strong drift,
-        4 for a layer at a wall, 8 for a long step.
+        For each member, the sum of its flags: 1 for a coarse grid, 8 for a long step, 16 for
+        rounding, 32 for an accuracy out of reach, and 64 for too few cells to show the density.
+    refinement : ndarray of int
+        How many times the member's grid was refined by three.
     status : ndarray of int
         0 if solved. In a batch, 1 for bad input and 2 for no convergence, with NaN values.
     """
 
     warnings, status = Field[IntArray](), Field[IntArray]()
+
+    refinement = Field[IntArray]()
 
     def __init__(self, header: Header, chunk: Chunk, problem: Problem | None = None) -> None:
         self._header, self._chunk, self._problem = header, chunk, problem
@@ -60,6 +64,15 @@ class Result:
     def settings(self) -> dict[str, Any]:
         """The options that decided the numbers."""
         return self._header.settings
+
+    @property
+    def error_estimate(self) -> FloatArray | None:
+        """Each member's measured error, or None with ``estimate_error=False``.
+
+        For a density it is the L1 error at the worst output, relative to the mass there. Otherwise
+        it is the largest relative error of the probabilities, the time or the rates.
+        """
+        return self._shaped("error_estimate") if "error_estimate" in self._chunk.fields else None
 
     @property
     def reasons(self) -> dict[int, str]:

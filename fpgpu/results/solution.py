@@ -1,24 +1,30 @@
 """A density over time or at rest."""
 
+import warnings
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fpgpu.arrays import Array, FloatArray, IntArray, along
+from fpgpu.arrays import Array, FloatArray, IntArray
 from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.discretization.grid import Axis, Grid
+from fpgpu.discretization.stretching import Stretch
+from fpgpu.errors import AccuracyWarning
 from fpgpu.model.coefficient import CoefficientLike, coefficient
 from fpgpu.model.problem import AXES, Problem
 from fpgpu.model.spec import has_callable_term, problem_from_spec
 from fpgpu.results.base import Field, Result
 from fpgpu.results.currents import CURRENTS, currents
+from fpgpu.results.expectation import Densities, expectation
 from fpgpu.storage.header import Status
 
 _PIECE = 2**18  # Values of the density to work on at once
 # Currents wait until they are asked for. A user may change the density in place before that, so
 # it is copied when it is first handed out, unless it has more bytes than this.
 _LARGEST_COPY = 2**28
+# An expectation warns above this error, or if it is below this many of a cycle's tolerances.
+_EXPECTATION_ERROR, _CYCLE_NOISE = 1e-2, 10
 
 
 class Solution(Result):
@@ -40,6 +46,8 @@ class Solution(Result):
         The relative drift that rounding left in the mass balance, before it was scaled away.
     least_density : ndarray, (*sweep)
         The smallest value of the density.
+    cell_means : ndarray, (*sweep, t)
+        1 where the density holds the mean of each cell, because centre values could not carry it.
     steps, cycles : ndarray of int, (*sweep)
         Time steps, and two-level cycles over all of them.
     direct : ndarray, (*sweep)
@@ -55,6 +63,7 @@ class Solution(Result):
     wall_mass = Field[FloatArray]()
     mass_error = Field[FloatArray]()
     least_density = Field[FloatArray]()
+    cell_means = Field[IntArray]()
     steps = Field[IntArray]()
     cycles = Field[IntArray]()
     direct = Field[IntArray]()
@@ -100,11 +109,6 @@ class Solution(Result):
         entries = np.stack([variance[..., 0], across, across, variance[..., 1]], axis=-1)
         return entries.reshape(*variance.shape, 2)
 
-    @property
-    def error_estimate(self) -> FloatArray | None:
-        """Each member's estimated L1 error at its worst output, or None if not asked for."""
-        return self._shaped("error_estimate") if "error_estimate" in self._chunk.fields else None
-
     def expectation(self, f: CoefficientLike) -> FloatArray:
         """The integral of f times the density. Mass that has left counts as zero.
 
@@ -117,43 +121,86 @@ class Solution(Result):
         -------
         numpy.ndarray
             Shape (*sweep, t).
+
+        Warns
+        -----
+        AccuracyWarning
+            If the cells are too wide to integrate f against the density to 1%.
         """
-        grid, density = self._grid, self._flat("density")
-        spec, sweep = self._header.problem, self._header.sweep
+        grid, header, stored = self._grid, self._header, self._chunk.fields
+        spec, sweep, density = header.problem, header.sweep, self._flat("density")
+        density = density if self.t is not None else density[:, None]
         scope: dict[str, Any] = {name: np.float64(value) for name, value in spec["params"].items()}
         if isinstance(spec["sigma"], int | float):
             scope["sigma"] = np.float64(spec["sigma"])
-        lines = {
-            name: (values, -density.ndim)
-            for name, values in sweep.block(0, sweep.size).values.items()
-        }
         if self.t is not None:
-            lines["t"] = (self.t, 1 - density.ndim)
-        for name, axis, position in zip(AXES, grid.axes, grid.cell_axes, strict=False):
-            lines[name] = (axis.centres, position)
-        for name, (values, position) in lines.items():
-            scope[name] = along(values, position)[(None,) * (density.ndim + position)]
-        weights = coefficient("f", f, list(scope))(scope, density.ndim) * grid.volumes
-        flat = (each.reshape(*each.shape[: -grid.ndim], -1) for each in (density, weights))
-        integral = np.vecdot(*flat)
-        shaped: FloatArray = integral.reshape(sweep.shape + integral.shape[1:])[()]
+            scope["t"] = self.t[None]
+        term = coefficient("f", f, [*AXES[: grid.ndim], *scope])
+
+        found = np.empty((3, *density.shape[:2]))
+        size = max(_PIECE // density[0].size, 1) if term.names & set(sweep.values) else sweep.size
+        for first in range(0, sweep.size, size):
+            rows = slice(first, min(first + size, sweep.size))
+            swept = sweep.block(rows.start, rows.stop).values
+            mass, refined, means = (
+                stored.get(name, stored["status"] * 0)[rows].reshape(len(density[rows]), -1)
+                for name in ("mass", "refinement", "cell_means")
+            )
+            with np.errstate(all="ignore"):
+                found[:, rows] = np.broadcast_arrays(
+                    *expectation(
+                        term,
+                        scope | {name: values[:, None] for name, values in swept.items()},
+                        grid,
+                        Densities(density[rows], mass, refined > 0, means > 0),
+                    )
+                )
+        self._warn_of_expectation(*found[1:])
+        shaped: FloatArray = found[0].reshape(sweep.shape + self._flat("mass").shape[1:])[()]
         return shaped
+
+    def _warn_of_expectation(self, errors: Array, sizes: Array) -> None:
+        later = slice(int(self.t is not None and self.t[0] == 0), None)
+        checked = self.settings.get("estimate_error") and not self._chunk.fields["warnings"].all()
+        cycle = self.settings.get("red_black")
+        cycled = (self._chunk.fields["direct"] == 0)[:, None]
+        if checked and (errors[:, later] > _EXPECTATION_ERROR).any():
+            message = (
+                f"The cells are too wide for this expectation: its measured error is up to "
+                f"{np.nanmax(errors[:, later]):.1e}. Solve with more cells."
+            )
+        elif checked and cycle and (cycled & (sizes < _CYCLE_NOISE * cycle["tol"]))[:, later].any():
+            message = (
+                "This expectation rests on a tail that is smaller than the cycle's tolerance. "
+                "Solve with cycle='exact', which keeps the relative accuracy of tails."
+            )
+        else:
+            return
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
 
     @cached_property
     def _grid(self) -> Grid:
         coords, pairs = self._header.coords, zip(AXES, self._header.walls, strict=False)
-        return Grid(tuple(Axis(coords[f"{name}_edge"], pair) for name, pair in pairs))
+        graded = self._header.settings.get("stretch") or [None, None]
+        return Grid(
+            tuple(
+                Axis(coords[f"{name}_edge"], pair, stretch and Stretch(*stretch))
+                for (name, pair), stretch in zip(pairs, graded, strict=False)
+            )
+        )
 
     def _flat(self, name: str) -> Array:
-        stored = self._chunk.fields
-        if "density" in stored and not any(each in stored for each in CURRENTS):
+        chunk = self._chunk
+        if "density" in chunk.fields and (chunk.currents_wait or not self._has_currents()):
             if name in CURRENTS:
-                stored.update(self._currents())
-                self._as_solved = None
+                self._fill_currents()
             elif name == "density" and self._as_solved is None:
-                density = stored[name]
+                density = chunk.fields[name]
                 self._as_solved = density.copy() if density.nbytes <= _LARGEST_COPY else density
         return super()._flat(name)
+
+    def _has_currents(self) -> bool:
+        return any(name in self._chunk.fields for name in CURRENTS)
 
     def _equation_problem(self) -> Problem:
         if self._problem is not None:
@@ -165,21 +212,31 @@ class Solution(Result):
             )
         return problem_from_spec({**self._header.problem, "initial": None}, None)
 
-    def _currents(self) -> dict[str, Array]:
+    def _fill_currents(self) -> None:
         """The currents of the density as it was solved, a few members at a time."""
         stored, sweep, problem = self._chunk.fields, self._header.sweep, self._equation_problem()
         density = stored["density"] if self._as_solved is None else self._as_solved
         times = np.empty(0) if self.t is None else self.t
-        size = max(_PIECE // density[0].size, 1)
-        found: dict[str, Array] = {}
-        for first in range(0, sweep.size, size):
-            block = sweep.block(first, min(first + size, sweep.size))
-            block = block.take(stored["status"][block.index] == Status.SOLVED)
-            if not len(block):
-                continue
-            equation = DiscreteEquation(problem, self._grid, block)
-            for name, values in currents(equation, times, density[block.index]).items():
-                if name not in found:
-                    found[name] = np.full((sweep.size, *values.shape[1:]), np.nan, values.dtype)
-                found[name][block.index] = values
-        return found
+        wanted = stored["status"] == Status.SOLVED
+        refined = stored.get("refinement", 0 * wanted) > 0
+        if self._chunk.currents_wait:
+            wanted &= ~refined
+        elif refined.any():
+            warnings.warn(
+                "The currents were not kept, and those that follow from the reported density are "
+                "less accurate for the members that were refined. Solve with keep='all'.",
+                AccuracyWarning,
+                stacklevel=5,
+            )
+        members, size = np.flatnonzero(wanted), max(_PIECE // density[0].size, 1)
+        for first in range(0, len(members), size):
+            block = sweep.pick(members[first : first + size])
+            with np.errstate(all="ignore"):
+                found = currents(
+                    DiscreteEquation(problem, self._grid, block), times, density[block.index]
+                )
+            for name, values in found.items():
+                if name not in stored:
+                    stored[name] = np.full((sweep.size, *values.shape[1:]), np.nan, values.dtype)
+                stored[name][block.index] = values
+        self._chunk.currents_wait, self._as_solved = False, None

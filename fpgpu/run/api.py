@@ -13,14 +13,16 @@ from fpgpu.model.options import CycleLike
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import SweepLike
 from fpgpu.results.currents import CURRENTS
+from fpgpu.results.flags import WarningLog
 from fpgpu.results.solution import Solution
 from fpgpu.results.summaries import FirstPassage, Spectrum
 from fpgpu.run import catalogue, runner
 from fpgpu.storage import files
 from fpgpu.storage.header import Chunk, Header
 from fpgpu.tasks import TASKS, task_named
-from fpgpu.tasks.accuracy import WarningLog
+from fpgpu.tasks.context import Context
 from fpgpu.tasks.job import DEFAULT_TOL, make_job
+from fpgpu.tasks.window import with_chosen_cells
 
 
 def solve(
@@ -31,13 +33,15 @@ def solve(
     tol: float = DEFAULT_TOL,
     scheme: str = "bdf2",
     max_dt: float | None = None,
+    accuracy: float | None = None,
+    estimate_error: bool = True,
     cells: Cells = None,
     edges: Edges = None,
     sweep: SweepLike = None,
     backend: str = "auto",
     cycle: CycleLike = "auto",
     dtype: DTypeLike = "float64",
-    estimate_error: bool = False,
+    keep: str = "all",
     threads: int | None = None,
 ) -> Solution:
     """The density over time.
@@ -54,6 +58,13 @@ def solve(
     scheme : {"bdf2", "bdf1"}
     max_dt : float, optional
         A cap on automatic steps.
+    accuracy : float, optional
+        The relative error allowed, from the grid and the steps together. Each member is refined
+        until it meets this, and `cells` or `edges` only say where the density is reported. It is
+        5e-3 by default. Without it, giving `cells`, `edges`, `dt`, an array start or the red-black
+        cycle fixes the grid, and the error is then only measured.
+    estimate_error : bool
+        Whether to measure the error. False also turns off all refining, and nearly all warnings.
     cells : int or pair, optional
         Equal cells on each axis. By default 243, or as many as an array `initial` has.
     edges : array_like or pair, optional
@@ -65,8 +76,8 @@ def solve(
     cycle : {"auto", "exact", "red-black"} or RedBlack
         "auto" is exact on a line. In the plane it is red-black with a direct fallback.
     dtype : {"float64", "float32"}
-    estimate_error : bool
-        Also solve on the coarse grid, and fill `Solution.error_estimate`.
+    keep : {"all", "density", "moments"}
+        "density" keeps no currents, and "moments" no densities either.
     threads : int, optional
         How many blocks of members to solve at once. Numba uses all cores by default.
 
@@ -82,7 +93,7 @@ def solve(
     Warns
     -----
     AccuracyWarning
-        Once, if the grid or the step is too coarse for some members.
+        Once, if some members miss the accuracy, or are over 1% off on a fixed grid.
 
     Examples
     --------
@@ -91,29 +102,21 @@ def solve(
     >>> fp.solve(ou, [1]).mean.round(3)
     array([0.368])
     """
-    options: dict[str, Any] = {
-        "times": times,
-        "dt": dt,
-        "tol": tol,
-        "scheme": scheme,
-        "max_dt": max_dt,
-    }
-    options |= {"cycle": cycle, "dtype": dtype, "estimate_error": estimate_error}
-    return Solution(
-        *_run("solve", problem, cells, edges, sweep, backend, threads, options), problem
-    )
+    return Solution(*_run("solve", **locals()), problem)
 
 
 def steady_state(
     problem: Problem,
     *,
+    accuracy: float | None = None,
+    estimate_error: bool = True,
     cells: Cells = None,
     edges: Edges = None,
     sweep: SweepLike = None,
     backend: str = "auto",
     cycle: CycleLike = "auto",
     dtype: DTypeLike = "float64",
-    estimate_error: bool = False,
+    keep: str = "all",
     threads: int | None = None,
 ) -> Solution:
     """The density at rest: of mass 1 in a closed domain, or where sinks balance a source.
@@ -122,7 +125,7 @@ def steady_state(
     ----------
     problem : Problem
         Its coefficients must not depend on t. Its start is not used.
-    cells, edges, sweep, backend, cycle, dtype, estimate_error, threads
+    accuracy, estimate_error, cells, edges, sweep, backend, cycle, dtype, keep, threads
         As for `solve`.
 
     Returns
@@ -141,14 +144,14 @@ def steady_state(
     >>> round(float(fp.steady_state(fp.Problem("-x", 1, (-6, 6))).variance), 9)
     0.5
     """
-    options = {"cycle": cycle, "dtype": dtype, "estimate_error": estimate_error}
-    found = _run("steady_state", problem, cells, edges, sweep, backend, threads, options)
-    return Solution(*found, problem)
+    return Solution(*_run("steady_state", **locals()), problem)
 
 
 def first_passage(
     problem: Problem,
     *,
+    accuracy: float | None = None,
+    estimate_error: bool = True,
     cells: Cells = None,
     edges: Edges = None,
     sweep: SweepLike = None,
@@ -163,7 +166,7 @@ def first_passage(
     ----------
     problem : Problem
         It needs a start and an absorbing wall, and must not depend on t.
-    cells, edges, sweep, backend, cycle, dtype, threads
+    accuracy, estimate_error, cells, edges, sweep, backend, cycle, dtype, threads
         As for `solve`.
 
     Returns
@@ -177,16 +180,15 @@ def first_passage(
     >>> fp.first_passage(walk).probability.round(4)
     array([0.1192, 0.8808])
     """
-    options = {"cycle": cycle, "dtype": dtype}
-    return FirstPassage(
-        *_run("first_passage", problem, cells, edges, sweep, backend, threads, options)
-    )
+    return FirstPassage(*_run("first_passage", **locals()))
 
 
 def relaxation_rates(
     problem: Problem,
     count: int,
     *,
+    accuracy: float | None = None,
+    estimate_error: bool = True,
     cells: Cells = None,
     edges: Edges = None,
     sweep: SweepLike = None,
@@ -204,7 +206,7 @@ def relaxation_rates(
         It must not depend on t. Its start and its source play no part.
     count : int
         How many rates. The zero of a steady state is left out.
-    cells, edges, sweep, backend, threads
+    accuracy, estimate_error, cells, edges, sweep, backend, threads
         As for `solve`.
 
     Returns
@@ -218,10 +220,7 @@ def relaxation_rates(
     >>> fp.relaxation_rates(fp.Problem("-x", 1, (-6, 6)), 3).round(2)
     array([1., 2., 3.])
     """
-    found = _run(
-        "relaxation_rates", problem, cells, edges, sweep, backend, threads, {"count": count}
-    )
-    return np.asarray(Spectrum(*found).rates)
+    return np.asarray(Spectrum(*_run("relaxation_rates", **locals())).rates)
 
 
 def load(path: str | os.PathLike[str]) -> Solution | FirstPassage | Spectrum:
@@ -245,22 +244,12 @@ def load(path: str | os.PathLike[str]) -> Solution | FirstPassage | Spectrum:
     return cast(Solution | FirstPassage | Spectrum, task_named(header.task).result(header, chunk))
 
 
-def _run(
-    task: str,
-    problem: Problem,
-    cells: Cells,
-    edges: Edges,
-    sweep: SweepLike,
-    backend: str,
-    threads: int | None,
-    options: dict[str, Any],
-) -> tuple[Header, Chunk]:
-    shared = {"cells": cells, "edges": edges, "backend": backend, "threads": threads}
-    job = make_job(TASKS[task], problem, sweep, options | shared)
+def _run(task: str, problem: Problem, sweep: SweepLike, **options: Any) -> tuple[Header, Chunk]:
+    job = make_job(TASKS[task], problem, sweep, options)
     engine = backends.select(job.backend)
-    header = catalogue.header_for(job, engine.name)
     # Currents wait until they are asked for. But a callable might have changed by then.
     eager = any(term.is_callable for term in problem.terms)
+    header = catalogue.header_for(job, engine.name)
     names = [name for name in header.variables if eager or name not in CURRENTS]
 
     members, size = job.sweep.size, runner.block_size(job, engine.block_cells)
@@ -268,11 +257,13 @@ def _run(
         members * header.member_bytes(names) + runner.working_bytes(job, min(size, members)),
         "Ask for fewer members, times or cells, or write it to disk with fp.run_batch.",
     )
+    if (chosen := with_chosen_cells(job, Context(engine))).grid is not job.grid:
+        job, header = chosen, catalogue.header_for(chosen, engine.name)
     if members > size and len(job.times):  # Bad input should not wait behind a long run.
         for block in runner.blocks(job, 8 * size, 0, members):
             runner.check_input(job, block)
-    chunk = runner.Runner(job, engine, header, names, tolerant=False).run(0, members)
-    flags = WarningLog(job.sweep)
-    flags.add(0, chunk.fields["warnings"])
-    flags.warn(stacklevel=3)
+    chunk = runner.Runner(job, engine, header, tolerant=False, eager=eager).run(0, members)
+    log = WarningLog(job.sweep)
+    log.add(0, chunk.fields)
+    log.warn(stacklevel=3)
     return header, chunk

@@ -14,8 +14,9 @@ from fpgpu.errors import BackendError, ConvergenceError, FpgpuError, ProblemErro
 from fpgpu.model.sweep import Block
 from fpgpu.results.currents import CURRENTS, currents
 from fpgpu.storage.header import Chunk, Header, Status
+from fpgpu.tasks import window
 from fpgpu.tasks.context import Cancelled, Context
-from fpgpu.tasks.job import Job
+from fpgpu.tasks.job import Fields, Job
 
 # A task without steps does little for each cell, and needs this many more to pay for a call.
 _STATIC_FACTOR = 8
@@ -26,6 +27,7 @@ _OUTPUT_FACTOR = 32
 _LANES, _VERY_LONG = 16, 2**16
 # Arrays as large as a density that a solve holds at its peak: in all, and for each output
 _WORKING_ARRAYS, _ARRAYS_PER_OUTPUT = 40, 6
+_FLOAT32_RANGE = 1e33  # A density's peak must leave room for its tails.
 
 
 def block_size(job: Job, block_cells: int) -> int:
@@ -75,16 +77,17 @@ def blocks(job: Job, size: int, start: int, stop: int) -> Iterator[Block]:
 
 
 class Runner:
-    """Fills a `Chunk` with the named fields.
+    """Fills a `Chunk` with the header's fields.
 
-    If it is `tolerant`, a member that fails gets a status, a reason and NaN.
+    If it is `tolerant`, a member that fails gets a status, a reason and NaN. Unless it is `eager`,
+    the currents of members that were not refined are left for later.
     """
 
     def __init__(
-        self, job: Job, backend: Backend, header: Header, names: list[str], tolerant: bool
+        self, job: Job, backend: Backend, header: Header, tolerant: bool, eager: bool = True
     ) -> None:
         self._job, self._backend, self._header = job, backend, header
-        self._names, self._tolerant = names, tolerant
+        self._names, self._tolerant, self._eager = list(header.variables), tolerant, eager
         self._fits = self._size = block_size(job, backend.block_cells)
 
     def run(
@@ -92,6 +95,7 @@ class Runner:
     ) -> Chunk:
         """Solve the members from `start` up to `stop`."""
         chunk = self._header.empty_chunk(start, stop, self._names)
+        chunk.currents_wait = not self._eager and any(name in chunk.fields for name in CURRENTS)
         cancel = threading.Event()
 
         def work(first: int) -> None:
@@ -141,22 +145,23 @@ class Runner:
         # Overflow on the way is harmless or ends in a check, so NumPy need not remark on it.
         with np.errstate(all="ignore"):
             try:
-                found = job.task.solve(job, context, equation)
+                found = job.task.answer(job, context, equation)
             except Trapped as trapped:
                 reason = f"The problem cannot be solved: {trapped}. Add noise."
                 raise block.error(np.ones(1, bool), ProblemError, reason) from None
-            if any(name in self._names for name in CURRENTS):
-                density = np.broadcast_to(
-                    found["density"], (len(block), *found["density"].shape[1:])
-                )
-                found |= currents(equation, job.times, density)
+            if self._eager and any(name in self._names for name in CURRENTS):
+                found |= _all_currents(job, equation, found)
+            if job.problem.unbounded and job.estimate_error and "density" in found:
+                found["warnings"] = found["warnings"] | window.outgrown(job, found["density"])
+            if job.dtype != float and "density" in found:
+                _refuse_out_of_range(block, found["density"])
         return found
 
     def _store(self, block: Block, found: dict[str, Array], chunk: Chunk) -> None:
         rows = block.index - chunk.start
         contiguous = rows[-1] - rows[0] == len(rows) - 1
         for name, values in chunk.fields.items():
-            if name != "status":
+            if name != "status" and (name in found or name not in CURRENTS):
                 values[slice(rows[0], rows[-1] + 1) if contiguous else rows] = found[name]
 
     def _without_failures(self, block: Block, error: FpgpuError, chunk: Chunk) -> Block:
@@ -164,6 +169,28 @@ class Runner:
         status = Status.BAD_INPUT if isinstance(error, ProblemError) else Status.NOT_CONVERGED
         chunk.fail(reasons, status)
         return block.take(~np.isin(block.index, list(reasons)))
+
+
+def _all_currents(job: Job, equation: DiscreteEquation, found: Fields) -> Fields:
+    """Refined members bring their currents. The others' follow from their density."""
+    members = len(equation.block)
+    refined = np.broadcast_to(found["refinement"] > 0, members)
+    if refined.all():
+        return {}
+    density = np.broadcast_to(found["density"], (members, *found["density"].shape[1:]))
+    derived = currents(equation, job.times, density)
+    if not refined.any():
+        return derived
+    return {name: np.where(refined, found[name].T, each.T).T for name, each in derived.items()}
+
+
+def _refuse_out_of_range(block: Block, density: Array) -> None:
+    peak = np.abs(density).reshape(len(density), -1).max(axis=1)
+    block.refuse(
+        (peak > _FLOAT32_RANGE) | ((peak < 1 / _FLOAT32_RANGE) & (peak > 0)),
+        ProblemError,
+        "In these units float32 cannot hold the density. Use dtype='float64', or other units.",
+    )
 
 
 def _on_threads(

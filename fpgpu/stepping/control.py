@@ -36,6 +36,11 @@ _SAFETY = 0.6
 _LEAST_GAIN = 1.25
 # A halving has stalled if runs that nearly agree come no closer. That is rounding.
 _NEARLY_AGREE, _NO_CLOSER, _MOST_STALLS = 1e-3, 0.9, 3
+# Small numbers may err by this many times tol, relative to their own size.
+_SMALL_NUMBER_SLACK = 10
+LEAST_MASS = 1e-30  # Below this share of the most mass, what is left is not followed.
+# At an accuracy of 5e-3, a flow is followed down to 1e-5 of its last total and 1e-15 of the mass.
+_TRICKLE, _RAREST, _LARGEST_SHARE = 5e-8, 5e-18, 0.1
 
 # Takes a plan's steps, and returns the trajectory and each member's mass error
 Run: TypeAlias = Callable[[DiscreteEquation, Plan, int], tuple[Trajectory, Array]]
@@ -47,7 +52,8 @@ class Controlled(NamedTuple):
     trajectory: Trajectory
     steps: Array
     mass_error: Array
-    time_error: Array
+    time_error: Array  # Relative to the mass that is left
+    plans: list[tuple[Array, Plan]]  # Rows, and the steps that they took
 
 
 def _checkpoints(equation: DiscreteEquation, times: Array) -> Array:
@@ -66,9 +72,12 @@ def _checkpoints(equation: DiscreteEquation, times: Array) -> Array:
 
 
 def coarsest_plan(
-    equation: DiscreteEquation, times: Array, max_dt: float | None
+    equation: DiscreteEquation, times: Array, max_dt: float | None, graded: bool = True
 ) -> tuple[Plan, int]:
-    """Steps that grow with the time since the last sudden change, and the number of slots."""
+    """Steps that grow with the time since the last sudden change, and the number of slots.
+
+    Unless they are `graded`, they are equal from each such change to the next output.
+    """
     recorded = np.concatenate([times, _checkpoints(equation, times)])
     slot_at = {time: slot for slot, time in enumerate(recorded.tolist())}
     features = jumps = np.empty(0)
@@ -85,7 +94,7 @@ def coarsest_plan(
         nodes.tolist(), feature_lengths.tolist(), np.isin(nodes, jumps).tolist(), strict=True
     ):
         if jumped:
-            age = (node - now) * _FIRST_AGE
+            age = (node - now) * (_FIRST_AGE if graded else 1 / _GROWTH)
         if node - now <= _SAME_TIME * node:  # A jump on an output time, to within rounding
             spans.append((node, 1, slot_at.get(node, -1), jumped))
             now, jumped = node, jumped or jumps_here
@@ -101,17 +110,37 @@ def coarsest_plan(
     plan = Plan(*map(np.array, zip(*spans, strict=True)))
     if max_dt is not None:
         counts = np.maximum(plan.counts, steps_within(plan.lengths, max_dt))
-        plan = dataclasses.replace(plan, counts=counts)
+        plan = plan.with_counts(counts)
     return plan, len(recorded)
 
 
-def _distance(a: Trajectory, b: Trajectory) -> Array:
-    """The L1 distance for each member and slot, relative to the most mass in play."""
+def flow_floors(totals: Array, mass: Array, accuracy: float) -> Array:
+    """The sizes below which totals, (member, output, flow), are not followed relative to their own.
+
+    The first trickle into a wall takes far more work than all else. So it is measured against a
+    share of what that wall takes in the end, which grows as more digits are asked for.
+    """
+    largest = np.abs(totals).max(axis=1, keepdims=True)
+    share = min(_TRICKLE / accuracy, _LARGEST_SHARE)
+    return np.asarray(np.maximum(share * largest, _RAREST / accuracy * mass[:, None, None]))
+
+
+def _distances(a: Trajectory, b: Trajectory, accuracy: float | None) -> Array:
+    """L1 distances, (kind, member, slot).
+
+    The first kind is relative to the most mass in play, the second to the mass that is left, and
+    with an `accuracy` the third is that of each flow's total.
+    """
     cell_axes = tuple(range(2, a.masses.ndim))
-    gap = np.abs(a.masses - b.masses).sum(axis=cell_axes)
-    gap = gap + np.abs(a.totals - b.totals)[..., :ADDED].sum(axis=2)
-    size = np.abs(a.masses).sum(axis=cell_axes) + np.abs(a.totals[..., :ADDED]).sum(axis=2)
-    return np.asarray(gap / np.maximum(size.max(axis=1, keepdims=True), 1e-300))
+    gap, left = (np.abs(each).sum(cell_axes) for each in (a.masses - b.masses, a.masses))
+    gone, gone_gap = np.abs(a.totals[..., :ADDED]), np.abs(a.totals - b.totals)[..., :ADDED]
+    most = np.maximum((left + gone.sum(axis=2)).max(axis=1, keepdims=True), 1e-300)
+    flows = 0 * gap
+    if accuracy and gone.any():
+        flows = (gone_gap / np.maximum(gone, flow_floors(gone, most[:, 0], accuracy))).max(axis=2)
+    return np.stack(
+        [(gap + gone_gap.sum(2)) / most, gap / np.maximum(left, LEAST_MASS * most), flows]
+    )
 
 
 def _rows(trajectory: Trajectory, rows: Array) -> Trajectory:
@@ -127,15 +156,19 @@ def integrate_to_tolerance(
     order: int,
     tol: float,
     max_dt: float | None,
+    accuracy: float | None,
     report: Callable[[float], None],
+    graded: bool = True,
 ) -> Controlled:
     """Solve a block to `tol`. `report` gets the number of members that are done.
+
+    With an `accuracy`, the flows' totals are also followed relative to their own size.
 
     If halving the steps shrinks the error g-fold, two runs that lie d apart leave the finer
     with the error d/(g − 1), as in Richardson's estimate. In theory g = 2^order.
     """
-    base, slots = coarsest_plan(equation, times, max_dt)
-    members, outputs = len(equation.block), len(times)
+    base, slots = coarsest_plan(equation, times, max_dt, graded)
+    grid, members, outputs = equation.grid, len(equation.block), len(times)
     gain = 2**order
     recorded_at = np.zeros(slots)
     recorded_at[base.slots[base.slots >= 0]] = base.ends[base.slots >= 0]
@@ -146,7 +179,7 @@ def integrate_to_tolerance(
         masses=earlier.masses[:, :outputs].copy(),
         totals=earlier.totals[:, :outputs].copy(),
     )
-    found = Controlled(result, *np.zeros((3, members)))
+    found = Controlled(result, np.zeros(members, int), np.zeros(members), np.zeros(members), [])
     pending = np.arange(members)
     refinement = np.ones(len(base.ends), np.int64)
     horizon, last_distance, stalls = times[-1], np.zeros((members, slots)), np.zeros(members)
@@ -156,7 +189,7 @@ def integrate_to_tolerance(
         refinement[base.ends <= horizon] *= 2
         tapered = refinement[base.ends <= horizon][-1] * np.minimum(horizon / base.ends, 1)
         refinement = np.maximum(refinement, tapered.astype(np.int64))
-        plan = dataclasses.replace(base, counts=base.counts * refinement)
+        plan = base.with_counts(base.counts * refinement)
         equation.block.refuse(
             (stalls >= _MOST_STALLS) | (plan.steps > limits.STEPS),
             ConvergenceError,
@@ -164,7 +197,11 @@ def integrate_to_tolerance(
             "more do not help. Raise tol, use scheme='bdf2' and float64, or give dt.",
         )
         latest, mass_error = run(equation, plan, slots)
-        distance = _distance(latest, earlier)
+        whole, of_left, of_flows = _distances(latest, earlier, accuracy)
+        small = np.maximum(of_left, of_flows) / _SMALL_NUMBER_SLACK
+        small[:, outputs:] = 0
+        affordable = 2 * plan.steps * grid.size <= limits.REFINED_WORK[grid.ndim]
+        distance = np.maximum(whole, small) if affordable else whole
         # Believe the scheme's order only as far as the last halving has borne it out.
         shrinkage = np.clip(np.nan_to_num(last_distance / distance), _LEAST_GAIN, gain)
         error = distance / (shrinkage - 1)
@@ -176,7 +213,9 @@ def integrate_to_tolerance(
         result.totals[rows] = latest.totals[done, :outputs]
         result.cycles[rows], result.direct = latest.cycles[done], latest.direct
         found.steps[rows], found.mass_error[rows] = plan.steps, mass_error[done]
-        found.time_error[rows] = error[done, :outputs].max(axis=1)
+        left = np.maximum(whole, of_left) / (shrinkage - 1)
+        found.time_error[rows] = left[done, :outputs].max(axis=1)
+        found.plans.extend([(rows, plan)] if len(rows) else [])
         report(members - int((~done).sum()))
         if done.all():
             result.repaired[:] = 0  # Whatever the repair did is part of the measured error.

@@ -1,5 +1,6 @@
 """Plans of time steps, and how they are cut into stages for a backend."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +15,9 @@ from fpgpu.stepping.bdf import Stage, Steps
 # A short step says little about a much longer one, so BDF2 restarts at ratios above these. The
 # second holds for a step that is longer than all time before it.
 _LARGEST_RATIO, _LARGEST_EARLY_RATIO = 100, 3
+# A start with this share of its mass in one cell makes the history negative at once. Repairing that
+# would be an error of first order, so its first steps go without, until they have smoothed it.
+_SHARP, _GRACE = 0.2, 12
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,14 @@ class Plan:
     def steps(self) -> int:
         """The number of steps in all."""
         return int(self.counts.sum())
+
+    def with_counts(self, counts: Array) -> "Plan":
+        """The same spans with other numbers of steps."""
+        return Plan(self.ends, counts.astype(np.int64), self.slots, self.restarts)
+
+    def step_ends(self) -> Array:
+        """The time after each step."""
+        return np.cumsum(np.repeat(self.lengths / self.counts, self.counts))
 
     @property
     def lengths(self) -> Array:
@@ -74,24 +86,35 @@ def _sizes_and_ratios(plan: Plan) -> tuple[Array, Array]:
 
 
 def stages(
-    plan: Plan, equation: DiscreteEquation, order: int, longest: int, signed: Array
+    plan: Plan,
+    equation: DiscreteEquation,
+    order: int,
+    longest: int,
+    signed: Array,
+    repair: bool = True,
 ) -> Iterator[Stage]:
     """The plan in stages of at most `longest` steps. Each asks `equation` for its operators.
 
-    `signed` marks the members whose density may be negative at the start.
+    `signed` marks the members whose density may be negative at the start. Without `repair`, BDF2
+    stays linear, and may leave small negative values.
     """
     sizes, first_ratio = _sizes_and_ratios(plan)
     beyond = np.cumsum(plan.counts)
 
-    for first in range(0, plan.steps, longest):
-        index = np.arange(first, min(first + longest, plan.steps))
+    masses, cell_axes = equation.start.masses, equation.grid.cell_axes
+    sharp = masses.max(axis=cell_axes) > _SHARP**equation.grid.ndim * equation.start.mass
+    grace = _GRACE if sharp.any() and plan.counts[0] >= 2 * _GRACE else 0
+    firsts = sorted({*range(0, grace, longest), *range(grace, plan.steps, longest)})
+
+    for first, stop in itertools.pairwise([*firsts, plan.steps]):
+        index = np.arange(first, stop)
         span = np.searchsorted(beyond, index, side="right")
         remaining = beyond[span] - 1 - index
         ratio = np.where(remaining == plan.counts[span] - 1, first_ratio[span], 1.0)
         gamma, beta = bdf.formula(sizes[span], ratio * (order - 1))
         coefficients = equation.coefficients(plan.ends[span] - remaining * sizes[span])
 
-        repair_until = np.where(signed, 0, len(index))
+        repair_until = np.where(signed | (not repair) | (sharp & (first < grace)), 0, len(index))
         if coefficients.source is not None:
             negative = coefficients.source.min(axis=equation.grid.cell_axes) < 0
             turns = np.where(negative.any(axis=0), negative.argmax(axis=0), len(index))

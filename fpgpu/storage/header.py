@@ -13,10 +13,10 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
 from fpgpu.model.sweep import Sweep
-from fpgpu.model.walls import Walls, walls_of
+from fpgpu.model.walls import Walls, facing_infinity, walls_of
 from fpgpu.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 REASON = "reason"
 WALL_NAMES = ("left", "right", "bottom", "top")
 
@@ -43,6 +43,8 @@ class Chunk:
     start: int
     fields: dict[str, Array]
     reasons: dict[int, str] = field(default_factory=dict)
+    # In memory, the currents of members that were not refined wait until they are asked for.
+    currents_wait: bool = False
 
     def __len__(self) -> int:
         return len(self.fields["status"])
@@ -93,7 +95,8 @@ class Header:
     @property
     def walls(self) -> tuple[Walls, ...]:
         """The walls of each axis."""
-        return walls_of(self.problem["boundary"], 1 + ("y" in self.coords))
+        domain = np.array(self.problem["domain"], float).reshape(-1, 2)
+        return tuple(map(facing_infinity, walls_of(self.problem["boundary"], len(domain)), domain))
 
     @property
     def sweep_dims(self) -> dict[str, int]:

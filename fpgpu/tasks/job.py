@@ -1,32 +1,42 @@
-"""A task, and a job: a task with its problem and all its options, checked."""
+"""A job: a task with its problem and all its options, checked."""
 
 import dataclasses
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from fpgpu import backends, checks, limits
 from fpgpu.arrays import Array
 from fpgpu.discretization.edges import edges_for
-from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.discretization.grid import Axis, Grid
 from fpgpu.errors import ProblemError
 from fpgpu.model import options
-from fpgpu.model.options import Cycle
+from fpgpu.model.options import Cycle, RedBlack
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import Sweep
 from fpgpu.model.walls import Walls
-from fpgpu.results.base import Result
-from fpgpu.storage.header import Variable
-from fpgpu.tasks.context import Context
+from fpgpu.stepping.plan import Plan
+
+if TYPE_CHECKING:
+    from fpgpu.tasks.base import Task
 
 # The options of every task, and of those that solve linear systems
-SHARED_OPTIONS = ("cells", "edges", "backend", "threads")
+SHARED_OPTIONS = ("accuracy", "estimate_error", "cells", "edges", "backend", "threads")
 SOLVING_OPTIONS = (*SHARED_OPTIONS, "cycle", "dtype")
-DEFAULT_TOL = 1e-4
+DEFAULT_TOL, DEFAULT_ACCURACY = 1e-4, 5e-3
+# The least accuracy that the levels can verify, and that a result's float type can hold
+_LEAST_ACCURACY = {"float64": 1e-11, "float32": 1e-6}
+# Below this accuracy, steps are refined with the cells and extrapolated. From it on they are
+# controlled on each grid, and may cause the following share of the error.
+_EXTRAPOLATE_BELOW, _STEPS_SHARE = 1e-3, 0.1
+# The tolerances of steps that only check an answer, and of those that only find its window
+_CHECKING_TOL, _PILOT_TOL = 4e-4, 1e-2
+# Where the solver chooses the grid, a cycle in the plane goes on until its residual is this share
+# of the accuracy in a step, and this small at rest, where nothing else would mend its tails.
+_CYCLE_SHARE, _CYCLE_TOL_AT_REST = 1e-3, 1e-12
+KEEPS = ("all", "density", "moments")
 # Below these, rounding outweighs the difference between two runs.
 _LEAST_TOL = {"float64": 1e-10, "float32": 1e-5}
 
@@ -34,46 +44,30 @@ _LEAST_TOL = {"float64": 1e-10, "float32": 1e-5}
 Fields: TypeAlias = dict[str, Array]
 
 
-class Task(ABC):
-    """A question about a problem: its options, checks, fields and solve."""
+def take(fields: Fields, rows: Array) -> Fields:
+    """The fields of some members."""
+    return {name: values[rows] if len(values) > 1 else values for name, values in fields.items()}
 
-    name: ClassVar[str]  # That of its public function
-    options: ClassVar[tuple[str, ...]]
-    result: ClassVar[type[Result]]
 
-    def check(self, problem: Problem, grid: Grid) -> None:
-        """Refuse a problem of which the question cannot be asked."""
-        if problem.varies_in_time:
-            raise ProblemError(
-                f"{self.name} needs coefficients that do not depend on t, for otherwise nothing "
-                "comes to rest. Remove t, or follow the density with solve."
-            )
-
-    def check_members(self, job: "Job", equation: DiscreteEquation) -> None:
-        """Raise for members with bad input, as `solve` would, but with no work done."""
-        equation.coefficients()
-
-    @abstractmethod
-    def variables(self, job: "Job") -> dict[str, Variable]:
-        """The fields that `solve` returns, but for `warnings`, which every task does."""
-
-    @abstractmethod
-    def solve(self, job: "Job", context: Context, equation: DiscreteEquation) -> Fields:
-        """The answer for one block of members."""
-
-    def require_start(self, problem: Problem) -> None:
-        """Refuse a problem with no start."""
-        if problem.initial is None:
-            raise ProblemError(
-                f"{self.name} needs a start. Give initial, such as fp.Gaussian(0, 0.2)."
-            )
+def merged(parts: list[tuple[Array, Fields]], members: int) -> Fields:
+    """The fields of a block, from those of its rows. A field that some rows lack is 0 in them."""
+    if len(parts) == 1:
+        return parts[0][1]
+    found: Fields = {}
+    for rows, fields in parts:
+        for name, values in fields.items():
+            if name not in found:
+                kind = np.result_type(*(each[name] for _, each in parts if name in each))
+                found[name] = np.zeros((members, *values.shape[1:]), kind)
+            found[name][rows] = values
+    return found
 
 
 @dataclass(frozen=True)
 class Job:
     """See `fpgpu.solve` for the meaning of the options."""
 
-    task: Task
+    task: "Task"
     problem: Problem
     sweep: Sweep
     grid: Grid
@@ -88,6 +82,39 @@ class Job:
     max_dt: float | None
     scheme: str
     count: int
+    keep: str
+    accuracy: float | None  # None if the grid and the steps are just those that were given
+    given_edges: bool
+    chooses_cells: bool
+    plan: Plan | None = None  # The steps on the first level, where they are refined with the cells
+    memo: dict[Any, Any] = dataclasses.field(default_factory=dict)  # What all blocks share
+
+    @property
+    def goal(self) -> float:
+        """The accuracy, or its default."""
+        return self.accuracy or DEFAULT_ACCURACY
+
+    @property
+    def extrapolates(self) -> bool:
+        """Whether all levels take the same steps, refined by three."""
+        return self.accuracy is not None and (self.goal < _EXTRAPOLATE_BELOW or self.dt is not None)
+
+    def for_refining(self) -> "Job":
+        """The job on a finer grid. Its cycle cannot fail, and float32 would waste the cells."""
+        cycle = self.cycle if self.cycle.direct else options.cycle_for("auto", self.grid.shape)
+        tol = self.goal * _STEPS_SHARE if self.tol == DEFAULT_TOL else self.tol
+        return dataclasses.replace(self, cycle=cycle, tol=tol, dtype=np.dtype(float))
+
+    def for_checking(self, automatic_steps: bool = False) -> "Job":
+        """The job on a grid that only serves to measure an error."""
+        tol = _CHECKING_TOL if automatic_steps else min(4 * self.tol, max(self.tol, _CHECKING_TOL))
+        job = dataclasses.replace(self.for_refining(), tol=tol, dtype=self.dtype)
+        return dataclasses.replace(job, dt=None, scheme="bdf2") if automatic_steps else job
+
+    def for_piloting(self) -> "Job":
+        """The job on a grid that only serves to see where the mass lies."""
+        job = self.for_refining().for_checking(automatic_steps=True)
+        return dataclasses.replace(job, tol=_PILOT_TOL, accuracy=None)
 
     def settings(self) -> dict[str, Any]:
         """The options that decide the numbers, as plain data. Times and edges are coordinates."""
@@ -98,18 +125,23 @@ class Job:
             "red_black": iterate and dataclasses.asdict(iterate),
             "dtype": self.dtype.name,
         }
-        for name in ("dt", "tol", "max_dt", "scheme", "estimate_error", "count"):
+        if any(axis.stretch for axis in self.grid.axes):
+            maps = (axis.stretch for axis in self.grid.axes)
+            settings["stretch"] = [
+                each and [*dataclasses.astuple(each)[:-1], [*each.graded]] for each in maps
+            ]
+        for name in ("dt", "tol", "max_dt", "scheme", "estimate_error", "accuracy", "count"):
             if name in self.task.options:
                 settings[name] = getattr(self, name)
         return settings
 
 
-def make_job(task: Task, problem: Problem, sweep: Any, given: dict[str, Any]) -> Job:
+def make_job(task: "Task", problem: Problem, sweep: Any, given: dict[str, Any]) -> Job:
     """Check the options `given` for a task. No array as large as a result is made."""
     if not isinstance(problem, Problem):
         raise ProblemError(f"problem is {checks.brief(problem)}. Build one with fp.Problem(...).")
     for name in given:
-        if name not in task.options:
+        if name not in (*task.options, "keep"):
             raise checks.unknown(f"option of {task.name}:", name, task.options)
     checked_sweep = Sweep.of(sweep, problem.values)
     dtype = options.float_type(given.get("dtype", "float64"))
@@ -128,23 +160,72 @@ def make_job(task: Task, problem: Problem, sweep: Any, given: dict[str, Any]) ->
     grid = _grid(tuple(each.tobytes() for each in edges), problem.walls)
     threads = given.get("threads")
     task.check(problem, grid)
+    cycle = options.cycle_for(given.get("cycle", "auto"), grid.shape)
+    estimates = checks.flag("estimate_error", given.get("estimate_error", True))
+    fixed = any(given.get(name) is not None for name in ("cells", "edges", "dt"))
+    fixed |= isinstance(problem.start, np.ndarray) or not (cycle.direct and estimates)
+    accuracy = _accuracy(given.get("accuracy"), dtype, estimates) or (
+        None if fixed else DEFAULT_ACCURACY
+    )
+    if accuracy:
+        tol = min(tol, max(accuracy * _STEPS_SHARE, _LEAST_TOL[dtype.name]))
+        if cycle.iterate and cycle.direct:
+            limit = min(cycle.iterate.tol, accuracy * _CYCLE_SHARE)
+            cycle = Cycle(RedBlack(tol=limit if len(times) else _CYCLE_TOL_AT_REST), direct=True)
     return Job(
         task=task,
         problem=problem,
         sweep=checked_sweep,
         grid=grid,
-        cycle=options.cycle_for(given.get("cycle", "auto"), grid.shape),
+        cycle=cycle,
         dtype=dtype,
         backend=backends.check_name(given.get("backend", "auto")),
         threads=None if threads is None else checks.whole("threads", threads, 1, limits.WORKERS),
-        estimate_error=checks.flag("estimate_error", given.get("estimate_error", False)),
+        estimate_error=estimates,
         times=times,
         dt=dt,
         tol=tol,
         max_dt=max_dt,
         scheme=checks.choice("scheme", given.get("scheme", "bdf2"), options.SCHEME_ORDERS),
         count=checks.whole("count", given.get("count", 1), 1, grid.size - 1),
+        keep=keep_name(given.get("keep", "all")),
+        accuracy=accuracy,
+        given_edges=given.get("edges") is not None,
+        chooses_cells=bool(accuracy)
+        and given.get("cells") is None
+        and not isinstance(problem.start, np.ndarray),
     )
+
+
+def _accuracy(given: object, dtype: np.dtype[Any], estimates: bool) -> float | None:
+    if given is None:
+        return None
+    accuracy, least = checks.positive("accuracy", given), _LEAST_ACCURACY[dtype.name]
+    if not least <= accuracy < 1:
+        raise ProblemError(
+            f"accuracy is {accuracy:g}. It is a relative error: give less than 1, and in "
+            f"{dtype.name} at least {least:g}."
+        )
+    if not estimates:
+        raise ProblemError("accuracy needs the error estimate. Leave out estimate_error=False.")
+    return accuracy
+
+
+def keep_name(given: object) -> str:
+    """One of KEEPS, from a word or from a list of fields."""
+    if not isinstance(given, list | tuple):
+        return checks.choice("keep", given, KEEPS)
+    wanted = {
+        checks.choice(
+            "keep", each, (*KEEPS, "mass", "mean", "variance", "covariance", "absorbed", "current")
+        )
+        for each in given
+    }
+    if not wanted:
+        raise ProblemError(f"keep is empty. Choose from: {', '.join(KEEPS)}.")
+    if wanted & {"all", "current"}:
+        return "all"
+    return "density" if "density" in wanted else "moments"
 
 
 @lru_cache(maxsize=1)  # A loop of small solves spends a third of its time on grid tables.

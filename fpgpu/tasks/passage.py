@@ -1,23 +1,31 @@
 """Exit probabilities and mean exit times, for one block of members."""
 
+import dataclasses
+
 import numpy as np
 
+from fpgpu.arrays import Array
 from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.discretization.grid import Grid
 from fpgpu.errors import ProblemError
 from fpgpu.model.problem import Problem
 from fpgpu.results.summaries import FirstPassage
 from fpgpu.storage.header import Variable
-from fpgpu.tasks import accuracy
+from fpgpu.tasks import comparison
+from fpgpu.tasks.base import Task
 from fpgpu.tasks.context import Context
 from fpgpu.tasks.integration import EFFORT, effort, flows, stationary
-from fpgpu.tasks.job import SOLVING_OPTIONS, Fields, Job, Task
+from fpgpu.tasks.job import SOLVING_OPTIONS, Fields, Job
+
+_RAREST = 1e-280  # Smaller odds are lost to underflow.
+_NEVER = 1e-14  # If a larger share of the mass never leaves, the mean time is infinite.
 
 
 class FirstPassageTask(Task):
     """Where and how soon the start leaves."""
 
     name, options, result = "first_passage", SOLVING_OPTIONS, FirstPassage
+    numbers = ("probability", "lost", "mean_time")
 
     def check(self, problem: Problem, grid: Grid) -> None:
         super().check(problem, grid)
@@ -42,15 +50,44 @@ class FirstPassageTask(Task):
         spent in it, and each wall's outflow is the probability of leaving there.
         """
         grid = equation.grid
-        start, absorbed_at_once = equation.start
-        mass = equation.start_mass
+        start, absorbed_at_once, mass = equation.start
+        equation, lures = _with_open_lures(equation)
         trajectory = stationary(job, context, equation, start)
         odds = flows((trajectory.totals[:, 0] + absorbed_at_once) / mass[:, None])
-        time = trajectory.masses.sum(axis=grid.cell_axes, dtype=np.float64)
-        density = trajectory.masses / grid.volumes
+        time = trajectory.masses.sum(axis=grid.cell_axes, dtype=np.float64)[:, 0] / mass
+        never = (odds["absorbed"] * lures).sum(axis=1) > _NEVER
         return effort(trajectory) | {
-            "probability": odds["absorbed"],
+            "probability": odds["absorbed"] * ~lures,
             "lost": odds["lost"],
-            "mean_time": time[:, 0] / mass,
-            "warnings": accuracy.unresolved(context.backend, density, grid, time + 1e-30),
+            "mean_time": np.where(never, np.inf, time),
+            "occupation": trajectory.masses / grid.volumes,
         }
+
+    def distances(self, job: Job, fine: Fields, coarse: Fields) -> list[Array]:
+        return [comparison.relative(fine[name], coarse[name], _RAREST) for name in self.numbers]
+
+    def expected_gain(self, job: Job, coarse: DiscreteEquation, fields: Fields) -> Array | float:
+        return comparison.peclet_gain(coarse.coefficients(), coarse.grid, fields["occupation"])
+
+    def occupation(self, job: Job, context: Context, equation: DiscreteEquation) -> Array:
+        return stationary(job, context, equation, equation.start.masses).masses
+
+    def unconfined(self) -> str:
+        return (
+            "The mean exit time is infinite: some mass wanders off toward infinity. For the "
+            "chance of each exit, put an absorbing wall far out."
+        )
+
+
+def _with_open_lures(equation: DiscreteEquation) -> tuple[DiscreteEquation, Array]:
+    """Which walls, (member, wall), draw mass in for ever without its reaching them.
+
+    The equation that is returned lets that mass go, so that the other walls get their true odds.
+    A loss takes it instead, if there is one.
+    """
+    lures = np.zeros((len(equation.block), len(equation.grid.walls)), bool)
+    if equation.grid.ndim == 1 and equation.problem.loss is None:
+        for wall in equation.singular_walls:
+            if equation.grid.walls[wall].leaks and (end := equation.behaviour(wall)):
+                lures[:, wall] = (end.attracting & ~end.reachable)[0]
+    return dataclasses.replace(equation, open_lures=True) if lures.any() else equation, lures

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fpgpu import limits
+from fpgpu.arrays import Array
 from fpgpu.cycles import spectrum
 from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.discretization.grid import Grid
@@ -11,16 +12,24 @@ from fpgpu.errors import ProblemError
 from fpgpu.model.problem import Problem
 from fpgpu.results.summaries import Spectrum
 from fpgpu.storage.header import Variable
-from fpgpu.tasks import accuracy
+from fpgpu.tasks import comparison
+from fpgpu.tasks.base import Task
 from fpgpu.tasks.context import Context
-from fpgpu.tasks.job import SHARED_OPTIONS, Fields, Job, Task
+from fpgpu.tasks.integration import stationary
+from fpgpu.tasks.job import SHARED_OPTIONS, Fields, Job
 from fpgpu.tasks.steady import closed_state, host_system, leaks
+
+_GAIN = 6.0  # Between the two orders, for it is not known where the modes lie
+# The cost of a rate for each cell, in cell updates of a time step
+_LINE_WORK, _RING_WORK = 100, 10_000
+_INVERSE_ITERATIONS, _PER_MODE = 8, 1e-2
 
 
 class RelaxationTask(Task):
     """The slowest rates at which a density settles or drains."""
 
     name, options, result = "relaxation_rates", ("count", *SHARED_OPTIONS), Spectrum
+    numbers = ("rates",)
 
     def check(self, problem: Problem, grid: Grid) -> None:
         super().check(problem, grid)
@@ -38,29 +47,55 @@ class RelaxationTask(Task):
         """The fields of a `Spectrum`."""
         grid, members = equation.grid, len(equation.block)
         system, closed = host_system(equation), ~leaks(equation)
-        flags, steady = np.zeros(members, int), np.zeros((members, grid.size))
-        if closed.any():
-            density = closed_state(job, context, equation.take(closed))["density"]
-            flags[closed] = accuracy.unresolved(
-                context.backend, density[:, None], grid, np.ones((1, 1))
-            )
-            steady[closed] = density * grid.volumes
-
         if grid.axes[0].periodic:
             rates = np.empty((members, job.count))
-            for row in range(members):  # Each is a dense eigenproblem of its own.
+            find = spectrum.nearest_ring_rates if equation.level > 0 else spectrum.ring_rates
+            for row in range(members):  # Each is an eigenproblem of its own.
                 context.reach(row)
                 down, up, sink = (
                     each[row : row + 1] for each in (*system.down, *system.up, system.sink)
                 )
-                rest = steady[row] if closed[row] else None
-                rates[row] = spectrum.ring_rates(System((down,), (up,), sink), rest, job.count)
+                member, rest = equation.take(np.array([row])), None
+                if closed[row]:
+                    rest = closed_state(job, context, member)["density"][0] * grid.volumes
+                rates[row] = find(System((down,), (up,), sink), rest, job.count)
         else:
             # A closed system's lowest rate is the zero of its steady state.
-            rates = spectrum.line_rates(system, closed[:, None] + np.arange(job.count))
+            if (closed & ~(system.down[0][:, 1:] * system.up[0][:, :-1]).all(axis=1)).any():
+                closed_state(job, context, equation.take(closed))  # It refuses separate regions.
+            rates = context.backend.line_rates(system, closed[:, None] + np.arange(job.count))
         equation.block.refuse(
             ~(rates > spectrum.SMALLEST_RATE),
             ProblemError,
             "A rate is zero, or too small for floating point to resolve. Use more noise.",
         )
-        return {"rates": rates, "warnings": flags}
+        return {"rates": rates}
+
+    def distances(self, job: Job, fine: Fields, coarse: Fields) -> list[Array]:
+        return [comparison.relative(fine["rates"], coarse["rates"])]
+
+    def expected_gain(self, job: Job, coarse: DiscreteEquation, fields: Fields) -> Array | float:
+        return _GAIN
+
+    def work(self, job: Job, finer: Grid, fields: Fields) -> Array | float:
+        return finer.size * job.count * (_RING_WORK if finer.axes[0].periodic else _LINE_WORK)
+
+    def occupation(self, job: Job, context: Context, equation: DiscreteEquation) -> Array:
+        """The slowest mode: the steady state, or by inverse iteration what drains last."""
+        if not leaks(equation).any():
+            density = closed_state(job, context, equation)["density"]
+            return np.asarray(density * equation.grid.volumes)[:, None]
+        (axis,) = equation.grid.axes
+        nearest = np.abs(axis.centres - (axis.stretch.centre if axis.stretch else 0)).argmin()
+        masses = 1.0 * (np.arange(axis.cells) == nearest)[None]
+        for _ in range(_INVERSE_ITERATIONS):
+            masses = stationary(job, context, equation, masses).masses[:, 0]
+            masses /= masses.sum(axis=1, keepdims=True)
+        return masses[:, None]
+
+    def tail(self, job: Job) -> float:
+        # A mode's amplitude is the root of such a mass, and each further mode reaches further out.
+        return max(job.goal * _PER_MODE**job.count, 1e-250)
+
+    def unconfined(self) -> str:
+        return "Nothing confines the density, so it has no separate rates. Give finite ends."

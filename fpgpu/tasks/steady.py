@@ -4,30 +4,50 @@ import dataclasses
 
 import numpy as np
 
-from fpgpu.arrays import Array
+from fpgpu.arrays import Array, at
 from fpgpu.cycles import transfers
 from fpgpu.cycles.operators import Operators, build_rates
 from fpgpu.cycles.plane import PlaneSolver
 from fpgpu.cycles.sparse_direct import SparseDirect, count_traps
 from fpgpu.cycles.two_level import TwoLevelSolver
 from fpgpu.discretization import equilibrium
+from fpgpu.discretization.chang_cooper import currents
 from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.grid import ADDED
+from fpgpu.discretization.grid import ADDED, Grid
+from fpgpu.discretization.moments import marginal
 from fpgpu.discretization.rates import System
+from fpgpu.discretization.resampling import transfer
 from fpgpu.errors import ConvergenceError, ProblemError
-from fpgpu.model.options import EXACT, Cycle, RedBlack
+from fpgpu.model.options import EXACT, RedBlack
 from fpgpu.results.solution import Solution
 from fpgpu.storage.header import Variable
-from fpgpu.tasks import accuracy, estimate
+from fpgpu.tasks import comparison
+from fpgpu.tasks.base import Task
 from fpgpu.tasks.context import Context
 from fpgpu.tasks.integration import (
+    DENSITY_NUMBERS,
+    density_fields,
     density_variables,
     effort,
     flows,
     refuse_failed,
     stationary,
 )
-from fpgpu.tasks.job import SOLVING_OPTIONS, Fields, Job, Task
+from fpgpu.tasks.job import SOLVING_OPTIONS, Fields, Job
+
+# A face has no noise if its Péclet number over the domain is past all meaning, and near overflow.
+_NOISELESS = 1e-30
+# Flows are followed relative to their own size down to this share of the source.
+_RAREST = 1e-100
+_NEARLY_BALANCED = 1e-2  # A current below this share of its scale is measured against that.
+# A pilot keeps wells in the window that lie within this depth of the deepest, plus this share of
+# the barriers between them, by giving them this share of the accuracy as mass.
+_RIVAL_DEPTH, _RIVAL_ERROR, _RIVAL_SHARE = 30, 0.02, 1e-5
+# A window of this many scales was opened for a heavy tail. There a moment diverges if the outer
+# tenth of the cells holds this share of it.
+_HEAVY_WINDOW, _STILL_GROWING = 1e5, 0.02
+# On a ring in the plane, a cycle cannot resolve the density on a barrier that is this much lower.
+_UNRESOLVED_BARRIER = 1e-5
 
 _MANY_TRAPS = (
     "There is no single steady state: with no noise between them, separate regions each keep "
@@ -38,8 +58,8 @@ _MANY_TRAPS = (
 class SteadyTask(Task):
     """The density at rest."""
 
-    name, result = "steady_state", Solution
-    options = ("estimate_error", *SOLVING_OPTIONS)
+    name, options, result = "steady_state", SOLVING_OPTIONS, Solution
+    numbers = (*DENSITY_NUMBERS, "net_current")
 
     def check_members(self, job: Job, equation: DiscreteEquation) -> None:
         refuse_unbalanced(equation)
@@ -48,26 +68,112 @@ class SteadyTask(Task):
         return density_variables(job)
 
     def solve(self, job: Job, context: Context, equation: DiscreteEquation) -> Fields:
-        """The fields of a `Solution` at rest."""
-        grid = equation.grid
         fields = _at_rest(job, context, equation)
-        density = fields["density"][:, None]
-        size = np.ones((1, 1))
+        fields |= density_fields(context, equation, fields["density"])
+        if job.problem.unbounded:
+            _mark_infinite_moments(fields, equation.grid)
+        if (
+            job.accuracy
+            and job.problem.source is None
+            and any(wall.periodic for wall in job.grid.walls)
+        ):
+            fields |= _net_currents(equation, fields["density"])
+        return fields
+
+    def distances(self, job: Job, fine: Fields, coarse: Fields) -> list[Array]:
+        if job.accuracy is None:  # A fixed grid is judged by its density.
+            return []
+        found = [comparison.worst(comparison.moment_errors(fine, coarse))]
         if job.problem.source is not None:
-            size = np.maximum((np.abs(density) * grid.volumes).sum(axis=grid.cell_axes), 1e-300)
-        fields["warnings"] = accuracy.unresolved(context.backend, density, grid, size)
-        if job.estimate_error:
-            fields["error_estimate"] = np.full(1, np.nan)
-            if min(grid.shape) >= estimate.FEWEST_CELLS:
-                sure = EXACT if grid.ndim == 1 else Cycle(RedBlack(), direct=True)
-                coarse = _at_rest(
-                    dataclasses.replace(job, cycle=sure), context, equation.coarsened()
+            names = ("absorbed", "lost", "added")
+            floor = np.where(fine["least_density"] < 0, np.inf, _RAREST * np.abs(fine["added"]))
+            found += [
+                comparison.relative(
+                    fine[name], coarse[name], floor.reshape(-1, *[1] * (fine[name].ndim - 1))
                 )
-                masses = (density * grid.volumes, coarse["density"][:, None] * grid.coarse.volumes)
-                fields["error_estimate"] = estimate.worst(
-                    estimate.space_error(*masses, grid, equation.coefficients()), size
-                )
-        return fields | context.backend.moments(fields["density"], grid)
+                for name in names
+            ]
+        if "net_current" in fine:
+            floor = _NEARLY_BALANCED * fine["current_scale"]
+            found.append(comparison.relative(fine["net_current"], coarse["net_current"], floor))
+        return found
+
+    def expected_gain(self, job: Job, coarse: DiscreteEquation, fields: Fields) -> Array | float:
+        if (
+            coarse.grid.ndim == 1
+            and job.problem.source is None
+            and not coarse.grid.axes[0].periodic
+        ):
+            return comparison.SECOND_ORDER  # With no flux, the scheme adds no diffusion.
+        return comparison.peclet_gain(
+            coarse.coefficients(), coarse.grid, fields["density"][:, None]
+        )
+
+    def occupation(self, job: Job, context: Context, equation: DiscreteEquation) -> Array:
+        masses = _at_rest(job, context, equation)["density"] * equation.grid.volumes
+        if equation.grid.ndim == 1 and job.problem.source is None:
+            masses = masses + _rival_wells(equation) * job.goal * _RIVAL_SHARE
+        return np.asarray(masses[:, None])
+
+    def unconfined(self) -> str:
+        return (
+            "There is no steady state: the density does not decay toward infinity fast enough to "
+            "have a finite mass. Follow a start with solve, or give the domain a wall."
+        )
+
+
+def _rival_wells(equation: DiscreteEquation) -> Array:
+    """The bottoms of wells that may be as deep as the deepest, given the error of coarse cells."""
+    found, (axis,) = equation.coefficients(), equation.grid.axes
+    rises = np.nan_to_num(found.velocity[0][0] * axis.spacing / found.diffusion[0][0])
+    rises = np.clip(rises, -1e100, 1e100)
+    rises[:, [0, -1]] = 1e-100, -1e-100
+    marks = np.zeros((len(rises), axis.cells), bool)
+    for row, each in zip(marks, rises, strict=True):
+        peaks = np.flatnonzero((each[:-1] > 0) & (each[1:] <= 0))
+        between = each[peaks[0] + 1 : peaks[-1] + 1]
+        level, climbed = (
+            np.append(0, np.cumsum(v))[peaks - peaks[0]] for v in (between, np.abs(between))
+        )
+        margin = _RIVAL_DEPTH + _RIVAL_ERROR * np.abs(climbed - climbed[level.argmax()])
+        row[peaks] = level > level.max() - margin
+    return marks
+
+
+def _mark_infinite_moments(fields: Fields, grid: Grid) -> None:
+    """In a window for heavy tails, a moment that still grows in the outer cells is infinite."""
+    for index, axis in enumerate(grid.axes):
+        stretch, outer = axis.stretch, max(axis.cells // 10, 1)
+        if not (stretch and stretch.scale and axis.length > _HEAVY_WINDOW * stretch.scale):
+            continue
+        masses, offsets = marginal(fields["density"], grid, index), axis.centres - stretch.centre
+        column = (slice(None), index)[: grid.ndim]
+        for name, power in (("mean", 1), ("variance", 2)):
+            terms = np.abs(masses * offsets**power)
+            least = _STILL_GROWING * terms.sum(axis=1)
+            below, above = (
+                each.sum(axis=1) > least for each in (terms[:, :outer], terms[:, -outer:])
+            )
+            below, above = (
+                below & (offsets[0] < -_HEAVY_WINDOW / 2 * stretch.scale),
+                above & (offsets[-1] > _HEAVY_WINDOW / 2 * stretch.scale),
+            )
+            fields[name][column] += np.where(above, np.inf, 0) + np.where(
+                below, (-1) ** power * np.inf, 0
+            )
+
+
+def _net_currents(equation: DiscreteEquation, density: Array) -> Fields:
+    """The flux around each axis, and for scale that which noise alone carries over its barrier."""
+    grid, found = equation.grid, equation.coefficients().at_step(0)
+    nets, scales = [], []
+    for index, flux in enumerate(currents(found, grid, density, closed_at_rest=True)):
+        axis, position = grid.axes[index], grid.cell_axes[index]
+        lowest = (marginal(density, grid, index) / axis.widths).min(axis=-1)
+        scales.append(lowest * found.diffusion[index].mean(axis=grid.cell_axes) / axis.length)
+        section = flux[at(position, 0)]
+        nets.append(section @ grid.axes[1 - index].widths if grid.ndim > 1 else section)
+    return {"net_current": np.stack(nets, axis=1), "current_scale": np.stack(scales, axis=1)}
 
 
 def leaks(equation: DiscreteEquation) -> Array:
@@ -134,11 +240,12 @@ def closed_state(job: Job, context: Context, equation: DiscreteEquation) -> Fiel
 def _closed_line(context: Context, equation: DiscreteEquation) -> Array:
     (axis,), coefficients = equation.grid.axes, equation.coefficients()
     velocity, diffusion = coefficients.velocity[0][0], coefficients.diffusion[0][0]
-    # Below this the Péclet number is past all meaning, and soon overflows.
-    noiseless = diffusion <= 1e-30 * np.abs(velocity).max() * axis.length
-    if noiseless.shape[1] > 1 and not axis.periodic:
-        noiseless[:, [0, -1]] = False
-    usable = np.where(noiseless, 1.0, diffusion)
+    noiseless, usable = np.zeros((1, 1), bool), diffusion
+    if diffusion.min() <= _NOISELESS * np.abs(velocity).max() * axis.length:
+        noiseless = diffusion <= _NOISELESS * np.abs(velocity) * axis.length
+        usable = np.where(noiseless, 1.0, diffusion)
+        if noiseless.shape[1] > 1 and not axis.periodic:
+            noiseless[:, [0, -1]] = False
     if axis.periodic:
         density = equilibrium.constant_flux(velocity, usable, axis)
     else:
@@ -171,8 +278,8 @@ def _cycled_line(
 ) -> Fields:
     """The paper's cycle, from a flat start. Its answer is checked against the exact one."""
     grid, members = equation.grid, len(equation.block)
-    ops = context.backend.operators(job.dtype, grid)
-    coarse = transfers.transfer((transfers.aggregation(grid.axes[0]),), exact * grid.volumes)
+    ops = context.backend.operators(np.dtype(float), grid)
+    coarse = transfer((transfers.aggregation(grid.axes[0]),), exact * grid.volumes)
     peaks = np.arange(grid.coarse.size) == coarse.argmax(axis=1)[:, None]
     solver = TwoLevelSolver(ops, grid, members, settings)
     solver.assemble(equation.coefficients().at_step(0).map(ops.upload))
@@ -180,7 +287,7 @@ def _cycled_line(
     masses = np.maximum(ops.download(masses), 0, dtype=np.float64)
     masses /= masses.sum(axis=1, keepdims=True)
     refuse_failed(equation.block, ops.download(solver.failed))
-    allowed = max(100 * settings.tol, 10 * float(np.finfo(job.dtype).eps) ** 0.5)
+    allowed = max(100 * settings.tol, 10 * float(np.finfo(float).eps) ** 0.5)
     equation.block.refuse(
         ~(np.abs(masses - exact * grid.volumes).sum(axis=1) <= allowed),
         ConvergenceError,
@@ -196,12 +303,17 @@ def _closed_plane(job: Job, context: Context, equation: DiscreteEquation) -> Fie
         equation.block.refuse(
             np.array([count_traps(host_system(equation)) > 1]), ProblemError, _MANY_TRAPS
         )
-    ops = context.backend.operators(job.dtype, grid)
+    ops = context.backend.operators(np.dtype(float), grid)
     solver = PlaneSolver(ops, grid, job.cycle)
     solver.assemble(coefficients.map(ops.upload))
     masses = np.maximum(ops.download(solver.rest()), 0, dtype=np.float64)
     refuse_failed(equation.block, ops.download(solver.failed))
     masses /= masses.sum() * grid.volumes
+    for index, axis in enumerate(grid.axes):
+        if axis.periodic and job.cycle.iterate and job.cycle.direct and not solver.direct:
+            levels = marginal(masses, grid, index)
+            if levels.min() < _UNRESOLVED_BARRIER * levels.max():
+                return _closed_plane(dataclasses.replace(job, cycle=EXACT), context, equation)
     return {
         "density": masses,
         "cycles": ops.download(solver.cycles).ravel(),

@@ -1,4 +1,4 @@
-"""The density over time, for one block of members."""
+"""The density over time."""
 
 import dataclasses
 from functools import partial
@@ -8,25 +8,45 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.discretization.grid import Grid
-from fpgpu.model.options import EXACT, SCHEME_ORDERS
+from fpgpu.discretization.start import discrete_start
+from fpgpu.model.options import SCHEME_ORDERS
 from fpgpu.model.problem import Problem
+from fpgpu.results.currents import CURRENTS, currents
+from fpgpu.results.flags import Flag
 from fpgpu.results.solution import Solution
 from fpgpu.stepping.bdf import Trajectory
-from fpgpu.stepping.control import Controlled, integrate_to_tolerance
+from fpgpu.stepping.control import LEAST_MASS, Controlled, flow_floors, integrate_to_tolerance
+from fpgpu.stepping.forcing import outruns
 from fpgpu.stepping.plan import Plan
 from fpgpu.storage.header import Variable
-from fpgpu.tasks import accuracy, estimate
-from fpgpu.tasks.accuracy import Flag
+from fpgpu.tasks import comparison
+from fpgpu.tasks.base import Task
+from fpgpu.tasks.comparison import FIRST_ORDER, SECOND_ORDER
 from fpgpu.tasks.context import Context
-from fpgpu.tasks.integration import density_variables, effort, flows, integrate
-from fpgpu.tasks.job import SOLVING_OPTIONS, Fields, Job, Task
+from fpgpu.tasks.integration import (
+    DENSITY_NUMBERS,
+    density_fields,
+    density_variables,
+    effort,
+    flows,
+    integrate,
+)
+from fpgpu.tasks.job import SOLVING_OPTIONS, Fields, Job
+
+_REAL_DRIFT = 1e-3  # Of the mass, by rounding
+# Steps that will be extrapolated are laid out to this tolerance on the coarse level, which then
+# takes this share of them. That balances their error against the grid's.
+_LAYOUT_TOL, _LAYOUT_SHARE = 1e-2, 5 / 16
+_FEWEST_THINNED = 2  # Steps that each span must keep on the coarse level
+_MOST_SCANNED = 2**16  # Steps. More than these are short enough to compare with longer ones.
+_PILOT_OUTPUTS = 16
 
 
 class TransientTask(Task):
     """The density over time."""
 
-    name, result = "solve", Solution
-    options = ("times", "dt", "tol", "max_dt", "scheme", "estimate_error", *SOLVING_OPTIONS)
+    name, result, numbers = "solve", Solution, DENSITY_NUMBERS
+    options = ("times", "dt", "tol", "max_dt", "scheme", *SOLVING_OPTIONS)
 
     def check(self, problem: Problem, grid: Grid) -> None:
         if problem.source is None:
@@ -40,107 +60,192 @@ class TransientTask(Task):
     def variables(self, job: Job) -> dict[str, Variable]:
         return density_variables(job) | {"steps": Variable((), "int64")}
 
+    def answer(self, job: Job, context: Context, equation: DiscreteEquation) -> Fields:
+        if job.times[0] > 0:
+            return super().answer(job, context, equation)
+        # The start is the user's own, so only later outputs are solved and judged.
+        masses, totals, _ = discrete_start(equation, keep_mean=False)
+        first = density_fields(context, equation, masses[:, None] / job.grid.volumes)
+        first |= flows(totals[:, None]) | {"cell_means": np.ones((1, 1), bool)}
+        if len(job.times) == 1:
+            return (
+                dict.fromkeys(
+                    [*self.variables(job), "warnings", "refinement", "error_estimate"],
+                    np.zeros(1, np.int8),
+                )
+                | first
+            )
+        later = super().answer(dataclasses.replace(job, times=job.times[1:]), context, equation)
+        if any(name in later for name in CURRENTS):
+            first |= currents(equation, job.times[:1], first["density"], job.times[-1])
+        least = np.minimum(first.pop("least_density"), later["least_density"])
+        members = len(equation.block)
+        for name, values in first.items():
+            parts = [
+                np.broadcast_to(each, (members, *each.shape[1:])) for each in (values, later[name])
+            ]
+            later[name] = np.concatenate(parts, axis=1)
+        return later | {"least_density": least}
+
     def solve(self, job: Job, context: Context, equation: DiscreteEquation) -> Fields:
-        """The fields of a `Solution` over time."""
-        grid, plan = equation.grid, _fixed_plan(job)
-        if plan is None:
-            trajectory, steps, mass_error, time_error = _controlled(job, context, equation)
+        if (plan := _plan(job)) is None:
+            trajectory, steps, mass_error, time_error, _ = _controlled(job, context, equation)
         else:
-            trajectory, mass_error = integrate(
-                job, context, equation, plan, len(job.times), share=1.0
-            )
-            steps, time_error = np.array([plan.steps]), np.zeros(1)
-        fields = {"steps": steps, "mass_error": mass_error}
-
-        # The start is the user's own, so only later outputs are judged.
-        later = slice(int(job.times[0] == 0), None)
-        masses, times = trajectory.masses[:, later], job.times[later]
-        size = _size(equation, trajectory)
-        flags = (trajectory.repaired > accuracy.REAL_REPAIR * size[:, 0]) * int(Flag.LONG_STEP)
-        if len(times):
-            flags |= _smeared(equation, masses, times) * int(Flag.STRONG_DRIFT)
-        if job.estimate_error:
-            fields["error_estimate"] = (
-                _error(job, context, equation, plan, masses, size) + time_error
-            )
-        density = np.divide(trajectory.masses, grid.volumes, out=trajectory.masses)
-        if len(times):
-            flags |= accuracy.unresolved(context.backend, density[:, later], grid, size)
-        flags |= (mass_error > accuracy.REAL_DRIFT) * int(Flag.MASS_DRIFT)
-        fields |= effort(trajectory) | flows(trajectory.totals)
-        return (
-            fields
-            | context.backend.moments(density, grid)
-            | {"density": density, "warnings": flags}
+            trajectory, mass_error, count = _on_level(job, context, equation, plan)
+            steps, time_error = np.array([count]), np.zeros(1)
+        masses, totals = (
+            each[:, : len(job.times)] for each in (trajectory.masses, trajectory.totals)
         )
+        in_range = masses.dtype == float or np.abs(np.log10(equation.grid.volumes)).max() < 30
+        density = np.divide(masses, equation.grid.volumes, out=masses if in_range else None)
+        fields = density_fields(context, equation, density) | effort(trajectory) | flows(totals)
+        most = np.maximum(fields["size"].max(axis=1), np.abs(equation.start.mass))
+        return fields | {
+            "size": np.maximum(fields["size"], LEAST_MASS * most[:, None]),
+            "most_mass": most,
+            "steps": steps,
+            "mass_error": mass_error,
+            "time_error": time_error,
+            "warnings": (mass_error > _REAL_DRIFT) * np.int8(Flag.MASS_DRIFT),
+        }
+
+    def distances(self, job: Job, fine: Fields, coarse: Fields) -> list[Array]:
+        if job.accuracy is None:  # A fixed grid is judged by its density.
+            return []
+        ours, theirs = (
+            np.dstack([each["absorbed"], each["lost"], each["added"]]) for each in (fine, coarse)
+        )
+        floors = flow_floors(ours, fine["most_mass"], job.goal)
+        moments = comparison.worst(comparison.moment_errors(fine, coarse))
+        return [moments, comparison.relative(ours, theirs, floors)]
+
+    def expected_gain(self, job: Job, coarse: DiscreteEquation, fields: Fields) -> Array | float:
+        if _outruns(job, coarse)[1]:
+            return FIRST_ORDER
+        some = np.unique([0, len(job.times) // 2, len(job.times) - 1])
+        coefficients = coarse.coefficients(job.times[some])
+        return comparison.peclet_gain(coefficients, coarse.grid, fields["density"][:, some])
+
+    def unseen_error(self, job: Job, equation: DiscreteEquation) -> Array | float:
+        if equation.level == 0 and _outruns(job, equation)[0]:
+            return 2.0  # The largest L1 distance that there is
+        if equation.grid.ndim > 1 or not equation.grid.axes[0].periodic:
+            return 0.0
+        return _damped_wave(equation, job.times)
+
+    def cohorts(
+        self, job: Job, context: Context, equation: DiscreteEquation
+    ) -> list[tuple[Array, Job]]:
+        if not job.extrapolates:
+            return super().cohorts(job, context, equation)
+        longest = min(job.dt or np.inf, job.max_dt or np.inf) * _step_ratio(job) * _LAYOUT_SHARE
+        layout = dataclasses.replace(
+            job.for_checking(automatic_steps=True),
+            tol=_LAYOUT_TOL,
+            max_dt=2 * longest if np.isfinite(longest) else None,
+        )
+        return [
+            (
+                rows,
+                dataclasses.replace(
+                    job,
+                    plan=plan.with_counts(_step_ratio(job) * np.ceil(plan.counts * _LAYOUT_SHARE)),
+                    dtype=np.dtype(float),
+                ),
+            )
+            for rows, plan in _controlled(
+                layout, context.silent(), equation.coarsened(), graded=False
+            ).plans
+        ]
+
+    def work(self, job: Job, finer: Grid, fields: Fields) -> Array | float:
+        return finer.size * fields["steps"] * float(_step_ratio(job) if job.plan else 1)
+
+    def occupation(self, job: Job, context: Context, equation: DiscreteEquation) -> Array:
+        times = job.times[job.times > 0]
+        if not len(times):
+            return equation.start.masses[:, None]
+        if len(times) > _PILOT_OUTPUTS:
+            times = times[np.linspace(0, len(times) - 1, _PILOT_OUTPUTS).astype(int)]
+        if job.problem.unbounded:  # The window must hold the mass between the outputs too.
+            times = np.union1d(times, np.linspace(0, times[-1], _PILOT_OUTPUTS + 1)[1:])
+        fields = self.solve(dataclasses.replace(job, times=times), context, equation)
+        left = fields["mass"] > LEAST_MASS * fields["most_mass"][:, None]
+        return np.asarray((fields["density"].T * left.T).T * equation.grid.volumes)
 
 
-def _controlled(job: Job, context: Context, equation: DiscreteEquation) -> Controlled:
+def _step_ratio(job: Job) -> int:
+    """How many times more steps each level takes, so that their error too shrinks ninefold."""
+    return 9 if SCHEME_ORDERS[job.scheme] == 1 else 3
+
+
+def _plan(job: Job) -> Plan | None:
+    if job.plan or job.dt is None:
+        return job.plan
+    return Plan.fixed(job.times, min(job.dt, job.max_dt or np.inf))
+
+
+def _controlled(
+    job: Job, context: Context, equation: DiscreteEquation, graded: bool = True
+) -> Controlled:
     run, order = partial(integrate, job, context), SCHEME_ORDERS[job.scheme]
     return integrate_to_tolerance(
-        run, equation, job.times, order, job.tol, job.max_dt, context.reach
+        run, equation, job.times, order, job.tol, job.max_dt, job.accuracy, context.reach, graded
     )
 
 
-def _fixed_plan(job: Job) -> Plan | None:
-    if job.dt is None and job.times[-1] > 0:
-        return None
-    return Plan.fixed(job.times, min(job.dt or np.inf, job.max_dt or np.inf))
+def _on_level(
+    job: Job, context: Context, equation: DiscreteEquation, plan: Plan
+) -> tuple[Trajectory, Array, int]:
+    """Take a plan that is laid out for level 0. Returns the mass error and the steps too."""
+    run = partial(integrate, job, context, equation, slots=int(plan.slots.max()) + 1, share=1.0)
+    counts = np.round(plan.counts * float(_step_ratio(job)) ** equation.level)
+    if equation.level >= 0 or job.plan or counts.min() >= _FEWEST_THINNED:
+        return *run(plan.with_counts(counts)), int(counts.sum())
+    # Too few steps to thin. Measure their error by halving them, and add eight times that.
+    (same, mass_error), (halved, _) = run(plan), run(plan.with_counts(2 * plan.counts))
+    factor = (SECOND_ORDER - 1) / (1 - 0.5 ** SCHEME_ORDERS[job.scheme])
+    same.masses += factor * (same.masses - halved.masses)
+    return same, mass_error, plan.steps
 
 
-def _size(equation: DiscreteEquation, trajectory: Trajectory) -> Array:
-    """The mass that errors are measured against, as a column."""
-    if equation.problem.source is None:
-        return equation.start_mass[:, None]
-    sizes = np.abs(trajectory.masses).sum(axis=equation.grid.cell_axes).max(axis=1)
-    return np.asarray(np.maximum(sizes, equation.start_mass) + 1e-300)[:, None]
+def _outruns(job: Job, equation: DiscreteEquation) -> tuple[bool, bool]:
+    """`forcing.outruns` for the steps that the user chose."""
+    terms = [term for term in job.problem.terms if "t" in term.names]
+    if not terms or job.plan or (plan := _plan(job)) is None or plan.steps > _MOST_SCANNED:
+        return False, False
+    swept = any(term.names & set(equation.block.values) for term in terms)
+    key = ("outruns", equation.block.index.tobytes() if swept else None)
+    if key not in job.memo:
+        job.memo[key] = outruns(equation, plan.step_ends())
+    return job.memo[key]  # type: ignore[no-any-return]
 
 
-def _smeared(equation: DiscreteEquation, masses: Array, times: Array) -> Array:
-    """Whether numerical diffusion shaped an output, there or on the way from the start."""
-    grid, start = equation.grid, equation.start[0][:, None]
-    terms = accuracy.transport(equation.coefficients(times), grid)
-    at_outputs = accuracy.smeared(terms, masses)
-    at_first = [(advection[:1], diffusion[:1]) for advection, diffusion in terms]
-    on_the_way = accuracy.smeared(at_first, start)
-    if on_the_way.any():
-        # Once the drift has had time to cross the domain a few times, the start is forgotten.
-        pace = sum(
-            accuracy.weighted(advection, start) * axis.cells / axis.length**2
-            for (advection, _), axis in zip(at_first, grid.axes, strict=True)
+def _damped_wave(equation: DiscreteEquation, times: Array) -> Array:
+    """How much of the longest wave on a ring the scheme's own diffusion has wiped out.
+
+    Two grids that both wipe it out agree on a level density. Over one turn, a wave decays by
+    exp(−2π²·Σ var/T²), where a face adds the time spacing/|v| to T, and 2D·spacing/|v|³ to Σ var.
+    """
+    (axis,), found = equation.grid.axes, equation.coefficients(times[-1:])
+    velocity, diffusion = np.broadcast_arrays(
+        found.velocity[0][0], found.diffusion[0][0], axis.spacing
+    )[:2]
+    circulates = (velocity > 0).all(axis=1) | (velocity < 0).all(axis=1)
+    speed = np.abs(velocity)
+    crossing = (axis.spacing / speed)[:, 1:]
+    added = comparison.added_diffusion(speed * axis.spacing, diffusion)
+    true, numerical = (
+        np.exp(
+            -4
+            * np.pi**2
+            * times
+            * ((crossing * (each / speed**2)[:, 1:]).sum(1) / crossing.sum(1) ** 3)[:, None]
         )
-        on_the_way = on_the_way & (pace * times[0] < 3 * np.abs(equation.start_mass)[:, None])
-    return np.asarray((at_outputs | on_the_way).any(axis=1))
-
-
-def _error(
-    job: Job,
-    context: Context,
-    equation: DiscreteEquation,
-    plan: Plan | None,
-    masses: Array,
-    size: Array,
-) -> Array:
-    """The error from the grid and, if the user chose the steps, from those too."""
-    outputs = masses.shape[1]
-    if not outputs:
-        return np.zeros(1)
-    if min(job.grid.shape) < estimate.FEWEST_CELLS:
-        return np.full(1, np.nan)
-    job, coarse = dataclasses.replace(job, cycle=EXACT), equation.coarsened()
-
-    def solved(steps: Plan | None) -> Array:
-        if steps is None:
-            return _controlled(job, context, coarse)[0].masses[:, -outputs:]
-        return integrate(job, context, coarse, steps, len(job.times))[0].masses[:, -outputs:]
-
-    same_steps = solved(plan)
-    error = estimate.space_error(
-        masses, same_steps, job.grid, equation.coefficients(job.times[-outputs:])
+        for each in (diffusion, diffusion + added)
     )
-    if plan is not None:
-        # Longer steps are cheaper, where the spans have enough of them to be thinned evenly.
-        counts = plan.counts // 2 if plan.counts.min() >= 16 else plan.counts * 2
-        growth = (plan.steps / counts.sum()) ** SCHEME_ORDERS[job.scheme]
-        error += (solved(dataclasses.replace(plan, counts=counts)) - same_steps) / (growth - 1)
-    return estimate.worst(error, size)
+    masses = equation.start.masses
+    phase = np.exp(2j * np.pi * crossing.cumsum(axis=1) / crossing.sum(axis=1, keepdims=True))
+    wave = np.nan_to_num(np.abs((masses * phase).sum(axis=1)) / np.abs(masses).sum(axis=1))
+    wiped_out = np.where(numerical < true / 10, true, 0).max(axis=1)
+    return np.where(circulates, wave * wiped_out, 0)

@@ -10,7 +10,7 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.backends import fused, segments
 from fpgpu.backends.base import Backend, FusedLoop, Integration
-from fpgpu.backends.cpu import exact, red_black, steady
+from fpgpu.backends.cpu import exact, red_black, spectrum, steady
 from fpgpu.backends.cpu.compiler import plain, workspace
 from fpgpu.backends.cpu.lanes import WIDTH
 from fpgpu.backends.cpu.operators import PlainOperators, PlaneOperators
@@ -18,7 +18,7 @@ from fpgpu.cycles.operators import Operators, upload_stencils
 from fpgpu.cycles.two_level import Stopping, line_transfers
 from fpgpu.discretization.grid import Axis, Grid
 from fpgpu.discretization.moments import wall_strips
-from fpgpu.discretization.roughness import roughness_weights
+from fpgpu.discretization.rates import System
 from fpgpu.model.options import RedBlack
 from fpgpu.stepping.bdf import Stage, Trajectory
 
@@ -73,13 +73,16 @@ class NumbaBackend(Backend):
         least = fields["least_density"].reshape(len(density), -1).min(axis=1)
         return fields | {"least_density": least}
 
-    def roughness(self, density: Array, grid: Grid) -> Array:
-        if grid.ndim > 1:
-            return super().roughness(density, grid)
-        rows = plain(density, density.dtype).reshape(-1, grid.size)
-        out = np.empty(len(rows))
-        steady.roughness(rows, plain(roughness_weights(grid.axes[0]), rows.dtype), out)
-        return out.reshape(density.shape[:-1])
+    def line_rates(self, system: System, orders: Array) -> Array:
+        rates = np.empty(orders.shape)
+        jumps = fused.Jumps(
+            *(plain(each, float) for each in (*system.down, *system.up, system.sink))
+        )
+        highest = np.log(2 * system.diagonal().max(axis=1) + 1)
+        spectrum.line_rates(
+            rates, jumps, plain(orders, np.int64), highest, np.arange(1.0, WIDTH + 1)
+        )
+        return rates
 
 
 @lru_cache(maxsize=8)

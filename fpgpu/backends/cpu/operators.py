@@ -8,9 +8,9 @@ from fpgpu.arrays import Array
 from fpgpu.backends.cpu import plane
 from fpgpu.cycles.operators import Operators
 from fpgpu.cycles.smoother import colouring
-from fpgpu.cycles.transfers import Stencil
 from fpgpu.discretization.grid import Grid
 from fpgpu.discretization.rates import System
+from fpgpu.discretization.resampling import Stencil
 
 
 class PlainOperators(Operators):

@@ -25,8 +25,8 @@ from fpgpu.backends.cpu.lanes import (
     swap_float_mode,
 )
 from fpgpu.backends.fused import Exchange, Jumps, Record, Smoothing, State
-from fpgpu.cycles.transfers import Stencil
 from fpgpu.cycles.two_level import Stopping
+from fpgpu.discretization.resampling import Stencil
 from fpgpu.stepping.bdf import Steps
 
 # Planes of both grids, then those of the fine one, then those of the coarse one:

@@ -13,7 +13,6 @@ from fpgpu.backends.cpu.lanes import (
     lane_sum,
     larger,
     load,
-    magnitude,
     neighbour,
     spread,
     store,
@@ -86,28 +85,6 @@ def zero_flux(
         inverse = 1 / lane_sum(mass)
         for cell in range(cells):
             out[member, cell] = unscaled[cell] * inverse
-    swap_float_mode(mode)
-
-
-@kernel
-def roughness(density: Array, weights: Array, out: Array) -> None:
-    """As `discretization.roughness.roughness`, on a line."""
-    mode = swap_float_mode(FLUSH_SUBNORMALS)
-    inner = weights.shape[1]
-    whole = inner - inner % WIDTH
-    for row in range(density.shape[0]):
-        total = spread(density, 0.0)
-        for cell in range(0, whole, WIDTH):
-            second = spread(density, 0.0)
-            for k in range(3):
-                second += load(weights, (k, cell)) * load(density, (row, cell + k))
-            total += magnitude(second)
-        out[row] = lane_sum(total)
-        for cell in range(whole, inner):
-            rest = 0.0
-            for k in range(3):
-                rest += weights[k, cell] * density[row, cell + k]
-            out[row] += abs(rest)
     swap_float_mode(mode)
 
 

@@ -13,9 +13,9 @@ from fpgpu.backends.fused import Faces
 from fpgpu.cycles.exact_cycle import Pairs
 from fpgpu.cycles.operators import ExactCycle, Operators
 from fpgpu.cycles.smoother import colouring
-from fpgpu.cycles.transfers import Stencil
 from fpgpu.discretization.grid import Axis, Grid
 from fpgpu.discretization.rates import System
+from fpgpu.discretization.resampling import Stencil
 
 _THREADS = 256
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.backends import fused
-from fpgpu.cycles.transfers import Stencil
 from fpgpu.cycles.two_level import Stopping
+from fpgpu.discretization.resampling import Stencil
 from fpgpu.stepping.bdf import Steps
 
 

@@ -1,0 +1,57 @@
+"""How a process behaves at a wall or a pole: Feller's (1952) test, on local powers of distance.
+
+Near the point, at a distance d, let D ∝ d^q, and let κ = f·d/D for the drift f away from it. With
+the slope share c, the density at rest goes as d^(κ − c·q), and the resistance to a flux as
+d^−(κ + (1 − c)·q). The point is reached if that resistance is integrable, and if the time to
+cover the distance, d²/(D + |f|·d), shrinks with it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fpgpu.arrays import Array
+
+# The powers are measured between these distances, in cell widths. They are small enough for
+# regular terms not to count, unless floats cannot place them to five digits.
+_NEAR, _RATIO, _FLOAT_SPACINGS = 1e-7, 4.0, 1e5
+# Powers closer than this to a limit are taken to be on it.
+_SLACK = 2e-3
+
+
+class Behaviour(NamedTuple):
+    """Each array has the shape of the coefficients there."""
+
+    reachable: Array
+    attracting: Array  # Mass tends to it, even if that takes for ever.
+    singular: Array  # The noise vanishes there, or the drift is infinite.
+    density_power: Array
+
+
+def behaviour(
+    drift: Callable[[Array], Array],
+    noise: Callable[[Array], Array],
+    slope_share: float,
+    point: Array,
+    width: Array,
+) -> Behaviour:
+    """The behaviour at `point`, on the side to which the cell width `width` points."""
+    least = np.maximum(_NEAR * np.abs(width), _FLOAT_SPACINGS * np.spacing(np.abs(point)))
+    places = [point + np.sign(width) * least * factor for factor in (1, _RATIO)]
+    with np.errstate(all="ignore"):
+        near, far = (np.abs(each - point) for each in places)
+        away, away_far = (drift(each) * np.sign(width) for each in places)
+        diffusion, diffusion_far = (noise(each) ** 2 / 2 for each in places)
+
+        def power(at_near: Array, at_far: Array) -> Array:
+            return np.asarray(np.log(at_far / at_near) / np.log(far / near))
+
+        q = np.nan_to_num(power(diffusion, diffusion_far), nan=0, posinf=2)
+        kappa = away * near / diffusion
+        attracting = kappa + (1 - slope_share) * q < 1 - _SLACK
+        pace = power(diffusion + np.abs(away) * near, diffusion_far + np.abs(away_far) * far)
+        singular = (q > _SLACK) | (power(np.abs(away), np.abs(away_far)) < -_SLACK)
+        return Behaviour(
+            attracting & (pace < 2 - _SLACK), attracting, singular, kappa - slope_share * q
+        )

@@ -1,0 +1,290 @@
+"""The flux's velocity and diffusion on the faces of one axis.
+
+Where the drift and the noise are smooth, they are sampled, as in the paper. Where they are rough,
+the stretch between two centres is cut into thin panels, each with its own Chang–Cooper flux. The
+points between them are then eliminated, as the exact cycle eliminates cells. So a barrier thinner
+than a cell has its true resistance, and a well its true capacity.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.discretization import ends
+from fpgpu.discretization.chang_cooper import face_speeds
+from fpgpu.discretization.grid import Axis
+from fpgpu.discretization.panels import (
+    Integrands,
+    Panels,
+    batches,
+    cell_reach,
+    cut_evenly,
+    run_starts,
+    widened,
+)
+from fpgpu.model.coefficient import Coefficient
+
+_NOISE_JUMP = 4  # D that changes by this factor from one centre to the next is rough.
+_SEAM_JUMP = 1e-6  # A term on a ring jumps at the seam if its ends differ by this share.
+# Speeds stay above the first and capacities below its reciprocal, so that products are finite.
+# A speed below the second has only that floor in it.
+_TINY, _NO_SPEED = 1e-140, 1e-130
+_LEAST_NOISE, _LARGEST_PECLET = 1e-100, 1e6
+# Thin panels in each smooth one. They shrink with the cells, so that refining sees their error too.
+_PARTS, _MOST_PARTS, _MOST_THIN_PANELS = 27, 243, 2**19
+
+
+class Face(NamedTuple):
+    """The terms of one axis. The flux is (drift − slope_share·D′) u − D u′, with D = noise²/2."""
+
+    drift: Coefficient
+    noise: Coefficient
+    slope_share: float
+
+
+def sampled_faces(
+    drift: Array, diffusion: Array, slope_share: float, axis: Axis
+) -> tuple[Array, Array]:
+    """Velocity and diffusion, from the drift on the faces and D on the nodes, along the last axis.
+
+    With the logarithmic mean (a − b)/log(a/b) of D on a face, Chang–Cooper is exact for a linear
+    D, also one that vanishes at a wall.
+    """
+    if diffusion.shape[-1] == 1:
+        return drift, diffusion
+    below, above = diffusion[..., :-1], diffusion[..., 1:]
+    low, gap = np.minimum(below, above), np.abs(below - above)
+    with np.errstate(all="ignore"):
+        mean = np.where(gap > 0, gap / np.log1p(gap / low), low)
+    return drift - slope_share * (above - below) / axis.spacing, mean
+
+
+def from_speeds(top: Array, peclet: Array, spacing: Array | float) -> tuple[Array, Array]:
+    """The velocity and diffusion whose larger speed is `top`, at this Péclet number."""
+    size = np.maximum(np.abs(peclet), _TINY)
+    conductance = top * -np.expm1(-size) / size
+    return conductance * peclet, conductance * spacing
+
+
+class _Chain(NamedTuple):
+    """A stretch that carries the flux forward·v_below − backward·v_above, with v = D^c·u."""
+
+    forward: Array
+    backward: Array
+    peclet: Array  # log(forward/backward), which stays exact where a speed underflows
+    below: Array  # The mass inside that belongs to each end, for v = 1 there
+    above: Array
+    broken: Array  # Above zero if some part of it has no noise, or cannot be crossed
+
+    def take(self, index: Array | slice | int) -> "_Chain":
+        return _Chain(*(each[..., index] for each in self))
+
+
+def _joined(lower: _Chain, upper: _Chain) -> _Chain:
+    """Eliminate the point between two stretches. Its mass goes to the end that it reaches first."""
+    leaving, mass = lower.backward + upper.forward, lower.above + upper.below
+    from_below, from_above = lower.forward / leaving, upper.backward / leaving
+    return _Chain(
+        np.maximum(from_below * upper.forward, _TINY),
+        np.maximum(from_above * lower.backward, _TINY),
+        lower.peclet + upper.peclet,
+        np.minimum(lower.below + mass * from_below, 1 / _TINY),
+        np.minimum(upper.above + mass * from_above, 1 / _TINY),
+        lower.broken + upper.broken,
+    )
+
+
+def _join_runs(chain: _Chain, run: Array) -> _Chain:
+    """One stretch for each run of equal labels, by joining neighbours in pairs."""
+    while len(starts := run_starts(run)) < len(run):
+        place = np.arange(len(run)) - np.repeat(starts, np.diff(starts, append=len(run)))
+        odd, even = np.flatnonzero(place % 2), place % 2 == 0
+        for whole, pair in zip(chain, _joined(chain.take(odd - 1), chain.take(odd)), strict=True):
+            whole[..., odd - 1] = pair
+        chain, run = chain.take(even), run[even]
+    return chain
+
+
+def _thin_chains(face: Face, integrands: Integrands, rows: Array, panels: Panels) -> _Chain:
+    """Each panel's own flux, with the coefficients at its middle."""
+    width, middle = panels.hi[0] - panels.lo[0], (panels.lo[0] + panels.hi[0]) / 2
+    width = np.maximum(width, _LEAST_NOISE)
+    drift = np.clip(integrands.values(face.drift, rows, [middle]), -1 / _TINY, 1 / _TINY)
+    drift = np.where(np.isnan(drift) & panels.singular, 0, drift)
+    diffusion = integrands.values(face.noise, rows, [middle]) ** 2 / 2
+    broken = ~(diffusion > _LEAST_NOISE)
+    diffusion = np.clip(diffusion, _LEAST_NOISE, 1 / _LEAST_NOISE)
+    scale = diffusion**-face.slope_share
+    forward, backward = (
+        np.clip(speed * scale, _TINY, 1 / _TINY) for speed in face_speeds(drift, diffusion / width)
+    )
+    peclet = np.clip(drift * width / diffusion, -_LARGEST_PECLET, _LARGEST_PECLET)
+    return _Chain(forward, backward, peclet, width * scale / 2, width * scale / 2, broken * 1.0)
+
+
+def _close_poles(
+    chain: _Chain, face: Face, integrands: Integrands, rows: Array, panels: Panels, widths: Array
+) -> None:
+    """Let no mass into a pole from a side from which it cannot be reached."""
+    poles = np.flatnonzero(panels.singular)
+    rows = rows[:, poles] if rows.shape[1] > 1 else rows
+    drift, noise = (partial(_value, integrands, term, rows) for term in face[:2])
+    middle = (panels.lo[0, poles] + panels.hi[0, poles]) / 2
+    for side, speeds in ((-1, chain.forward), (1, chain.backward)):
+        width = side * widths[panels.cell[poles]]
+        found = ends.behaviour(drift, noise, face.slope_share, middle, width)
+        closed = found.singular & ~found.reachable
+        speeds[:, poles] = np.where(closed, _TINY, speeds[:, poles])
+        chain.broken[:, poles] += closed
+
+
+def _value(integrands: Integrands, term: Coefficient, rows: Array, points: Array) -> Array:
+    return integrands.values(term, rows, [points])
+
+
+def _half_cells(
+    face: Face, integrands: Integrands, halves: Array, chosen: Array, level: int
+) -> _Chain:
+    """The chain of each chosen half cell, as (row, half cell). The others hold ones."""
+    found = _Chain(*np.ones((len(_Chain._fields), integrands.rows, len(halves) - 1)))
+    for panels in integrands.panels([halves], chosen):
+        rejoins = np.append(False, ~panels.needed[1:] & ~panels.needed[:-1])
+        rejoins[run_starts(panels.row, panels.cell)] = False
+        kept = np.flatnonzero(~rejoins)
+        last = np.append(kept[1:], len(rejoins)) - 1
+        panels = panels.take(kept)._replace(hi=panels.hi[:, last])
+        whole = panels.hi[0] - panels.lo[0] >= np.diff(halves)[panels.cell]
+        parts = np.where(whole, _PARTS // 9, min(round(_PARTS * 3.0**level), _MOST_PARTS))
+        parts = np.minimum(parts, max(_MOST_THIN_PANELS // len(kept), 1))
+        panels, _ = cut_evenly(panels, 0, np.where(panels.singular, 1, parts))
+        starts = run_starts(panels.row, panels.cell)
+        for rows, index in batches(integrands, panels, len(_Chain._fields)):
+            chain = _thin_chains(face, integrands, rows, panels)
+            if panels.singular.any():
+                _close_poles(chain, face, integrands, rows, panels, np.diff(halves))
+            joined = _join_runs(chain, panels.row * len(halves) + panels.cell)
+            where = index if integrands.shared else index[starts]
+            for whole, values in zip(found, joined, strict=True):
+                whole[where, panels.cell[starts]] = values if integrands.shared else values[0]
+    return found
+
+
+def _by_faces(halves: Array, ring: bool) -> Array:
+    """The faces that have a marked half cell on either side."""
+    ends = halves[:, [-1, 0]] if ring else np.zeros((len(halves), 2), bool)
+    padded = np.hstack([ends[:, :1], halves, ends[:, 1:]])
+    return np.asarray(padded[:, ::2] | padded[:, 1::2])
+
+
+def _off_walls(marks: Array) -> Array:
+    """Marks without the runs that start at a wall. The sampled scheme copes with those poles."""
+    from_lower = np.logical_and.accumulate(marks, axis=1)
+    return np.asarray(marks & ~from_lower & ~np.logical_and.accumulate(marks[:, ::-1], 1)[:, ::-1])
+
+
+def _rough_faces(
+    face: Face, integrands: Integrands, axis: Axis, halves: Array, diffusion: Array, level: int
+) -> tuple[Array, Array] | None:
+    """The faces with a jump, and those with a steep feature, as (row, face)."""
+    jump = steep = np.zeros((1, axis.cells + 1), bool)
+    keep = (lambda marks: marks) if axis.periodic else _off_walls
+    if verdict := integrands.suspects([halves], cell_reach(level) / 2):
+        jump = _by_faces(verdict.jump, axis.periodic)
+        steep = _by_faces(verdict.steep | keep(verdict.pole), axis.periodic)
+    if diffusion.shape[-1] > 1:
+        below, above = diffusion[..., :-1], diffusion[..., 1:]
+        leaps = np.maximum(below, above) > _NOISE_JUMP * np.minimum(below, above)
+        if leaps[..., 1:-1].any():
+            leaps = np.broadcast_to(leaps, (*integrands.shape, axis.cells + 1))
+            jump = jump | keep(leaps.reshape(-1, axis.cells + 1))
+    if axis.periodic:
+        points = axis.edges[[0, -1]] + _SEAM_JUMP**2 * axis.length * np.array([1, -1])
+        points = np.append(points, axis.centres[:: max(axis.cells // 3, 1)])
+        for term in (each for each in face[:2] if integrands.along[0] in each.names):
+            values = integrands.values(term, np.arange(integrands.rows)[:, None], [points])
+            differs = ~(np.abs(values[:, 0] - values[:, 1]) <= _SEAM_JUMP * np.abs(values).max(1))
+            if differs.any():
+                jump = jump | (differs[:, None] & (np.arange(axis.cells + 1) % axis.cells == 0))
+    return np.broadcast_arrays(jump, steep) if (jump | steep).any() else None  # type: ignore[return-value]
+
+
+def integrated_faces(
+    face: Face,
+    integrands: Integrands,
+    axis: Axis,
+    sampled: tuple[Array, Array],
+    diffusion: Array,
+    level: int,
+    capacities: bool,
+) -> tuple[Array, Array] | None:
+    """The `sampled` faces with the rough ones replaced, or None if there are none.
+
+    `diffusion` is D on the nodes, and `level` is that of the grid. Without `capacities`, every
+    cell holds its width times its density.
+    """
+    if not (integrands.may_be_rough or diffusion.shape[-1] > 1 or axis.periodic):
+        return None
+    halves = np.empty(2 * axis.cells + 1)
+    halves[::2], halves[1::2] = axis.edges, axis.centres
+    marks = _rough_faces(face, integrands, axis, halves, diffusion, level)
+    if marks is None:
+        return None
+    rough = marks[0] | marks[1]
+    beside = rough[:, :-1] | rough[:, 1:]  # The cells whose capacity is worked out
+    chosen = _by_faces(np.repeat(beside, 2, axis=1), axis.periodic)
+    chosen |= widened(marks[1], level, ring=axis.periodic)
+    if axis.periodic:
+        chosen[:, [0, -1]] = chosen[:, [0, -1]].any(axis=1, keepdims=True)
+    needed = np.repeat(chosen, 2, axis=1)[:, 1:-1]
+    needed = needed.any(axis=0, keepdims=True) if integrands.shared else needed
+    needed = np.broadcast_to(needed, (1 if integrands.shared else integrands.rows, len(halves) - 1))
+
+    with np.errstate(all="ignore"):
+        chain = _between_nodes(_half_cells(face, integrands, halves, needed, level), axis)
+        shape = (*integrands.shape, axis.cells + 2)
+        scale = np.clip(diffusion, _LEAST_NOISE, None) ** face.slope_share
+        scale = np.broadcast_to(scale, shape).reshape(-1, axis.cells + 2).copy()
+        if capacities:
+            scale[:, 1:-1] = np.where(
+                beside, axis.widths / _capacities(chain, axis), scale[:, 1:-1]
+            )
+            if axis.periodic:
+                scale[:, [0, -1]] = scale[:, [-2, 1]]
+        replaced = _as_faces(chain, scale[:, :-1], scale[:, 1:], axis.spacing)
+    shape = (*integrands.shape, axis.cells + 1)
+    velocity, noise = (
+        np.where(chosen, new, np.broadcast_to(old, shape).reshape(-1, shape[-1])).reshape(shape)
+        for new, old in zip(replaced, sampled, strict=True)
+    )
+    return velocity, noise
+
+
+def _between_nodes(halves: _Chain, axis: Axis) -> _Chain:
+    """The chain across each face, from those of the half cells."""
+    inner = _joined(halves.take(slice(1, -1, 2)), halves.take(slice(2, None, 2)))
+    first, last = halves.take(slice(1)), halves.take(slice(-1, None))
+    if axis.periodic:
+        first = last = _joined(last, first)
+    return _Chain(*map(np.hstack, zip(first, inner, last, strict=True)))
+
+
+def _capacities(chain: _Chain, axis: Axis) -> Array:
+    """The mass of each cell for v = 1 at its centre. A closed wall's share is the cell's too."""
+    total = chain.above[:, :-1] + chain.below[:, 1:]
+    first, last = chain.take(0), chain.take(-1)
+    if not (axis.periodic or axis.walls[0].vanishes):
+        total[:, 0] += first.below * first.backward / first.forward
+    if not (axis.periodic or axis.walls[1].vanishes):
+        total[:, -1] += last.above * last.forward / last.backward
+    return np.asarray(np.minimum(total, 1 / _TINY))
+
+
+def _as_faces(chain: _Chain, below: Array, above: Array, spacing: Array) -> tuple[Array, Array]:
+    """Velocity and diffusion, where v is the density times `below` and `above` on the two sides."""
+    forward, backward = chain.forward * below, chain.backward * above
+    peclet = chain.peclet + np.log(below / above)
+    velocity, diffusion = from_speeds(np.maximum(forward, backward), peclet, spacing)
+    one_way = forward * (chain.forward > _NO_SPEED) - backward * (chain.backward > _NO_SPEED)
+    return np.where(chain.broken > 0, one_way, velocity), np.where(chain.broken > 0, 0, diffusion)

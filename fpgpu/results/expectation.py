@@ -1,0 +1,163 @@
+"""∫ f u over the domain, from a density's values in its cells.
+
+For a smooth f on the grid that was solved, that is the scheme's own sum, as for the moments.
+Otherwise the density is interpolated, and f is integrated against it. Two orders of interpolation
+measure the error of that.
+"""
+
+import itertools
+from collections.abc import Mapping
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fpgpu.arrays import Array, along
+from fpgpu.discretization import quadrature
+from fpgpu.discretization.grid import Axis, Grid
+from fpgpu.discretization.panels import Integrands
+from fpgpu.discretization.resampling import neighbourhoods
+from fpgpu.model.coefficient import Coefficient
+from fpgpu.model.problem import AXES
+
+# Cells that each polynomial goes through, on a line and in the plane. The check takes two fewer.
+_POINTS = {1: 7, 2: 5}
+# The interpolated mass is scaled to the solver's, unless the user has since changed the density.
+_MASS_CHANGED = 0.05
+# f has a pole on a wall if, this share of the way from there to the centre, it is so much larger.
+_NEAR_WALL, _POLE_GROWTH = 1e-8, 100
+
+
+class Densities(NamedTuple):
+    """Each array starts with the axes (member, output), which may broadcast."""
+
+    values: Array
+    mass: Array
+    refined: Array  # They are more accurate than a plain sum over their cells.
+    cell_means: Array  # They cannot be interpolated.
+
+
+class Expectation(NamedTuple):
+    """Shaped (member, output). The error is relative to ∫ |f| u, which `size` is over max |f|."""
+
+    value: Array
+    error: Array
+    size: Array
+
+
+def expectation(
+    term: Coefficient, scope: Mapping[str, Any], grid: Grid, densities: Densities
+) -> Expectation:
+    """`scope` holds the parameters and t, with the axes (member, output)."""
+    names, density = AXES[: grid.ndim], densities.values
+    integrands = Integrands([term], names, scope, 2)
+    rows = np.arange(integrands.rows).reshape(*integrands.shape, *[1] * grid.ndim)
+    centres = [along(axis.centres, at) for axis, at in zip(grid.axes, grid.cell_axes, strict=True)]
+    samples = integrands.values(term, rows, centres)
+
+    def total(weights: Array) -> Array:
+        flat = (each.reshape(*each.shape[: -grid.ndim], -1) for each in (density, weights))
+        return np.asarray(np.vecdot(*flat))
+
+    rough = quadrature.rough_cells(integrands, grid) is not None
+    if not rough and not densities.refined.any():
+        return Expectation(total(samples * grid.volumes), np.zeros((1, 1)), np.ones((1, 1)))
+    points = min(_POINTS[grid.ndim], (min(grid.shape) - 1) // 2 * 2 + 1)
+    moments = _moments(integrands, term, grid, points)
+    plain = moments[(..., *[0] * grid.ndim)] if rough else samples * grid.volumes
+    flat, scale = total(plain), np.abs(total(np.abs(plain)))
+    if grid.ndim == 1 and (poles := _wall_poles(integrands, term, grid.axes[0], samples)):
+        return _with_wall_poles(samples * density * grid.volumes, poles, grid.axes[0])
+
+    def interpolated(count: int) -> Array:
+        unit = reduce(np.multiply.outer, [_unit_weights(axis, count) for axis in grid.axes])
+        own, summed = total(unit), total(grid.volumes)
+        mass = np.where(np.abs(densities.mass / summed - 1) < _MASS_CHANGED, densities.mass, summed)
+        factor = np.where(np.abs(mass / own - 1) < _MASS_CHANGED, mass / own, 1)
+        return np.asarray(total(_weights(moments, grid, count)) * factor)
+
+    high, low = interpolated(points), interpolated(max(points - 2, 1))
+    # Interpolation must settle, and must not move the answer by as much as there is.
+    settled = (np.abs(high - low) < np.abs(high - flat)) & (np.abs(high - flat) < scale / 2)
+    better = settled & ~densities.cell_means & (rough | densities.refined)
+    error = np.where(better, np.abs(high - low), np.abs(high - flat) * (rough | densities.refined))
+    means = plain / grid.volumes
+    least, most = (pick(means, grid.cell_axes) * densities.mass for pick in (np.min, np.max))
+    # A probability stays between 0 and the mass.
+    high = np.where((flat >= 0) & (least == 0), np.maximum(high, 0), high)
+    high = np.where(np.abs(most - densities.mass) <= 1e-9 * most, np.minimum(high, most), high)
+    size = scale / np.maximum(np.abs(least), np.abs(most))
+    return Expectation(np.where(better, high, flat), error / scale, size)
+
+
+def _moments(integrands: Integrands, term: Coefficient, grid: Grid, points: int) -> Array:
+    """∫ f·ξ^p over each cell, as (member, output, *cells, *powers)."""
+    powers = list(itertools.product(range(points), repeat=grid.ndim))
+    moments = np.zeros((integrands.rows, grid.size, len(powers)))
+    everywhere = np.ones((1 if integrands.shared else integrands.rows, *grid.shape), bool)
+    for index, integrals in quadrature.cell_moments(integrands, term, grid, everywhere, powers):
+        moments[index] = integrals
+    return moments.reshape(*integrands.shape, *grid.shape, *[points] * grid.ndim)
+
+
+def _polynomials(axis: Axis, points: int) -> tuple[Array, Array]:
+    """Each cell's neighbours, and the matrix from their values to the coefficients of ξ^p."""
+    first = np.arange(axis.cells) - points // 2
+    indices, places = neighbourhoods(axis.centres, first, points, axis.length * axis.periodic)
+    offsets = (places - axis.centres[:, None]) / axis.widths[:, None]
+    return indices, np.linalg.inv(offsets[..., None] ** np.arange(points))
+
+
+def _along_axis(moments: Array, axis: Axis, points: int) -> Array:
+    """Weights of the cells' values, from moments whose last axes are (cell, power)."""
+    indices, inverse = _polynomials(axis, points)
+    shares = np.einsum("...ip,ipk->ik...", moments[..., :points], inverse)
+    weights = np.zeros((axis.cells, *shares.shape[2:]))
+    np.add.at(weights, indices, shares)
+    return np.moveaxis(weights, 0, -1)
+
+
+def _weights(moments: Array, grid: Grid, points: int) -> Array:
+    if grid.ndim == 1:
+        return _along_axis(moments, grid.axes[0], points)
+    by_x = _along_axis(np.einsum("...ijpq->...jqip", moments), grid.axes[0], points)
+    return _along_axis(np.einsum("...jqi->...ijq", by_x), grid.axes[1], points)
+
+
+def _unit_weights(axis: Axis, points: int) -> Array:
+    """The weights for f = 1."""
+    powers = np.arange(points)
+    moments = axis.widths[:, None] * (powers % 2 == 0) / ((powers + 1) * 2.0**powers)
+    return _along_axis(moments, axis, points)
+
+
+def _wall_poles(integrands: Integrands, term: Coefficient, axis: Axis, samples: Array) -> list[int]:
+    """The ends, as 0 or -1, at which f grows like a negative power of the distance."""
+    if axis.periodic or axis.cells < 6:
+        return []
+    near = axis.edges[[0, -1]] + _NEAR_WALL * (axis.centres[[0, -1]] - axis.edges[[0, -1]])
+    values = np.abs(integrands.values(term, np.arange(integrands.rows)[:, None], [near]))
+    beside = np.abs(samples[..., [0, -1]]).reshape(-1, 2)
+    grows = ((values > _POLE_GROWTH * beside) & (beside > 0)).all(axis=0)
+    return [end for end in (0, -1) if grows[end]]
+
+
+def _with_wall_poles(terms: Array, ends: list[int], axis: Axis) -> Expectation:
+    """The scheme's sum, where f·u in a wall's cell is fitted by d^γ·e^(cd).
+
+    That cell then holds 2^γ/(1 + γ) times its centre value, which is infinite for γ ≤ −1.
+    """
+    value, error = terms.sum(axis=-1), 0.0
+    for end in ends:
+        integrals = []
+        for first in (0, 1):  # Fitting one cell further in measures the error.
+            cells = np.arange(first, first + 3) * (1 + 2 * end) + end
+            distance = np.abs(axis.centres[cells] - axis.edges[end])
+            fit = np.linalg.inv(np.stack([np.log(distance), distance / distance[0], [1] * 3], 1))
+            power = np.nan_to_num(np.log(np.abs(terms[..., cells] / axis.widths[cells])) @ fit[0])
+            factor = np.where(
+                power > -1, 2 ** np.minimum(power, 0) / (1 + np.minimum(power, 0)), np.inf
+            )
+            integrals.append(np.where(terms[..., end] != 0, terms[..., end] * (factor - 1), 0))
+        value, error = value + integrals[0], error + np.abs(integrals[1] - integrals[0])
+    return Expectation(value, error / np.abs(terms).sum(axis=-1), np.ones((1, 1)))

@@ -1,0 +1,92 @@
+"""Why an answer may be inaccurate, and the one warning that says so."""
+
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from enum import IntFlag
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.errors import AccuracyWarning
+from fpgpu.model.sweep import Sweep
+
+_EXAMPLES = 3  # Members named in a message
+
+
+class Flag(IntFlag):
+    """The bits of a result's `warnings`. Result files store them, so their values are fixed."""
+
+    COARSE_GRID = 1
+    STRONG_DRIFT = 2  # This and the next are only in files of format version 1.
+    WALL_LAYER = 4
+    LONG_STEP = 8
+    MASS_DRIFT = 16
+    OUT_OF_BUDGET = 32
+    FEW_CELLS = 64
+
+
+_REFINE = "Add accuracy=5e-3, and the solver refines as far as it needs."
+_ADVICE = {
+    Flag.COARSE_GRID: "The grid is too coarse{error}. "
+    + _REFINE
+    + " Or give more cells, or graded "
+    "edges that are finest where the density changes most.",
+    Flag.STRONG_DRIFT: "The scheme's own diffusion exceeds the true one{error}. " + _REFINE,
+    Flag.WALL_LAYER: "The density is under-resolved at a wall{error}. " + _REFINE,
+    Flag.LONG_STEP: "The step is too long{error}. Leave dt out, for automatic steps.",
+    Flag.MASS_DRIFT: "Rounding moved the mass by over 0.1%, and the density may be as far off. "
+    "Use dtype='float64', or fewer steps.",
+    Flag.OUT_OF_BUDGET: "Refining stopped at its budget, short of the accuracy{error}. Use a "
+    "domain that fits the density more closely, give finer cells or edges of your own, or ask "
+    "for less accuracy.",
+    Flag.FEW_CELLS: "The density has features that are too narrow for the cells it is reported on, "
+    "so it holds cell means there. The moments, flows and currents come from a finer grid. To see "
+    "the density, give more cells or graded edges together with accuracy=5e-3.",
+}
+
+
+class WarningLog:
+    """Collects the `warnings` of a run, chunk by chunk."""
+
+    def __init__(self, sweep: Sweep) -> None:
+        self._sweep = sweep
+        self._counts: Counter[Flag] = Counter()
+        self._examples: defaultdict[Flag, list[int]] = defaultdict(list)
+        self._errors: defaultdict[Flag, float] = defaultdict(lambda: np.nan)
+
+    def add(self, first: int, fields: Mapping[str, Array]) -> None:
+        """Take the fields of the members from flat index `first` on."""
+        for flag in Flag if fields["warnings"].any() else ():
+            rows = np.flatnonzero(fields["warnings"] & int(flag))
+            self._counts[flag] += len(rows)
+            named = (first + rows[:_EXAMPLES]).tolist()
+            self._examples[flag] = sorted(self._examples[flag] + named)[:_EXAMPLES]
+            if "error_estimate" in fields:
+                errors = fields["error_estimate"][rows]
+                self._errors[flag] = np.fmax.reduce(errors, initial=self._errors[flag])
+
+    def messages(self) -> list[str]:
+        """One paragraph for each flag that was raised."""
+        return [
+            _ADVICE[flag].format(error=self._error(flag)) + self._members(flag)
+            for flag in Flag
+            if self._counts[flag]
+        ]
+
+    def warn(self, stacklevel: int) -> None:
+        """Issue the run's one warning, if there is cause."""
+        if any(self._counts.values()):
+            warnings.warn("\n".join(self.messages()), AccuracyWarning, stacklevel=stacklevel + 1)
+
+    def _error(self, flag: Flag) -> str:
+        error, bound = self._errors[flag], "up to " if self._counts[flag] > 1 else ""
+        return "" if np.isnan(error) else f": the measured error is {bound}{error:.1e}"
+
+    def _members(self, flag: Flag) -> str:
+        if not self._sweep.values:
+            return ""
+        names = [self._sweep.describe(at) for at in self._examples[flag]]
+        more = ", ..." if self._counts[flag] > len(names) else "."
+        count = f"{self._counts[flag]:,} of {self._sweep.size:,}"
+        return f" This affects {count}: {', '.join(names)}{more}"

@@ -1,0 +1,95 @@
+"""What a task is."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.discretization.equation import DiscreteEquation
+from fpgpu.discretization.grid import Grid
+from fpgpu.errors import ProblemError
+from fpgpu.model.problem import Problem
+from fpgpu.results.base import Result
+from fpgpu.storage.header import Variable
+from fpgpu.tasks import refinement
+from fpgpu.tasks.context import Context
+from fpgpu.tasks.job import Fields, Job
+
+
+class Task(ABC):
+    """A question about a problem: its options, checks, fields and solve.
+
+    The methods after `solve` tell `refinement` how to measure the error, and `window` how far an
+    infinite domain matters.
+    """
+
+    name: ClassVar[str]  # That of its public function
+    options: ClassVar[tuple[str, ...]]
+    result: ClassVar[type[Result]]
+    numbers: ClassVar[tuple[str, ...]]  # The fields, but for a density, that refining improves
+
+    def check(self, problem: Problem, grid: Grid) -> None:
+        """Refuse a problem of which the question cannot be asked."""
+        if problem.varies_in_time:
+            raise ProblemError(
+                f"{self.name} needs coefficients that do not depend on t, for otherwise nothing "
+                "comes to rest. Remove t, or follow the density with solve."
+            )
+
+    def check_members(self, job: Job, equation: DiscreteEquation) -> None:
+        """Raise for members with bad input, as `solve` would, but with no work done."""
+        equation.coefficients()
+
+    def require_start(self, problem: Problem) -> None:
+        """Refuse a problem with no start."""
+        if problem.initial is None:
+            raise ProblemError(
+                f"{self.name} needs a start. Give initial, such as fp.Gaussian(0, 0.2)."
+            )
+
+    @abstractmethod
+    def variables(self, job: Job) -> dict[str, Variable]:
+        """The fields of the result, beyond those that every task has."""
+
+    def answer(self, job: Job, context: Context, equation: DiscreteEquation) -> Fields:
+        """The fields of one block of members, with their error measured and made small."""
+        return refinement.measured(job, context, equation)
+
+    @abstractmethod
+    def solve(self, job: Job, context: Context, equation: DiscreteEquation) -> Fields:
+        """The fields on the equation's own grid. More than `variables` may be returned."""
+
+    @abstractmethod
+    def distances(self, job: Job, fine: Fields, coarse: Fields) -> list[Array]:
+        """How far apart two solves' `numbers` are: relative sizes, one for each member."""
+
+    @abstractmethod
+    def expected_gain(self, job: Job, coarse: DiscreteEquation, fields: Fields) -> Array | float:
+        """By how much refining a solve by three should shrink its error, before that is seen."""
+
+    def unseen_error(self, job: Job, equation: DiscreteEquation) -> Array | float:
+        """An error that comparing this grid's solve with the coarser one's can miss."""
+        return 0.0
+
+    def cohorts(
+        self, job: Job, context: Context, equation: DiscreteEquation
+    ) -> list[tuple[Array, Job]]:
+        """Rows of the block that can be refined together, and the job for each."""
+        return [(np.arange(len(equation.block)), job)]
+
+    def work(self, job: Job, finer: Grid, fields: Fields) -> Array | float:
+        """The cell updates that a member would take on the next grid, given its last fields."""
+        return finer.size
+
+    @abstractmethod
+    def occupation(self, job: Job, context: Context, equation: DiscreteEquation) -> Array:
+        """Masses, (member, any, *cells), that lie wherever the domain matters to the answer."""
+
+    def tail(self, job: Job) -> float:
+        """The share of the `occupation` that must not be left out of a window."""
+        return job.goal
+
+    def unconfined(self) -> str:
+        """What it means if no window holds the `occupation`."""
+        return "Mass escapes to infinity. Give the domain finite ends."

@@ -1,0 +1,109 @@
+"""How far apart the answers on two grids are."""
+
+import math
+
+import numpy as np
+
+from fpgpu.arrays import Array, along, at
+from fpgpu.discretization.coefficients import Coefficients
+from fpgpu.discretization.grid import Grid
+from fpgpu.discretization.resampling import interpolate, regroup
+from fpgpu.tasks.job import Fields
+
+# Refining by three shrinks an error of second order ninefold, and one of first order threefold.
+SECOND_ORDER, FIRST_ORDER = 9.0, 3.0
+
+
+def worst(values: Array) -> Array:
+    """Each member's largest value. What is undefined, such as the mean of no mass, counts as 0."""
+    return np.fmax.reduce(np.abs(values).reshape(len(values), -1), axis=1, initial=0.0)  # type: ignore[no-any-return]
+
+
+def relative(fine: Array, coarse: Array, floor: Array | float = 0.0) -> Array:
+    """Each member's largest relative difference. Values below `floor` are measured against that."""
+    return worst((fine - coarse) / np.maximum(np.abs(fine), floor))
+
+
+def l1_norm(density: Array, grid: Grid) -> Array:
+    """∫ |density| over the last axes."""
+    flat = np.abs(density).reshape(*density.shape[: -grid.ndim], -1)
+    return np.asarray(np.vecdot(flat, grid.volumes.ravel()))
+
+
+def coarse_difference(fine: Array, coarse: Array, grid: Grid, coarser: Grid) -> Array:
+    """The difference of two densities, on the coarser grid.
+
+    Values are compared at the coarse centres, which are fine centres too. On graded cells a density
+    may be infinite at a wall, and masses are compared instead.
+    """
+    if any(axis.stretch and any(axis.stretch.graded) for axis in grid.axes):
+        return np.asarray(regroup(fine * grid.volumes, grid, coarser) / coarser.volumes - coarse)
+    return np.asarray(interpolate(fine, grid, coarser, points=4) - coarse)
+
+
+def beside_walls(difference: Array, grid: Grid, walls: list[int]) -> Array:
+    """The L1 norm of a difference in the cells along some walls."""
+    inside = np.zeros(grid.shape)
+    for wall in walls:
+        inside[at(*grid.beside(wall)[1:])] = 1
+    return l1_norm(difference * inside, grid)
+
+
+def moment_errors(fine: Fields, coarse: Fields) -> Array:
+    """The differences in mean and standard deviation, relative to the latter, and in mass.
+
+    They are shaped like the mass.
+    """
+    # Moments mean little where nearly all mass has gone, or where its signs cancel.
+    weight = (fine["mass"] / fine["size"]) ** 2
+    spread = np.sqrt(np.abs(fine["variance"]))
+    shift = np.fmax(
+        np.abs(fine["mean"] - coarse["mean"]), np.abs(spread - np.sqrt(np.abs(coarse["variance"])))
+    )
+    # A density in one cell has no spread on any grid, and its L1 distance shows that.
+    errors = np.where((spread > 0) & np.isfinite(spread), shift / spread, 0)
+    errors = errors.max(axis=-1) if errors.ndim > weight.ndim else errors
+    return np.asarray(
+        np.fmax(errors * weight, np.abs(fine["mass"] - coarse["mass"]) / fine["size"])
+    )
+
+
+def added_diffusion(advection: Array, diffusion: Array) -> Array:
+    """What Chang–Cooper adds to D: (a/2)·coth(a/2D) − D, for a = |velocity|·spacing.
+
+    That is O(h²) where diffusion rules, and O(h) where drift does.
+    """
+    half = advection / 2
+    added = half / np.tanh(half / diffusion) - diffusion
+    return np.where(half < 1e-3 * diffusion, half * half / (3 * diffusion), added)
+
+
+def peclet_gain(coefficients: Coefficients, grid: Grid, density: Array) -> Array:
+    """How much less diffusion the scheme adds on the next finer grid, where the mass lies.
+
+    `density` is shaped (member, output, *cells), with an output for each of the coefficients'
+    times, or any number if there is one time.
+    """
+    masses = np.abs(density * grid.volumes).reshape(*density.shape[:2], -1)
+
+    def mean(values: Array, position: int) -> Array:
+        if values.shape[position] > 1:
+            values = (values[at(position, slice(1, None))] + values[at(position, slice(-1))]) / 2
+        if math.prod(values.shape[2:]) == 1:
+            return np.asarray(masses.sum(axis=2) * values.reshape(values.shape[:2]).T)
+        values = np.broadcast_to(values, (*values.shape[:2], *grid.shape)).swapaxes(0, 1)
+        return np.asarray(np.vecdot(masses, values.reshape(*values.shape[:2], -1)))
+
+    added = [0.0, 0.0]
+    for index, (axis, position) in enumerate(zip(grid.axes, grid.cell_axes, strict=True)):
+        advection = np.abs(coefficients.velocity[index]) * along(axis.spacing, position)
+        advection, diffusion = (
+            mean(advection, position),
+            mean(coefficients.diffusion[index], position),
+        )
+        added = [
+            a + added_diffusion(advection / k, diffusion)
+            for a, k in zip(added, (1, 3), strict=True)
+        ]
+    gain = np.nan_to_num(np.divide(*added), nan=SECOND_ORDER)
+    return np.asarray(np.clip(gain, FIRST_ORDER, SECOND_ORDER).min(axis=1))

@@ -1,0 +1,230 @@
+"""The cells that the solver chooses: a window on an infinite domain, and grading at a wall.
+
+Pilot solves for some of the members show where the mass lies. The window starts far too wide, on
+cells that stretch geometrically, and closes in on the mass. Where the outermost cells hold too
+much, it widens instead.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.discretization.equation import DiscreteEquation
+from fpgpu.discretization.grid import Axis, Grid
+from fpgpu.discretization.moments import marginal
+from fpgpu.discretization.start import start_arguments
+from fpgpu.discretization.stretching import Stretch
+from fpgpu.errors import FpgpuError, ProblemError
+from fpgpu.model.sweep import Block
+from fpgpu.results.flags import Flag
+from fpgpu.tasks.comparison import worst
+from fpgpu.tasks.context import Context
+from fpgpu.tasks.job import DEFAULT_ACCURACY, Job
+
+_PROBES = {1: 64, 2: 6}
+_PILOT_CELLS, _MOST_PILOTS = {1: 405, 2: 81}, 60
+# In units of the first guess at the scale: the first reach, and the farthest. Where coefficients
+# overflow, the reach falls back by the third factor.
+_FIRST_REACH, _FARTHEST, _FALL_BACK = {1: 1e9, 2: 30.0}, 1e40, 8.0
+# A moment that has not converged this many scales out is taken to be infinite.
+HEAVY_REACH = 1e12
+# This share of the cells at each open end may hold this share of the accuracy.
+OUTER_CELLS, _TAIL = 0.03, 1e-3
+_CROWDED = 0.05  # A member that no pilot followed warns from this share on.
+# The window is cut where the tail is this much smaller again, and then gains this share of cells.
+_CUT, _MARGIN = 1e-4, 0.06
+# A window is settled once a pilot changes its reaches by less than this factor.
+_SETTLED = 1.5
+_SMALLEST = 1e-9  # A density narrower than this share of its position is a point.
+# Cells are equal in a window of up to this many spreads.
+_EQUAL_UP_TO = 40
+# The result's cells are graded if this share of the mass is heaped against a singular wall, within
+# the first half of an equal cell.
+_HEAP = 1e-2
+
+
+def with_chosen_cells(job: Job, context: Context) -> Job:
+    """The job, with the grid on which its result will be reported."""
+    if job.given_edges:
+        return job
+    with np.errstate(all="ignore"):
+        if job.problem.unbounded:
+            job = dataclasses.replace(job, grid=_window(job, context, _probes(job)))
+        if job.chooses_cells and "density" in job.task.variables(job) and job.grid.ndim == 1:
+            try:
+                return dataclasses.replace(job, grid=_graded_if_heaped(job, context, _probes(job)))
+            except FpgpuError:  # The solve itself will say which members fail, and why.
+                return job
+    return job
+
+
+def _probes(job: Job) -> Block:
+    """Members from all over the sweep, with the extremes of each swept value among them."""
+    sweep = job.sweep
+    if not sweep.values:
+        return sweep.block(0, 1)
+    count = _PROBES[job.grid.ndim]
+    picks = [np.linspace(0, sweep.size - 1, min(count, sweep.size)).round().astype(int)]
+    extremes = [[each.argmin(), each.argmax()] for each in sweep.values.values()]
+    if sweep.is_table:
+        picks += map(np.array, extremes)
+    elif 2 ** len(extremes) <= count:
+        picks.append(np.ravel_multi_index(np.ix_(*extremes), sweep.shape).ravel())
+    return sweep.pick(np.unique(np.concatenate(picks)))
+
+
+def _graded_if_heaped(job: Job, context: Context, block: Block) -> Grid:
+    equation, (axis,) = DiscreteEquation(job.problem, job.grid, block), job.grid.axes
+    if (graded := equation.graded) is None:
+        return job.grid
+    masses = np.abs(job.task.occupation(job.for_piloting(), context, equation.on(graded, 0)))
+    below = np.concatenate([0 * masses[..., :1], masses.cumsum(-1) / masses.sum(-1)[..., None]], -1)
+    for wall in equation.singular_walls:
+        places = axis.edges[-wall] + axis.widths[-wall] * (1 - 2 * wall) * np.array([0, 0.5, 1])
+        for row in below.reshape(-1, below.shape[-1]):
+            nearer, farther = np.abs(np.diff(np.interp(places, graded.axes[0].edges, row)))
+            if nearer - farther > _HEAP:
+                return graded
+    return job.grid
+
+
+class _Survey(NamedTuple):
+    """What a pilot says of one axis."""
+
+    stretch: Stretch
+    settled: bool
+    escaping: Array  # The members that are still too far out at the farthest reach
+
+
+def _window(job: Job, context: Context, block: Block) -> Grid:
+    problem, pilot, ndim = job.problem, job.for_piloting(), job.grid.ndim
+    guesses = [_first_guess(job, block, index) for index in range(ndim)]
+    reach, stretches, growth = _FIRST_REACH[ndim], None, 4.0
+    for _ in range(_MOST_PILOTS):
+        trial = stretches or [
+            _reaching(ends, *guess, reach)
+            for ends, guess in zip(problem.intervals, guesses, strict=True)
+        ]
+        grid = _grid(job, trial, [_PILOT_CELLS[ndim]] * ndim)
+        equation = DiscreteEquation(problem, grid, block)
+        try:
+            equation = equation.on(equation.graded or grid, 0)
+            masses = np.abs(job.task.occupation(pilot, context, equation))
+        except FpgpuError as error:
+            if stretches is None and reach > 1 / _FIRST_REACH[1]:
+                reach /= _FALL_BACK
+                continue
+            raise type(error)(f"{error} {job.task.unconfined()}") from None
+
+        surveys = [
+            _survey(job, equation.grid, index, masses, trial[index], guesses[index][1], growth)
+            for index in range(ndim)
+        ]
+        for each in surveys:
+            block.refuse(each.escaping, ProblemError, job.task.unconfined())
+        stretches = [each.stretch for each in surveys]
+        if all(each.settled for each in surveys):
+            return _grid(job, list(map(_final, stretches, problem.intervals)), job.grid.shape)
+        widened = any(b.lo < a.lo or b.hi > a.hi for a, b in zip(trial, stretches, strict=True))
+        growth = min(2 * growth, 1e3) if widened else 2.0
+    raise ProblemError(f"No window was found that holds the answer. {job.task.unconfined()}")
+
+
+def _grid(job: Job, stretches: list[Stretch], cells: list[int] | tuple[int, ...]) -> Grid:
+    parts = zip(stretches, cells, job.problem.walls, strict=True)
+    return Grid(tuple(Axis(each.edges(count), walls, each) for each, count, walls in parts))
+
+
+def _first_guess(job: Job, block: Block, index: int) -> tuple[float, float]:
+    """A centre and a scale: those of the start, of a wall, or 0 and 1."""
+    problem = job.problem
+    finite = [end for end in problem.intervals[index] if np.isfinite(end)]
+    centre, scale = (finite or [0.0])[0], 0.0
+    if problem.start_arguments:
+        scope = DiscreteEquation(problem, job.grid, block).parameters((-1, 1))
+        arguments = np.broadcast_arrays(*start_arguments(problem, scope)[index])
+        points = problem.start.quadrature(*arguments)[0]  # type: ignore[union-attr]
+        centre, scale = float(np.median(points)), float(np.ptp([*points.ravel(), *finite]))
+    return centre, max(scale or 1.0, 1e-6 * abs(centre))
+
+
+def _reaching(ends: tuple[float, float], centre: float, scale: float, reach: float) -> Stretch:
+    if np.isfinite(ends).all():
+        return Stretch(*ends)
+    lo = centre - scale * reach if np.isinf(ends[0]) else ends[0]
+    hi = centre + scale * reach if np.isinf(ends[1]) else ends[1]
+    return Stretch(lo, hi, centre, scale * min(reach, 1))
+
+
+def _survey(
+    job: Job, grid: Grid, index: int, masses: Array, last: Stretch, unit: float, growth: float
+) -> _Survey:
+    axis, members = grid.axes[index], len(masses)
+    if last.scale is None:
+        return _Survey(last, True, np.zeros(1, bool))
+    shares = marginal(masses / grid.volumes, grid, index).reshape(-1, axis.cells)
+    shares = np.nan_to_num(shares / shares.sum(axis=1, keepdims=True))
+    live, below = shares.any(axis=1), shares.cumsum(axis=1)
+    if not live.any():
+        raise ProblemError("There is no mass to find a window for. Give the domain finite ends.")
+    low, middle, high = ((below[live] < level).sum(axis=1) for level in (0.16, 0.5, 0.84))
+    spreads, medians = (axis.edges[high + 1] - axis.edges[low]) / 2, axis.centres[middle]
+    centre = float(medians.min() + medians.max()) / 2
+    scale = float(max(np.sqrt(spreads.min() * spreads.max()), np.ptp(medians) / 2))
+    # The variance should converge too, unless it has had every chance.
+    second = shares * (axis.centres - (shares @ axis.centres)[:, None]) ** 2
+    second = np.nan_to_num(second / second.sum(axis=1, keepdims=True))
+
+    tail, outer = _TAIL * job.task.tail(job), max(round(OUTER_CELLS * axis.cells), 2)
+    ends, escaping = [last.lo, last.hi], np.zeros(members, bool)
+    settled = bool(scale > last.scale / 4 or scale < _SMALLEST * max(abs(centre), unit * 1e-30))
+    for upper in np.flatnonzero(np.isinf(job.problem.intervals[index])):
+        inward, reach = np.s_[:: -1 if upper else 1], abs(ends[upper] - centre)
+        mass_out, second_out = (each[:, inward].cumsum(axis=1) for each in (shares, second))
+        heavy = (reach > HEAVY_REACH * scale) & (second_out[:, outer, None] > tail)
+        beyond = np.where(heavy, mass_out, np.maximum(mass_out, second_out))
+        if (crowded := beyond[:, outer] > tail).any():
+            new = max(reach, abs(ends[upper] - last.centre)) * growth
+            escaping |= crowded.reshape(members, -1).any(axis=1) & (reach > _FARTHEST * unit)
+            settled = False
+        else:
+            spare = int((beyond.max(axis=0) < tail * _CUT).sum()) - round(_MARGIN * axis.cells)
+            new = abs(axis.edges[inward][max(spare, 0)] - centre)
+            settled &= bool(new * _SETTLED > reach or heavy.any())
+        ends[upper] = centre + new * (1 if upper else -1)
+    return _Survey(Stretch(ends[0], ends[1], centre, scale), settled, escaping)
+
+
+def _final(found: Stretch, ends: tuple[float, float]) -> Stretch:
+    """With round numbers, so that every backend comes to the same cells."""
+    if found.scale is None:
+        return found
+    unit = 10 ** np.floor(np.log10(found.scale) - 1)
+    centre, scale = (
+        float(np.round(each / unit) * unit) for each in (found.centre, 2 * found.scale)
+    )
+
+    def outward(end: float) -> float:
+        step = 10 ** np.floor(np.log10(abs(end - centre)) - 1)
+        return centre + float(np.copysign(np.ceil(abs(end - centre) / step) * step, end - centre))
+
+    lo, hi = (
+        outward(a) if np.isinf(b) else b for a, b in zip((found.lo, found.hi), ends, strict=True)
+    )
+    return Stretch(lo, hi, centre, None if hi - lo < _EQUAL_UP_TO * found.scale else scale)
+
+
+def outgrown(job: Job, density: Array) -> Array:
+    """The flag of members that have too much mass near an open end of the window."""
+    grid, flags = job.grid, np.zeros(len(density), np.int8)
+    for index, (axis, ends) in enumerate(zip(grid.axes, job.problem.intervals, strict=True)):
+        masses, outer = (
+            np.abs(marginal(density, grid, index)),
+            max(round(OUTER_CELLS * axis.cells), 1),
+        )
+        for end, part in zip(ends, (masses[..., :outer], masses[..., -outer:]), strict=True):
+            crowded = worst(part.sum(axis=-1) / masses.sum(axis=-1)) > DEFAULT_ACCURACY * _CROWDED
+            flags |= (crowded & np.isinf(end)) * np.int8(Flag.OUT_OF_BUDGET)
+    return flags

@@ -1,0 +1,54 @@
+"""Answers by quadrature, which share no code with the package."""
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+
+
+def running(values, x):
+    return cumulative_trapezoid(values, x, initial=0)
+
+
+def l1(result, law):
+    """The last density's distance to a law, as centre values or as cell means if it holds those."""
+    density, widths = np.reshape(result.density, (-1, len(result.x)))[-1], np.diff(result.edges)
+    masses = np.diff(law.cdf(result.edges))
+    gaps = (np.abs(density * widths - masses).sum(), np.abs(density - law.pdf(result.x)) @ widths)
+    return min(gaps) + 1 - masses.sum()
+
+
+def mean_exit_time(minus_log_density, diffusion, lo, start, hi):
+    """From `start` to `hi`, with a reflecting wall at `lo`."""
+    x = np.linspace(lo, hi, 400_001)
+    level = minus_log_density(x)
+    outer = running(np.exp(level) * running(np.exp(-level), x), x) / diffusion
+    return outer[-1] - np.interp(start, x, outer)
+
+
+class Piecewise:
+    """A diffusion on (0, 1) with a constant drift and noise on each of some pieces."""
+
+    def __init__(self, cuts, drifts, sigmas, slope_share):
+        ends = [0, *cuts, 1]
+        self.x = np.concatenate([np.linspace(a, b, 4001) for a, b in zip(ends, ends[1:])])  # noqa: B905, RUF007
+        drift, diffusion = np.repeat(drifts, 4001), np.repeat(sigmas, 4001) ** 2 / 2
+        self.at_rest = np.exp(running(drift / diffusion, self.x)) / diffusion**slope_share
+        self.at_rest /= running(self.at_rest, self.x)[-1]
+        self.resistance = 1 / (self.at_rest * diffusion)
+
+    def pdf(self, x):
+        return np.interp(x, self.x, self.at_rest)
+
+    def cdf(self, x):
+        return np.interp(x, self.x, running(self.at_rest, self.x))
+
+    def mean(self):
+        return running(self.x * self.at_rest, self.x)[-1]
+
+    def exit_time(self, start):
+        """To the upper wall, with the lower one reflecting."""
+        outer = running(self.resistance * running(self.at_rest, self.x), self.x)
+        return outer[-1] - np.interp(start, self.x, outer)
+
+    def odds_of_upper_wall(self, start):
+        scale = running(self.resistance, self.x)
+        return np.interp(start, self.x, scale) / scale[-1]
