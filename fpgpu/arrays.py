@@ -26,3 +26,10 @@ def at(axis: int, index: Any) -> tuple[Any, ...]:
 def along(values: Array, axis: int) -> Array:
     """A vector, shaped to broadcast along an axis counted from the end."""
     return values.reshape(-1, *[1] * (-1 - axis))
+
+
+def spaced_evenly(ends: tuple[float, float], cells: int) -> Array:
+    """The edges of equal cells, the same to the last bit wherever they are made."""
+    edges = np.arange(cells + 1) * ((ends[1] - ends[0]) / cells) + ends[0]
+    edges[-1] = ends[1]
+    return edges

@@ -49,7 +49,7 @@ def section(what: str, value: object, keys: Collection[str]) -> dict[str, Any]:
     for key, item in value.items():
         name = str(key).strip().lower().replace("-", "_")
         if name not in keys:
-            raise unknown(f"{what} key", key, keys)
+            raise unknown(f"key in {what[0].lower() + what[1:]}:", key, keys)
         if name in clean:
             raise ProblemError(f"{what} gives {name!r} twice. Remove one.")
         clean[name] = item

@@ -2,9 +2,11 @@
 
 import contextlib
 import itertools
+import logging
 import os
 import pickle
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from fpgpu import backends, checks, limits
@@ -38,6 +40,9 @@ def cluster_spec(workers: int | None, gpus: Sequence[str] = ()) -> dict[str, Any
         "nthreads": 1 if gpus else max(cores // count, 1),
         "host": _LOOPBACK,
         "memory_limit": 0,
+        "silence_logs": logging.CRITICAL,
+        # Ctrl-C reaches the whole process group. This process takes it, and stops the workers.
+        "preload": ["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"],
     }
     environments = [{"CUDA_VISIBLE_DEVICES": gpu} for gpu in gpus] or [{}] * count
     scheduler = {"host": _LOOPBACK, "dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
@@ -62,8 +67,11 @@ def connect(workers: int | None, gpus: str | None, scheduler: str | None) -> Ite
             return
         distributed, address = _distributed(), scheduler
         if scheduler is None:
+            stack.enter_context(distributed.utils.silence_logging_cmgr(logging.CRITICAL))
             spec = cluster_spec(workers, () if gpus is None else _devices(gpus))
-            address = stack.enter_context(distributed.SpecCluster(**spec, silence_logs=50))
+            address = stack.enter_context(
+                distributed.SpecCluster(**spec, silence_logs=logging.CRITICAL)
+            )
         try:
             client = distributed.Client(address, timeout=_PATIENCE_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
@@ -112,12 +120,18 @@ def _losses() -> Iterator[None]:
 def remote_backend(client: Any, name: str) -> tuple[str, int]:
     """The name and the block size of the backend that the workers pick."""
     with _losses():
+        if not client.nthreads():
+            print("fpgpu: the scheduler has no workers. Waiting for one...", file=sys.stderr)
         found: tuple[str, int] = client.submit(_probe, name, pure=False).result()
         return found
 
 
 def solve_remotely(
-    client: Any, job: Job, header: Header, ranges: list[tuple[int, int]]
+    client: Any,
+    job: Job,
+    header: Header,
+    ranges: list[tuple[int, int]],
+    report: Callable[[float], None],
 ) -> Iterator[Chunk]:
     """Chunks as they end. Dask reruns those of a worker that dies."""
     import cloudpickle
@@ -138,7 +152,8 @@ def solve_remotely(
         with _losses():
             top_up()
             for future in running:
-                yield future.result()
+                yield (chunk := future.result())
+                report(len(chunk))
                 submitted.remove(future)
                 future.release()
                 top_up()

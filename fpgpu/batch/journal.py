@@ -1,102 +1,69 @@
 """The folder that keeps a run's finished chunks until its result is whole.
 
 A chunk is written under another name, flushed, and then renamed. So whatever stops the run,
-a chunk file is either whole or absent.
+a chunk file is either whole or absent. What damages it later fails its checksum.
 """
 
 import contextlib
+import errno
 import json
+import re
 import shutil
-from collections.abc import Iterable, Iterator
+import uuid
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
-import numpy as np
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
-from fpgpu import checks
+from fpgpu.batch import chunkfile
+from fpgpu.batch.identity import VERSION_KEY, differences
 from fpgpu.errors import ProblemError
 from fpgpu.storage import files
 from fpgpu.storage.header import Chunk, Header
 
-_LOCK, _MANIFEST, _PUBLISHING = "lock", "manifest.json", "publishing"
+_LOCK, _SOFT_LOCK, _MANIFEST, _PUBLISHING = "lock", "soft-lock", "manifest.json", "publishing"
+_NO_LOCKING = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+_MOST_NAMED = 5  # Differences in a message
+
+Range: TypeAlias = tuple[int, int]
+# What the problem's callables give for a range of members
+Fingerprint: TypeAlias = Callable[[int, int], dict[str, str]]
 
 
 class Journal:
     """The chunks of one output. Get one from `locked`."""
 
-    def __init__(self, out: Path, header: Header) -> None:
+    def __init__(self, out: Path, header: Header, fingerprint: Fingerprint) -> None:
         self._out, self._header, self.folder = out, header, files.journal_of(out)
+        self._fingerprint, self._seed = fingerprint, ""
+        self._done: set[Range] = set()
 
-    def begin(self, identity: dict[str, Any], chunk_size: int, overwrite: bool) -> int:
-        """Start or resume a run. Returns the chunk size, which a resumed run must keep."""
-        identity = json.loads(json.dumps(identity))
-        try:
-            stored = json.loads((self.folder / _MANIFEST).read_text("utf-8"))
-            differences = list(_differences(stored["identity"], identity, ""))
-            stored_size = int(stored["chunk_size"])
-        except (OSError, ValueError, KeyError, TypeError):
-            differences = ["its record of the settings is damaged"]
-        if not differences:
-            for leftover in self.folder.glob(".writing-*"):
-                shutil.rmtree(leftover)
-            return stored_size
+    def begin(self, identity: dict[str, Any], overwrite: bool) -> None:
+        """Resume the run that is here, or start one: afresh, if it may `overwrite`."""
+        identity, stored = json.loads(json.dumps(identity)), self._manifest()
         if self._has_chunks() and not overwrite:
-            raise ProblemError(
-                f"An unfinished run for {self._out} has different settings: "
-                f"{'; '.join(differences[:5])}. Restore them to resume it, choose another "
-                "output, or start again with --force (in Python, overwrite=True)."
-            )
+            self._refuse_if_different(stored, identity)
+            self._seed = stored["seed"]
+            for leftover in self.folder.glob(".writing-*"):
+                shutil.rmtree(leftover, ignore_errors=True)
+            self.verify(compare=True)
+            return
+        replaces = _stamp(self._out) if overwrite else stored.get("replaces")
         self.clear()
+        self._seed = uuid.uuid4().hex
         with self._replacing(self.folder / _MANIFEST) as file:
-            file.write(json.dumps({"identity": identity, "chunk_size": chunk_size}).encode())
-        return chunk_size
+            manifest = {"identity": identity, "seed": self._seed, "replaces": replaces}
+            file.write(json.dumps(manifest).encode())
 
-    def has(self, start: int, stop: int) -> bool:
-        """Whether a chunk is done. One that was cut short by a bad copy is not."""
-        path, least = (
-            self._path(start),
-            (stop - start) * self._header.member_bytes(self._header.variables),
-        )
-        if not path.exists() or path.stat().st_size < least:
+    def may_replace_result(self) -> bool:
+        """Whether the existing result is one that this run was told to replace, or is its own."""
+        if not self._out.exists():
             return False
-        with path.open("rb") as file:
-            file.seek(-1, 2)
-            return file.read() == b"}"
-
-    def save(self, chunk: Chunk) -> None:
-        """Keep a finished chunk."""
-        with self._replacing(self._path(chunk.start)) as file:
-            for name in self._header.variables:
-                np.save(file, chunk.fields[name])
-            file.write(json.dumps(chunk.reasons).encode())
-
-    def save_all(self, chunks: Iterable[Chunk]) -> None:
-        """Keep each chunk while the next is being solved, so that no core waits for the disk."""
-        with ThreadPoolExecutor(1) as writer:
-            saving = None
-            for chunk in chunks:
-                if saving:
-                    saving.result()
-                saving = writer.submit(self.save, chunk)
-            if saving:
-                saving.result()
-
-    def load(self, start: int) -> Chunk:
-        """Read a chunk back."""
-        with self._path(start).open("rb") as file:
-            fields = {name: np.load(file) for name in self._header.variables}
-            return Chunk(start, fields, {int(at): text for at, text in json.load(file).items()})
-
-    def mark_publishing(self) -> None:
-        """Note that a result may appear before this folder is gone."""
-        (self.folder / _PUBLISHING).touch()
-
-    def was_publishing(self) -> bool:
-        """Whether the existing result is this run's own, from a try that was stopped."""
-        mark = self.folder / _PUBLISHING
-        if not (mark.exists() and self._out.exists()):
+        if self._manifest().get("replaces") == _stamp(self._out):
+            return True
+        if not (self.folder / _PUBLISHING).exists():
             return False
         try:
             with files.open_dataset(self._out) as result:
@@ -104,18 +71,101 @@ class Journal:
         except ProblemError:
             return False
 
+    def _manifest(self) -> dict[str, Any]:
+        try:
+            return dict(json.loads((self.folder / _MANIFEST).read_text("utf-8")))
+        except (OSError, ValueError, TypeError):
+            return {}
+
+    def _refuse_if_different(self, stored: dict[str, Any], identity: dict[str, Any]) -> None:
+        old = stored.get("identity")
+        if isinstance(old, dict) and old.get(VERSION_KEY) != identity[VERSION_KEY]:
+            raise ProblemError(
+                f"The unfinished run for {self._out} is from another release of fpgpu "
+                f"({old.get(VERSION_KEY, 'an earlier one')}), whose numbers may differ. Finish it "
+                "with that release, choose another output, or start again with --force (in "
+                "Python, overwrite=True)."
+            )
+        damaged = not isinstance(old, dict) or "seed" not in stored
+        self._refuse(["its record of them is damaged"] if damaged else differences(old, identity))
+
+    def _refuse(self, changes: Iterable[str]) -> None:
+        if named := list(changes)[:_MOST_NAMED]:
+            raise ProblemError(
+                f"An unfinished run for {self._out} has different settings: {'; '.join(named)}. "
+                "Restore them to resume it, choose another output, or start again with --force "
+                "(in Python, overwrite=True)."
+            )
+
+    def verify(self, compare: bool = False) -> None:
+        """Forget the chunks that are damaged. With `compare`, refuse those of other callables."""
+        self._done, reached, spoilt = set(), 0, []
+        for path in sorted(self.folder.glob("chunk-*")):
+            found = re.fullmatch(r"chunk-(\d+)-(\d+)", path.name)
+            start, stop = map(int, found.groups()) if found else (-1, -1)
+            notes = start >= reached and chunkfile.verified_notes(
+                path, self._header, self._seed, start, stop
+            )
+            if not notes:
+                spoilt.append(path)
+                continue
+            now = self._fingerprint(start, stop) if compare else notes["callables"]
+            self._refuse(
+                f"the values of the callable.{name} have changed "
+                f"among members {start:,} to {stop - 1:,}"
+                for name in now
+                if now[name] != notes["callables"].get(name)
+            )
+            self._done.add((start, stop))
+            reached = stop
+        for path in spoilt:
+            path.unlink()
+
+    def missing(self, members: int, size: int) -> list[Range]:
+        """What is left to solve, in chunks of at most `size`."""
+        ranges, reached = [], 0
+        for start, stop in [*sorted(self._done), (members, members)]:
+            ranges += [(first, min(first + size, start)) for first in range(reached, start, size)]
+            reached = stop
+        return ranges
+
+    def save_all(self, chunks: Iterable[Chunk]) -> None:
+        """Keep each chunk while the next is being solved, so that no core waits for the disk."""
+        with ThreadPoolExecutor(1) as writer:
+            saving = None
+            for chunk in chunks:
+                notes = {"callables": self._fingerprint(chunk.start, chunk.start + len(chunk))}
+                if saving:
+                    saving.result()
+                saving = writer.submit(self._save, chunk, notes)
+            if saving:
+                saving.result()
+
+    def _save(self, chunk: Chunk, notes: dict[str, Any]) -> None:
+        with self._replacing(self._path(chunk.start, chunk.start + len(chunk))) as file:
+            chunkfile.write(file, self._header, chunk, self._seed, notes)
+
+    def chunks(self, size: int) -> Iterator[Chunk]:
+        """All that was verified, in order, at most `size` members at a time."""
+        for start, stop in sorted(self._done):
+            yield from chunkfile.read(self._path(start, stop), self._header, start, stop, size)
+
+    def mark_publishing(self) -> None:
+        """Note that a result may appear before this folder is gone."""
+        (self.folder / _PUBLISHING).touch()
+
     def clear(self) -> None:
         """Remove what a run has put here, the chunks first."""
         for path in [*self.folder.glob("chunk-*"), *self.folder.glob(".writing*")]:
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
+            shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink()
         for name in (_PUBLISHING, _MANIFEST):
             (self.folder / name).unlink(missing_ok=True)
 
     def _has_chunks(self) -> bool:
         return any(self.folder.glob("chunk-*"))
 
-    def _path(self, start: int) -> Path:
-        return self.folder / f"chunk-{start:09d}"
+    def _path(self, start: int, stop: int) -> Path:
+        return self.folder / f"chunk-{start:09d}-{stop:09d}"
 
     @contextlib.contextmanager
     def _replacing(self, path: Path) -> Iterator[Any]:
@@ -131,32 +181,48 @@ class Journal:
 
     @classmethod
     @contextlib.contextmanager
-    def locked(cls, out: Path, header: Header) -> Iterator["Journal"]:
-        """The journal of `out`, for this run alone. The system frees the lock if we die."""
-        journal = cls(out, header)
-        lock = FileLock(journal.folder / _LOCK, timeout=0)
+    def locked(cls, out: Path, header: Header, fingerprint: Fingerprint) -> Iterator["Journal"]:
+        """The journal of `out`, for this run alone."""
+        journal = cls(out, header, fingerprint)
+        with files.writing(out):
+            journal.folder.mkdir(parents=True, exist_ok=True)
+            lock = _acquire(journal.folder, out)
         try:
-            with files.writing(out):
-                journal.folder.mkdir(parents=True, exist_ok=True)
-                with contextlib.suppress(Timeout):
-                    lock.acquire()
-            if not lock.is_locked:
-                raise ProblemError(
-                    f"Another run is writing {out}. Wait for it, or choose another name."
-                )
-            try:
-                yield journal
-            finally:
-                if not journal._has_chunks():
-                    journal.clear()
-                    shutil.rmtree(journal.folder, ignore_errors=True)
+            yield journal
         finally:
+            # A run that replaces a result keeps its leave to do so, even before its first chunk.
+            finished = not journal._has_chunks() and not journal._manifest().get("replaces")
+            if finished:
+                journal.clear()
+                with contextlib.suppress(OSError):  # Windows removes it on release instead.
+                    (journal.folder / _LOCK).unlink()
             lock.release()
+            if finished:
+                with contextlib.suppress(OSError):  # What else is in the folder is not ours.
+                    journal.folder.rmdir()
 
 
-def _differences(old: Any, new: Any, name: str) -> Iterator[str]:
-    if isinstance(old, dict) and isinstance(new, dict):
-        for key in {**old, **new}:
-            yield from _differences(old.get(key), new.get(key), f"{name}.{key}".lstrip("."))
-    elif old != new:
-        yield f"{name} was {checks.brief(old)} and is now {checks.brief(new)}"
+def _acquire(folder: Path, out: Path) -> BaseFileLock:
+    """The system's lock, which it frees if we die, or a plain file where it has none."""
+    lock: BaseFileLock = FileLock(folder / _LOCK, timeout=0)
+    try:
+        try:
+            lock.acquire()
+        except Timeout:
+            raise
+        except (NotImplementedError, OSError) as error:
+            if isinstance(error, OSError) and error.errno not in _NO_LOCKING:
+                raise
+            lock = SoftFileLock(folder / _SOFT_LOCK, timeout=0)
+            lock.acquire()
+    except Timeout:
+        raise ProblemError(
+            f"Another run is writing {out}. Wait for it, or choose another name. If no machine is "
+            f"running it any more, the lock is stale: delete {lock.lock_file} and run again."
+        ) from None
+    return lock
+
+
+def _stamp(path: Path) -> list[int] | None:
+    """What tells this file from a later one of the same name."""
+    return [path.stat().st_mtime_ns, path.stat().st_ino] if path.exists() else None

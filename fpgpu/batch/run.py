@@ -6,12 +6,12 @@ import re
 import threading
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 from fpgpu import backends, checks
 from fpgpu.batch import cluster
-from fpgpu.batch.identity import identity
+from fpgpu.batch.identity import callable_values, identity
 from fpgpu.batch.journal import Journal
 from fpgpu.batch.report import BatchReport, note_extremes
 from fpgpu.errors import ProblemError
@@ -19,6 +19,7 @@ from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import SweepLike
 from fpgpu.results.flags import WarningLog
 from fpgpu.run import catalogue, runner
+from fpgpu.run.memory import available, check_memory
 from fpgpu.storage import files
 from fpgpu.storage.header import Chunk, Header
 from fpgpu.tasks import task_named
@@ -30,6 +31,7 @@ __all__ = ["BatchReport", "run_batch"]
 
 DEFAULT_MEMORY = 10**9
 _FEWEST_CHUNKS, _MOST_BLOCKS = 16, 32
+_MOST_ATTEMPTS = 3  # At writing a chunk that reads back whole
 
 
 def run_batch(
@@ -59,9 +61,11 @@ def run_batch(
     keep : {"all", "density", "moments"}
         "density" leaves out the currents, and "moments" the densities too, as CSV always does.
     memory : int or str, optional
-        The budget for arrays, in bytes or as in "500MB". By default 1 GB.
+        The budget for arrays, in bytes or as in "500MB". By default 1 GB. It is held to half
+        of what is free, and a resumed run may have another.
     overwrite : bool
-        Whether to replace an existing result, or an unfinished run with other settings.
+        Whether to replace an existing result, and to start afresh where a run is unfinished. To
+        resume a run that was started so, leave it out.
     client : distributed.Client, optional
         A Dask cluster to solve the chunks on.
     progress : callable, optional
@@ -80,7 +84,7 @@ def run_batch(
     OSError
         If the disk is full. Finished chunks are kept.
     """
-    began, out = time.perf_counter(), Path(out)
+    began, out = time.perf_counter(), files.as_path(out)
     job = make_job(task_named(task), problem, sweep, options | {"keep": keep})
     if files.kind_of(out) == ".csv":
         job = dataclasses.replace(job, keep="moments")
@@ -99,27 +103,30 @@ def run_batch(
     _refuse_if_all_are_bad(job, block)
     report = BatchReport(out, name, job.sweep.size)
 
-    with Journal.locked(out, header) as journal:
-        overwrite_result = overwrite or journal.was_publishing()
-        files.check_target(out, overwrite_result)
-        size = journal.begin(identity(job, header), size, overwrite)
-        ranges = [
-            (start, min(start + size, report.members)) for start in range(0, report.members, size)
-        ]
-        missing = [each for each in ranges if not journal.has(*each)]
+    with Journal.locked(out, header, partial(callable_values, job)) as journal:
+        overwrite_result = overwrite or journal.may_replace_result()
+        files.check_target(out, header, overwrite_result)
+        journal.begin(identity(job, header), overwrite)
+        missing = journal.missing(report.members, size)
         report.resumed = report.members - sum(stop - start for start, stop in missing)
         advance = _counter(progress, report)
-        if client is None:
-            local = runner.Runner(job, backend, header, report.members > 1)
-            journal.save_all(local.run(start, stop, advance) for start, stop in missing)
+        for _ in range(_MOST_ATTEMPTS):
+            if client is None:
+                local = runner.Runner(job, backend, header, report.members > 1)
+                journal.save_all(local.run(start, stop, advance) for start, stop in missing)
+            else:
+                journal.save_all(cluster.solve_remotely(client, job, header, missing, advance))
+            journal.verify()  # A long run gives its first chunks time to be damaged.
+            if not (missing := journal.missing(report.members, size)):
+                break
         else:
-            for chunk in cluster.solve_remotely(client, job, header, missing):
-                journal.save(chunk)
-                advance(len(chunk))
+            raise OSError(
+                f"Chunks in {journal.folder} keep failing their checksum. Use another disk."
+            )
 
         log = WarningLog(job.sweep)
         journal.mark_publishing()
-        chunks = _summarised((journal.load(start) for start, _ in ranges), job, report, log)
+        chunks = _summarised(journal.chunks(size), job, report, log)
         files.write(out, header, chunks, overwrite_result, journal.folder)
         journal.clear()
     report.seconds, report.warnings = time.perf_counter() - began, log.messages()
@@ -140,12 +147,12 @@ def parse_bytes(given: object) -> int:
 def _chunk_size(job: Job, header: Header, block: int, threads: int, budget: int | None) -> int:
     """Whole blocks if the budget allows, for then the chunk size cannot change the numbers."""
     each = 2 * header.member_bytes(header.variables) + runner.working_bytes(job, 1)
-    runner.check_memory(each, "Even one member does not fit: ask for fewer times or cells.")
+    check_memory(each, "Even one member does not fit: ask for fewer times or cells.")
     if budget is not None and budget < each:
         raise ProblemError(
             f"One member needs about {each / 1e6:.3g} MB, over the memory budget. Raise the budget."
         )
-    affordable = max((budget or DEFAULT_MEMORY) // each, 1)
+    affordable = max(min(budget or DEFAULT_MEMORY, available() // 2) // each, 1)
     if affordable < block:
         return affordable
     # Enough blocks to keep every thread busy, and few enough that a crash loses little.

@@ -13,7 +13,7 @@ from fpgpu.version import __version__
 
 FAILED, BAD_INPUT = 1, 2
 _PATH = click.Path(path_type=Path)
-_force = click.option("--force", is_flag=True, help="Replace existing output.")
+_force = click.option("--force", is_flag=True, help="Replace existing output, and start afresh.")
 _backend = click.option("--backend", metavar="NAME", help="auto, cupy, numba or numpy.")
 
 
@@ -126,7 +126,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         error.show()
         return error.exit_code
     except click.Abort as stop:
-        click.echo("Stopped. Finished chunks are kept: the same command resumes a run.", err=True)
+        click.echo(
+            "Stopped. Finished chunks are kept: the same command, without --force, resumes a run.",
+            err=True,
+        )
         return 128 + (signal.SIGTERM if isinstance(stop.__cause__, _Terminated) else signal.SIGINT)
     except (FpgpuError, OSError, MemoryError) as error:
         cause = "Out of memory. Lower --memory." if isinstance(error, MemoryError) else error

@@ -11,6 +11,7 @@ from fpgpu.batch.runfile import read_run_file
 from fpgpu.cli.progress import showing_progress
 from fpgpu.cli.summary import show_report
 from fpgpu.errors import AccuracyWarning
+from fpgpu.model.sweep import Members
 from fpgpu.storage import files
 
 SOME_FAILED = 3
@@ -35,9 +36,19 @@ def run_file(
         f"{sections[name]}.{name}={value}" for name, value in flags.items() if value is not None
     ]
     spec = read_run_file(file, [*overrides, *flagged])
-    out = out or Path(f"{Path(file).stem}.nc")
+    out = files.as_path(out) if out else Path(f"{Path(file).stem}.nc")
     files.kind_of(out)
     picture = out.with_suffix(".png")
+    origins = dict(spec.problem.origins)
+    if isinstance(spec.sweep, Members) and spec.sweep.origin:
+        origins["sweep"] = spec.sweep.origin
+    inputs = [origin.path for origin in origins.values()] + (
+        [spec.path.resolve()] if spec.path else []
+    )
+    for path in (out, picture)[: 1 + plot]:
+        files.refuse_inputs(path, inputs)
+    for what, origin in origins.items():
+        click.echo(f"Read {what} from {origin.path.name}: {origin.taken}.")
     # A picture that is in the way is no reason to refuse a night's work, or to lose it.
     draws = plot and (force or not picture.exists())
 

@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import numpy as np
@@ -10,12 +10,16 @@ import numpy as np
 from fpgpu import checks
 from fpgpu.arrays import Array
 from fpgpu.batch.report import EXTREMES, BatchReport, note_extremes
+from fpgpu.cli import answers
 from fpgpu.discretization.moments import WALL_STRIP
 from fpgpu.model.problem import Problem
 from fpgpu.model.walls import Walls
 from fpgpu.results.flags import WarningLog
 from fpgpu.storage import files, gridded
-from fpgpu.storage.header import WALL_NAMES
+from fpgpu.storage.header import WALL_NAMES, Chunk, Header
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 _MOST_FAILURES = 10
 _CROWDED = 1e-3
@@ -36,7 +40,7 @@ def _quality(worst: dict[str, Array], walls: tuple[Walls, ...]) -> dict[str, str
         rows["Mass error"] = f"{worst['mass_error']:.1e}"
         rows["Smallest density"] = f"{worst['least_density']:.1e}"
     if np.isfinite(worst.get("error_estimate", np.nan)):
-        rows["Error estimate"] = f"{worst['error_estimate']:.1e} (L1, worst member)"
+        rows["Error estimate"] = f"{worst['error_estimate']:.1e} (relative, worst member)"
     beside = {
         name: mass
         for name, wall, mass in zip(
@@ -63,6 +67,19 @@ def _troubles(warnings: list[str], failures: list[str], failed: int, members: in
             click.echo("  The result's `status` and `reason` have the rest.")
 
 
+def _small_fields(dataset: "Dataset") -> tuple[Header, Chunk]:
+    names = [*EXTREMES, "warnings", "status", "reason"]
+    if dataset["status"].size <= answers.MOST_MEMBERS:
+        names += [*answers.FIELDS, *answers.ERRORS]
+    present = [name for name in dict.fromkeys(names) if name in dataset.data_vars]
+    return gridded.from_dataset(dataset[present].assign_coords(dataset.coords))
+
+
+def _show_answers(header: Header, chunk: Chunk) -> None:
+    for line in answers.answer_lines(header, chunk) if len(chunk) <= answers.MOST_MEMBERS else ():
+        click.echo(line)
+
+
 def show_report(report: BatchReport, problem: Problem) -> None:
     """Summarise a run that has just ended."""
     resumed = f" ({report.resumed:,} resumed)" if report.resumed else ""
@@ -72,6 +89,9 @@ def show_report(report: BatchReport, problem: Problem) -> None:
         "Time": f"{report.seconds:.2f} s",
     }
     _print(rows | _quality(report.worst, problem.walls))
+    if report.members <= answers.MOST_MEMBERS:
+        with files.open_dataset(report.path) as dataset:
+            _show_answers(*_small_fields(dataset))
     _troubles(report.warnings, list(report.failures.values()), len(report.failures), report.members)
     click.echo(f"Result: {report.path}")
 
@@ -79,8 +99,7 @@ def show_report(report: BatchReport, problem: Problem) -> None:
 def show_result(path: Path) -> None:
     """Summarise a file, without reading its densities."""
     with files.open_dataset(path) as dataset:
-        small = [name for name in (*EXTREMES, "warnings", "status", "reason") if name in dataset]
-        header, chunk = gridded.from_dataset(dataset[small].assign_coords(dataset.coords))
+        header, chunk = _small_fields(dataset)
         rows = {
             "Format": f"version {dataset.attrs['format_version']}, by fpgpu {header.version}",
             "Task": header.task,
@@ -103,6 +122,7 @@ def show_result(path: Path) -> None:
     worst: dict[str, Array] = {}
     note_extremes(worst, chunk)
     _print(rows | _quality(worst, header.walls))
+    _show_answers(header, chunk)
     log = WarningLog(header.sweep)
     log.add(0, chunk.fields)
     first = list(chunk.reasons.items())[:_MOST_FAILURES]

@@ -1,5 +1,7 @@
 """The slowest decay rates on a line or a ring, each accurate relative to its own size."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fpgpu.arrays import Array
@@ -83,6 +85,7 @@ def nearest_ring_rates(system: System, steady: Array | None, count: int) -> Arra
     wanted = 2 * count + _SPARE_MODES
     if wanted > cells // 4:
         return ring_rates(system, steady, count)
+    solve: Callable[[Array], Array]
     solve = ExactCycle.factor(Operators(system.sink.dtype), _pinned(system, steady)).solve
     if steady is not None:
         solve = bordered(solve, steady[None])

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from fpgpu import checks, limits
-from fpgpu.arrays import Array, FloatArray
+from fpgpu.arrays import Array, FloatArray, spaced_evenly
 from fpgpu.errors import ProblemError
 from fpgpu.model.problem import Problem
 
@@ -112,9 +112,7 @@ def _first_window(ends: tuple[float, float]) -> tuple[float, float]:
 
 
 def _equal_edges(ends: tuple[float, float], cells: int) -> Array:
-    edges = np.arange(cells + 1) * ((ends[1] - ends[0]) / cells) + ends[0]
-    edges[-1] = ends[1]
-    return _distinct(edges)
+    return _distinct(spaced_evenly(ends, cells))
 
 
 def _counts(problem: Problem, cells: Any) -> list[int]:

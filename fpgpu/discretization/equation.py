@@ -249,6 +249,17 @@ class DiscreteEquation:
                 axes[index] = Axis(stretch.edges(axis.cells), axis.walls, stretch)
         return None if axes == list(self.grid.axes) else Grid(tuple(axes))
 
+    def scope(self, times: Array, points: dict[int, Array] | None = None) -> dict[str, Any]:
+        """All variables, as (time, member, *cells): at the centres, or at `points` on some axes."""
+        grid, ndim = self.grid, self.grid.ndim + 2
+        scope = self.parameters((1, -1, *[1] * grid.ndim)) | {"t": along(times, -ndim)}
+        for index, (name, position) in enumerate(
+            zip(self.problem.axes, grid.cell_axes, strict=True)
+        ):
+            line = (points or {}).get(index, grid.axes[index].centres)
+            scope[name] = along(line, position)[(None,) * (ndim + position)]
+        return scope
+
     def sample(
         self,
         term: Coefficient,
@@ -260,16 +271,8 @@ class DiscreteEquation:
 
         It must be finite, and if there is `advice` for that case, not negative.
         """
-        grid = self.grid
-        ndim = grid.ndim + 2
-        where = {
-            name: (points or {}).get(index, axis.centres)
-            for index, (name, axis) in enumerate(zip(self.problem.axes, grid.axes, strict=True))
-        }
-        scope = self.parameters((1, -1, *[1] * grid.ndim))
-        scope["t"] = along(times, -ndim)
-        for position, (name, line) in zip(grid.cell_axes, where.items(), strict=True):
-            scope[name] = along(line, position)[(None,) * (ndim + position)]
+        grid, ndim, scope = self.grid, self.grid.ndim + 2, self.scope(times, points)
+        where = {name: scope[name].ravel() for name in self.problem.axes}
         values = term(scope, ndim)
 
         low, high = values.min(), values.max()

@@ -238,7 +238,7 @@ def integrated_faces(
     if axis.periodic:
         chosen[:, [0, -1]] = chosen[:, [0, -1]].any(axis=1, keepdims=True)
     needed = np.repeat(chosen, 2, axis=1)[:, 1:-1]
-    needed = needed.any(axis=0, keepdims=True) if integrands.shared else needed
+    needed = np.asarray(needed.any(axis=0, keepdims=True)) if integrands.shared else needed
     needed = np.broadcast_to(needed, (1 if integrands.shared else integrands.rows, len(halves) - 1))
 
     with np.errstate(all="ignore"):

@@ -220,7 +220,8 @@ def _misfit(table: Table, edges: Array) -> Array:
     inside = (table.x > edges[0]) & (table.x < edges[-1])
     cell = np.searchsorted(edges, table.x[inside]) - 1
     width = np.diff(edges)[cell]
-    place, cubic = 3 * (table.x[inside] - edges[cell]) / width, 0.0
+    place = 3 * (table.x[inside] - edges[cell]) / width
+    cubic = np.zeros_like(place)
     for k in range(4):
         lagrange = math.prod((place - j) / (k - j) for j in range(4) if j != k)
         cubic = cubic + lagrange * table(edges[cell] + k * width / 3)

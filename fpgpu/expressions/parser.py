@@ -4,8 +4,8 @@ Python's parser supplies the syntax tree. Nothing is ever compiled or executed.
 """
 
 import ast
+import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
@@ -27,9 +27,16 @@ from fpgpu.expressions.functions import (
 from fpgpu.expressions.tree import Node, apply
 
 _TYPOGRAPHY = str.maketrans(
-    {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "²": "**2"}
-    | {"³": "**3", "π": "pi"}
+    {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="}
 )
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺"
+_LOWERED = str.maketrans(_RAISED, "0123456789-+")
+_GREEK = {"σ": "sigma", "π": "pi"}
+
+
+def spelling(name: str) -> str:
+    """A name as Python reads it, for which the micro sign and the Greek mu are one letter."""
+    return unicodedata.normalize("NFKC", name)
 
 
 def parse(what: str, text: str, names: Collection[str]) -> Node:
@@ -41,18 +48,21 @@ def parse(what: str, text: str, names: Collection[str]) -> Node:
         )
     # Replace ^ in the text and not in the tree: as an operator it binds weaker than +.
     source = " ".join(unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY).split())
-    parser = _Parser(what, text, names)
+    source = re.sub(f"[{_RAISED}]+", lambda run: f"**({run[0].translate(_LOWERED)})", source)
+    parser = _Parser(what, text, {spelling(name): name for name in names})
     if "#" in source:
         raise parser.error("holds a '#'. Remove the comment")
+    if re.search(r"""["'\\]""", source):
+        raise parser.error("holds a quote or a backslash. Write it plainly, as in sqrt(x)")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            tree = ast.parse(source, mode="eval")
+        tree = ast.parse(source, mode="eval")
     except (RecursionError, MemoryError):
         raise parser.too_deep() from None
     except (SyntaxError, ValueError) as error:
         if "too many nested" in str(error):
             raise parser.too_deep() from None
+        if source.count("|") >= 2:
+            raise parser.error("cannot be read. Write |x| as abs(x)") from None
         raise parser.error(
             f"cannot be read: {getattr(error, 'msg', error)}. Check the brackets, and write "
             "products out, as in 2*x"
@@ -72,7 +82,7 @@ def _is_condition(node: ast.expr) -> bool:
 class _Parser:
     what: str
     text: str
-    names: Collection[str]
+    names: dict[str, str]  # By their `spelling`
 
     def error(self, problem: str) -> ProblemError:
         return ProblemError(f"{self.what} = {checks.brief(self.text)} {problem}.")
@@ -117,6 +127,12 @@ class _Parser:
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
                 label = LABELS.get(name.lower(), name.lower())
                 return apply(label, self.function(name, len(args)), *below(*args))
+            case ast.Call(func=ast.Constant() | ast.BinOp() | ast.UnaryOp() | ast.Call()):
+                raise self.error(
+                    "has a bracket with no operator before it. Write 2*(1 - x), with *"
+                )
+            case ast.Subscript() | ast.List() | ast.Set():
+                raise self.error("has square or curly brackets. Use round brackets, as in exp(-x)")
             case ast.Tuple():
                 raise self.error("holds a stray comma. Write decimals with a point, as in 0.5")
         raise self.error(
@@ -135,17 +151,20 @@ class _Parser:
         return links[0] if len(links) == 1 else apply("chain", both, *links)
 
     def variable(self, name: str) -> Node:
-        if name == "σ" and name not in self.names:
-            name = "sigma"
+        name = name if name in self.names else _GREEK.get(name, name)
         if name in self.names:
-            return Node(name, frozenset([name]))
+            return Node(self.names[name], frozenset([self.names[name]]))
         if name in CONSTANTS:
             return Node("number", value=CONSTANTS[name])
-        error = checks.unknown(f"name in {self.what}:", name, [*self.names, *CONSTANTS])
+        error = checks.unknown(f"name in {self.what}:", name, [*self.names.values(), *CONSTANTS])
         raise ProblemError(f"{error} A parameter needs a value in params.")
 
     def function(self, name: str, given: int) -> Callable[..., Any]:
         if name.lower() not in FUNCTIONS:
+            if _GREEK.get(name, name) in (*self.names, *CONSTANTS) or name in self.names:
+                raise self.error(
+                    f"calls {name}, which is no function. Multiply with *: {name}*(...)"
+                )
             raise checks.unknown(f"function in {self.what}:", name, FUNCTIONS)
         function, wanted = FUNCTIONS[name.lower()]
         if given != wanted:

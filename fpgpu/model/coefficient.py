@@ -12,7 +12,7 @@ from fpgpu import checks
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
 from fpgpu.expressions.intervals import watched_nodes
-from fpgpu.expressions.parser import parse
+from fpgpu.expressions.parser import parse, spelling
 from fpgpu.expressions.tree import Node
 from fpgpu.model.table import Table
 
@@ -39,6 +39,7 @@ class Coefficient:
     spec: Any
     tree: Node | None = None
     table: Table | None = None
+    given: Callable[..., Any] | None = None  # The user's own function
 
     @property
     def is_callable(self) -> bool:
@@ -84,6 +85,7 @@ def _from_callable(what: str, function: Callable[..., Any], names: Collection[st
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
         parameters = []
+    by_spelling = {spelling(name): name for name in names}
     positional: list[str] = []
     keywords: list[str] = []
     if isinstance(function, np.ufunc) and function.nin == 1:
@@ -93,14 +95,14 @@ def _from_callable(what: str, function: Callable[..., Any], names: Collection[st
     for parameter in parameters:
         if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
             continue
-        if parameter.name in names:
+        if parameter.name in by_spelling:
             by_position = parameter.kind is parameter.POSITIONAL_ONLY
-            (positional if by_position else keywords).append(parameter.name)
+            (positional if by_position else keywords).append(by_spelling[parameter.name])
         elif parameter.default is parameter.empty:
             raise checks.unknown(f"argument of {what}:", parameter.name, names)
     call = _Call(what, function, tuple(positional), tuple(keywords))
     spec = {"callable": getattr(function, "__qualname__", type(function).__name__)}
-    return Coefficient(what, frozenset(positional + keywords), call, spec)
+    return Coefficient(what, frozenset(positional + keywords), call, spec, given=function)
 
 
 @dataclass(frozen=True)
@@ -149,7 +151,7 @@ class _Call:
         result = np.asarray(
             self.function(
                 *(own[name] for name in self.positional),
-                **{name: own[name] for name in self.keywords},
+                **{spelling(name): own[name] for name in self.keywords},
             )
         )
         if result.dtype.kind not in "fiub":

@@ -12,10 +12,12 @@ import numpy as np
 from fpgpu import checks
 from fpgpu.arrays import Array, frozen
 from fpgpu.errors import ProblemError
+from fpgpu.expressions.parser import spelling
 from fpgpu.model.coefficient import Coefficient, CoefficientLike, coefficient
 from fpgpu.model.starts import Shape
 from fpgpu.model.table import Table
 from fpgpu.model.walls import Boundary, facing_infinity, walls_of
+from fpgpu.readers.delimited import Origin
 
 AXES = ("x", "y")
 # How much of the slope of D = σ²/2 each convention subtracts from the drift in the flux.
@@ -184,6 +186,12 @@ class Problem:
         return any("t" in term.names for term in self.terms)
 
     @property
+    def origins(self) -> dict[str, Origin]:
+        """The files that tables were read from, by the term that each gives."""
+        terms = [each for each in (*self.terms, self.start) if isinstance(each, Coefficient)]
+        return {each.what: each.table.origin for each in terms if each.table and each.table.origin}
+
+    @property
     def unbounded(self) -> bool:
         """Whether an end of the domain is infinite."""
         return bool(np.isinf(self.intervals).any())
@@ -209,12 +217,7 @@ class Problem:
             if self.dimensions > 1:
                 raise ProblemError(f"A Table cannot give {what} in the plane. Use a callable.")
             ((lo, hi),) = self.intervals
-            slack = 1e-9 * min(hi - lo, np.ptp(given.x))
-            if given.x[0] > lo + slack or given.x[-1] < hi - slack:
-                raise ProblemError(
-                    f"The table for {what} spans [{given.x[0]:g}, {given.x[-1]:g}] and does not "
-                    f"cover the domain [{lo:g}, {hi:g}]. Extend the table or shrink the domain."
-                )
+            given = given.covering(what, lo, hi, self.walls[0][0].periodic)
         return coefficient(what, given, self._names)
 
     def _per_axis(self, what: str, given: Any) -> tuple[Coefficient, ...]:
@@ -305,9 +308,12 @@ def _params(params: object, axes: tuple[str, ...]) -> dict[str, float]:
         return {}
     if not isinstance(params, Mapping):
         raise ProblemError(f"params is {checks.brief(params)}. Give a mapping, as in {{'a': 1}}.")
+    spelt: dict[str, str] = {}
     for name in params:
         if not isinstance(name, str) or not name.isidentifier():
             raise ProblemError(f"{checks.brief(name)} is no name. Use letters, digits and _.")
-        if name in (*axes, "t", "pi", "e", "sigma") or keyword.iskeyword(name):
+        if spelt.setdefault(spelling(name), name) != name:
+            raise ProblemError(f"Two parameters are spelt like {name!r}. Rename one.")
+        if spelling(name) in (*axes, "t", "pi", "e", "sigma") or keyword.iskeyword(name):
             raise ProblemError(f"The parameter name {name!r} is reserved. Try '{name}_0'.")
     return {name: constant(f"The parameter {name}", value) for name, value in params.items()}

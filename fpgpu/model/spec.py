@@ -1,5 +1,6 @@
 """A problem as plain data, in the form that run files and result files share."""
 
+import os
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -78,7 +79,7 @@ def path_from(folder: Path, given: object) -> Path:
     """A path from a run file, which may have been written on Windows."""
     if not isinstance(given, str):
         raise ProblemError(f"{checks.brief(given)} is not a path. Put the file's name in quotes.")
-    return folder / given.replace("\\", "/")
+    return folder / os.path.expanduser(given.replace("\\", "/"))
 
 
 def _from_mapping(what: str, spec: dict[str, Any], folder: Path | None) -> Shape | Table:

@@ -1,9 +1,11 @@
 """Sweeps: which parameter values each member has."""
 
+import copy
 import math
 import os
+import re
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,7 +14,13 @@ from numpy.typing import ArrayLike
 from fpgpu import checks, limits
 from fpgpu.arrays import Array
 from fpgpu.errors import FpgpuError, ProblemError
-from fpgpu.readers.delimited import read_columns
+from fpgpu.expressions.parser import spelling
+from fpgpu.readers.cells import MISSING, NUMBER
+from fpgpu.readers.delimited import Origin, read_columns
+
+_LABEL_TITLE = re.compile(
+    r"(.*[_ ])?(id|index|label|name|date|run|member|sample)|unnamed: \d+", re.I
+)
 
 
 class Members:
@@ -33,7 +41,9 @@ class Members:
 
     def __init__(self, columns: Mapping[str, ArrayLike]) -> None:
         self.columns = _columns(columns)
-        self.notes: list[str] = []  # The headers of a file's columns of words
+        self.labels: dict[str, list[str]] = {}  # A file's other columns, as text
+        self.origin: Origin | None = None
+        self._numeric_labels: dict[str, Array] = {}  # In case a parameter has such a name
         if len({len(values) for values in self.columns.values()}) != 1:
             raise ProblemError("Members needs at least one column, and all of one length.")
 
@@ -44,21 +54,51 @@ class Members:
         Parameters
         ----------
         path : path
-            The file. Columns of words, and a row index with no header, are passed over.
+            The file. Words, dates and columns such as "id" are kept as labels of the members, and a
+            row index with no title is passed over.
 
         Returns
         -------
         Members
         """
-        table = read_columns(path)
+        table = read_columns(path, lambda title: title.lower() in ("sigma", "σ"))
         if not table.header:
             raise ProblemError(f"{path} has no header. Add a line that names each column.")
         for name in filter(None, table.header):
             table.find(name)  # Refuses a repeated name.
-        used = [at for at, name in enumerate(table.header) if name and not table.is_notes(at)]
-        members = cls({table.header[at]: table.numbers(at) for at in used})
-        members.notes = [name for name in table.header if name and name not in members.columns]
+        titled = [(at, name) for at, name in enumerate(table.header) if name]
+        words = {at for at, name in titled if not _holds_numbers(table.texts(at))}
+        numeric = {
+            name: table.numbers(at)
+            for at, name in titled
+            if at not in words and not _LABEL_TITLE.fullmatch(name)
+        }
+        if not numeric:
+            raise ProblemError(f"{path} has no column of numbers to sweep. Add one, with a title.")
+        members = cls(numeric)
+        members.labels = {name: table.texts(at) for at, name in titled if name not in numeric}
+        for at, name in titled:
+            if name in members.labels and all(map(NUMBER.fullmatch, table.texts(at))):
+                members._numeric_labels[name] = table.numbers(at)
+        kept = f"; labels {', '.join(map(repr, members.labels))}" * bool(members.labels)
+        members.origin = table.origin(f"columns {', '.join(map(repr, numeric))}{kept}")
         return members
+
+    @property
+    def notes(self) -> list[str]:
+        """The titles of the labels."""
+        return list(self.labels)
+
+    def without(self, names: Collection[str]) -> "Members | None":
+        """The same rows without the columns of some parameters, or None if none is left."""
+        members, dropped = copy.copy(self), {_folded(name) for name in names}
+
+        def kept(columns: dict[str, Any]) -> dict[str, Any]:
+            exact = dropped - {_folded(name) for name in names if name in columns}
+            return {k: v for k, v in columns.items() if k not in names and _folded(k) not in exact}
+
+        members.columns, members.labels = kept(self.columns), kept(self.labels)
+        return members if members.columns else None
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -68,6 +108,16 @@ class Members:
 
 
 SweepLike: TypeAlias = Mapping[str, ArrayLike] | Members | None
+
+
+def _holds_numbers(cells: list[str]) -> bool:
+    """Whether numbers outnumber words, so that a word among them is a mistake."""
+    numbers = sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
+    return 2 * numbers > sum(not MISSING.fullmatch(cell) for cell in cells)
+
+
+def _folded(name: object) -> str:
+    return "sigma" if name == "σ" else spelling(str(name)).lower()
 
 
 def _columns(given: object) -> dict[str, Array]:
@@ -82,7 +132,9 @@ def _columns(given: object) -> dict[str, Array]:
 def match_name(name: object, known: Collection[str]) -> str:
     """The one of `known` that a user means. Letter case counts only to break a tie."""
     typed = "sigma" if name == "σ" and name not in known else str(name)
-    found = [typed] if typed in known else [each for each in known if each.lower() == typed.lower()]
+    found = (
+        [typed] if typed in known else [each for each in known if _folded(each) == _folded(typed)]
+    )
     if len(found) == 1:
         return found[0]
     if typed == "sigma":
@@ -99,6 +151,8 @@ class Sweep:
 
     values: dict[str, Array]
     is_table: bool = False
+    labels: dict[str, Array] = field(default_factory=dict)  # Text for each member of a table
+    origin: Origin | None = None
 
     @classmethod
     def of(cls, given: SweepLike, known: Collection[str]) -> "Sweep":
@@ -108,13 +162,22 @@ class Sweep:
             if isinstance(given, Members)
             else _columns({} if given is None else given)
         )
+        labels, origin = {}, None
+        if isinstance(given, Members):
+            origin, parameters = given.origin, set(map(_folded, known)) | {"sigma"}
+            for name, texts in given.labels.items():
+                if _folded(name) not in parameters:
+                    labels[name] = np.array(texts, object)
+                elif name in given._numeric_labels:
+                    columns = columns | {name: given._numeric_labels[name]}
+                else:
+                    raise ProblemError(
+                        f"The members' column {name!r} holds words or gaps. Give it numbers."
+                    )
         values = {match_name(name, known): column for name, column in columns.items()}
         if len(values) < len(columns):
             raise ProblemError(f"The sweep names a parameter twice in {list(columns)}. Keep one.")
-        for name in given.notes if isinstance(given, Members) else ():
-            if name.lower() in map(str.lower, [*known, "σ"]):
-                raise ProblemError(f"The members' column {name!r} holds words. Give it numbers.")
-        sweep = cls(values, isinstance(given, Members))
+        sweep = cls(values, isinstance(given, Members), labels, origin)
         if sweep.size > limits.MEMBERS or len(sweep.shape) > limits.SWEEP_AXES:
             raise ProblemError(
                 f"The sweep has {sweep.size:,} members on {len(sweep.shape)} axes, over the limit "

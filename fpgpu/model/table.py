@@ -1,14 +1,20 @@
 """Measured coefficients: values at points, joined by straight lines."""
 
 import os
+import re
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fpgpu import checks, limits
-from fpgpu.arrays import Array, frozen
+from fpgpu.arrays import Array, FloatArray, frozen
 from fpgpu.errors import ProblemError
-from fpgpu.readers.delimited import Columns, read_columns
+from fpgpu.readers.delimited import Columns, Origin, read_columns, without_unit
+from fpgpu.readers.headers import Sampling
+
+_POSITION = re.compile(r"x|x[_ /]\w+|pos|position|coor|coord|coordinate")
+# Positions are printed to a few digits, so they may miss an end by this share of their spacing.
+_PRINTED = 2e-3
 
 
 class Table:
@@ -17,7 +23,8 @@ class Table:
     Parameters
     ----------
     x : array_like
-        Positions in any order. They must cover the problem's domain.
+        Positions in any order. They must cover the problem's domain, or be the centres of equal
+        bins that do. On a ring the last point may be left out.
     values : array_like
         The value at each position.
 
@@ -26,6 +33,9 @@ class Table:
     >>> float(Table([1, 0], [4, 2])(0.5))
     3.0
     """
+
+    origin: Origin | None = None  # Of a table that was read from a file
+    _sampling = Sampling()
 
     def __init__(self, x: ArrayLike, values: ArrayLike) -> None:
         points = checks.vector("The table's x", x, limits.CELLS)
@@ -38,63 +48,173 @@ class Table:
         clash = _first_clash(points, heights)
         if clash is not None:
             raise ProblemError(f"The table has two values at x = {points[clash]:g}. Keep one.")
-        points, kept = np.unique(points, return_index=True)
-        self.x, self.values = frozen(points), frozen(heights[kept])
+        self.x, kept = np.unique(points, return_index=True)
+        self.values = heights[kept]
         if len(self.x) < 2:
             raise ProblemError("The table has only one position. Give at least two.")
 
     @classmethod
     def from_csv(
-        cls, path: str | os.PathLike[str], column: str | None = None, *, x: str | None = None
+        cls,
+        path: str | os.PathLike[str],
+        column: str | int | None = None,
+        *,
+        x: str | int | None = None,
     ) -> "Table":
-        """Read a table from a text file with any common encoding and separator.
+        """Read a table from a text file, as pandas, NumPy, R, PLUMED, GROMACS and others write it.
 
         Parameters
         ----------
         path : path
             The file.
-        column : str, optional
-            The header of the values. Not needed if there are only two columns of numbers.
-        x : str, optional
-            The header of the positions. By default "x", or else the first column of numbers.
+        column : str or int, optional
+            The title of the values, or their column's number from 0. Not needed if there are only
+            two columns of numbers.
+        x : str or int, optional
+            The same for the positions. By default they are in the column "x" or "position", or
+            else in the first column of numbers that is no row index.
 
         Returns
         -------
         Table
+
+        Raises
+        ------
+        ProblemError
+            If the file can be read in two ways. The message names the choice.
         """
-        columns = read_columns(path)
-        numeric = [at for at in range(columns.width) if not columns.is_notes(at)]
-        x_at = _column(columns, x) if x is not None else columns.find("x")
-        x_at = min(numeric, default=0) if x_at is None else x_at
-        others = [at for at in numeric if at != x_at]
-        if column is None and len(others) != 1:
-            raise ProblemError(
-                f"{path} has {columns.width} columns ({', '.join(columns.header) or 'no header'}). "
-                "A table needs two of numbers, or a header and column=NAME to pick the values."
-            )
-        points = columns.numbers(x_at)
-        heights = columns.numbers(others[0] if column is None else _column(columns, column))
+        columns = read_columns(path, _names_a_position)
+        x_at, values_at = _choose(columns, *(_column(columns, each) for each in (x, column)))
+        points, heights = columns.numbers(x_at), columns.numbers(values_at)
         clash = _first_clash(points, heights)
         if clash is not None:
             raise ProblemError(
-                f"{path}, line {columns.rows[clash][0]}: a second value at "
-                f"x = {points[clash]:g}. Keep one."
+                f"{path}, line {columns.rows[clash].line}: a second value at "
+                f"x = {points[clash]:g}. Keep one, or pick other columns with x= and column=."
             )
-        return cls(points, heights)
+        table = cls(points, heights)
+        taken = f"x from column {columns.title(x_at)}, values from {columns.title(values_at)}"
+        table.origin = columns.origin(taken)
+        table._sampling = columns.sampling if x_at == 0 else Sampling()
+        return table
 
-    def __call__(self, x: ArrayLike) -> Array:
+    def __call__(self, x: ArrayLike) -> FloatArray:
         """The values at `x`."""
-        return np.asarray(np.interp(np.asarray(x, dtype=float), self.x, self.values))
+        period = np.ptp(self.x) + self.x[1] - self.x[0] if self._sampling.periodic else None
+        return np.asarray(np.interp(np.asarray(x, dtype=float), self.x, self.values, period=period))
 
     def __repr__(self) -> str:
         return f"Table({len(self.x)} points on [{self.x[0]:g}, {self.x[-1]:g}])"
 
+    def covering(self, what: str, lo: float, hi: float, ring: bool) -> "Table":
+        """A read-only copy with points up to both ends of a domain, or an error for `what`."""
+        x, values = self.x.copy(), self.values.copy()
+        steps = np.diff(x)[[0, -1]]
+        short, slack = np.array([x[0] - lo, hi - x[-1]]), _PRINTED * steps
+        period = hi - lo if ring else np.ptp(x) + steps[0]
+        gap = period - np.ptp(x)
+        if (short <= slack).all():
+            pass
+        elif (
+            (ring or self._sampling.periodic)
+            and -slack.max() <= gap <= steps.max() + slack.max()
+            and hi - lo <= period + slack.max()
+        ):
+            once = slice(None if gap > slack.max() else -1)
+            turns = np.floor((lo - x[0]) / period) + np.arange(3)[:, None]
+            x, values = (x[once] + turns * period).ravel(), np.tile(values[once], 3)
+        else:
+            # A bin has its centre's value up to its edge.
+            at_edges = (np.abs(short - steps / 2) <= slack) | (short <= slack)
+            within_bins = self._sampling.binned and (short <= steps / 2 + slack).all()
+            if not (within_bins or (at_edges.all() and len(x) > 2 and _is_even(x))):
+                raise ProblemError(
+                    f"The table for {what} spans [{x[0]:g}, {x[-1]:g}] and does not cover the "
+                    f"domain [{lo:g}, {hi:g}]. Extend the table or shrink the domain."
+                )
+            x = np.concatenate([x[:1] - steps[0] / 2, x, x[-1:] + steps[1] / 2])
+            values = np.pad(values, 1, "edge")
+        table = Table(x, values)
+        table.x, table.values, table.origin = frozen(table.x), frozen(table.values), self.origin
+        return table
 
-def _column(columns: Columns, name: object) -> int:
-    found = columns.find(name) if isinstance(name, str) else None
+
+def _names_a_position(title: str) -> bool:
+    return bool(_POSITION.fullmatch(without_unit(title)))
+
+
+def _is_even(values: Array) -> bool:
+    steps = np.diff(values)
+    return bool(steps[0] != 0 and np.ptp(steps) <= 10 * _PRINTED * abs(steps[0]))
+
+
+def _column(columns: Columns, given: object) -> int | None:
+    if given is None:
+        return None
+    if checks.is_number(given):
+        return checks.whole(f"The column of {columns.path}", given, 0, columns.width - 1)
+    found = columns.find(given) if isinstance(given, str) else None
     if found is None:
-        raise checks.unknown(f"column of {columns.path}:", name, columns.header)
+        error = checks.unknown(f"column of {columns.path}:", given, filter(None, columns.header))
+        raise ProblemError(f"{error} A number, counted from 0, picks one too.")
     return found
+
+
+def _choose(columns: Columns, x: int | None, values: int | None) -> tuple[int, int]:
+    """The columns of the positions and of the values, where the user has not named them."""
+    usable = [at for at in range(columns.width) if not columns.is_notes(at)]
+    for useless in (columns.is_empty, columns.is_index):
+        if len(kept := [at for at in usable if at in (x, values) or not useless(at)]) >= 2:
+            usable = kept
+    if x is None:
+        x = _positions(columns, [at for at in usable if at != values], values)
+    others = [at for at in usable if at != x]
+    if values is None and len(others) != 1:
+        raise ProblemError(
+            f"{columns.path} has {len(usable)} columns of numbers "
+            f"({', '.join(map(columns.title, usable))}). A table takes two: pick the values with "
+            "column=NAME or by number from 0, and if need be the positions with x=."
+        )
+    return x, others[0] if values is None else values
+
+
+def _positions(columns: Columns, free: list[int], values: int | None) -> int:
+    def numbers(at: int) -> Array:
+        try:
+            return columns.numbers(at)
+        except ProblemError:  # It may be a column that is not needed.
+            return np.array([0.0, 1.0, 0.0])
+
+    def is_sorted(at: int) -> bool:
+        steps = np.diff(numbers(at))
+        return bool((steps > 0).all() or (steps < 0).all())
+
+    def is_grid(at: int) -> bool:
+        return len(columns.rows) > 3 and _is_even(numbers(at))
+
+    if not free:
+        raise ProblemError(f"{columns.path} has one column of numbers. Add one of positions.")
+    titles = [without_unit(title) for title in columns.header] or [""] * columns.width
+    named = [at for at in free if titles[at] == "x"] or [
+        at for at in free if _names_a_position(titles[at])
+    ]
+    chosen, rivals = (named or free)[0], named[1:]
+    if named:  # A remark in a comment may merely look like a header.
+        if columns.guessed and chosen != free[0] and is_grid(free[0]) and not is_grid(chosen):
+            rivals = free[:1]
+    elif len(free) > 1:
+        first = numbers(chosen)
+        counts = values is not None and first[0] in (0, 1) and (np.diff(first) == 1).all()
+        if counts or (values is not None and values < chosen):
+            rivals = [at for at in free[1:] if is_sorted(at) or not columns.header]
+        elif not is_sorted(chosen):
+            rivals = [at for at in free[1:] if is_grid(at) and (np.diff(numbers(at)) != 1).any()]
+    if rivals:
+        raise ProblemError(
+            f"In {columns.path}, the positions could be column {columns.title(chosen)} or "
+            f"{columns.title(rivals[0])}. Say which, as in x={columns.title(chosen)}."
+        )
+    return chosen
 
 
 def _first_clash(points: Array, heights: Array) -> int | None:

@@ -29,12 +29,12 @@ def draw(
     if kind == "auto":
         kind = (
             "moments"
-            if "density" not in result
+            if "density" not in result.data_vars
             else "heatmap"
             if view.over and on_line
             else "density"
         )
-    if kind != "moments" and "density" not in result:
+    if kind != "moments" and "density" not in result.data_vars:
         raise ProblemError("This result holds no densities. Plot its moments, or keep densities.")
     if kind == "heatmap" and not (view.over and on_line):
         raise ProblemError("A heat map needs a sweep on a line. Plot the density or the moments.")

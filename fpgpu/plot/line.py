@@ -7,6 +7,8 @@ from xarray import Dataset
 
 from fpgpu.plot.selection import View, caption, label, scale_for, some_times
 
+_MOST_TICKS = 12
+
 
 def curves(figure: Figure, member: Dataset) -> None:
     """One member's density at several times."""
@@ -24,6 +26,8 @@ def heat_maps(figure: Figure, view: View) -> None:
     """The density against a swept parameter, in one panel for each of up to six times."""
     members, order = view.along_sweep()
     moments, values = some_times(members, 6), members[view.over].values[order]
+    by_row = len(view.columns) > 1 or len(np.unique(values)) < len(values)
+    values = np.arange(len(values)) if by_row else values
     rows = 1 + (len(moments) > 3)
     panels = figure.subplots(
         rows, -(-len(moments) // rows), sharex=True, sharey=True, squeeze=False
@@ -38,7 +42,12 @@ def heat_maps(figure: Figure, view: View) -> None:
         axes.set(
             xlabel="x", ylabel=label(view.over), title=caption(moment), yscale=scale_for(values)
         )
-        axes.set_ylim(values[0], values[-1])
+        axes.set_ylim(values[0] - by_row / 2, values[-1] + by_row / 2)
+        if by_row:
+            names, ticks = view.columns or [view.over], values[:: -(-len(values) // _MOST_TICKS)]
+            settings = np.stack([members[name].values[order] for name in names], axis=1)
+            axes.set(ylabel=", ".join(map(label, names)), yscale="linear")
+            axes.set_yticks(ticks, [", ".join(f"{v:.3g}" for v in settings[at]) for at in ticks])
         axes.label_outer()
     for axes in panels.flat[len(moments) :]:
         axes.set_visible(False)

@@ -24,11 +24,18 @@ class View:
                 raise checks.unknown("name to plot at:", name, known)
             coordinate = result[known[name]]
             if coordinate.ndim:
+                # Several rows of a table may have the value, and the next name picks among them.
                 nearest = np.abs(coordinate.values - checks.number(name, value)).argmin()
-                result = result.isel({coordinate.dims[0]: nearest})
+                same = np.flatnonzero(coordinate.values == coordinate.values[nearest])
+                result = result.isel({coordinate.dims[0]: same if len(same) > 1 else nearest})
         if over is not None and over not in labels:
             raise checks.unknown("swept name", over, labels)
-        varying = [label for label in labels.values() if result[label].size > 1]
+        varying = [label for label in labels.values() if np.ptp(result[label].values) > 0]
+        # In a table, other columns may vary from row to row beside the one that is plotted against.
+        self.columns = varying if "member" in result.dims else []
+        for label in labels.values():
+            if result[label].ndim and label not in (*varying, *result.dims):
+                result = result.assign_coords({label: result[label].values[0]})
         self.over = labels[over] if over and labels[over] in varying else next(iter(varying), None)
         self._result = result
 
@@ -64,7 +71,7 @@ def caption(result: Dataset) -> str:
     return ", ".join(
         f"{label(name)} = {float(each):.4g}"
         for name, each in result.coords.items()
-        if not each.ndim
+        if not each.ndim and each.dtype.kind in "fi"
     )
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from xarray import DataArray
+from xarray import DataArray, Dataset
 
 from fpgpu.arrays import Array
 from fpgpu.plot.selection import View, caption, label, scale_for, some_times
@@ -11,13 +11,14 @@ from fpgpu.storage.header import WALL_NAMES
 
 _SHOWN = ("mean", "variance", "probability", "mean_time", "rates")
 _PART_NAMES = {"wall": WALL_NAMES, "axis": ("x", "y")}
+_FINEST_SCALE, _ROUNDING = 0.1, 1e-5  # Of the standard deviation, and of that scale
 
 
 def draw(figure: Figure, view: View) -> None:
     """One panel for each quantity."""
     result, order = view.along_sweep() if view.over else (view.one_member(), np.arange(0))
-    names = [name for name in _SHOWN if name in result]
-    if "mass" in result and np.ptp(np.nan_to_num(result["mass"].values, nan=1)) > 1e-6:
+    names = [name for name in _SHOWN if name in result.data_vars]
+    if "mass" in result.data_vars and np.ptp(np.nan_to_num(result["mass"].values, nan=1)) > 1e-6:
         names.append("mass")
     figure.suptitle(caption(result))
     for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
@@ -27,26 +28,37 @@ def draw(figure: Figure, view: View) -> None:
             style = "." if "member" in result.dims else "-" if len(values) > 20 else "o-"
             for moment in some_times(result, 5):
                 when = f"t = {float(moment['t']):.4g}" if "t" in result.dims else ""
-                for part, series in _parts(moment[name]):
+                for part, series in _parts(moment[name], result):
                     axes.plot(values, series[order], style, label=f"{part} {when}".strip())
             axes.set(xlabel=label(view.over), xscale=scale_for(values))
         elif "t" in result.dims:
-            for part, series in _parts(result[name]):
+            for part, series in _parts(result[name], result):
                 axes.plot(result["t"], series, "o-", markersize=3, label=part)
             axes.set(xlabel="t")
         else:
-            parts, heights = zip(*_parts(result[name]), strict=True)
-            axes.bar(parts, heights)
+            parts, heights = zip(*_parts(result[name], result), strict=True)
+            axes.bar_label(axes.bar(parts, heights), fmt="%.5g")
+        if name == "mean":
+            _hide_rounding(axes, result)
         _finish(axes, name, result[name].values)
 
 
-def _parts(values: DataArray) -> list[tuple[str, Array]]:
+def _parts(values: DataArray, result: Dataset) -> list[tuple[str, Array]]:
     """A quantity split by wall, axis or mode."""
-    dim = next((dim for dim in ("wall", "axis", "mode") if dim in values.dims), None)
+    dim = next((str(dim) for dim in values.dims if dim not in ("t", *result["status"].dims)), None)
     if dim is None:
         return [("", values.values)]
     names = _PART_NAMES.get(dim) or [str(at + 1) for at in range(values.sizes[dim])]
     return [(names[at], values.isel({dim: at}).values) for at in range(values.sizes[dim])]
+
+
+def _hide_rounding(axes: Axes, result: Dataset) -> None:
+    """A mean that only rounding moves is drawn level, on a scale that the spread sets."""
+    variances = result["variance"].values
+    least = _FINEST_SCALE * np.sqrt(np.abs(variances[np.isfinite(variances)]).max(initial=0))
+    low, high = axes.get_ylim()
+    if high - low < least * _ROUNDING:
+        axes.set_ylim(low - least, high + least)
 
 
 def _finish(axes: Axes, name: str, values: Array) -> None:

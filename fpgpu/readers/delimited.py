@@ -1,66 +1,104 @@
-"""Read columns of numbers from a CSV-like file, whatever its separator and decimal mark."""
+"""Find the table in a text file: its header, and its rows. No row of numbers is ever left out."""
 
-import csv
 import math
 import os
 import re
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from fpgpu import checks, limits
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
+from fpgpu.readers import headers
+from fpgpu.readers.cells import MISSING, NUMBER, Row, Sheet, read_sheet, to_float
+from fpgpu.readers.headers import UNIT, Sampling, filled
 from fpgpu.readers.textfile import read_text
 
-_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-# A spreadsheet's error value starts with "#" too, and its row must not vanish as a comment.
-_COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-ZÀ-Þ/0]+[!?]|#+\s*[,;\t]\s*[-+.\d])")
-_MISSING = re.compile(r"|[-?]+|n[./]?[adv]\.?|nan|null|none|[-+]?inf(inity)?|#.*", re.IGNORECASE)
-_UNIT = re.compile(r"-?|\[.*\]|\(.*\)")
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u200b": ""})
-# In order of trust: a comma may be a decimal mark, and a space may follow any separator.
-_SEPARATORS = ("\t", ";", "|", ",", " ")
+_INTEGER = re.compile(r"[+-]?\d+")
+_NAME = re.compile(r"[^\W\d]\w*( ?[\[(].*)?")
+_INDEX_TITLE = re.compile(r"|unnamed: \d+|index|idx|id|row|level_0|\.\.\.\d+|x\.1", re.I)
+_SAMPLED_ROWS = 200  # From the end of the file, to see which columns hold numbers
 
-Row = tuple[int, list[str]]
+
+class Origin(NamedTuple):
+    """Where some columns were read, and what was taken, in words."""
+
+    path: Path
+    taken: str
 
 
 @dataclass
 class Columns:
-    """The cells of a file, kept as text until a column is asked for."""
+    """The cells of a file, kept as text until a column is asked for.
+
+    `others` are further lines that could be the header, and `guessed` says that it was a comment.
+    """
 
     path: str
     header: list[str]
+    others: list[list[str]]
+    guessed: bool
     rows: list[Row]
     separator: str
+    sampling: Sampling
 
     @property
     def width(self) -> int:
         """The number of columns."""
-        return len(self.rows[0][1])
+        return len(self.rows[0].cells)
+
+    def title(self, column: int) -> str:
+        """A column as messages name it."""
+        return repr(self.header[column]) if self.header and self.header[column] else str(column)
+
+    def origin(self, taken: str) -> Origin:
+        """The note of what was taken from this file."""
+        return Origin(Path(self.path).expanduser().resolve(), f"{taken}, {len(self.rows):,} rows")
 
     def find(self, name: str) -> int | None:
-        """The column called `name`. Letter case counts only to break a tie."""
-        for same in (str.strip, str.casefold):
-            found = [at for at, title in enumerate(self.header) if same(title) == same(name)]
-            if len(found) > 1:
-                raise ProblemError(f"{self.path} has two columns called {name!r}. Rename one.")
-            if found:
-                return found[0]
+        """The column called `name`. Letter case and a unit count only to break a tie."""
+        for titles in (self.header, *self.others):
+            for same in (str.strip, str.casefold, without_unit):
+                found = [at for at, title in enumerate(titles) if same(title) == same(name)]
+                if len(found) > 1:
+                    raise ProblemError(
+                        f"{self.path} has two columns called {name!r}. Rename one, or pick it by "
+                        f"its number: {' or '.join(map(str, found))}."
+                    )
+                if found:
+                    return found[0]
         return None
 
+    def texts(self, column: int) -> list[str]:
+        """The cells of one column."""
+        return [row.cells[column] for row in self.rows]
+
+    def is_empty(self, column: int) -> bool:
+        """Whether a column holds only marks for missing values."""
+        return all(map(MISSING.fullmatch, self.texts(column)))
+
     def is_notes(self, column: int) -> bool:
-        """Whether a column holds words, and neither numbers nor only marks for missing ones."""
-        cells = [row[column] for _, row in self.rows]
-        numeric = any(_NUMBER.match(cell) for cell in cells)
-        return not numeric and not all(map(_MISSING.fullmatch, cells))
+        """Whether a column holds mostly words."""
+        cells = [cell for cell in self.texts(column) if not MISSING.fullmatch(cell)]
+        return 2 * sum(not NUMBER.fullmatch(cell) for cell in cells) > len(cells)
+
+    def is_index(self, column: int) -> bool:
+        """Whether a column only numbers the rows, as pandas and R write it."""
+        untitled = bool(self.header and _INDEX_TITLE.fullmatch(self.header[column]))
+        cells = self.texts(column)
+        return untitled and all(re.fullmatch(r"\d+(\.0*)?", cell) for cell in cells)
 
     def numbers(self, column: int) -> Array:
         """The values in one column."""
         cells = [(line, row[column]) for line, row in self.rows]
         for line, cell in cells:
-            if not _NUMBER.fullmatch(cell) or math.isinf(float(cell.replace(",", "."))):
+            if not NUMBER.fullmatch(cell) or math.isinf(to_float(cell)):
                 found = checks.brief(cell) if cell else "an empty cell"
                 raise self._error(line, f"{found} is not a finite number. Mend or remove the row")
         commas = [(line, cell) for line, cell in cells if "," in cell]
@@ -76,107 +114,205 @@ class Columns:
                     f"{cell!r} is ambiguous: the comma may mark decimals or thousands. "
                     "Use decimal points and no grouping",
                 )
-        return np.array([float(cell.replace(",", ".")) for _, cell in cells])
+        return np.array([to_float(cell) for _, cell in cells])
 
     def _commas_may_group(self) -> bool:
         return all(
             _GROUPED.fullmatch(cell)
             for _, row in self.rows
             for cell in row
-            if "," in cell and _NUMBER.fullmatch(cell)
+            if "," in cell and NUMBER.fullmatch(cell)
         )
 
     def _error(self, line: int, problem: str) -> ProblemError:
         return ProblemError(f"{self.path}, line {line}: {problem}.")
 
 
-def read_columns(path: str | os.PathLike[str]) -> Columns:
-    """Split a file into an optional header and rows of equal width."""
-    text = read_text(path, limits.TABLE_BYTES).translate(_TYPOGRAPHY)
-    lines = [(at, line) for at, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
-    body = [(at, line) for at, line in lines if not _COMMENT.match(line)]
-    if not body:
-        raise ProblemError(f"{path} holds no rows. Add rows of numbers.")
-    separator = _separator([line for _, line in body])
-    rows = [(at, _split(line, separator, f"{path}, line {at}")) for at, line in body]
-    first = _first_data_row(rows)
-    if first is None:
-        raise ProblemError(f"{path} holds no row of numbers. Separate columns by , or ; or tabs.")
+def without_unit(title: str) -> str:
+    """A title in lower case, without a unit in brackets."""
+    return re.sub(r"\s*[\[(].*[\])]$", "", title).casefold()
 
-    above = [(at, line) for at, line in lines if at < rows[first][0]]
-    data = rows[first:]
-    width = max(_filled(cells) for _, cells in data)
-    header: list[str] = []
-    # The header is the nearest line above that names the columns. NumPy puts it behind a '#'.
-    for at, line in reversed(above):
-        titles = _split(line.lstrip("# "), separator, f"{path}, line {at}")
-        if all(map(_UNIT.fullmatch, titles)):
-            continue
-        has_room = width > 1 or len(data[0][1]) >= _filled(titles)
-        if _filled(titles) == width or (separator != " " and _filled(titles) > width and has_room):
-            header, width = titles[: _filled(titles)], _filled(titles)
-            break
-    usual = _filled(header) or _filled(data[0][1])
+
+def read_columns(path: str | os.PathLike[str], telling: Callable[[str], object]) -> Columns:
+    """Split a file into a header, if it has one, and rows of equal width.
+
+    Where several lines could be the header, one with a `telling` title is.
+    """
+    name = str(path)
+    sheet = read_sheet(read_text(path, limits.TABLE_BYTES), name)
+    numeric = _numeric_columns(sheet.rows, name)
+    first = _first_data_row(sheet.rows, numeric, name)
+    above, data = sheet.rows[:first], sheet.rows[first:]
+    comments = [text for at, text in sheet.comments if at < data[0].line]
+    width = Counter(filled(row.cells) for row in data[-_SAMPLED_ROWS:]).most_common(1)[0][0]
+    width = max(width, numeric[-1] + 1)
+
+    written = [_fitted(row.cells, data, width, sheet.separator) for row in reversed(above)]
+    in_rows = [titles for titles in written if titles]
+    in_comments = [headers.titles_in(text, sheet.separator, width) for text in reversed(comments)]
+    declared = headers.declared_titles(comments, width)
+    candidates = [titles for titles in (declared, *in_rows, *in_comments) if titles]
+    if not declared:
+        candidates.sort(key=lambda titles: not any(map(telling, titles)))
+    header = candidates[0] if candidates else []
+    guessed = bool(header) and header is not declared and header not in in_rows
+
+    data = _without_repeats(data, above, numeric, sheet, header, name)
+    width = len(header) or max(filled(row.cells) for row in data)
+    usual = len(header) or filled(data[0].cells)
     for at, cells in data:
-        if len(cells) < width or _filled(cells) > usual:
-            if len(cells) >= usual >= _filled(cells):
-                continue
+        if filled(cells) > usual or len(cells) < (
+            usual if sheet.separator == " " else numeric[-1] + 1
+        ):
             raise ProblemError(
                 f"{path}, line {at}: {len(cells)} cells where {usual} are expected. Mend the row; "
                 "decimal commas need semicolons between the columns."
             )
+        cells += [""] * (width - len(cells))
     # Spreadsheets add empty columns where the table does not start in the first.
-    used = [at for at in range(width) if any(cells[at] for _, cells in data)]
-    used = sorted({*used, *(at for at, title in enumerate(header) if title)})
-    return Columns(
-        str(path),
-        [header[at] for at in used] if header else [],
-        [(line, [cells[at] for at in used]) for line, cells in data],
-        separator,
+    used = [
+        at for at in range(width) if (header and header[at]) or any(row.cells[at] for row in data)
+    ]
+    header, *others = [[each[at] for at in used] for each in candidates if len(each) == width] or [
+        []
+    ]
+    rows = [Row(line, [cells[at] for at in used]) for line, cells in data]
+    sampling = headers.sampling(comments, header[0] if header else "")
+    return Columns(name, header, others, guessed, rows, sheet.separator, sampling)
+
+
+def _numeric_columns(rows: list[Row], path: str) -> list[int]:
+    """The columns in which at least half of the last rows with any number have one."""
+    marks = [
+        [at for at, cell in enumerate(row.cells) if NUMBER.fullmatch(cell)]
+        for row in rows[-_SAMPLED_ROWS:]
+    ]
+    marks = [each for each in marks if each]
+    if not marks:
+        raise ProblemError(f"{path} holds no row of numbers. Separate columns by , or ; or tabs.")
+    counts = Counter(at for each in marks for at in each)
+    return sorted(
+        at for at, count in counts.items() if 2 * count >= min(len(marks), 2 * max(counts.values()))
     )
 
 
-def _filled(cells: list[str]) -> int:
-    return max((at + 1 for at, cell in enumerate(cells) if cell), default=0)
+def _count_numbers(row: Row, columns: list[int]) -> int:
+    return sum(bool(NUMBER.fullmatch(row.cells[at])) for at in columns if at < len(row.cells))
 
 
-def _first_data_row(rows: list[Row]) -> int | None:
-    def numeric(cells: list[str]) -> int:
-        return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+def _is_whole(row: Row, numeric: list[int]) -> bool:
+    """Whether a row has a number, or a mark for a missing one, wherever the table does."""
+    cells = [row.cells[at] for at in numeric if at < len(row.cells)]
+    fits = all(NUMBER.fullmatch(cell) or MISSING.fullmatch(cell) for cell in cells)
+    return fits and len(cells) == len(numeric) and _count_numbers(row, numeric) > 0
 
-    for index, (_, cells) in enumerate(rows):
-        # A title such as "Run 7" holds a number too, but a header follows it.
-        header_follows = any(numeric(later) == 0 for _, later in rows[index + 1 : index + 4])
-        all_numbers = numeric(cells) == sum(map(bool, cells)) > 1
-        if numeric(cells) and (all_numbers or not header_follows):
-            return index
+
+def _first_data_row(rows: list[Row], numeric: list[int], path: str) -> int:
+    """Below the last line of words that comes before a whole row."""
+    with_numbers = [at for at, row in enumerate(rows) if _count_numbers(row, numeric)]
+    first = next((at for at in with_numbers if _is_whole(rows[at], numeric)), with_numbers[0])
+    while first and (
+        _count_numbers(rows[first - 1], numeric) or _is_blank(rows[first - 1], numeric)
+    ):
+        first -= 1
+    for line, cells in rows[:first]:
+        if sum(map(bool, cells)) > 1 and all(NUMBER.fullmatch(cell) for cell in cells if cell):
+            raise ProblemError(
+                f"{path}, line {line}: a row of numbers stands above the header. Move it into the "
+                "table, or put # before it."
+            )
+    if first == len(rows) - 1 or any(
+        filled(row.cells) >= numeric[-1] for row in rows[:first] if numeric[-1]
+    ):
+        return first
+    return first + _names_columns_by_number(rows[first], rows[first + 1 :], path)
+
+
+def _is_blank(row: Row, numeric: list[int]) -> bool:
+    """A row of the table in which all numbers are missing"""
+    cells = [row.cells[at] for at in numeric if at < len(row.cells)]
+    return (
+        len(cells) == len(numeric)
+        and all(map(MISSING.fullmatch, cells))
+        and not all(map(UNIT.fullmatch, cells))
+    )
+
+
+def _names_columns_by_number(top: Row, below: list[Row], path: str) -> bool:
+    """Whether a first row that holds numbers is a header, as pandas writes for unnamed columns."""
+    cells = top.cells[: filled(top.cells)]
+    counts_up = [cell for cell in cells if cell] == [str(at) for at in range(sum(map(bool, cells)))]
+    if _NAME.fullmatch(cells[0]) and not MISSING.fullmatch(cells[0]):
+        return all(NUMBER.fullmatch(row.cells[0]) for row in below)
+    if not counts_up:
+        return False
+    if not cells[0] or len(cells) < len(below[0].cells):  # Beside the row index
+        return all(row.cells[0] for row in below)
+    first = [to_float(row.cells[0]) for row in below if NUMBER.fullmatch(row.cells[0])]
+    in_order = len({b > a for a, b in zip(first, first[1:], strict=False)}) < 2  # noqa: RUF007
+    spoils_order = 0 in first or (in_order and first and min(first) < 0 < max(first))
+    only_integers = any(
+        not any(_INTEGER.fullmatch(row.cells[at]) for row in below if at < len(row.cells))
+        for at in range(len(cells))
+    ) and not any(_INTEGER.fullmatch(cell) for row in below for cell in row.cells[1:])
+    if len(cells) > 1 and (spoils_order or only_integers):
+        raise ProblemError(
+            f"{path}, line {top.line}: {', '.join(cells)} may be a row, or pandas' names for the "
+            "columns. Remove the line or name the columns, or if it is a row, write 0.0 for its 0."
+        )
+    return False
+
+
+def _fitted(cells: list[str], data: list[Row], width: int, separator: str) -> list[str] | None:
+    """A row above the table as its header, if it has a title for each column."""
+    if all(map(UNIT.fullmatch, cells)):
+        return None
+    count, room = filled(cells), len(data[0].cells)
+    if count == width or (count > width and separator != " " and (width > 1 or room >= count)):
+        return cells[:count]
+    if titles := headers.titles_in(" ".join(cells), " ", width) if separator == " " else None:
+        return titles
+    # R, and pandas with spaces, give the row names no title.
+    names = (row.cells[0] for row in data)
+    if count == width - 1 > 1 and all(
+        not NUMBER.fullmatch(each) or each.isdigit() for each in names
+    ):
+        return ["", *cells[:count]]
+    if len(cells) == 1:  # Another separator than that of the rows
+        return headers.titles_in(cells[0], separator, width)
     return None
 
 
-def _separator(lines: list[str]) -> str:
-    sample = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines[-20:]]
-    sample = [line for line in sample if re.search(r"\d", line)][-10:] or sample
-    for separator in _SEPARATORS:
-        if 2 * sum(separator in line for line in sample) <= len(sample):
-            continue
-        if separator != ",":
-            return separator
-        cells = [cell for line in sample for cell in line.split()]
-        if not all(_NUMBER.fullmatch(cell) for cell in cells):
-            return ","
-        if len(cells) > len(sample):
-            return " "  # "0,5 1,5": spaces between decimal commas
-        titles = [line for line in lines[:20] if re.search(r"[a-df-zA-DF-Z]", line)]
-        if not titles or "," in titles[-1] or any("." in cell for cell in cells):
-            return ","
-        break  # One title over rows such as "0,5": a single column with decimal commas.
-    return ";"
-
-
-def _split(line: str, separator: str, where: str) -> list[str]:
-    line = line.replace("\t", " ").strip() if separator == " " else line
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error as error:
-        raise ProblemError(f"{where}: {error}. Mend the row.") from None
-    return [cell.strip() for cell in cells]
+def _without_repeats(
+    data: list[Row],
+    above: list[Row],
+    numeric: list[int],
+    sheet: Sheet,
+    header: list[str],
+    path: str,
+) -> list[Row]:
+    """The rows without the header's repeats, as in files that were joined. Its order must hold."""
+    known = {tuple(cell.casefold() for cell in row.cells if cell) for row in above}
+    rows = [
+        row
+        for row in data
+        if (_count_numbers(row, numeric) and not above)
+        or tuple(cell.casefold() for cell in row.cells if cell) not in known
+    ]
+    within = (
+        [
+            (at, headers.titles_in(text, sheet.separator, len(header)))
+            for at, text in sheet.comments
+            if data[0].line < at < data[-1].line
+        ]
+        if header
+        else []
+    )
+    within += [(row.line, row.cells) for row in rows if not _count_numbers(row, numeric)]
+    for at, titles in within:
+        if titles and titles != header and sorted(titles) == sorted(header):
+            raise ProblemError(
+                f"{path}, line {at}: the columns come in another order from here on. Give all "
+                "parts of the file the same."
+            )
+    return rows

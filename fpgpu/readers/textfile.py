@@ -17,10 +17,10 @@ _MARKS = (
 def read_text(path: str | os.PathLike[str], most_bytes: int) -> str:
     """The text of a file of at most `most_bytes`, with \\n for every line ending."""
     try:
-        too_large = Path(path).stat().st_size > most_bytes
-        with open(path, "rb") as file:
+        too_large = Path(path).expanduser().stat().st_size > most_bytes
+        with Path(path).expanduser().open("rb") as file:
             data = b"" if too_large else file.read(most_bytes + 1)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RuntimeError) as error:
         reason = getattr(error, "strerror", None) or error
         raise ProblemError(f"Cannot read {path}: {reason}. Check the path.") from None
     if too_large or len(data) > most_bytes:

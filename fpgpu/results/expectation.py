@@ -64,7 +64,11 @@ def expectation(
         return Expectation(total(samples * grid.volumes), np.zeros((1, 1)), np.ones((1, 1)))
     points = min(_POINTS[grid.ndim], (min(grid.shape) - 1) // 2 * 2 + 1)
     moments = _moments(integrands, term, grid, points)
-    plain = moments[(..., *[0] * grid.ndim)] if rough else samples * grid.volumes
+    plain = (
+        moments.reshape(*moments.shape[: -grid.ndim], -1)[..., 0]
+        if rough
+        else samples * grid.volumes
+    )
     flat, scale = total(plain), np.abs(total(np.abs(plain)))
     if grid.ndim == 1 and (poles := _wall_poles(integrands, term, grid.axes[0], samples)):
         return _with_wall_poles(samples * density * grid.volumes, poles, grid.axes[0])
@@ -138,7 +142,7 @@ def _wall_poles(integrands: Integrands, term: Coefficient, axis: Axis, samples: 
     near = axis.edges[[0, -1]] + _NEAR_WALL * (axis.centres[[0, -1]] - axis.edges[[0, -1]])
     values = np.abs(integrands.values(term, np.arange(integrands.rows)[:, None], [near]))
     beside = np.abs(samples[..., [0, -1]]).reshape(-1, 2)
-    grows = ((values > _POLE_GROWTH * beside) & (beside > 0)).all(axis=0)
+    grows = np.asarray(((values > _POLE_GROWTH * beside) & (beside > 0)).all(axis=0))
     return [end for end in (0, -1) if grows[end]]
 
 

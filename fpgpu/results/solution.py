@@ -46,6 +46,9 @@ class Solution(Result):
         The relative drift that rounding left in the mass balance, before it was scaled away.
     least_density : ndarray, (*sweep)
         The smallest value of the density.
+    moment_error, flow_error : ndarray, (*sweep)
+        The measured error of the mean and the standard deviation, relative to the latter, and the
+        relative one of `absorbed`, `lost` and `added`. They come with `error_estimate`.
     cell_means : ndarray, (*sweep, t)
         1 where the density holds the mean of each cell, because centre values could not carry it.
     steps, cycles : ndarray of int, (*sweep)
@@ -63,6 +66,8 @@ class Solution(Result):
     wall_mass = Field[FloatArray]()
     mass_error = Field[FloatArray]()
     least_density = Field[FloatArray]()
+    moment_error = Field[FloatArray]()
+    flow_error = Field[FloatArray]()
     cell_means = Field[IntArray]()
     steps = Field[IntArray]()
     cycles = Field[IntArray]()

@@ -17,6 +17,7 @@ from fpgpu.results.flags import WarningLog
 from fpgpu.results.solution import Solution
 from fpgpu.results.summaries import FirstPassage, Spectrum
 from fpgpu.run import catalogue, runner
+from fpgpu.run.memory import check_memory
 from fpgpu.storage import files
 from fpgpu.storage.header import Chunk, Header
 from fpgpu.tasks import TASKS, task_named
@@ -253,7 +254,7 @@ def _run(task: str, problem: Problem, sweep: SweepLike, **options: Any) -> tuple
     names = [name for name in header.variables if eager or name not in CURRENTS]
 
     members, size = job.sweep.size, runner.block_size(job, engine.block_cells)
-    runner.check_memory(
+    check_memory(
         members * header.member_bytes(names) + runner.working_bytes(job, min(size, members)),
         "Ask for fewer members, times or cells, or write it to disk with fp.run_batch.",
     )

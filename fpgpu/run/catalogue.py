@@ -30,4 +30,8 @@ def header_for(job: Job, backend: str) -> Header:
         if name in used:
             coords[name] = np.arange(size)
     spec = problem_to_spec(job.problem)
-    return Header(job.task.name, spec, job.settings(), backend, job.sweep, coords, variables)
+    origins = (*job.problem.origins.values(), job.sweep.origin)
+    inputs = tuple(origin.path for origin in origins if origin)
+    return Header(
+        job.task.name, spec, job.settings(), backend, job.sweep, coords, variables, inputs=inputs
+    )

@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import numpy as np
 
@@ -46,23 +45,6 @@ def working_bytes(job: Job, members: int) -> int:
     """About the memory that one block needs while it is being solved."""
     arrays = _WORKING_ARRAYS + _ARRAYS_PER_OUTPUT * max(len(job.times), 1)
     return 8 * members * job.grid.size * arrays
-
-
-def check_memory(needed: int, remedy: str) -> None:
-    """Refuse a job that cannot fit, before the system has to kill it."""
-    if needed < 2**28:
-        return
-    import psutil
-
-    available = psutil.virtual_memory().available
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (limit := container.read_text().strip()).isdigit():
-        available = min(available, int(limit))
-    if needed > available:
-        raise ProblemError(
-            f"The result is too large for memory: it needs {needed / 1e9:,.1f} GB, and "
-            f"{available / 1e9:,.1f} GB are free. {remedy}"
-        )
 
 
 def check_input(job: Job, block: Block) -> None:

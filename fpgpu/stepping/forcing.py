@@ -6,6 +6,7 @@ finds a pulse of any width.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +50,8 @@ def forcing_nodes(equation: DiscreteEquation, outputs: Array) -> tuple[Array, Ar
         kept[(nodes[:-1] + nodes[1:])[bent] // 2] = True
     kept[0] = kept[steep + 1] = False
     kept[steep] = True
-    within = np.linspace(*_windows(equation, outputs[-1]).T, _PARTS + 1)
+    opening, closing = _windows(equation, outputs[-1]).T
+    within = np.linspace(opening, closing, _PARTS + 1)
     jumps = np.union1d(times[steep], within[[0, -1]])
     return np.union1d(times[kept], within[(within > 0) & (within < outputs[-1])]), jumps
 
@@ -145,7 +147,7 @@ def _windows(equation: DiscreteEquation, end: float) -> Array:
     A spot that is narrow in space and time together can lie between all the probes.
     """
     problem, spans = equation.problem, [np.empty((0, 2))]
-    box = {
+    box: dict[str, Any] = {
         name: axis.edges[[0, -1]]
         for name, axis in zip(problem.axes, equation.grid.axes, strict=True)
     }

@@ -43,8 +43,24 @@ def refuse_existing(path: Path, overwrite: bool) -> None:
         )
 
 
-def check_target(path: Path, overwrite: bool) -> None:
+def as_path(given: str | os.PathLike[str]) -> Path:
+    """A path as a shell would read it, with ~ for the home folder."""
+    return Path(os.path.expanduser(given))
+
+
+def refuse_inputs(path: Path, inputs: Iterable[Path]) -> None:
+    """No output replaces a file that its run reads, even if it may overwrite."""
+    for source in inputs if path.exists() else ():
+        if source.exists() and (path.samefile(source) or source.is_relative_to(path.resolve())):
+            raise ProblemError(
+                f"{path} is an input of this run, and the output would replace it. "
+                "Choose another name."
+            )
+
+
+def check_target(path: Path, header: Header, overwrite: bool) -> None:
     """Refuse a path that cannot be written, or that holds something to keep."""
+    refuse_inputs(path, header.inputs)
     if kind_of(path) == ".zarr":
         gridded.import_zarr()
     refuse_existing(path, overwrite)
@@ -68,15 +84,18 @@ def write(
     scratch: Path | None = None,
 ) -> None:
     """Write the chunks, in order, in a folder inside `scratch`, and then move the file."""
-    path = Path(path)
-    check_target(path, overwrite)
+    path = as_path(path)
+    check_target(path, header, overwrite)
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".writing-", dir=scratch or path.parent) as folder:
+        # After an interrupt, Zarr's own thread may still be writing while the draft is removed.
+        with tempfile.TemporaryDirectory(
+            prefix=".writing-", dir=scratch or path.parent, ignore_cleanup_errors=True
+        ) as folder:
             draft = Path(folder, "draft")
             _WRITERS[kind_of(path)](draft, header, chunks)
             flush(draft)
-            check_target(path, overwrite)
+            check_target(path, header, overwrite)
             if path.exists() and (path.is_dir() or draft.is_dir()):
                 path.rename(Path(folder, "replaced"))  # A folder cannot be replaced in one move.
             draft.replace(path)
@@ -111,27 +130,29 @@ def _reading(path: Path) -> Iterator[None]:
         ) from error
 
 
-def open_dataset(path: str | os.PathLike[str]) -> "xarray.Dataset":
+@contextlib.contextmanager
+def open_dataset(path: str | os.PathLike[str]) -> Iterator["xarray.Dataset"]:
     """A result in any format, whose large arrays are read only when they are used."""
     import xarray
 
-    path = Path(path)
+    path = as_path(path)
     kind = kind_of(path)
-    with _reading(path):
-        if kind == ".csv":
-            return gridded.to_dataset(*tabular.read_csv(path))
-        if kind == ".zarr":
-            gridded.import_zarr()
-        dataset = xarray.open_dataset(path, engine="zarr" if kind == ".zarr" else "netcdf4")
-        try:
-            check_format(path, dataset.attrs)
-        except ProblemError:
-            dataset.close()
-            raise
-        return dataset
+    with contextlib.ExitStack() as stack:
+        with _reading(path):
+            if kind == ".csv":
+                dataset = gridded.to_dataset(*tabular.read_csv(path))
+            else:
+                if kind == ".zarr":
+                    gridded.import_zarr()
+                else:
+                    stack.enter_context(gridded.NETCDF_LOCK)
+                engine = "zarr" if kind == ".zarr" else "netcdf4"
+                dataset = stack.enter_context(xarray.open_dataset(path, engine=engine))
+                check_format(path, dataset.attrs)
+        yield dataset
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Header, Chunk]:
     """A whole result, in memory."""
-    with open_dataset(path) as dataset, _reading(Path(path)):
+    with open_dataset(path) as dataset, _reading(as_path(path)):
         return gridded.from_dataset(dataset)

@@ -1,12 +1,14 @@
 """netCDF and Zarr: written chunk by chunk with their own libraries, and read with xarray."""
 
 import math
+import threading
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
 from fpgpu.storage.header import REASON, Chunk, Header, Variable
 
@@ -14,6 +16,8 @@ if TYPE_CHECKING:
     import xarray
 
 _ZARR_PIECE_BYTES = 2**23
+# netCDF-C and HDF5 are not thread-safe, even on separate files. Hold this while one is open.
+NETCDF_LOCK = threading.RLock()
 
 
 def slabs(shape: tuple[int, ...], start: int, stop: int) -> Iterator[tuple[slice, ...]]:
@@ -47,9 +51,14 @@ def _fill(arrays: Mapping[str, Any], header: Header, chunks: Iterable[Chunk]) ->
             row += math.prod(sizes)
 
 
+def _stored_type(values: Array) -> Any:
+    return str if values.dtype == object else values.dtype
+
+
 def _linked_coords(header: Header) -> dict[str, str]:
     """The attribute by which readers know a table's columns for coordinates."""
-    return {"coordinates": " ".join(header.labels.values())} if header.sweep.is_table else {}
+    names = [*header.labels.values(), *header.note_labels.values()]
+    return {"coordinates": " ".join(names)} if header.sweep.is_table else {}
 
 
 def write_netcdf(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
@@ -57,12 +66,12 @@ def write_netcdf(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
     import netCDF4
 
     try:
-        with netCDF4.Dataset(path, "w") as file:
+        with NETCDF_LOCK, netCDF4.Dataset(path, "w") as file:
             file.setncatts(header.attributes())
             for name, (dim, values) in header.all_coords().items():
                 if name == dim:
                     file.createDimension(dim, len(values))
-                file.createVariable(name, values.dtype, (dim,))[:] = values
+                file.createVariable(name, _stored_type(values), (dim,))[:] = values
             leading = tuple(header.sweep_dims)
             for name, (dims, dtype) in header.variables.items():
                 variable = file.createVariable(name, dtype, leading + dims, fill_value=False)
@@ -109,7 +118,7 @@ def write_zarr(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
         )
 
     for name, (dim, values) in header.all_coords().items():
-        create(name, (dim,), values.shape, values.shape, values.dtype)[:] = values
+        create(name, (dim,), values.shape, values.shape, _stored_type(values))[:] = values
     leading, sweep = tuple(header.sweep_dims), header.sweep.shape
     arrays = {REASON: create(REASON, leading, sweep, _pieces(sweep, 512), str)}
     for name, (dims, dtype) in header.variables.items():

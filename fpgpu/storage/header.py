@@ -2,10 +2,12 @@
 
 import json
 import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,6 +80,7 @@ class Header:
     coords: dict[str, Array]
     variables: dict[str, Variable]
     version: str = __version__
+    inputs: tuple[Path, ...] = ()  # Files that the job read, and that no output may replace
 
     @property
     def labels(self) -> dict[str, str]:
@@ -93,10 +96,27 @@ class Header:
         return labels
 
     @property
+    def note_labels(self) -> dict[str, str]:
+        """The same for the members' own labels, whose titles may be any text."""
+        taken, labels = (
+            {*self.coords, *self.variables, *self.labels.values(), REASON, "member", "t"},
+            {},
+        )
+        for name in self.sweep.labels:
+            label = re.sub(r"\W", "_", name).lstrip("_") or "label"
+            while label in taken:
+                label += "_"
+            labels[name] = label
+            taken.add(label)
+        return labels
+
+    @property
     def walls(self) -> tuple[Walls, ...]:
         """The walls of each axis."""
         domain = np.array(self.problem["domain"], float).reshape(-1, 2)
-        return tuple(map(facing_infinity, walls_of(self.problem["boundary"], len(domain)), domain))
+        return tuple(
+            map(facing_infinity, walls_of(self.problem["boundary"], len(domain)), domain.tolist())
+        )
 
     @property
     def sweep_dims(self) -> dict[str, int]:
@@ -110,6 +130,8 @@ class Header:
         coords = {"member": ("member", np.arange(self.sweep.size))} if table else {}
         for name, label in self.labels.items():
             coords[label] = ("member" if table else label, self.sweep.values[name])
+        for name, label in self.note_labels.items():
+            coords[label] = ("member", self.sweep.labels[name])
         return coords | {name: (name, values) for name, values in self.coords.items()}
 
     @cached_property
@@ -146,7 +168,9 @@ class Header:
             "backend": self.backend,
             "problem": json.dumps(self.problem),
             "settings": json.dumps(self.settings),
-            "sweep": json.dumps({"table": self.sweep.is_table, "labels": self.labels}),
+            "sweep": json.dumps(
+                {"table": self.sweep.is_table, "labels": self.labels, "notes": self.note_labels}
+            ),
         }
 
     @classmethod
@@ -156,17 +180,22 @@ class Header:
         """The header of a file, from its attributes and from `all_coords` without dimensions."""
         layout = json.loads(attributes["sweep"])
         swept = {name: coords[label] for name, label in layout["labels"].items()}
+        notes = layout.get("notes", {})
         others = {
             name: each
             for name, each in coords.items()
-            if name not in ("member", *layout["labels"].values())
+            if name not in ("member", *layout["labels"].values(), *notes.values())
         }
         return cls(
             attributes["task"],
             json.loads(attributes["problem"]),
             json.loads(attributes["settings"]),
             attributes["backend"],
-            Sweep(swept, layout["table"]),
+            Sweep(
+                swept,
+                layout["table"],
+                {name: coords[label].astype(object) for name, label in notes.items()},
+            ),
             others,
             variables,
             attributes["fpgpu_version"],

@@ -94,7 +94,7 @@ def peclet_gain(coefficients: Coefficients, grid: Grid, density: Array) -> Array
         values = np.broadcast_to(values, (*values.shape[:2], *grid.shape)).swapaxes(0, 1)
         return np.asarray(np.vecdot(masses, values.reshape(*values.shape[:2], -1)))
 
-    added = [0.0, 0.0]
+    added = [np.zeros(1), np.zeros(1)]
     for index, (axis, position) in enumerate(zip(grid.axes, grid.cell_axes, strict=True)):
         advection = np.abs(coefficients.velocity[index]) * along(axis.spacing, position)
         advection, diffusion = (
@@ -105,5 +105,5 @@ def peclet_gain(coefficients: Coefficients, grid: Grid, density: Array) -> Array
             a + added_diffusion(advection / k, diffusion)
             for a, k in zip(added, (1, 3), strict=True)
         ]
-    gain = np.nan_to_num(np.divide(*added), nan=SECOND_ORDER)
+    gain = np.nan_to_num(added[0] / added[1], nan=SECOND_ORDER)
     return np.asarray(np.clip(gain, FIRST_ORDER, SECOND_ORDER).min(axis=1))

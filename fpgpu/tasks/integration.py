@@ -183,7 +183,7 @@ def density_variables(job: Job) -> dict[str, Variable]:
     time = ("t",) if len(job.times) else ()
     plane = job.grid.ndim > 1
     moment = Variable((*time, "axis") if plane else time, "float64")
-    scalars = ["mass_error", "least_density"]
+    scalars = ["mass_error", "least_density", *["moment_error", "flow_error"] * job.estimate_error]
     return {
         **EFFORT,
         **dict.fromkeys(

@@ -119,7 +119,7 @@ class Job:
     def settings(self) -> dict[str, Any]:
         """The options that decide the numbers, as plain data. Times and edges are coordinates."""
         iterate = self.cycle.iterate
-        settings = {
+        settings: dict[str, Any] = {
             "cells": list(self.grid.shape),
             "cycle": self.cycle.name,
             "red_black": iterate and dataclasses.asdict(iterate),

@@ -33,8 +33,8 @@ _BLAME = 0.3
 _SAFETY = 0.9
 # The coarse level needs four cells to say anything, and refining starts on at least so many.
 _FEWEST_TO_COMPARE, _FEWEST_TO_REFINE = 12, {1: 81, 2: 27}
-# Values of the density, over members and outputs, that are refined at once
-_VALUES_AT_ONCE = 2**21
+# Values of the density, over members and outputs, that are refined at once, or a block's worth
+_VALUES_AT_ONCE = 2**17
 # Centre values carry a density if their sums give its mass to the first, and its moments to the
 # second. Cell means have the mass, and must give the moments to the same.
 _MASS_DEFECT, _MOMENT_DEFECT = 2e-3, 1e-2
@@ -71,6 +71,13 @@ def _as_solved(fields: Fields) -> Fields:
     } | fields
 
 
+def _number_errors(fields: Fields, errors: Array) -> Fields:
+    """Beside a density's own error come those of its moments, and then of its flows."""
+    if "density" not in fields:
+        return {}
+    return {"moment_error": errors[:, 1], "flow_error": errors[:, 2:].max(axis=1, initial=0)}
+
+
 def _fits(job: Job, grid: Grid) -> bool:
     values = grid.size * max(len(job.times), 1)
     return grid.size <= limits.REFINED_CELLS[grid.ndim] and values <= limits.REFINED_VALUES
@@ -86,9 +93,13 @@ def _affordable(job: Job, level: Level) -> Array:
     return np.broadcast_to(distinct & np.less_equal(work, limits.REFINED_WORK[grid.ndim]), members)
 
 
-def _pieces(job: Job, grid: Grid, rows: Array) -> list[Array]:
+def _pieces(job: Job, context: Context, grid: Grid, rows: Array) -> list[Array]:
     """Rows, few enough at a time for the next finer grid."""
-    size = max(_VALUES_AT_ONCE // (3**grid.ndim * grid.size * max(len(job.times), 1)), 1)
+    size = max(
+        max(_VALUES_AT_ONCE, context.backend.block_cells)
+        // (3**grid.ndim * grid.size * max(len(job.times), 1)),
+        1,
+    )
     return [rows[first : first + size] for first in range(0, len(rows), size)]
 
 
@@ -116,15 +127,19 @@ def _climb(context: Context, rows: Array, level: Level) -> Iterator[Part]:
         fields, errors = _best(context, level)
         error = errors.max(axis=1)
         going, missed = _goes_on(level, error), ~(error <= job.goal)
-        fields = fields | {
-            "warnings": fields["warnings"] | missed * np.int8(Flag.OUT_OF_BUDGET),
-            "error_estimate": np.where(missed | ("density" not in fields), error, errors[:, 0]),
-        }
+        fields = (
+            fields
+            | _number_errors(fields, errors)
+            | {
+                "warnings": fields["warnings"] | missed * np.int8(Flag.OUT_OF_BUDGET),
+                "error_estimate": np.where(missed | ("density" not in fields), error, errors[:, 0]),
+            }
+        )
         if not going.any():
             yield rows, fields
         elif not going.all():
             yield rows[~going], take(fields, np.flatnonzero(~going))
-    for piece in _pieces(job, level.equation.grid, np.flatnonzero(going)):
+    for piece in _pieces(job, context, level.equation.grid, np.flatnonzero(going)):
         yield from _climb(context, rows[piece], level.take(piece).finer(context))
 
 
@@ -197,7 +212,7 @@ def _checked(job: Job, context: Context, equation: DiscreteEquation) -> Fields:
     if min(grid.shape) >= _FEWEST_TO_COMPARE:
         level = Level.first(job, context, equation)
     else:
-        unknown = [np.full((members, 1), np.nan)]
+        unknown = [np.full((members, 3), np.nan)]
         level = Level(job, equation, job.task.solve(job, context, equation), unknown, unknown, [])
     fields = level.fields
     error = level.errors[0][:, 0].copy() if "density" in fields else level.errors[0].max(axis=1)
@@ -206,7 +221,7 @@ def _checked(job: Job, context: Context, equation: DiscreteEquation) -> Fields:
     if grid.ndim > 1:
         suspect &= ~(error > _CERTAIN_ABOVE) | (grid.size <= _SMALL_PLANE)
     if suspect.any():
-        for rows in _pieces(job, grid, np.flatnonzero(suspect & _affordable(job, level))):
+        for rows in _pieces(job, context, grid, np.flatnonzero(suspect & _affordable(job, level))):
             with contextlib.suppress(FpgpuError):  # Then the coarse level's estimate stands.
                 error[rows], from_steps[rows] = _against_finer(context, level.take(rows))
 
@@ -214,6 +229,9 @@ def _checked(job: Job, context: Context, equation: DiscreteEquation) -> Fields:
     flags = (large & ~(from_steps > (1 - _BLAME) * error)) * np.int8(Flag.COARSE_GRID)
     flags |= (large & has_dt & ~(from_steps < _BLAME * error)) * np.int8(Flag.LONG_STEP)
     fields = _as_solved(fields)
+    if "density" in fields:  # What the finer grid found holds for the density's moments too.
+        least = np.where(suspect, error, 0)[:, None]
+        fields |= _number_errors(fields, np.fmax(level.errors[0], least))
     return fields | {"error_estimate": error, "warnings": fields["warnings"] | flags}
 
 
@@ -224,7 +242,9 @@ def _against_finer(context: Context, level: Level) -> tuple[Array, Array | float
 
     def distance(other: Fields, grid: Grid, start: Fields = fields) -> Array:
         if "density" not in start:
-            return np.max(np.broadcast_arrays(*job.task.distances(job, other, start)), axis=0)
+            return np.asarray(
+                np.max(np.broadcast_arrays(*job.task.distances(job, other, start)), 0)
+            )
         change = interpolate(other["density"], grid, equation.grid, points=4) - start["density"]
         return worst(l1_norm(change, equation.grid) / np.maximum(other["size"], start["size"] / 3))
 

@@ -91,7 +91,7 @@ class RelaxationTask(Task):
         for _ in range(_INVERSE_ITERATIONS):
             masses = stationary(job, context, equation, masses).masses[:, 0]
             masses /= masses.sum(axis=1, keepdims=True)
-        return masses[:, None]
+        return np.asarray(masses[:, None])
 
     def tail(self, job: Job) -> float:
         # A mode's amplitude is the root of such a mass, and each further mode reaches further out.

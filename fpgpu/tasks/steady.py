@@ -81,8 +81,6 @@ class SteadyTask(Task):
         return fields
 
     def distances(self, job: Job, fine: Fields, coarse: Fields) -> list[Array]:
-        if job.accuracy is None:  # A fixed grid is judged by its density.
-            return []
         found = [comparison.worst(comparison.moment_errors(fine, coarse))]
         if job.problem.source is not None:
             names = ("absorbed", "lost", "added")

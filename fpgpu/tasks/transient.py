@@ -110,13 +110,13 @@ class TransientTask(Task):
         }
 
     def distances(self, job: Job, fine: Fields, coarse: Fields) -> list[Array]:
-        if job.accuracy is None:  # A fixed grid is judged by its density.
-            return []
+        moments = comparison.worst(comparison.moment_errors(fine, coarse))
+        if not (job.problem.has_exit or job.problem.loss_term or job.problem.source_term):
+            return [moments]
         ours, theirs = (
             np.dstack([each["absorbed"], each["lost"], each["added"]]) for each in (fine, coarse)
         )
         floors = flow_floors(ours, fine["most_mass"], job.goal)
-        moments = comparison.worst(comparison.moment_errors(fine, coarse))
         return [moments, comparison.relative(ours, theirs, floors)]
 
     def expected_gain(self, job: Job, coarse: DiscreteEquation, fields: Fields) -> Array | float:
@@ -159,7 +159,7 @@ class TransientTask(Task):
         ]
 
     def work(self, job: Job, finer: Grid, fields: Fields) -> Array | float:
-        return finer.size * fields["steps"] * float(_step_ratio(job) if job.plan else 1)
+        return np.asarray(finer.size * fields["steps"] * float(_step_ratio(job) if job.plan else 1))
 
     def occupation(self, job: Job, context: Context, equation: DiscreteEquation) -> Array:
         times = job.times[job.times > 0]

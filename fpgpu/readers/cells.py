@@ -1,0 +1,119 @@
+"""Cut a text into rows of cells, whatever its separator, quoting and comments."""
+
+import csv
+import re
+from typing import NamedTuple
+
+from fpgpu.errors import ProblemError
+
+# Fortran writes its exponent with a D, or with no letter once it has three digits.
+NUMBER = re.compile(
+    r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)?|[+-]?\d*\.\d+[+-]\d{3}", re.ASCII
+)
+MISSING = re.compile(
+    r"|[-?*]+|n[./]?[adv]\.?|<na>|nat|[-+]?nan(\(\w*\))?|null|none|[-+]?inf(inity)?|#.*", re.I
+)
+# A spreadsheet's error value starts with "#" too, and its row must not vanish as a comment.
+_COMMENT = re.compile(r"\s*(#(?!N/A|NV\b|[A-ZÀ-Þ/0]+[!?]|#+\s*[,;\t]\s*[-+.\d])|[%!@&]|//)")
+_REMARK = re.compile(r"((?:^|[\s,;|])[-+]?[.\d][-+.,\deEdD]*)\s+[#%!]\s.*")
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t| ])"(?:[^"]|"")*$')
+_CLOSED_FIELD = re.compile(r'(?:^|(?<=[,;\t| ]))"(?:[^"]|"")*"(?!")')
+_RUN_TOGETHER = re.compile(r"(?<=[eEdD][+-]\d\d)(?=-\d*\.)|(?<=\.\d{3})(\d*)(?=-\d*\.\d)")
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u200b": ""})
+# In order of trust: a comma may be a decimal mark, and a space may follow any separator.
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_LONGEST_NOTE = 100  # Lines in one quoted cell
+
+
+class Row(NamedTuple):
+    """The cells of one line, and its number from 1."""
+
+    line: int
+    cells: list[str]
+
+
+class Sheet(NamedTuple):
+    """A file's rows, and its comments with their line numbers."""
+
+    rows: list[Row]
+    comments: list[tuple[int, str]]
+    separator: str
+
+
+def to_float(cell: str) -> float:
+    """The value of a cell that matches NUMBER."""
+    text = cell.replace(",", ".")
+    try:
+        return float(text)
+    except ValueError:
+        return float(re.sub(r"[dD]|(?<=\d)(?=[+-])", "e", text))
+
+
+def read_sheet(text: str, path: str) -> Sheet:
+    """Empty lines are left out."""
+    body, comments = [], []
+    lines = enumerate(text.translate(_TYPOGRAPHY).split("\n"), 1)
+    for at, line in lines:
+        if _COMMENT.match(line):
+            comments.append((at, line.strip()))
+        elif line.strip(' \t,;|"'):
+            for count in range(_LONGEST_NOTE + 1):
+                if '"' not in line or not _OPEN_QUOTE.search(_CLOSED_FIELD.sub("", line)):
+                    break
+                _, more = next(lines, (0, None))
+                parts = [each for each in re.split(r"[\s,;|]+", more or "") if each]
+                swallows = sum(bool(NUMBER.fullmatch(each)) for each in parts) > 1 and '"' not in (
+                    more or ""
+                )
+                if more is None or swallows or count == _LONGEST_NOTE:
+                    raise ProblemError(
+                        f"{path}, line {at}: a quote is not closed. Close or remove it."
+                    )
+                line += " " + more
+            body.append(
+                (
+                    at,
+                    _REMARK.sub(r"\1", line)
+                    if re.search("[#%!]", line) and '"' not in line
+                    else line,
+                )
+            )
+    if not body:
+        raise ProblemError(f"{path} holds no rows. Add rows of numbers.")
+    separator = _separator([line for _, line in body])
+    rows = [Row(at, split(line, separator, f"{path}, line {at}")) for at, line in body]
+    return Sheet(rows, comments, separator)
+
+
+def _separator(lines: list[str]) -> str:
+    sample = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines[-20:]]
+    sample = [line for line in sample if re.search(r"\d", line)][-10:] or sample
+    for separator in _SEPARATORS:
+        if 2 * sum(separator in line for line in sample) <= len(sample):
+            continue
+        if separator != ",":
+            return separator
+        cells = [cell for line in sample for cell in line.split()]
+        numbers = [cell for cell in cells if NUMBER.fullmatch(cell)]
+        if any("," in cell for cell in cells if not NUMBER.fullmatch(cell)):
+            return ","
+        if len(numbers) > len(sample) and not any("." in cell for cell in numbers):
+            return " "  # "0,5 1,5": spaces between decimal commas
+        titles = [line for line in lines[:20] if re.search(r"[a-df-zA-DF-Z]", line)]
+        if not titles or "," in titles[-1] or len(numbers) < len(cells):
+            return ","
+        break  # One title over rows such as "0,5": a single column with decimal commas.
+    return ";"
+
+
+def split(line: str, separator: str, where: str) -> list[str]:
+    """The cells of one line."""
+    if separator == " " and '"' not in line:
+        # Fixed widths leave no room for a space before a minus sign.
+        return _RUN_TOGETHER.sub(r"\1 ", line).split()
+    line = line.replace("\t", " ").strip() if separator == " " else line
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error as error:
+        raise ProblemError(f"{where}: {error}. Mend the row.") from None
+    return [cell.strip() for cell in cells]

@@ -1,0 +1,55 @@
+"""How much memory this process may still take."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from fpgpu.errors import ProblemError
+
+OWN_GROUPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_ALWAYS_FITS = 2**25  # Bytes. Asking would cost a small solve more than it takes.
+# The files that hold a group's limit and its use, and the entry for the cache that it can drop
+_VERSION_2 = ("memory.max", "memory.current", "inactive_file")
+_VERSION_1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
+
+
+def available() -> int:
+    """The least that the machine, any control group that we are in, and ulimit leave."""
+    import psutil
+
+    room = [psutil.virtual_memory().available, *_room_in_groups()]
+    if sys.platform != "win32":
+        import resource
+
+        limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if limit != resource.RLIM_INFINITY:
+            room.append(limit - psutil.Process().memory_info().vms)
+    return max(int(min(room)), 0)
+
+
+def _room_in_groups() -> Iterator[int]:
+    """Containers and SLURM set the limit on our group, or on any above it."""
+    entries = OWN_GROUPS.read_text().splitlines() if OWN_GROUPS.exists() else []
+    for _, controllers, group in (entry.split(":", 2) for entry in entries):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        root, names = (GROUPS / "memory", _VERSION_1) if controllers else (GROUPS, _VERSION_2)
+        own = Path(group.lstrip("/"))
+        for folder in (root / each for each in (own, *own.parents)):
+            with contextlib.suppress(OSError, ValueError):  # No such group here, or "max"
+                limit, used = int((folder / names[0]).read_text()), 0
+                with contextlib.suppress(OSError):
+                    used = int((folder / names[1]).read_text())
+                    statistics = (folder / "memory.stat").read_text().splitlines()
+                    used -= int(dict(map(str.split, statistics)).get(names[2], 0))
+                yield limit - used
+
+
+def check_memory(needed: int, remedy: str) -> None:
+    """Refuse a job that cannot fit, before the system has to kill it."""
+    if needed >= _ALWAYS_FITS and needed > (room := available()):
+        raise ProblemError(
+            f"The result is too large for memory: it needs {needed / 1e9:,.2f} GB, and "
+            f"{room / 1e9:,.2f} GB are free. {remedy}"
+        )
