@@ -3,7 +3,7 @@ import shutil
 import matplotlib
 import pytest
 
-from fpgpu import backends
+from fpgpu import backends, cli
 from fpgpu.backends.base import Unavailable
 from tests.cuda import stand_in
 
@@ -46,3 +46,16 @@ def backend(request):
 def fast_backend(request):
     """Every backend that is checked against NumPy."""
     return _backend(request)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs a command in an empty folder, checks its exit code, and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, code=0):
+        returned, printed = cli.main(command.split()), capsys.readouterr()
+        assert returned == code, printed.err
+        return printed.out + printed.err
+
+    return run

@@ -2,10 +2,8 @@
 
 import errno
 import random
-import signal
 import subprocess
 import sys
-import time
 import tracemalloc
 
 import numpy as np
@@ -14,13 +12,13 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fpgpu as fp
-from fpgpu import cli
 from fpgpu.batch.journal import Journal
 from fpgpu.storage import files
+from tests import kills
 
 WELL = fp.Problem("a*x - x^3", 0.8, (-3, 3), fp.Gaussian(0, 0.4), params={"a": 1})
 SWEEP = {"sigma": np.linspace(0.6, 1, 25), "a": [0.5, 1, 1.5]}
-JOB = {"times": [0.1, 0.3], "dt": 0.01, "sweep": SWEEP}
+JOB = {"times": [0.1, 0.3], "dt": 0.01, "cells": 243, "sweep": SWEEP}
 SMALL = {"memory": "1MB", **JOB}  # About eight members in a chunk
 
 
@@ -48,7 +46,7 @@ def assert_same(one, other):
 @pytest.mark.parametrize("ending", [".nc", ".zarr"])
 def test_chunks_add_up_to_the_whole_solve(tmp_path, backend, ending):
     seen, out = [], tmp_path / f"a{ending}"
-    job = SMALL | {"backend": backend, "times": [0.02]}
+    job = SMALL | {"backend": backend, "times": [0.02], "estimate_error": False}
     fp.run_batch(WELL, out, progress=lambda done, total: seen.append(done / total), **job)
     del job["memory"]
     xarray.testing.assert_allclose(
@@ -152,7 +150,8 @@ def test_the_old_result_stays_until_the_new_one_is_whole(tmp_path):
     with pytest.raises(Stop):
         fp.run_batch(WELL, out, overwrite=True, progress=stop_after(30), **SMALL)
     assert fp.load(out).t == [7]
-    assert fp.run_batch(WELL, out, overwrite=True, **SMALL).resumed
+    assert fp.run_batch(WELL, out, **SMALL).resumed
+    assert list(fp.load(out).t) == JOB["times"]
 
 
 @pytest.mark.parametrize("flushes", [0, 3, "result"])
@@ -183,53 +182,20 @@ def test_resumes_when_stopped_just_after_the_result_appeared(tmp_path, monkeypat
     assert fp.run_batch(WELL, tmp_path / "a.nc", **SMALL).resumed == 75
 
 
-def test_a_damaged_chunk_is_done_again(tmp_path):
+@pytest.mark.parametrize("harm", kills.HARMS)
+def test_a_damaged_chunk_is_done_again(tmp_path, harm):
     interrupted(tmp_path / "a.nc")
-    first = min((tmp_path / "a.nc.partial").glob("chunk-*"))
-    first.write_bytes(first.read_bytes()[:-100])
+    chunks = sorted((tmp_path / "a.nc.partial").glob("chunk-*"))
+    chunks[1].write_bytes(kills.HARMS[harm](chunks[1].read_bytes(), random.Random(1)))
     fp.run_batch(WELL, tmp_path / "a.nc", **SMALL)
     assert_same(tmp_path / "a.nc", fp.run_batch(WELL, tmp_path / "whole.nc", **SMALL).path)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
-@pytest.mark.parametrize(("ending", "seed"), [(".nc", 1), (".zarr", 2)])
-def test_killed_at_random_moments(tmp_path, ending, seed):
-    def arguments(name):
-        settings = ["--set", "times=[0.5, 1]", "--set", "sweep.sigma.count=6000"]
-        return ["run", "double-well", *settings, "--memory", "20MB", "--no-plot", "-o", str(name)]
-
-    generator, out, whole = random.Random(seed), tmp_path / f"a{ending}", tmp_path / f"b{ending}"
-    assert cli.main(arguments(whole)) == 0
-    journal = files.journal_of(out)
-
-    def wait_for_more_chunks():
-        wanted = len(list(journal.glob("chunk-*"))) + generator.randint(1, 4)
-        return lambda: len(list(journal.glob("chunk-*"))) >= wanted
-
-    def wait_for_publishing():
-        return lambda: any(journal.glob(".writing-*"))
-
-    stops = [(each, wait_for_more_chunks) for each in ("SIGKILL", "SIGTERM", "SIGINT", "SIGKILL")]
-    for name, waiting in [*stops, ("SIGKILL", wait_for_publishing)]:
-        ready, number = waiting(), signal.Signals[name]
-        run = subprocess.Popen(
-            [sys.executable, "-m", "fpgpu", *arguments(out)],
-            stderr=subprocess.PIPE,
-            text=True,
-            # A shell's background jobs inherit an ignored Ctrl-C.
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
-        )
-        while run.poll() is None and not ready():
-            time.sleep(0.001)
-        time.sleep(generator.uniform(0, 0.02))
-        run.send_signal(number)
-        assert "Traceback" not in run.communicate()[1]
-        if waiting is wait_for_more_chunks:
-            assert run.returncode == (-number if name == "SIGKILL" else 128 + number)
-            assert not out.exists()
-    if journal.exists():
-        assert cli.main(arguments(out)) == 0
-    assert_same(out, whole)
+def test_killed_at_random_moments(pytestconfig):
+    command = [sys.executable, "-m", "tests.kills", "12"]
+    done = subprocess.run(command, cwd=pytestconfig.rootpath, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,7 @@ def random_case(seed):
     return problem, {
         "times": np.cumsum(rng.uniform(0.1, 3, 3)) * dt,
         "dt": dt,
+        "estimate_error": False,
         "scheme": pick("bdf1", "bdf2", "bdf2"),
         "sweep": {"s": [0, *10 ** rng.uniform(-2, 1, 2)]},
         **pick({"cells": cells}, {"edges": np.append(0, inner) * 2 / inner[-1] - 1}),
@@ -88,7 +89,7 @@ SEEDS = sorted(set(range(31)) - {26})  # That one has a pole on the seam of equa
 def red_black_case(seed, stiff):
     """A random case on a grid that coarsens by three, with steps that are short unless `stiff`."""
     problem, options = random_case(seed)
-    options = {name: options[name] for name in ("times", "dt", "scheme", "sweep")}
+    options = {name: options[name] for name in ("times", "dt", "estimate_error", "scheme", "sweep")}
     options["cells"] = (9, 27, 81)[seed % 3]
     if not stiff:
         options |= {"times": options["times"] / options["dt"] / 500, "dt": 1 / 500}

@@ -34,6 +34,8 @@ _DRIFT_PROBES = (0.13, 0.57, 1.0)
 _SAFETY = 0.6
 # The least by which a halving is believed to shrink the error, whatever the runs show
 _LEAST_GAIN = 1.25
+# The first two runs are made unless the coarsest plan has this many times the steps allowed.
+_MOST_OVERRUN = 2
 # A halving has stalled if runs that nearly agree come no closer. That is rounding.
 _NEARLY_AGREE, _NO_CLOSER, _MOST_STALLS = 1e-3, 0.9, 3
 # Small numbers may err by this many times tol, relative to their own size.
@@ -44,6 +46,15 @@ _TRICKLE, _RAREST, _LARGEST_SHARE = 5e-8, 5e-18, 0.1
 
 # Takes a plan's steps, and returns the trajectory and each member's mass error
 Run: TypeAlias = Callable[[DiscreteEquation, Plan, int], tuple[Trajectory, Array]]
+
+
+class Goal(NamedTuple):
+    """How well the steps must do, and what they may cost."""
+
+    tol: float
+    accuracy: float | None  # If given, the flows' totals are followed relative to their own size.
+    max_dt: float | None
+    most_steps: float  # Past these, the last run is taken with the error that it has.
 
 
 class Controlled(NamedTuple):
@@ -154,20 +165,19 @@ def integrate_to_tolerance(
     equation: DiscreteEquation,
     times: Array,
     order: int,
-    tol: float,
-    max_dt: float | None,
-    accuracy: float | None,
+    goal: Goal,
     report: Callable[[float], None],
     graded: bool = True,
 ) -> Controlled:
-    """Solve a block to `tol`. `report` gets the number of members that are done.
-
-    With an `accuracy`, the flows' totals are also followed relative to their own size.
+    """Solve a block to the goal's `tol`. `report` gets the number of members that are done.
 
     If halving the steps shrinks the error g-fold, two runs that lie d apart leave the finer
     with the error d/(g − 1), as in Richardson's estimate. In theory g = 2^order.
     """
+    tol, accuracy, max_dt, most_steps = goal
     base, slots = coarsest_plan(equation, times, max_dt, graded)
+    if base.steps > _MOST_OVERRUN * most_steps:
+        raise ConvergenceError("The terms change too quickly for the steps that are allowed.")
     grid, members, outputs = equation.grid, len(equation.block), len(times)
     gain = 2**order
     recorded_at = np.zeros(slots)
@@ -205,7 +215,7 @@ def integrate_to_tolerance(
         # Believe the scheme's order only as far as the last halving has borne it out.
         shrinkage = np.clip(np.nan_to_num(last_distance / distance), _LEAST_GAIN, gain)
         error = distance / (shrinkage - 1)
-        unsettled = error > _SAFETY * tol
+        unsettled = (error > _SAFETY * tol) & (2 * plan.steps <= most_steps)
         done = np.asarray(~unsettled.any(axis=1))
 
         rows = pending[done]

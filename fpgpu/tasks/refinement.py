@@ -238,7 +238,7 @@ def _checked(job: Job, context: Context, equation: DiscreteEquation) -> Fields:
 def _against_finer(context: Context, level: Level) -> tuple[Array, Array | float]:
     """A level's error, from the next finer grid with automatic steps, and the steps' part in it."""
     job, equation, fields = level.job, level.equation, level.fields
-    reference, quiet = job.for_checking(automatic_steps=True), context.silent()
+    reference, quiet = job.as_reference(int(np.max(fields.get("steps", 0)))), context.silent()
 
     def distance(other: Fields, grid: Grid, start: Fields = fields) -> Array:
         if "density" not in start:

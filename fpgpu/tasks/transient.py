@@ -15,7 +15,7 @@ from fpgpu.results.currents import CURRENTS, currents
 from fpgpu.results.flags import Flag
 from fpgpu.results.solution import Solution
 from fpgpu.stepping.bdf import Trajectory
-from fpgpu.stepping.control import LEAST_MASS, Controlled, flow_floors, integrate_to_tolerance
+from fpgpu.stepping.control import LEAST_MASS, Controlled, Goal, flow_floors, integrate_to_tolerance
 from fpgpu.stepping.forcing import outruns
 from fpgpu.stepping.plan import Plan
 from fpgpu.storage.header import Variable
@@ -189,9 +189,8 @@ def _controlled(
     job: Job, context: Context, equation: DiscreteEquation, graded: bool = True
 ) -> Controlled:
     run, order = partial(integrate, job, context), SCHEME_ORDERS[job.scheme]
-    return integrate_to_tolerance(
-        run, equation, job.times, order, job.tol, job.max_dt, job.accuracy, context.reach, graded
-    )
+    goal = Goal(job.tol, job.accuracy, job.max_dt, job.most_steps)
+    return integrate_to_tolerance(run, equation, job.times, order, goal, context.reach, graded)
 
 
 def _on_level(
