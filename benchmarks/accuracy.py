@@ -83,13 +83,13 @@ CLOSED_FORMS = {
 
 def l1_error(solution, exact):
     gap = solution.density - exact(solution.x, solution.t[:, None])
-    return (np.abs(gap) @ np.diff(solution.edges)).max()
+    return (np.abs(gap) @ np.diff(solution.edges) / solution.mass).max()
 
 
 def measure(name):
     """The time error, the whole error with default options, and its estimate."""
     problem, exact = CLOSED_FORMS[name]
-    usual = fp.solve(problem, TIMES, estimate_error=True)
+    usual = fp.solve(problem, TIMES)
     fine = fp.solve(problem, TIMES, cells=FINE_CELLS, tol=TOL)
     return l1_error(fine, exact), l1_error(usual, exact), float(usual.error_estimate)
 

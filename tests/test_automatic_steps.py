@@ -90,6 +90,7 @@ def test_a_fast_oscillation_is_followed():
     assert found.mass[0] == approx(0.5, abs=2e-4)
 
 
+@pytest.mark.filterwarnings("ignore::fpgpu.AccuracyWarning")
 def test_a_slowly_dying_wave_is_not_damped_away():
     problem = fp.Problem(5, 0.2, (0, "2*pi"), "1 + cos(x)", boundary="periodic")
     found = fp.solve(problem, [100], cells=2187, tol=1e-2)
@@ -108,6 +109,7 @@ def test_outputs_are_hit_exactly():
     assert found.mass == approx(times, abs=1e-13)
 
 
+@pytest.mark.filterwarnings("ignore::fpgpu.AccuracyWarning")
 @pytest.mark.parametrize("dt", [0.02, 0.0005])
 @pytest.mark.parametrize("scheme", ["bdf1", "bdf2"])
 @pytest.mark.parametrize("cells", [243, 400])

@@ -69,7 +69,7 @@ def test_lists_on_the_command_line(command):
 
 def test_a_value_on_the_command_line_replaces_a_column_of_members(command):
     Path("members.csv").write_text("sigma,a\n0.4,1\n0.8,2\n")
-    run(command, RUN + '[sweep]\nmembers = "members.csv"\n', "--set sigma=0.6 --set times=[30]")
+    run(command, RUN + '[sweep]\ntable = "members.csv"\n', "--set sigma=0.6 --set times=[30]")
     assert_allclose(fp.load("out.nc").variance.ravel(), [0.18, 0.09], rtol=1e-2)
 
 

@@ -26,6 +26,7 @@ def test_rotating_flow():
     assert np.abs(np.diff(along_x, axis=0) + np.diff(along_y, axis=1)).max() < 1e-8
 
 
+@coarse
 def test_noise_in_one_variable():
     found = fp.steady_state(fp.Problem(("y", "-x - y"), (0, 1), ((-4, 4), (-4, 4))))
     assert found.covariance == approx(np.eye(2) / 2, abs=0.05)
@@ -179,9 +180,9 @@ def test_backends_agree_with_numpy(fast_backend, cells, walls):
         source="y^2",
         loss="x > 0",
     )
+    options = {"dt": 0.01, "cells": cells, "sweep": {"a": [1, 2]}, "estimate_error": False}
     found, expected = (
-        fp.solve(moving, [0.03], dt=0.01, cells=cells, sweep={"a": [1, 2]}, backend=name)
-        for name in (fast_backend, "numpy")
+        fp.solve(moving, [0.03], backend=name, **options) for name in (fast_backend, "numpy")
     )
     assert found.density.shape == (2, 1, *cells)
     for name in ("density", "absorbed", "lost", "cycles"):

@@ -164,7 +164,8 @@ def random_file(rng, path):
         pick(",", ",", ";", "\t", " "),
         pick(True, False),
     )
-    header = titled or pick(True, False)
+    # Above whole numbers, pandas' names "0,1" are just what a row looks like.
+    header = titled or (pick(True, False) and x.dtype == float)
     if not titled:
         frame.columns = range(len(columns))
         choice = {"x": int(index), "column": 1 + index} if choice or (index and not header) else {}

@@ -82,7 +82,24 @@ def read_sheet(text: str, path: str) -> Sheet:
         raise ProblemError(f"{path} holds no rows. Add rows of numbers.")
     separator = _separator([line for _, line in body])
     rows = [Row(at, split(line, separator, f"{path}, line {at}")) for at, line in body]
+    if separator == " ":
+        _keep_empty_ends([line for _, line in body], rows)
     return Sheet(rows, comments, separator)
+
+
+def _keep_empty_ends(lines: list[str], rows: list[Row]) -> None:
+    """pandas writes one space between cells, so a space at either end stands for an empty one."""
+    if any("  " in line for line in lines) or any(line[0] == " " for line in lines[1:]):
+        return
+    if lines[0][0] == " " and not all(row.cells[0].isdigit() for row in rows[1:]):
+        return
+    whole = [
+        [""] * (line[0] == " ") + row.cells + [""] * (line[-1] == " ")
+        for line, row in zip(lines, rows, strict=True)
+    ]
+    if len({len(cells) for cells in whole}) == 1:
+        for row, cells in zip(rows, whole, strict=True):
+            row.cells[:] = cells
 
 
 def _separator(lines: list[str]) -> str:

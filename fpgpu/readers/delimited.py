@@ -1,5 +1,6 @@
 """Find the table in a text file: its header, and its rows. No row of numbers is ever left out."""
 
+import itertools
 import math
 import os
 import re
@@ -21,6 +22,7 @@ from fpgpu.readers.textfile import read_text
 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _INTEGER = re.compile(r"[+-]?\d+")
+_PRINTED_FLOAT = re.compile(r".*([.,]0|[.,]\d{5,}|[eE].*)")
 _NAME = re.compile(r"[^\W\d]\w*( ?[\[(].*)?")
 _INDEX_TITLE = re.compile(r"|unnamed: \d+|index|idx|id|row|level_0|\.\.\.\d+|x\.1", re.I)
 _SAMPLED_ROWS = 200  # From the end of the file, to see which columns hold numbers
@@ -249,13 +251,14 @@ def _names_columns_by_number(top: Row, below: list[Row], path: str) -> bool:
     if not cells[0] or len(cells) < len(below[0].cells):  # Beside the row index
         return all(row.cells[0] for row in below)
     first = [to_float(row.cells[0]) for row in below if NUMBER.fullmatch(row.cells[0])]
-    in_order = len({b > a for a, b in zip(first, first[1:], strict=False)}) < 2  # noqa: RUF007
-    spoils_order = 0 in first or (in_order and first and min(first) < 0 < max(first))
-    only_integers = any(
-        not any(_INTEGER.fullmatch(row.cells[at]) for row in below if at < len(row.cells))
-        for at in range(len(cells))
-    ) and not any(_INTEGER.fullmatch(cell) for row in below for cell in row.cells[1:])
-    if len(cells) > 1 and (spoils_order or only_integers):
+    spoils_order = 0 in first or (_is_sorted(first) and not _is_sorted([0, *first]))
+    # A program that wrote a whole column as floats would have written 0.0 or 1.0 too.
+    columns = [[row.cells[at] for row in below if at < len(row.cells)] for at in range(len(cells))]
+    floats = [column for column in columns if not any(map(_INTEGER.fullmatch, column))]
+    other_style = any(
+        column is not columns[0] or any(map(_PRINTED_FLOAT.fullmatch, column)) for column in floats
+    )
+    if len(cells) > 1 and (spoils_order or other_style):
         raise ProblemError(
             f"{path}, line {top.line}: {', '.join(cells)} may be a row, or pandas' names for the "
             "columns. Remove the line or name the columns, or if it is a row, write 0.0 for its 0."
@@ -263,21 +266,25 @@ def _names_columns_by_number(top: Row, below: list[Row], path: str) -> bool:
     return False
 
 
+def _is_sorted(values: list[float]) -> bool:
+    return len({later > earlier for earlier, later in itertools.pairwise(values)}) < 2
+
+
 def _fitted(cells: list[str], data: list[Row], width: int, separator: str) -> list[str] | None:
     """A row above the table as its header, if it has a title for each column."""
     if all(map(UNIT.fullmatch, cells)):
         return None
     count, room = filled(cells), len(data[0].cells)
-    if count == width or (count > width and separator != " " and (width > 1 or room >= count)):
+    if count == width or (count > width and (room >= count or (separator != " " and width > 1))):
         return cells[:count]
-    if titles := headers.titles_in(" ".join(cells), " ", width) if separator == " " else None:
-        return titles
     # R, and pandas with spaces, give the row names no title.
     names = (row.cells[0] for row in data)
     if count == width - 1 > 1 and all(
         not NUMBER.fullmatch(each) or each.isdigit() for each in names
     ):
         return ["", *cells[:count]]
+    if titles := headers.titles_in(" ".join(cells), " ", width) if separator == " " else None:
+        return titles
     if len(cells) == 1:  # Another separator than that of the rows
         return headers.titles_in(cells[0], separator, width)
     return None

@@ -33,8 +33,6 @@ _LEAST_ACCURACY = {"float64": 1e-11, "float32": 1e-6}
 _EXTRAPOLATE_BELOW, _STEPS_SHARE = 1e-3, 0.1
 # The tolerances of steps that only check an answer, and of those that only find its window
 _CHECKING_TOL, _PILOT_TOL = 4e-4, 1e-2
-# A reference may take so many times the steps of the answer that it judges, or so many in all.
-_REFERENCE_STEPS, _FEW_STEPS = 8, 400
 # Where the solver chooses the grid, a cycle in the plane goes on until its residual is this share
 # of the accuracy in a step, and this small at rest, where nothing else would mend its tails.
 _CYCLE_SHARE, _CYCLE_TOL_AT_REST = 1e-3, 1e-12
@@ -113,11 +111,6 @@ class Job:
         tol = _CHECKING_TOL if automatic_steps else min(4 * self.tol, max(self.tol, _CHECKING_TOL))
         job = dataclasses.replace(self.for_refining(), tol=tol, dtype=self.dtype)
         return dataclasses.replace(job, dt=None, scheme="bdf2") if automatic_steps else job
-
-    def as_reference(self, steps: int) -> "Job":
-        """The job that judges an answer of so many steps, at a cost in proportion to them."""
-        most = max(_REFERENCE_STEPS * steps, _FEW_STEPS)
-        return dataclasses.replace(self.for_checking(automatic_steps=True), most_steps=most)
 
     def for_piloting(self) -> "Job":
         """The job on a grid that only serves to see where the mass lies."""

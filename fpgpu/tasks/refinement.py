@@ -42,6 +42,9 @@ _MASS_DEFECT, _MOMENT_DEFECT = 2e-3, 1e-2
 _EXTRAPOLATION_GAIN = 30
 
 _SMALL_PLANE = 100**2  # Up to here a finer grid in the plane is cheap.
+# To judge an answer, a finer grid may take so many times its steps, or else a few. It is not asked
+# if it cannot have the fewest that say anything. In the plane it may do so many cell steps.
+_STEPS_FACTOR, _FEW_STEPS, _FEWEST_STEPS, _PLANE_CHECK_WORK = 8, 400, 48, 6e6
 
 Part = tuple[Array, Fields]  # Rows of a block, and their fields
 
@@ -127,12 +130,13 @@ def _climb(context: Context, rows: Array, level: Level) -> Iterator[Part]:
         fields, errors = _best(context, level)
         error = errors.max(axis=1)
         going, missed = _goes_on(level, error), ~(error <= job.goal)
+        own = np.maximum(errors[:, 0], fields.pop("rescaled", 0))
         fields = (
             fields
             | _number_errors(fields, errors)
             | {
                 "warnings": fields["warnings"] | missed * np.int8(Flag.OUT_OF_BUDGET),
-                "error_estimate": np.where(missed | ("density" not in fields), error, errors[:, 0]),
+                "error_estimate": np.where(missed | ("density" not in fields), error, own),
             }
         )
         if not going.any():
@@ -196,6 +200,7 @@ def _carried(context: Context, level: Level, fields: Fields) -> Fields:
         (slice(None), *[None] * (summed.ndim - 1))
     ]
     density = density * np.where(scaled & (summed > 0), fields["mass"] / summed, 1)[cells]
+    fields["rescaled"] = worst(np.where(scaled & ~means, shortfall, 0))
     if means.any():
         fine = level.equation.grid
         averaged = regroup(level.fields["density"] * fine.volumes, fine, grid) / grid.volumes
@@ -220,6 +225,8 @@ def _checked(job: Job, context: Context, equation: DiscreteEquation) -> Fields:
     suspect = ~(error <= _SUSPECT_ABOVE)
     if grid.ndim > 1:
         suspect &= ~(error > _CERTAIN_ABOVE) | (grid.size <= _SMALL_PLANE)
+    if "steps" in fields:
+        suspect &= _reference_steps(level) >= np.maximum(fields["steps"] / 2, _FEWEST_STEPS)
     if suspect.any():
         for rows in _pieces(job, context, grid, np.flatnonzero(suspect & _affordable(job, level))):
             with contextlib.suppress(FpgpuError):  # Then the coarse level's estimate stands.
@@ -235,10 +242,18 @@ def _checked(job: Job, context: Context, equation: DiscreteEquation) -> Fields:
     return fields | {"error_estimate": error, "warnings": fields["warnings"] | flags}
 
 
+def _reference_steps(level: Level) -> float:
+    """The steps that a finer grid may take to judge an answer, in proportion to its own."""
+    grid, steps = level.equation.grid, float(np.max(level.fields.get("steps", 0)))
+    affordable = _PLANE_CHECK_WORK / (9 * grid.size) if grid.ndim > 1 else np.inf
+    return min(max(_STEPS_FACTOR * steps, _FEW_STEPS), affordable)
+
+
 def _against_finer(context: Context, level: Level) -> tuple[Array, Array | float]:
     """A level's error, from the next finer grid with automatic steps, and the steps' part in it."""
     job, equation, fields = level.job, level.equation, level.fields
-    reference, quiet = job.as_reference(int(np.max(fields.get("steps", 0)))), context.silent()
+    reference, quiet = job.for_checking(automatic_steps=True), context.silent()
+    reference = dataclasses.replace(reference, most_steps=_reference_steps(level))
 
     def distance(other: Fields, grid: Grid, start: Fields = fields) -> Array:
         if "density" not in start:

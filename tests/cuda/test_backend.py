@@ -15,6 +15,7 @@ from fpgpu.cli import checkup
 from tests.cuda import stand_in
 
 WELL = fp.Problem("x - x^3", 0.8, (-3, 3), fp.Gaussian(0, 0.5))
+UNCHECKED = {"dt": 0.01, "estimate_error": False}
 
 
 @pytest.fixture(autouse=True)
@@ -33,7 +34,7 @@ def test_steps_cause_no_transfer_and_no_wait(emulate, cells, cycle):
     backends.select("cupy")
     for steps in (4, 12):
         card.events.clear()
-        fp.solve(WELL, [0.01 * steps], dt=0.01, cells=cells, cycle=cycle, backend="cupy")
+        fp.solve(WELL, [0.01 * steps], cells=cells, cycle=cycle, backend="cupy", **UNCHECKED)
         counts.append({name: card.events[name] for name in ("upload", "download", "wait")})
     assert counts[0] == counts[1]
 
@@ -41,13 +42,13 @@ def test_steps_cause_no_transfer_and_no_wait(emulate, cells, cycle):
 def test_a_launch_does_bounded_work(emulate, monkeypatch):
     card = emulate()
     monkeypatch.setattr(CupyBackend, "stage_work", 10 * 81)
-    fp.solve(WELL, [0.4], dt=0.01, cells=81, backend="cupy")
+    fp.solve(WELL, [0.4], cells=81, backend="cupy", **UNCHECKED)
     assert card.events["exact_steps"] >= 4
     assert card.events["wait"] >= card.events["exact_steps"]
 
 
 def test_out_of_memory_halves_the_chunk(emulate):
-    options = {"dt": 0.01, "cells": 81, "sweep": {"sigma": np.linspace(0.6, 1, 21)}}
+    options = UNCHECKED | {"cells": 81, "sweep": {"sigma": np.linspace(0.6, 1, 21)}}
     card = emulate(largest_array=6 * 2 * 81 * 8)
     found = fp.solve(WELL, [0.05], backend="cupy", **options)
     assert card.events["exact_steps"] == 4

@@ -46,6 +46,7 @@ def largest_gap(lines=LINES, plane=True):
     gaps = []
     for problem, cells, cycle in jobs:
         options = {"dt": 0.002, "cells": cells, "cycle": cycle, "sweep": {"sigma": [0.6, 1]}}
+        options["estimate_error"] = False
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", fp.AccuracyWarning)
             found, expected = (
