@@ -118,7 +118,7 @@ def test_plots_show_the_density():
 
 
 @pytest.mark.parametrize(
-    ("command", "words"),
+    ("line", "words"),
     [
         ("run double-wel", "Did you mean 'double-well'"),
         ("run missing.toml", "Cannot read"),
@@ -133,8 +133,8 @@ def test_plots_show_the_density():
         ("examples nothing", "double-well"),
     ],
 )
-def test_bad_input_is_a_message(fpgpu, command, words):
-    assert words in fpgpu(command, 2)
+def test_bad_input_is_a_message(fpgpu, line, words):
+    assert words in fpgpu(line, 2)
     assert [path.name for path in Path().iterdir()] == ["walk.toml"]
 
 

@@ -37,7 +37,10 @@ def test_stationary_example(backend, cells):
 def test_second_order_in_space(name, power):
     (problem, exact), counts = CLOSED_FORMS[name], np.array([81, 162, 324])
     grids = (fp.graded_edges(problem.intervals[0], cells, "both", power) for cells in counts)
-    errors = [l1_error(fp.solve(problem, [1], dt=1e-4, edges=edges), exact) for edges in grids]
+    errors = [
+        l1_error(fp.solve(problem, [1], dt=1e-4, edges=edges, estimate_error=False), exact)
+        for edges in grids
+    ]
     assert dense.fitted_order(1 / counts, errors) == pytest.approx(2, abs=0.1)
 
 

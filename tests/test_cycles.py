@@ -58,6 +58,7 @@ def test_backends_agree_with_numpy(fast_backend, cells, cycle):
         boundary=("absorbing", "reflecting"),
     )
     options = {"cells": cells, "cycle": cycle, "sweep": {"sigma": [0.6, 1.0]}}
+    options["estimate_error"] = False
     for problem, scheme in [(WELL, "bdf1"), (WELL, "bdf2"), (fed, "bdf2")]:
         found, expected = (
             fp.solve(problem, [0, 0.002, 0.005], dt=0.002, scheme=scheme, backend=name, **options)
@@ -89,6 +90,7 @@ def test_state_carries_over_from_stage_to_stage(backend, cycle, monkeypatch):
         "1 - x*t", 1, (-2, 2), fp.Point(0), boundary="absorbing", loss=0.3, source="t"
     )
     options = {"dt": 0.1, "cells": 27, "cycle": cycle, "backend": backend}
+    options["estimate_error"] = False
     whole = fp.solve(problem, [0.35, 1], **options)
     monkeypatch.setattr(type(backends.select(backend)), "stage_steps", lambda *_: 3)
     pieces = fp.solve(problem, [0.35, 1], **options)
@@ -102,6 +104,7 @@ def test_a_member_equals_its_own_solve(backend, cycle):
         return fp.Problem("a*x - x^3", sigma, (-3, 3), fp.Gaussian("a/4", 0.4), params={"a": a})
 
     options = {"times": [0.05, 0.1], "dt": 0.05, "cells": 27, "cycle": cycle, "backend": backend}
+    options["estimate_error"] = False
     sweep = {"a": [0.5, 1, 2], "sigma": np.linspace(0.5, 1.5, 7)}
     found = fp.solve(problem(1, 1), sweep=sweep, **options)
     assert found.density.shape == (3, 7, 2, 27)

@@ -206,8 +206,7 @@ def test_steady_states_agree_with_a_direct_solve(backend, sigma):
 
 def test_float32(backend):
     problem = fp.Problem(ROTATING, 1.5, SQUARE, fp.Gaussian(0, 1))
-    found = fp.solve(problem, [0.1], dt=0.02, cells=30, dtype="float32", backend=backend)
+    options = {"dt": 0.02, "cells": 30, "estimate_error": False}
+    found = fp.solve(problem, [0.1], dtype="float32", backend=backend, **options)
     assert found.density.dtype == np.float32
-    assert_allclose(
-        found.density, fp.solve(problem, [0.1], dt=0.02, cells=30).density, rtol=0, atol=1e-5
-    )
+    assert_allclose(found.density, fp.solve(problem, [0.1], **options).density, rtol=0, atol=1e-5)

@@ -159,3 +159,10 @@ def test_the_plane_is_refined():
     found = fp.steady_state(flow, cells=54, accuracy=1e-4)
     exact = np.exp(-(found.x[:, None] ** 2) - found.y**2) / np.pi
     assert found.refinement and np.abs(found.density - exact).sum() * (10 / 54) ** 2 < 3e-4
+
+
+def test_members_of_a_first_passage_stop_at_different_levels():
+    problem = fp.Problem("-a*x", 1, (-1, 2), fp.Point(0), params={"a": 1}, boundary="absorbing")
+    found = fp.first_passage(problem, sweep={"a": [0, 12]}, accuracy=1e-5)
+    assert found.refinement[0] < found.refinement[1]
+    assert abs(found.mean_time[0] - 2) < 3e-5

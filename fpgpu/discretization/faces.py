@@ -120,8 +120,18 @@ def _thin_chains(face: Face, integrands: Integrands, rows: Array, panels: Panels
     forward, backward = (
         np.clip(speed * scale, _TINY, 1 / _TINY) for speed in face_speeds(drift, diffusion / width)
     )
-    peclet = np.clip(drift * width / diffusion, -_LARGEST_PECLET, _LARGEST_PECLET)
-    return _Chain(forward, backward, peclet, width * scale / 2, width * scale / 2, broken * 1.0)
+    peclet = drift * width / diffusion
+    below, above = (width * scale * _downstream_share(each) for each in (-peclet, peclet))
+    peclet = np.clip(peclet, -_LARGEST_PECLET, _LARGEST_PECLET)
+    return _Chain(forward, backward, peclet, below, above, broken * 1.0)
+
+
+def _downstream_share(peclet: Array) -> Array:
+    """The mean of a panel's steady profile that is 1 at its upper end and 0 at its lower.
+
+    It is 1/w − 1/(eʷ − 1): half without drift, and nothing where the drift sweeps the panel clean.
+    """
+    return np.where(np.abs(peclet) < 1e-3, 0.5 - peclet / 12, 1 / peclet - 1 / np.expm1(peclet))
 
 
 def _close_poles(

@@ -162,7 +162,7 @@ def read_columns(path: str | os.PathLike[str], telling: Callable[[str], object])
     data = _without_repeats(data, above, numeric, sheet, header, name)
     width = len(header) or max(filled(row.cells) for row in data)
     usual = len(header) or filled(data[0].cells)
-    for at, cells in data:
+    for at, cells in sorted(data, key=lambda row: filled(row.cells) <= usual):  # Too long first
         if filled(cells) > usual or len(cells) < (
             usual if sheet.separator == " " else numeric[-1] + 1
         ):
@@ -223,9 +223,7 @@ def _first_data_row(rows: list[Row], numeric: list[int], path: str) -> int:
                 f"{path}, line {line}: a row of numbers stands above the header. Move it into the "
                 "table, or put # before it."
             )
-    if first == len(rows) - 1 or any(
-        filled(row.cells) >= numeric[-1] for row in rows[:first] if numeric[-1]
-    ):
+    if first == len(rows) - 1 or any(filled(row.cells) >= numeric[-1] for row in rows[:first]):
         return first
     return first + _names_columns_by_number(rows[first], rows[first + 1 :], path)
 
@@ -278,10 +276,10 @@ def _fitted(cells: list[str], data: list[Row], width: int, separator: str) -> li
     if count == width or (count > width and (room >= count or (separator != " " and width > 1))):
         return cells[:count]
     # R, and pandas with spaces, give the row names no title.
-    names = (row.cells[0] for row in data)
-    if count == width - 1 > 1 and all(
-        not NUMBER.fullmatch(each) or each.isdigit() for each in names
-    ):
+    named = (
+        len(row) >= width and (row[0].isdigit() or not NUMBER.fullmatch(row[0])) for _, row in data
+    )
+    if count == width - 1 > 1 and all(named):
         return ["", *cells[:count]]
     if titles := headers.titles_in(" ".join(cells), " ", width) if separator == " " else None:
         return titles

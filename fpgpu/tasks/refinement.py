@@ -127,9 +127,11 @@ def _climb(context: Context, rows: Array, level: Level) -> Iterator[Part]:
     least = np.min([each.max(axis=1) for each in level.errors], axis=0)
     going = _goes_on(level, least)
     if not going.all():
-        fields, errors = _best(context, level)
+        best, errors = _best(context, level)
+        fields = dict(best)
         error = errors.max(axis=1)
         going, missed = _goes_on(level, error), ~(error <= job.goal)
+        fields.pop("occupation", None)  # It is on this level's cells, and no part of the answer.
         own = np.maximum(errors[:, 0], fields.pop("rescaled", 0))
         fields = (
             fields
