@@ -81,9 +81,9 @@ CLOSED_FORMS = {
 }
 
 
-def l1_error(solution, exact):
+def l1_error(solution, exact, relative=True):
     gap = solution.density - exact(solution.x, solution.t[:, None])
-    return (np.abs(gap) @ np.diff(solution.edges) / solution.mass).max()
+    return (np.abs(gap) @ np.diff(solution.edges) / (solution.mass if relative else 1)).max()
 
 
 def measure(name):
@@ -91,7 +91,11 @@ def measure(name):
     problem, exact = CLOSED_FORMS[name]
     usual = fp.solve(problem, TIMES)
     fine = fp.solve(problem, TIMES, cells=FINE_CELLS, tol=TOL)
-    return l1_error(fine, exact), l1_error(usual, exact), float(usual.error_estimate)
+    return (
+        l1_error(fine, exact, relative=False),
+        l1_error(usual, exact),
+        float(usual.error_estimate),
+    )
 
 
 def closed_forms():

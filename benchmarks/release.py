@@ -15,7 +15,7 @@ from benchmarks.timing import ratio_row, side_by_side, table
 
 ROOT, RELEASE = Path(__file__).parent.parent, "778ae28"
 WORKER = """
-import sys, warnings
+import inspect, sys, warnings
 import numpy as np
 import fpgpu as fp
 warnings.simplefilter("ignore")
@@ -24,6 +24,12 @@ unchecked = one | {"estimate_error": False}
 well = fp.Problem("x - x^3", 0.4, (-3, 3), fp.Gaussian(0, 0.2))
 flow = fp.Problem(("-x + 2*y", "-y - 2*x"), 1, ((-5, 5), (-5, 5)), fp.Gaussian((1, 0), 0.5))
 sigmas = lambda members: {"sigma": np.linspace(0.3, 1, members)}
+speeds = {"w": np.linspace(1, 3, 512)}
+def driven(drift, sigma=0.5):
+    problem = fp.Problem(drift, sigma, (-3, 3), fp.Gaussian(0, 0.2), params={"w": 1})
+    return fp.solve(problem, [1], dt=1/243, sweep=speeds, **one)
+ring = fp.Problem("0.5 + sin(x)", 1, (0, "2*pi"), boundary="periodic")
+moments = {"keep": "moments"} if "keep" in inspect.signature(fp.solve).parameters else {}
 for line in sys.stdin:
     exec(line)
     print(flush=True)
@@ -41,6 +47,15 @@ JOBS = {
     ),
     "256 × 729": "fp.solve(well, [1], dt=1/729, cells=729, sweep=sigmas(256), **one)",
     "4,096 × 243": "fp.solve(well, [1], dt=1/243, sweep=sigmas(4096), **one)",
+    "Drift + 0.3 sin(w t), 512 × 243": "driven('x - x^3 + 0.3*sin(w*t)')",
+    "Drift sin(x − w t), 512 × 243": "driven('sin(x - w*t)')",
+    "Noise in x and t, 512 × 243": "driven('x - x^3', '0.6 + 0.1*sin(x)*cos(w*t)')",
+    "Moments at 243 outputs, 512 × 243": (
+        "r = fp.solve(well, np.arange(1, 244)/243, dt=1/243, sweep=sigmas(512), **one, **moments)"
+        "; r.mean, r.variance"
+    ),
+    "Three rates, 512 × 243": "fp.relaxation_rates(well, 3, sweep=sigmas(512), **one)",
+    "A ring at rest, 512 × 243": "fp.steady_state(ring, sweep=sigmas(512), **one)",
     "Plane at rest, 729²": "fp.steady_state(flow, cells=729, **one)",
     "Plane at rest, 729², unchecked": "fp.steady_state(flow, cells=729, **unchecked)",
     "Plane, 100 steps, 243², unchecked": "fp.solve(flow, [1], dt=0.01, **unchecked)",

@@ -129,6 +129,11 @@ def test_members_keep_every_row_and_label(saved, tmp_path, text, labels, ending)
     assert {name: stored[name].values.tolist() for name in labels} == labels
 
 
+def test_a_row_of_totals_is_no_member(saved):
+    with pytest.raises(fp.ProblemError, match="line 4: 'Total'"):
+        fp.Members.from_csv(saved("name,sigma\np,0.4\nq,0.5\nTotal,0.9\n"))
+
+
 def random_file(rng, path):
     """Writes a table. Returns what a user would pass to read it, its points and its values."""
 

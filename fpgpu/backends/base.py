@@ -58,8 +58,8 @@ class Backend:
         """How many blocks to run at once, if the user asks for `wanted`."""
         return wanted or 1
 
-    def stage_steps(self, job: Integration, varies: bool) -> int:
-        """How many steps one stage may take."""
+    def stage_steps(self, job: Integration, varies: bool, only_forcing: bool) -> int:
+        """How many steps one stage may take, if the coefficients vary and if so how."""
         cells = job.members * job.grid.size
         work = cells * (job.cycle.iterate.max_cycles if job.cycle.iterate else 1)
         steps = min(

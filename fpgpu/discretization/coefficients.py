@@ -1,11 +1,21 @@
 """The equation sampled on a grid: all that a backend learns about a problem."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from fpgpu.arrays import Array, at
 from fpgpu.discretization.grid import Axis, Grid
+
+MOST_SHAPES = 4  # In a forcing. The CPU's kernel keeps each in the first-level cache.
+
+
+class Forcing(NamedTuple):
+    """Σ_k weights[time, member, k] · shapes[k, member, face], a part of the velocity on a line."""
+
+    weights: Array
+    shapes: Array
 
 
 @dataclass(frozen=True)
@@ -15,6 +25,7 @@ class Coefficients:
     Arrays are shaped (time, member, *cells), with length 1 on any axis along which they are
     constant. A sweep over σ thus costs one row of velocities and one diffusion per member.
     The source is a mass per cell and unit time. `walls` holds the arguments of each wall.
+    Only a time loop gets a `forcing`, which `expanded` adds to the velocity.
     """
 
     velocity: tuple[Array, ...]
@@ -22,6 +33,16 @@ class Coefficients:
     walls: tuple[tuple[Array, ...], ...]
     loss: Array | None = None
     source: Array | None = None
+    forcing: Forcing | None = None
+
+    def expanded(self, faces: slice = slice(None)) -> "Coefficients":
+        """The same with no forcing of its own. The velocity then has only these `faces`."""
+        if self.forcing is None:
+            return self
+        (weights, shapes), velocity = self.forcing, self.velocity[0][..., faces]
+        for k in range(len(shapes)):
+            velocity = velocity + weights[:, :, k, None] * shapes[k, :, faces]
+        return dataclasses.replace(self, velocity=(velocity,), forcing=None)
 
     @property
     def rates_vary(self) -> bool:
@@ -37,6 +58,7 @@ class Coefficients:
             tuple(tuple(map(function, arguments)) for arguments in self.walls),
             None if self.loss is None else function(self.loss),
             None if self.source is None else function(self.source),
+            None if self.forcing is None else Forcing(*map(function, self.forcing)),
         )
 
     def at_step(self, step: int) -> "Coefficients":

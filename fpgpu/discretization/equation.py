@@ -22,7 +22,7 @@ from fpgpu.model.problem import CALCULI, Problem
 from fpgpu.model.sweep import Block
 
 _NO_TIME = frozen(np.zeros(1))
-_LARGEST = 1e150  # Larger coefficients would overflow when they are squared.
+LARGEST = 1e150  # Larger coefficients would overflow when they are squared.
 _OFF_POLE = 1e-9  # A sample that falls right on a pole moves by this share of a cell.
 
 
@@ -41,6 +41,8 @@ class DiscreteEquation:
     reported: Grid | None = None
     smooth_start: bool = False
     open_lures: bool = False  # Whether walls that mass only tends to are let absorb it
+    drift: Coefficient | None = None  # On a line, a part of the problem's drift that stands for it
+    rough_faces: bool = True  # Whether to integrate over those faces, or to sample all
 
     @property
     def home(self) -> Grid:
@@ -102,7 +104,7 @@ class DiscreteEquation:
 
     def _assemble(self, times: Array) -> Coefficients:
         problem = self.problem
-        pairs = enumerate(zip(problem.drifts, problem.noises, strict=True))
+        pairs = ((index, self._face(index)[:2]) for index in range(self.grid.ndim))
         velocity, diffusion = zip(
             *(
                 self._once(index, terms, partial(self._faces, index, times))
@@ -153,7 +155,15 @@ class DiscreteEquation:
 
     def _face(self, index: int) -> faces.Face:
         problem = self.problem
-        return faces.Face(problem.drifts[index], problem.noises[index], CALCULI[problem.calculus])
+        drift = self.drift or problem.drifts[index]
+        return faces.Face(drift, problem.noises[index], CALCULI[problem.calculus])
+
+    @property
+    def samples_suffice(self) -> bool:
+        """Whether a line that is constant in time has no rough face and no singular wall."""
+        face = self._face(0)
+        self._once(0, face[:2], partial(self._faces, 0, _NO_TIME))
+        return not (self.integrated or self.behaviour(0) or self.behaviour(1))
 
     def _lines(self, index: int, times: Array) -> Integrands:
         """The terms of one axis, in rows of (time, member) and in the plane the other axis."""
@@ -179,8 +189,10 @@ class DiscreteEquation:
         others = [set(self.problem.axes) - {name} for name in self.problem.axes]
         terms = zip(self.problem.drifts, self.problem.noises, others, strict=True)
         capacities = all((a.names | b.names).isdisjoint(other) for a, b, other in terms)
-        if better := faces.integrated_faces(
-            face, lines, axis, found, diffusion, self.level, capacities
+        if self.rough_faces and (
+            better := faces.integrated_faces(
+                face, lines, axis, found, diffusion, self.level, capacities
+            )
         ):
             self._note_integrated(f"{face.drift.what} or {face.noise.what}", better[0] + better[1])
             found = better
@@ -276,12 +288,12 @@ class DiscreteEquation:
         values = term(scope, ndim)
 
         low, high = values.min(), values.max()
-        if -_LARGEST < low <= high < _LARGEST and (low >= 0 or advice is None):
+        if -LARGEST < low <= high < LARGEST and (low >= 0 or advice is None):
             return values
         for name, axis in zip(where, grid.axes, strict=True):
             scope[name] = scope[name] + _OFF_POLE * axis.widths.min()
         values = np.where(np.isfinite(values), values, term(scope, ndim))
-        wrong = ~(np.abs(values) < _LARGEST) | ((values < 0) & (advice is not None))
+        wrong = ~(np.abs(values) < LARGEST) | ((values < 0) & (advice is not None))
 
         def reason(row: int) -> str:
             first = np.unravel_index(wrong[:, row].argmax(), wrong[:, row].shape)
@@ -291,7 +303,7 @@ class DiscreteEquation:
                 f"{name} = {line[i]:.6g}" for (name, line), i in lines if name in term.names
             )
             place = f" at {place}" if place else ""
-            if abs(value) < _LARGEST:
+            if abs(value) < LARGEST:
                 return f"{term.what} is negative ({value:g}){place}. {advice}"
             found = "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else f"{value:g}"
             return (

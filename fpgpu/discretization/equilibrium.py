@@ -7,6 +7,8 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.discretization.grid import Axis
 
+_IN_RANGE = 150  # A product of four exponentials of this is still a float.
+
 
 def _density(log_density: Array, widths: Array, xp: Any) -> Array:
     log_density -= log_density.max(axis=1, keepdims=True)
@@ -71,10 +73,18 @@ def constant_flux(velocity: Array, diffusion: Array, axis: Axis) -> Array:
         )
     )
     size = np.maximum(np.abs(peclet), 1e-300)
-    log_forward = np.log(conductance) + np.log(size / -np.expm1(-size)) + np.minimum(peclet, 0)
-    potential = _running_sum(peclet[:, :-1], np)
-    terms = -potential - log_forward
+    faster = conductance * size / -np.expm1(-size)  # The larger of a face's two speeds
+    potential, turn = _running_sum(peclet[:, :-1], np), peclet.sum(axis=1, keepdims=True)
+    exponents = -potential - np.minimum(peclet, 0)
+    if size.sum(axis=1).max() < _IN_RANGE and faster.max() < faster.min() * np.exp(_IN_RANGE):
+        terms = np.exp(exponents) * (faster.min() / faster)
+        ahead = np.cumsum(terms[:, ::-1], axis=1)[:, ::-1]
+        ahead[:, 1:] += np.cumsum(terms[:, :-1], axis=1) * np.exp(-turn)
+        density: Array = np.exp(potential) * ahead
+        return density / (density @ axis.widths)[:, None]  # type: ignore[no-any-return]
+    # The same in logarithms, which is five times slower
+    terms = exponents - np.log(faster)
     ahead = np.logaddexp.accumulate(terms[:, ::-1], axis=1)[:, ::-1]
-    behind = np.logaddexp.accumulate(terms[:, :-1], axis=1) - peclet.sum(axis=1, keepdims=True)
+    behind = np.logaddexp.accumulate(terms[:, :-1], axis=1) - turn
     ahead[:, 1:] = np.logaddexp(ahead[:, 1:], behind)
     return _density(potential + ahead, axis.widths, np)

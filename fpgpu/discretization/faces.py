@@ -156,9 +156,13 @@ def _value(integrands: Integrands, term: Coefficient, rows: Array, points: Array
 
 def _half_cells(
     face: Face, integrands: Integrands, halves: Array, chosen: Array, level: int
-) -> _Chain:
-    """The chain of each chosen half cell, as (row, half cell). The others hold ones."""
-    found = _Chain(*np.ones((len(_Chain._fields), integrands.rows, len(halves) - 1)))
+) -> tuple[_Chain, Array]:
+    """The chains of the chosen half cells, as (row, column), and each half cell's column.
+
+    All that no row has chosen share column 0. What is not chosen holds ones.
+    """
+    column = np.cumsum(chosen.any(axis=0)) * chosen.any(axis=0)
+    found = _Chain(*np.ones((len(_Chain._fields), integrands.rows, column.max() + 1)))
     for panels in integrands.panels([halves], chosen):
         rejoins = np.append(False, ~panels.needed[1:] & ~panels.needed[:-1])
         rejoins[run_starts(panels.row, panels.cell)] = False
@@ -177,8 +181,10 @@ def _half_cells(
             joined = _join_runs(chain, panels.row * len(halves) + panels.cell)
             where = index if integrands.shared else index[starts]
             for whole, values in zip(found, joined, strict=True):
-                whole[where, panels.cell[starts]] = values if integrands.shared else values[0]
-    return found
+                whole[where, column[panels.cell[starts]]] = (
+                    values if integrands.shared else values[0]
+                )
+    return found, column
 
 
 def _by_faces(halves: Array, ring: bool) -> Array:
@@ -205,7 +211,9 @@ def _rough_faces(
         steep = _by_faces(verdict.steep | keep(verdict.pole), axis.periodic)
     if diffusion.shape[-1] > 1:
         below, above = diffusion[..., :-1], diffusion[..., 1:]
-        leaps = np.maximum(below, above) > _NOISE_JUMP * np.minimum(below, above)
+        leaps = np.zeros((1, 1), bool)
+        if diffusion.max() > _NOISE_JUMP * diffusion.min():
+            leaps = np.maximum(below, above) > _NOISE_JUMP * np.minimum(below, above)
         if leaps[..., 1:-1].any():
             leaps = np.broadcast_to(leaps, (*integrands.shape, axis.cells + 1))
             jump = jump | keep(leaps.reshape(-1, axis.cells + 1))
@@ -251,42 +259,46 @@ def integrated_faces(
     needed = np.asarray(needed.any(axis=0, keepdims=True)) if integrands.shared else needed
     needed = np.broadcast_to(needed, (1 if integrands.shared else integrands.rows, len(halves) - 1))
 
+    some, cells = np.flatnonzero(chosen.any(axis=0)), np.flatnonzero(beside.any(axis=0))
+
+    def in_rows(values: Array, length: int) -> Array:
+        return np.array(np.broadcast_to(values, (*integrands.shape, length))).reshape(-1, length)
+
     with np.errstate(all="ignore"):
-        chain = _between_nodes(_half_cells(face, integrands, halves, needed, level), axis)
-        shape = (*integrands.shape, axis.cells + 2)
+        chain = _between_nodes(*_half_cells(face, integrands, halves, needed, level), some, axis)
         scale = np.clip(diffusion, _LEAST_NOISE, None) ** face.slope_share
-        scale = np.broadcast_to(scale, shape).reshape(-1, axis.cells + 2).copy()
+        scale = in_rows(scale, axis.cells + 2)
         if capacities:
-            scale[:, 1:-1] = np.where(
-                beside, axis.widths / _capacities(chain, axis), scale[:, 1:-1]
-            )
+            own = axis.widths[cells] / _capacities(chain, some, cells, axis)
+            scale[:, cells + 1] = np.where(beside[:, cells], own, scale[:, cells + 1])
             if axis.periodic:
                 scale[:, [0, -1]] = scale[:, [-2, 1]]
-        replaced = _as_faces(chain, scale[:, :-1], scale[:, 1:], axis.spacing)
-    shape = (*integrands.shape, axis.cells + 1)
-    velocity, noise = (
-        np.where(chosen, new, np.broadcast_to(old, shape).reshape(-1, shape[-1])).reshape(shape)
-        for new, old in zip(replaced, sampled, strict=True)
-    )
-    return velocity, noise
+        replaced = _as_faces(chain, scale[:, some], scale[:, some + 1], axis.spacing[some])
+    velocity, noise = (in_rows(each, axis.cells + 1) for each in sampled)
+    for values, new in zip((velocity, noise), replaced, strict=True):
+        values[:, some] = np.where(chosen[:, some], new, values[:, some])
+    return velocity.reshape(*integrands.shape, -1), noise.reshape(*integrands.shape, -1)
 
 
-def _between_nodes(halves: _Chain, axis: Axis) -> _Chain:
-    """The chain across each face, from those of the half cells."""
-    inner = _joined(halves.take(slice(1, -1, 2)), halves.take(slice(2, None, 2)))
-    first, last = halves.take(slice(1)), halves.take(slice(-1, None))
-    if axis.periodic:
-        first = last = _joined(last, first)
-    return _Chain(*map(np.hstack, zip(first, inner, last, strict=True)))
+def _between_nodes(halves: _Chain, column: Array, some: Array, axis: Axis) -> _Chain:
+    """The chain across `some` faces, from those of the half cells."""
+    lower, upper = (halves.take(column[(2 * some + side) % len(column)]) for side in (-1, 0))
+    chain = _joined(lower, upper)
+    if not axis.periodic:
+        for values, below, above in zip(chain, lower, upper, strict=True):
+            values[:, some == 0] = above[:, some == 0]
+            values[:, some == axis.cells] = below[:, some == axis.cells]
+    return chain
 
 
-def _capacities(chain: _Chain, axis: Axis) -> Array:
-    """The mass of each cell for v = 1 at its centre. A closed wall's share is the cell's too."""
-    total = chain.above[:, :-1] + chain.below[:, 1:]
+def _capacities(chain: _Chain, faces: Array, cells: Array, axis: Axis) -> Array:
+    """The mass of some cells for v = 1 at their centres, with the share of a closed wall."""
+    lower = np.searchsorted(faces, cells)
+    total = chain.above[:, lower] + chain.below[:, lower + 1]
     first, last = chain.take(0), chain.take(-1)
-    if not (axis.periodic or axis.walls[0].vanishes):
+    if cells[0] == 0 and not (axis.periodic or axis.walls[0].vanishes):
         total[:, 0] += first.below * first.backward / first.forward
-    if not (axis.periodic or axis.walls[1].vanishes):
+    if cells[-1] == axis.cells - 1 and not (axis.periodic or axis.walls[1].vanishes):
         total[:, -1] += last.above * last.forward / last.backward
     return np.asarray(np.minimum(total, 1 / _TINY))
 

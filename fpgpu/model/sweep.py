@@ -18,6 +18,7 @@ from fpgpu.expressions.parser import spelling
 from fpgpu.readers.cells import MISSING, NUMBER
 from fpgpu.readers.delimited import Origin, read_columns
 
+_SUMMARY = re.compile(r"(grand )?(totals?|sum(me)?|gesamt|average|mean):?", re.I)
 _LABEL_TITLE = re.compile(
     r"(.*[_ ])?(id|index|label|name|date|run|member|sample)|unnamed: \d+", re.I
 )
@@ -68,6 +69,12 @@ class Members:
             table.find(name)  # Refuses a repeated name.
         titled = [(at, name) for at, name in enumerate(table.header) if name]
         words = {at for at, name in titled if not _holds_numbers(table.texts(at))}
+        for at in words:
+            if _SUMMARY.fullmatch(last := table.texts(at)[-1]) and len(table.rows) > 2:
+                raise ProblemError(
+                    f"{path}, line {table.rows[-1].line}: {last!r} may sum up the rows, or be a "
+                    "member. Remove the row, or give it another label."
+                )
         numeric = {
             name: table.numbers(at)
             for at, name in titled
@@ -171,8 +178,10 @@ class Sweep:
                 elif name in given._numeric_labels:
                     columns = columns | {name: given._numeric_labels[name]}
                 else:
+                    word = next(each for each in texts if not NUMBER.fullmatch(each))
                     raise ProblemError(
-                        f"The members' column {name!r} holds words or gaps. Give it numbers."
+                        f"The members' column {name!r} holds {checks.brief(word)} in row "
+                        f"{texts.index(word) + 1}. Give it plain numbers, with no words or gaps."
                     )
         values = {match_name(name, known): column for name, column in columns.items()}
         if len(values) < len(columns):

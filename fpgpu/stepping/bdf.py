@@ -119,7 +119,7 @@ def integrate(
     factored = None
 
     for stage in stages:
-        steps, stack = stage.steps, stage.coefficients.map(ops.upload)
+        steps, stack = stage.steps, stage.coefficients.map(ops.upload).expanded()
         repair_until = ops.upload(steps.repair_until).reshape(solver.failed.shape)
         varies = stack.rates_vary
         for step in range(len(stage)):

@@ -1,7 +1,7 @@
 """Plans of time steps, and how they are cut into stages for a backend."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.discretization.equation import DiscreteEquation
+from fpgpu.discretization.separable import Separable
 from fpgpu.stepping import bdf
 from fpgpu.stepping.bdf import Stage, Steps
 
@@ -89,15 +90,19 @@ def stages(
     plan: Plan,
     equation: DiscreteEquation,
     order: int,
-    longest: int,
+    stage_steps: Callable[[bool, bool], int],
     signed: Array,
     repair: bool = True,
 ) -> Iterator[Stage]:
-    """The plan in stages of at most `longest` steps. Each asks `equation` for its operators.
+    """The plan in stages, each of which asks `equation` for its operators.
 
+    `stage_steps` gives the length of a stage, given whether any term varies, and only a forcing.
     `signed` marks the members whose density may be negative at the start. Without `repair`, BDF2
     stays linear, and may leave small negative values.
     """
+    separable = Separable.of(equation)
+    varying = [term for term in equation.problem.terms if "t" in term.names]
+    longest = stage_steps(bool(varying), bool(separable) and len(varying) == 1)
     sizes, first_ratio = _sizes_and_ratios(plan)
     beyond = np.cumsum(plan.counts)
 
@@ -112,7 +117,9 @@ def stages(
         remaining = beyond[span] - 1 - index
         ratio = np.where(remaining == plan.counts[span] - 1, first_ratio[span], 1.0)
         gamma, beta = bdf.formula(sizes[span], ratio * (order - 1))
-        coefficients = equation.coefficients(plan.ends[span] - remaining * sizes[span])
+        coefficients = (separable or equation).coefficients(
+            plan.ends[span] - remaining * sizes[span]
+        )
 
         repair_until = np.where(signed | (not repair) | (sharp & (first < grace)), 0, len(index))
         if coefficients.source is not None:

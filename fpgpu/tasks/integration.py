@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -47,7 +48,7 @@ def integrate(
     job = job if _fits_float32(job, equation, plan) else dataclasses.replace(job, dtype=_DOUBLE)
     integration = Integration(grid, start, members, slots, job.cycle, job.dtype)
     signed = np.zeros(members, bool) | (start.min(axis=grid.cell_axes) < 0)
-    longest = context.backend.stage_steps(integration, job.problem.varies_in_time)
+    longest = partial(context.backend.stage_steps, integration)
 
     def watched() -> Iterator[Stage]:
         nonlocal signed

@@ -108,7 +108,8 @@ def _window(job: Job, context: Context, block: Block) -> Grid:
             for ends, guess in zip(problem.intervals, guesses, strict=True)
         ]
         grid = _grid(job, trial, [_PILOT_CELLS[ndim]] * ndim)
-        equation = DiscreteEquation(problem, grid, block)
+        # Far out, any wave is rough. To integrate it in every step would take far too long.
+        equation = DiscreteEquation(problem, grid, block, rough_faces=not problem.varies_in_time)
         try:
             equation = equation.on(equation.graded or grid, 0)
             masses = np.abs(job.task.occupation(pilot, context, equation))

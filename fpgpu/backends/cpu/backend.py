@@ -16,12 +16,14 @@ from fpgpu.backends.cpu.lanes import WIDTH
 from fpgpu.backends.cpu.operators import PlainOperators, PlaneOperators
 from fpgpu.cycles.operators import Operators, upload_stencils
 from fpgpu.cycles.two_level import Stopping, line_transfers
+from fpgpu.discretization.coefficients import MOST_SHAPES, Forcing
 from fpgpu.discretization.grid import Axis, Grid
 from fpgpu.discretization.moments import wall_strips
 from fpgpu.discretization.rates import System
 from fpgpu.model.options import RedBlack
 from fpgpu.stepping.bdf import Stage, Trajectory
 
+_VARYING_COST = 4  # Of a step that assembles and factors, over one that does not
 _EXPONENT_MARGIN = 0.95  # Keeps an exponential clear of overflow
 
 
@@ -40,6 +42,12 @@ class NumbaBackend(Backend):
         except ValueError:  # Nobody has called set_num_threads, and asking would start a pool.
             return int(numba.config.NUMBA_NUM_THREADS)
         return int(numba.get_num_threads())
+
+    def stage_steps(self, job: Integration, varies: bool, only_forcing: bool) -> int:
+        if only_forcing and self.fused_loop(job) is _exact_loop:  # It never expands a forcing.
+            steps = super().stage_steps(job, False, False) // _VARYING_COST
+            return max(min(steps, self.stack_cells // (MOST_SHAPES * job.members)), 1)
+        return super().stage_steps(job, varies, only_forcing)
 
     def operators(self, dtype: np.dtype[Any], grid: Grid) -> Operators:
         return PlaneOperators(dtype) if grid.ndim > 1 else Operators(dtype)
@@ -117,8 +125,9 @@ def _exact_loop(job: Integration, stages: Iterable[Stage]) -> Trajectory:
     for stage in stages:
         stack = stage.coefficients.map(ops.upload)
         faces = fused.Faces(stack.velocity[0], stack.diffusion[0])
-        exchange = fused.exchange(ops, job.grid, stack)
-        exact.exact_steps(work, ring, layout, faces, exchange, stage.steps, state, record)
+        forcing = stack.forcing or Forcing(*np.empty((2, 0, 0, 0), job.dtype))
+        exchange = fused.exchange(ops, job.grid, stack.expanded(np.s_[:: job.grid.size]))
+        exact.exact_steps(work, ring, layout, faces, forcing, exchange, stage.steps, state, record)
     return fused.trajectory(ops, state, record)
 
 
@@ -135,7 +144,7 @@ def _red_black_loop(settings: RedBlack, job: Integration, stages: Iterable[Stage
         fused.smoothing(settings, grid), restriction, prolongation, Stopping.of(settings, job.dtype)
     )
     for stage in stages:
-        stack = stage.coefficients.map(ops.upload)
+        stack = stage.coefficients.map(ops.upload).expanded()
         if stage.fresh:
             jumps = fused.jumps_on_both_grids(ops, job, stack, len(stage))
         exchange = fused.exchange(ops, grid, stack)

@@ -31,13 +31,16 @@ from fpgpu.backends.cpu.lanes import (
 )
 from fpgpu.backends.cpu.special import face_speeds
 from fpgpu.backends.fused import Exchange, Faces, Record, State
+from fpgpu.discretization.coefficients import MOST_SHAPES, Forcing
 from fpgpu.stepping.bdf import Steps
 
 # Planes 0 and 1 hold the masses now and before, in turns. Then come the factors:
 ONWARD, INVERSE, BACK, FROM_BELOW = 2, 3, 4, 5
 # The rates and the source, and the coefficients on each row's lower face:
 DOWN, UP, LEAK, LOSS, SOURCE, HISTORY, VELOCITY, DIFFUSION = range(6, 14)
-PLANES = 14
+# The velocity without its forcing, and the first of the forcing's shapes:
+UNFORCED, SHAPES = 14, 15
+PLANES = SHAPES + MOST_SHAPES
 # Planes of `geometry`. REAL is 0 in a gap, and 1 elsewhere.
 INVERSE_SPACING, DOWN_SCALE, UP_SCALE, REAL = range(4)
 # Rows of `ring`: two multipliers for each round of cyclic reduction, and then
@@ -70,6 +73,15 @@ def _gather(work: Array, plane: int, values: Array, member: int, table: Array) -
         for row in range(1, table.shape[0]):
             as_written()
             work[plane, row, lane] = values[np.uintp(first + row)]
+
+
+@helper
+def _force(work: Array, rows: int, weights: Array) -> None:
+    """As `Coefficients.expanded`, for one step of one member."""
+    for k in range(len(weights)):
+        for row in range(rows + 1):
+            so_far = load(work, (VELOCITY if k else UNFORCED, row))
+            store(work, (VELOCITY, row), so_far + weights[k] * load(work, (SHAPES + k, row)))
 
 
 @helper
@@ -267,6 +279,7 @@ def exact_steps(
     ring: Array,
     layout: Layout,
     faces: Faces,
+    forcing: Forcing,
     exchange: Exchange,
     steps: Steps,
     state: State,
@@ -278,7 +291,9 @@ def exact_steps(
     rows, first_row, share = cells.shape[0], int(cells[0, 0] < 0), layout.distinct / WIDTH
     has_loss, has_source = exchange.loss.size > 0, exchange.source.size > 0
     exits = max(len(exchange.lower_exit), len(exchange.upper_exit))
-    varies = max(len(velocity), len(diffusion), len(exchange.loss), exits) > 1
+    weights, shapes = forcing
+    varies = max(len(velocity), len(diffusion), len(exchange.loss), exits, len(weights)) > 1
+    unforced = UNFORCED if len(shapes) else VELOCITY
     has_flows = has_loss or has_source or exits > 0
     exit_down = exit_up = added = factored = 0.0
 
@@ -286,10 +301,14 @@ def exact_steps(
         now = 0
         _gather(work, now, state.now, member, cells)
         _gather(work, 1 - now, state.before, member, cells)
+        for k in range(len(shapes) if member < shapes.shape[1] else 0):
+            _gather(work, SHAPES + k, shapes[k], member, layout.faces)
         for step in range(len(steps.gamma)):
             if step == 0 or varies:
                 if len(velocity) > 1 or (step == 0 and member < velocity.shape[1]):
-                    _gather(work, VELOCITY, velocity[step], member, layout.faces)
+                    _gather(work, unforced, velocity[step], member, layout.faces)
+                if len(shapes):
+                    _force(work, rows, weights[step, min(member, weights.shape[1] - 1)])
                 if len(diffusion) > 1 or step == 0:
                     _gather(work, DIFFUSION, diffusion[step], member, layout.faces)
                 if has_loss and (len(exchange.loss) > 1 or step == 0):

@@ -90,7 +90,7 @@ class CupyBackend(Backend):
             cycle = (fused.smoothing(settings, grid), *stencils, Stopping.of(settings, job.dtype))
         jumps: tuple[fused.Jumps, ...] = ()
         for stage in stages:
-            stack = stage.coefficients.map(ops.upload)
+            stack = stage.coefficients.map(ops.upload).expanded()
             if stage.fresh and settings:
                 jumps = fused.jumps_on_both_grids(ops, job, stack, len(stage))
             elif stage.fresh:
