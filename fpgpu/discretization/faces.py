@@ -55,10 +55,13 @@ def sampled_faces(
     if diffusion.shape[-1] == 1:
         return drift, diffusion
     below, above = diffusion[..., :-1], diffusion[..., 1:]
-    low, gap = np.minimum(below, above), np.abs(below - above)
+    low, rise = np.minimum(below, above), above - below
+    gap = np.abs(rise)
     with np.errstate(all="ignore"):
-        mean = np.where(gap > 0, gap / np.log1p(gap / low), low)
-    return drift - slope_share * (above - below) / axis.spacing, mean
+        logarithm = gap / low
+        mean = np.divide(gap, np.log1p(logarithm, out=logarithm), out=low, where=gap > 0)
+    rise *= slope_share / axis.spacing
+    return drift - rise, mean
 
 
 def from_speeds(top: Array, peclet: Array, spacing: Array | float) -> tuple[Array, Array]:

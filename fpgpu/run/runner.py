@@ -1,5 +1,6 @@
 """Work through a range of members in blocks, on threads, and survive what can be survived."""
 
+import math
 import threading
 from collections.abc import Callable, Iterator
 
@@ -21,6 +22,9 @@ from fpgpu.tasks.job import Fields, Job
 _STATIC_FACTOR = 8
 # A block's outputs may take as much room as this many blocks' densities.
 _OUTPUT_FACTOR = 32
+# Each block costs a millisecond or two in Python. So a sweep that has enough of them for its threads
+# gets larger ones, of up to so many cells if it has few outputs.
+_ENOUGH_BLOCKS, _LARGE_BLOCK, _FEW_OUTPUTS = 8, 3 * 2**16, 4
 # Vector lanes and warps like a multiple of this many members. The red-black kernel has a member in
 # each lane, so it gets them unless its lines are very long.
 _LANES, _VERY_LONG = 16, 2**16
@@ -36,8 +40,14 @@ def block_size(job: Job, block_cells: int) -> int:
     cells, outputs = job.grid.size, len(job.times)
     factor = min(_OUTPUT_FACTOR / outputs, 1) if outputs else _STATIC_FACTOR
     size = max(int(block_cells * factor) // cells, 1)
+    largest = _LARGE_BLOCK // (cells * max(outputs // _FEW_OUTPUTS, 1))
+    size = max(size, min(job.sweep.size // _ENOUGH_BLOCKS, largest))
+    if size > _LANES and job.sweep.size > size:
+        # An even number of equal blocks keeps two threads busy to the end.
+        size = math.ceil(job.sweep.size / (2 * math.ceil(job.sweep.size / (2 * size))))
+        return size + -size % _LANES
     if size > _LANES:
-        return size - size % _LANES
+        return size
     return _LANES if job.cycle.iterate and cells < _VERY_LONG else size
 
 

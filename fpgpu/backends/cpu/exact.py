@@ -87,12 +87,18 @@ def _force(work: Array, rows: int, weights: Array) -> None:
 @helper
 def _assemble(work: Array, geometry: Array, rows: int, largest_exponent: float) -> None:
     """As `discretization.chang_cooper.jump_rates`."""
-    for row in range(rows + 1):
-        conductance = load(work, (DIFFUSION, row)) * load(geometry, (INVERSE_SPACING, row))
-        forward, backward = face_speeds(load(work, (VELOCITY, row)), conductance, largest_exponent)
-        store(work, (DOWN, row), backward * load(geometry, (DOWN_SCALE, row)))
-        if row:
-            store(work, (UP, row - 1), forward * load(geometry, (UP_SCALE, row - 1)))
+    for lane in range(0, WIDTH, part_width(work)):
+        for row in range(rows + 1):
+            as_written()
+            spacing = load_part(geometry, (INVERSE_SPACING, row, lane))
+            conductance = load_part(work, (DIFFUSION, row, lane)) * spacing
+            velocity = load_part(work, (VELOCITY, row, lane))
+            forward, backward = face_speeds(velocity, conductance, largest_exponent)
+            down = backward * load_part(geometry, (DOWN_SCALE, row, lane))
+            store(work, (DOWN, row, lane), down)
+            if row:
+                up = forward * load_part(geometry, (UP_SCALE, row - 1, lane))
+                store(work, (UP, row - 1, lane), up)
 
 
 @helper
@@ -316,7 +322,8 @@ def exact_steps(
                 _assemble(work, geometry, rows, layout.largest_exponent)
                 exit_down = exit_rate(exchange.lower_exit, step, member)
                 exit_up = exit_rate(exchange.upper_exit, step, member)
-                _set_leaks(work, layout, exit_down, exit_up)
+                if step == 0 or has_flows:
+                    _set_leaks(work, layout, exit_down, exit_up)
             if step == 0 or varies or steps.shift[step] != factored:
                 factored = steps.shift[step]
                 _factor(work, geometry, ring, rows, factored)

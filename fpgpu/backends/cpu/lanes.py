@@ -172,11 +172,11 @@ def split_exponent(typing: Any, a: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (x,) = values
-        integers = ir.VectorType(ir.IntType(a.dtype.bitwidth), WIDTH)
+        integers = ir.VectorType(ir.IntType(a.dtype.bitwidth), x.type.count)
         # Adding this rounds x, and leaves the biased exponent in the lowest bits.
-        magic = ir.Constant(x.type, [float(2**fraction + bias)] * WIDTH)
+        magic = ir.Constant(x.type, [float(2**fraction + bias)] * x.type.count)
         shifted = builder.fadd(x, magic)
-        bits = builder.shl(builder.bitcast(shifted, integers), integers([fraction] * WIDTH))
+        bits = builder.shl(builder.bitcast(shifted, integers), integers([fraction] * x.type.count))
         parts = [builder.fsub(shifted, magic), builder.bitcast(bits, x.type)]
         return context.make_tuple(builder, signature.return_type, parts)
 
