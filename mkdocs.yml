@@ -1,4 +1,5 @@
 site_name: fpgpu
+use_directory_urls: false  # So that the pages link to each other when opened from disk
 site_description: A fast Fokker–Planck solver that measures its own error
 site_dir: build/site
 strict: true
@@ -18,7 +19,7 @@ plugins:
             show_source: false
             show_bases: false
             inherited_members: true
-            filters: ["!^_"]
+            filters: ["!^_", "!^(covering|notes|without)$"]
             separate_signature: true
 markdown_extensions:
   - pymdownx.highlight

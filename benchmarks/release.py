@@ -90,5 +90,7 @@ def beside_release(words=()):
     return table(["Job", "This version", "Version 0.1.0", "Ratio"], rows)
 
 
+TABLES = {"release": beside_release}
+
 if __name__ == "__main__":
     print(beside_release(sys.argv[1:]))

@@ -64,11 +64,14 @@ def wait(child):
     return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
 
 
-def start(out, log):
-    settings = ["times=[0.5, 1]", "sweep.sigma.count=1500", "cells=81", "dt=0.02"]
+def command(out):
+    settings = ["times=[0.5, 1]", "sweep.sigma.count=600", "cells=81", "dt=0.02"]
     options = [word for each in settings for word in ("--set", each)]
-    command = ["run", "double-well", *options, "--memory", "8MB", "--no-plot", "-o", str(out)]
-    return fork(lambda: cli.main(command), log)
+    return ["run", "double-well", *options, "--memory", "3MB", "--no-plot", "-o", str(out)]
+
+
+def start(out, log):
+    return fork(lambda: cli.main(command(out)), log)
 
 
 def are_same(one, other, log):
@@ -102,14 +105,13 @@ def break_and_resume(out, seconds, rng, log, counts):
 
 
 def main(kills, seed=0):
-    import netCDF4  # noqa: F401
     import zarr  # noqa: F401
 
-    well = fp.Problem("x - x^3", 1, (-3, 3), fp.Gaussian(0, 0.4))
-    fp.solve(well, [1], cells=81, dt=0.1, sweep={"sigma": [1, 2]}, threads=1)
     rng, counts, seconds = random.Random(seed), collections.Counter(), {}
     with tempfile.TemporaryDirectory() as name:
         folder, log = Path(name), Path(name, "log")
+        cli.main(command(folder / "warm.nc"))  # So that no kill is spent on an import
+        fp.load(folder / "warm.nc").to_xarray()
         try:
             for ending in ENDINGS:
                 began = time.perf_counter()

@@ -1,6 +1,8 @@
 """What the commands accept and print, and what their pictures show."""
 
 import re
+import signal
+import time
 from pathlib import Path
 
 import numpy as np
@@ -159,3 +161,22 @@ def test_plot_after_run_keeps_both_pictures(command):
 def test_a_swept_name_mode_can_be_drawn(drawn):
     problem = fp.Problem("mode - x", 1, (-4, 6), params={"mode": 0})
     assert drawn(fp.steady_state(problem, sweep={"mode": [0, 1, 2]}))[0].has_data()
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_that_arrives_in_a_finaliser_still_stops_the_run(command, monkeypatch, number):
+    class Unlucky:
+        def __del__(self):
+            signal.raise_signal(number)
+
+    def run_file(*arguments, **options):
+        Unlucky()
+        for _ in range(500):
+            time.sleep(0.01)
+
+    monkeypatch.setattr("fpgpu.cli.running.run_file", run_file)
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert "Stopped" in command("run double-well", 128 + number)
+    finally:
+        signal.signal(signal.SIGINT, usual)

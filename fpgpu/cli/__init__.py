@@ -1,6 +1,5 @@
 """The fpgpu command. Each subcommand imports what it needs when it runs, so help is instant."""
 
-import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any
 
 import click
 
+from fpgpu.cli.signals import signal_behind, stopping_on_signals
 from fpgpu.errors import FpgpuError, ProblemError
 from fpgpu.version import __version__
 
@@ -106,34 +106,24 @@ def paper(out: Path, backend: str | None, force: bool) -> None:
     reproduce(out, backend or "auto", force, click.echo)
 
 
-class _Terminated(KeyboardInterrupt):
-    """SIGTERM, which unwinds a run just as Ctrl-C does."""
-
-
-def _terminate(number: int, frame: object) -> None:
-    raise _Terminated
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit code."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A console may have no σ.
             stream.reconfigure(errors="replace")
-    usual = signal.signal(signal.SIGTERM, _terminate)
     try:
-        return int(commands.main(arguments, "fpgpu", standalone_mode=False) or 0)
+        with stopping_on_signals():
+            return int(commands.main(arguments, "fpgpu", standalone_mode=False) or 0)
     except click.ClickException as error:
         error.show()
         return error.exit_code
-    except click.Abort as stop:
+    except (click.Abort, KeyboardInterrupt) as stop:
         click.echo(
             "Stopped. Finished chunks are kept: the same command, without --force, resumes a run.",
             err=True,
         )
-        return 128 + (signal.SIGTERM if isinstance(stop.__cause__, _Terminated) else signal.SIGINT)
+        return 128 + signal_behind(stop.__cause__ or stop)
     except (FpgpuError, OSError, MemoryError) as error:
         cause = "Out of memory. Lower --memory." if isinstance(error, MemoryError) else error
         click.echo(f"Error: {cause}", err=True)
         return BAD_INPUT if isinstance(error, ProblemError) else FAILED
-    finally:
-        signal.signal(signal.SIGTERM, usual)

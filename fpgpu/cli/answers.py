@@ -11,6 +11,7 @@ FIELDS = ("probability", "mean_time", "rates", "mass", "mean", "variance", "abso
 ERRORS = ("error_estimate", "moment_error", "flow_error")
 MOST_MEMBERS, _MOST_TIMES, _MOST_RATES = 12, 8, 10
 _DIGITS = 6
+_ROUNDING = 1e-12  # A mean below this share of the spread is shown as 0.
 
 
 def answer_lines(header: Header, chunk: Chunk) -> Iterator[str]:
@@ -50,11 +51,17 @@ def _numbers(header: Header, now: dict[str, Array]) -> Iterator[tuple[str, float
         for name in (*lost, "mean_time"):
             yield name.replace("_", " "), float(now[name]), float(now[name]) * whole
     else:
-        yield "mass", float(now["mass"]), abs(float(now["mass"])) * of_moments
+        if exits or lost or "source" in header.problem:
+            yield "mass", float(now["mass"]), abs(float(now["mass"])) * of_moments
         means, variances = np.atleast_1d(now["mean"], now["variance"])
         for axis, mean, variance in zip("xy", means, variances, strict=False):
             suffix = f" of {axis}" * (len(means) > 1)
-            yield "mean" + suffix, mean, np.sqrt(abs(variance)) * of_moments
+            spread = np.sqrt(abs(variance))
+            yield (
+                "mean" + suffix,
+                0 if abs(mean) < _ROUNDING * spread else mean,
+                spread * of_moments,
+            )
             yield "variance" + suffix, variance, 2 * abs(variance) * of_moments
         for at, name in exits:
             yield f"absorbed, {name}", now["absorbed"][at], abs(now["absorbed"][at]) * of_flows

@@ -12,6 +12,7 @@ from fpgpu.storage.header import WALL_NAMES
 _SHOWN = ("mean", "variance", "probability", "mean_time", "rates")
 _PART_NAMES = {"wall": WALL_NAMES, "axis": ("x", "y")}
 _FINEST_SCALE, _ROUNDING = 0.1, 1e-5  # Of the standard deviation, and of that scale
+_NOTHING = 1e-12  # A mean below this share of the spread is labelled 0.
 
 
 def draw(figure: Figure, view: View) -> None:
@@ -37,6 +38,9 @@ def draw(figure: Figure, view: View) -> None:
             axes.set(xlabel="t")
         else:
             parts, heights = zip(*_parts(result[name], result), strict=True)
+            if name == "mean":
+                spread = np.sqrt(np.abs(result["variance"].values))
+                heights = tuple(np.where(np.abs(heights) < _NOTHING * spread, 0, heights))
             axes.bar_label(axes.bar(parts, heights), fmt="%.5g")
         if name == "mean":
             _hide_rounding(axes, result)

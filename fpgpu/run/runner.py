@@ -22,9 +22,10 @@ from fpgpu.tasks.job import Fields, Job
 _STATIC_FACTOR = 8
 # A block's outputs may take as much room as this many blocks' densities.
 _OUTPUT_FACTOR = 32
-# Each block costs a millisecond or two in Python. So a sweep that has enough of them for its threads
+# Each block costs a millisecond or two in Python. So a sweep with enough of them for its threads
 # gets larger ones, of up to so many cells if it has few outputs.
 _ENOUGH_BLOCKS, _LARGE_BLOCK, _FEW_OUTPUTS = 8, 3 * 2**16, 4
+_LARGEST_BLOCK = 2**22  # Cells. The host needs some 1.5 GB to work on so many.
 # Vector lanes and warps like a multiple of this many members. The red-black kernel has a member in
 # each lane, so it gets them unless its lines are very long.
 _LANES, _VERY_LONG = 16, 2**16
@@ -39,7 +40,7 @@ def block_size(job: Job, block_cells: int) -> int:
         return 1
     cells, outputs = job.grid.size, len(job.times)
     factor = min(_OUTPUT_FACTOR / outputs, 1) if outputs else _STATIC_FACTOR
-    size = max(int(block_cells * factor) // cells, 1)
+    size = max(min(int(block_cells * factor), _LARGEST_BLOCK) // cells, 1)
     largest = _LARGE_BLOCK // (cells * max(outputs // _FEW_OUTPUTS, 1))
     size = max(size, min(job.sweep.size // _ENOUGH_BLOCKS, largest))
     if size > _LANES and job.sweep.size > size:

@@ -78,13 +78,26 @@ def test_auto_takes_a_device_that_works(emulate):
 
 @pytest.mark.parametrize(
     ("status", "driver", "words"),
-    [(100, True, "No CUDA device"), (35, False, "No CUDA driver"), (35, True, "too old")],
+    [
+        (100, True, "No CUDA device"),
+        (35, False, "No CUDA driver"),
+        (35, True, "too old"),
+        (3, True, "spawn"),
+    ],
 )
 def test_says_what_is_missing(emulate, monkeypatch, status, driver, words):
     emulate().error = stand_in.CUDARuntimeError(status)
     monkeypatch.setattr(device, "driver_is_installed", lambda: driver)
     with pytest.raises(fp.BackendError, match=words):
         fp.steady_state(WELL, backend="cupy")
+
+
+def test_a_large_steady_sweep_fits_beside_its_result(emulate, monkeypatch):
+    emulate()
+    monkeypatch.setattr("fpgpu.run.memory.available", lambda: 3e9)
+    sweep = {"sigma": np.linspace(0.6, 1, 40_000)}
+    found = fp.steady_state(WELL, sweep=sweep, backend="cupy", estimate_error=False)
+    assert_allclose(found.mass, 1)
 
 
 def test_without_cupy(monkeypatch):

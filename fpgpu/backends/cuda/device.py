@@ -10,7 +10,7 @@ import numpy as np
 from fpgpu.backends.base import Backend, Unavailable
 
 _INSTALL = "In the fpgpu folder run: pip install '.[cuda12]' (or '.[cuda13]' for a CUDA 13 driver)"
-_NO_DEVICE, _OLD_DRIVER = 100, 35  # CUDA's error codes
+_NO_DEVICE, _OLD_DRIVER, _NOT_INITIALISED = 100, 35, 3  # CUDA's error codes
 
 
 def driver_is_installed() -> bool:
@@ -45,6 +45,12 @@ def open_backend() -> Backend:
                 "On a machine with an NVIDIA card, install its driver and check with nvidia-smi."
             )
             raise Unavailable("No CUDA driver was found.", remedy) from None
+        if error.status == _NOT_INITIALISED:
+            raise Unavailable(
+                "CUDA cannot start, as happens in a process that was forked after using it.",
+                "Start workers with multiprocessing.get_context('spawn').",
+                unexpected=True,
+            ) from None
         cause = "is too old for this CuPy" if error.status == _OLD_DRIVER else f"failed ({error})"
         remedy = "Update the driver, or install the CuPy for the version that nvidia-smi shows."
         raise Unavailable(f"The CUDA driver {cause}.", remedy, unexpected=True) from None
