@@ -54,6 +54,14 @@ def against_lapack():
             ("numpy", "exact", 1024, 243),
         ]
     ]
+    rows += [
+        compare(
+            f"numba, exact, {members} × {cells}, unchecked",
+            job(members, cells, estimate_error=False),
+            partial(baseline, members, cells),
+        )
+        for members, cells in [(256, 729), (1, 243)]
+    ]
     forced = (lambda x, t: well(x) + 0.3 * np.sin(t), DOMAIN, START, sigmas(256), 243, 243)
     rows.append(
         compare(
@@ -87,6 +95,14 @@ def variants():
     return table(["256 × 729 with", "Time over the plain job's"], rows)
 
 
+def check_cost():
+    rows = []
+    for members, cells in [(256, 729), (4096, 243), (20_000, 243)]:
+        jobs = (job(members, cells, estimate_error=each) for each in (True, False))
+        rows.append([f"{members} × {cells}", ratio(*side_by_side(*jobs))])
+    return table(["Members × cells", "Time with the error estimate, over that without"], rows)
+
+
 def scaling():
     shapes = [(2304, 81, 729), (768, 243, 729), (256, 729, 729), (81, 2187, 729), (27, 6561, 729)]
     shapes += [(9, 19683, 729), (64, 243, 243), (100_000, 243, 243)]
@@ -105,7 +121,7 @@ def scaling():
     return table(["Members × cells × steps", "ns per cell and step", "Over the least"], rows)
 
 
-TABLES = {"lapack": against_lapack, "variants": variants, "scaling": scaling}
+TABLES = {"lapack": against_lapack, "variants": variants, "check": check_cost, "scaling": scaling}
 
 if __name__ == "__main__":
     for make in TABLES.values():

@@ -1,5 +1,6 @@
 """On a grid that the user fixed, a warning gives the measured error and a remedy that works."""
 
+import math
 import re
 from functools import partial
 
@@ -88,3 +89,13 @@ def test_one_warning_names_the_members():
     assert len(caught) == 1
     assert "2 of 4: member 1 (sigma=0.02), member 3 (sigma=0.01)." in str(caught[0].message)
     assert (found.warnings > 0).tolist() == [False, True, False, True]
+
+
+def test_odds_that_rest_on_an_inaccurate_tail_warn_and_the_remedy_works():
+    walk, odds = fp.Problem(0, 1, (-8, 8), fp.Point(0)), math.erfc(4) / 2
+    found = fp.solve(walk, [0, 0.5])
+    assert found.expectation("x > 1.5")[1] == pytest.approx(math.erfc(1.5) / 2, rel=1e-2)
+    with pytest.warns(fp.AccuracyWarning, match="far tail"):
+        assert found.expectation("x > 4")[1] > 1.1 * odds
+    finer = fp.solve(walk, [0, 0.5], accuracy=1e-5)
+    assert finer.expectation("x > 4")[1] == pytest.approx(odds, rel=1e-3)

@@ -70,8 +70,7 @@ class Integrands:
         self.along = along
         self._usual: dict[str, float] = {}  # Each callable's size over the first cells seen
         self._terms = [term for term in terms if not term.names.isdisjoint(along)]
-        trees = [term.tree for term in self._terms if term.tree]
-        self._nodes = [node for tree in trees for node in intervals.watched_nodes(tree, along)]
+        self._nodes = [node for term in self._terms for node in term.watched(tuple(along))]
         self._sampled = [term for term in self._terms if term.is_callable]
         self._tables = [term.table for term in self._terms if term.table]
         self.may_be_rough = bool(self._nodes or self._sampled or self._tables)

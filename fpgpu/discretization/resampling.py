@@ -22,6 +22,9 @@ class Stencil(NamedTuple):
 def transfer(stencils: tuple[Stencil, ...], values: Array) -> Array:
     """Apply one stencil along each cell axis."""
     for axis, (indices, weights) in enumerate(stencils, -len(stencils)):
+        if indices.shape[1] == 1 and (weights == 1).all():
+            values = values.take(indices[:, 0], axis)
+            continue
         terms = (
             values.take(indices[:, k], axis) * along(weights[:, k], axis)
             for k in range(indices.shape[1])

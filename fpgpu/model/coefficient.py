@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -48,7 +48,17 @@ class Coefficient:
 
     def is_polynomial(self, name: str) -> bool:
         """Whether this is known to be a polynomial in one variable, and so smooth."""
-        return name not in self.names or bool(self.tree and not watched_nodes(self.tree, [name]))
+        return name not in self.names or bool(self.tree and not self.watched((name,)))
+
+    def watched(self, along: tuple[str, ...]) -> list[Node]:
+        """The `watched_nodes` of an expression, which every solve asks for several times."""
+        if along not in self._watched:
+            self._watched[along] = watched_nodes(self.tree, along) if self.tree else []
+        return self._watched[along]
+
+    @cached_property
+    def _watched(self) -> dict[tuple[str, ...], list[Node]]:
+        return {}
 
     def __call__(self, scope: Scope, ndim: int) -> Array:
         """Values with `ndim` axes. An axis along which nothing varies has length 1."""

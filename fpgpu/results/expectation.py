@@ -35,6 +35,7 @@ class Densities(NamedTuple):
     mass: Array
     refined: Array  # They are more accurate than a plain sum over their cells.
     cell_means: Array  # They cannot be interpolated.
+    tail_floor: Array  # Values below this are not accurate relative to their own size.
 
 
 class Expectation(NamedTuple):
@@ -43,6 +44,7 @@ class Expectation(NamedTuple):
     value: Array
     error: Array
     size: Array
+    in_tail: Array  # The share of ∫ |f| u that comes from below the tail's floor
 
 
 def expectation(
@@ -59,9 +61,16 @@ def expectation(
         flat = (each.reshape(*each.shape[: -grid.ndim], -1) for each in (density, weights))
         return np.asarray(np.vecdot(*flat))
 
+    def in_tail(weights: Array) -> Array:
+        if not densities.tail_floor.any():
+            return np.zeros((1, 1))
+        floor, weights = densities.tail_floor[(..., *[None] * grid.ndim)], np.abs(weights)
+        return np.asarray(total(weights * (density <= floor)) / total(weights))
+
     rough = quadrature.rough_cells(integrands, grid) is not None
     if not rough and not densities.refined.any():
-        return Expectation(total(samples * grid.volumes), np.zeros((1, 1)), np.ones((1, 1)))
+        plain = samples * grid.volumes
+        return Expectation(total(plain), np.zeros((1, 1)), np.ones((1, 1)), in_tail(plain))
     points = min(_POINTS[grid.ndim], (min(grid.shape) - 1) // 2 * 2 + 1)
     moments = _moments(integrands, term, grid, points)
     plain = (
@@ -91,7 +100,7 @@ def expectation(
     high = np.where((flat >= 0) & (least == 0), np.maximum(high, 0), high)
     high = np.where(np.abs(most - densities.mass) <= 1e-9 * most, np.minimum(high, most), high)
     size = scale / np.maximum(np.abs(least), np.abs(most))
-    return Expectation(np.where(better, high, flat), error / scale, size)
+    return Expectation(np.where(better, high, flat), error / scale, size, in_tail(plain))
 
 
 def _moments(integrands: Integrands, term: Coefficient, grid: Grid, points: int) -> Array:
@@ -164,4 +173,5 @@ def _with_wall_poles(terms: Array, ends: list[int], axis: Axis) -> Expectation:
             )
             integrals.append(np.where(terms[..., end] != 0, terms[..., end] * (factor - 1), 0))
         value, error = value + integrals[0], error + np.abs(integrals[1] - integrals[0])
-    return Expectation(value, error / np.abs(terms).sum(axis=-1), np.ones((1, 1)))
+    error = error / np.abs(terms).sum(axis=-1)
+    return Expectation(value, error, np.ones((1, 1)), np.zeros((1, 1)))

@@ -16,7 +16,7 @@ from fpgpu.model.problem import AXES, Problem
 from fpgpu.model.spec import has_callable_term, problem_from_spec
 from fpgpu.results.base import Field, Result
 from fpgpu.results.currents import CURRENTS, currents
-from fpgpu.results.expectation import Densities, expectation
+from fpgpu.results.expectation import Densities, Expectation, expectation
 from fpgpu.storage.header import Status
 
 _PIECE = 2**18  # Values of the density to work on at once
@@ -25,6 +25,7 @@ _PIECE = 2**18  # Values of the density to work on at once
 _LARGEST_COPY = 2**28
 # An expectation warns above this error, or if it is below this many of a cycle's tolerances.
 _EXPECTATION_ERROR, _CYCLE_NOISE = 1e-2, 10
+_MOSTLY = 0.5  # It also warns if this share of it comes from below `tail_floor`.
 
 
 class Solution(Result):
@@ -49,6 +50,8 @@ class Solution(Result):
     moment_error, flow_error : ndarray, (*sweep)
         The measured error of the mean and the standard deviation, relative to the latter, and the
         relative one of `absorbed`, `lost` and `added`. They come with `error_estimate`.
+    tail_floor : ndarray, (*sweep, t)
+        Below this value, the far tails of a density over time are off by more than 2%.
     cell_means : ndarray, (*sweep, t)
         1 where the density holds the mean of each cell, because centre values could not carry it.
     steps, cycles : ndarray of int, (*sweep)
@@ -69,6 +72,7 @@ class Solution(Result):
     moment_error = Field[FloatArray]()
     flow_error = Field[FloatArray]()
     cell_means = Field[IntArray]()
+    tail_floor = Field[FloatArray]()
     steps = Field[IntArray]()
     cycles = Field[IntArray]()
     direct = Field[IntArray]()
@@ -130,7 +134,8 @@ class Solution(Result):
         Warns
         -----
         AccuracyWarning
-            If the cells are too wide to integrate f against the density to 1%.
+            If the cells are too wide to integrate f against the density to 1%, or if the answer
+            rests on a far tail that is not accurate.
         """
         grid, header, stored = self._grid, self._header, self._chunk.fields
         spec, sweep, density = header.problem, header.sweep, self._flat("density")
@@ -142,14 +147,14 @@ class Solution(Result):
             scope["t"] = self.t[None]
         term = coefficient("f", f, [*AXES[: grid.ndim], *scope])
 
-        found = np.empty((3, *density.shape[:2]))
+        found = np.empty((len(Expectation._fields), *density.shape[:2]))
         size = max(_PIECE // density[0].size, 1) if term.names & set(sweep.values) else sweep.size
         for first in range(0, sweep.size, size):
             rows = slice(first, min(first + size, sweep.size))
             swept = sweep.block(rows.start, rows.stop).values
-            mass, refined, means = (
+            mass, refined, means, floor = (
                 stored.get(name, stored["status"] * 0)[rows].reshape(len(density[rows]), -1)
-                for name in ("mass", "refinement", "cell_means")
+                for name in ("mass", "refinement", "cell_means", "tail_floor")
             )
             with np.errstate(all="ignore"):
                 found[:, rows] = np.broadcast_arrays(
@@ -157,14 +162,14 @@ class Solution(Result):
                         term,
                         scope | {name: values[:, None] for name, values in swept.items()},
                         grid,
-                        Densities(density[rows], mass, refined > 0, means > 0),
+                        Densities(density[rows], mass, refined > 0, means > 0, floor),
                     )
                 )
         self._warn_of_expectation(*found[1:])
         shaped: FloatArray = found[0].reshape(sweep.shape + self._flat("mass").shape[1:])[()]
         return shaped
 
-    def _warn_of_expectation(self, errors: Array, sizes: Array) -> None:
+    def _warn_of_expectation(self, errors: Array, sizes: Array, in_tail: Array) -> None:
         later = slice(int(self.t is not None and self.t[0] == 0), None)
         checked = self.settings.get("estimate_error") and not self._chunk.fields["warnings"].all()
         cycle = self.settings.get("red_black")
@@ -173,6 +178,11 @@ class Solution(Result):
             message = (
                 f"The cells are too wide for this expectation: its measured error is up to "
                 f"{np.nanmax(errors[:, later]):.1e}. Solve with more cells."
+            )
+        elif checked and (in_tail > _MOSTLY).any():
+            message = (
+                "This expectation rests on a far tail of the density, which may be over 2% off. "
+                "Solve with accuracy=1e-5, and if that is not enough, with more cells too."
             )
         elif checked and cycle and (cycled & (sizes < _CYCLE_NOISE * cycle["tol"]))[:, later].any():
             message = (

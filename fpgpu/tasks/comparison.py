@@ -12,6 +12,7 @@ from fpgpu.tasks.job import Fields
 
 # Refining by three shrinks an error of second order ninefold, and one of first order threefold.
 SECOND_ORDER, FIRST_ORDER = 9.0, 3.0
+_TAIL, _TAIL_ERROR = 1e-2, 0.02  # A tail lies below the first share of the peak.
 
 
 def worst(values: Array) -> Array:
@@ -107,3 +108,16 @@ def peclet_gain(coefficients: Coefficients, grid: Grid, density: Array) -> Array
         ]
     gain = np.nan_to_num(added[0] / added[1], nan=SECOND_ORDER)
     return np.asarray(np.clip(gain, FIRST_ORDER, SECOND_ORDER).min(axis=1))
+
+
+def tail_floor(density: Array, other: Array, gain: float) -> Array:
+    """For each output, the value below which a density's far tails are off by more than 2%.
+
+    `other` is on the same cells, with `gain` times the error in its logarithm. An L1 error says
+    nothing of the tails, but a small probability may rest on them alone.
+    """
+    ours = density.reshape(*density.shape[:2], -1)
+    ratio, allowed = other.reshape(*other.shape[:2], -1) / ours, (1 + _TAIL_ERROR) ** (gain - 1)
+    off = (ratio > allowed) | (ratio < 1 / allowed)
+    off &= ours < _TAIL * ours.max(axis=2, keepdims=True)
+    return np.asarray((ours * off).max(axis=2))

@@ -194,6 +194,7 @@ def density_variables(job: Job) -> dict[str, Variable]:
         **dict.fromkeys(["mean", "variance"], moment),
         **dict.fromkeys(["absorbed", "wall_mass"], Variable((*time, "wall"), "float64")),
         "cell_means": Variable(time, "int8"),
+        **dict.fromkeys(["tail_floor"] * job.measures_tails, Variable(time, "float64")),
         "density": Variable((*time, *job.problem.axes), job.dtype.name),
     }
 

@@ -100,6 +100,11 @@ class Job:
         """Whether all levels take the same steps, refined by three."""
         return self.accuracy is not None and (self.goal < _EXTRAPOLATE_BELOW or self.dt is not None)
 
+    @property
+    def measures_tails(self) -> bool:
+        """At rest the flux is nearly exact in the tails, and without a density nobody sees them."""
+        return self.estimate_error and len(self.times) > 0 and self.keep != "moments"
+
     def for_refining(self) -> "Job":
         """The job on a finer grid. Its cycle cannot fail, and float32 would waste the cells."""
         cycle = self.cycle if self.cycle.direct else options.cycle_for("auto", self.grid.shape)

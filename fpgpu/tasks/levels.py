@@ -59,6 +59,7 @@ class Level:
         fields = task.solve(job, context, equation)
         coarse = task.solve(job.for_checking(), context.silent(), below)
         gaps, near_walls = _gaps(job, equation, fields, below.grid, coarse)
+        fields |= _tails(job, equation.grid, fields, below.grid, coarse)
         gain = np.reshape(task.expected_gain(job, below, coarse), (-1, 1)) + 0 * gaps
         if equation.integrated:
             gain = np.minimum(gain, _ROUGH_GAIN)
@@ -73,6 +74,7 @@ class Level:
         """Solve on the next finer grid."""
         job, equation = self.job, self.equation.refined()
         fields = job.task.solve(job.for_refining(), context.silent(), equation)
+        fields |= _tails(job, equation.grid, fields, self.equation.grid, self.fields)
         level = Level(job, equation, fields, [], [], self.table)
         gaps = [_gaps(job, equation, fields, self.equation.grid, self.fields)[0]]
         for ours, theirs in zip(level.table[1:], self.table[1:], strict=False):
@@ -110,6 +112,9 @@ class Level:
         """On the reported grid: 0 as solved, 1 by Romberg, 2 without its error of first order."""
         if kind == 2:
             return _extrapolated(self.job, self.table[0], self.coarser[0], FIRST_ORDER)
+        if kind == 1 and self.job.measures_tails and len(self.table) > 2:
+            *_, before, last = (each["density"] for each in self.table)
+            return self.table[-1] | {"tail_floor": comparison.tail_floor(last, before, FIRST_ORDER)}
         return self.table[-kind]
 
     def take(self, rows: Array) -> "Level":
@@ -204,6 +209,13 @@ def _gaps(
             beside = comparison.beside_walls(change, coarser, walls)
             return _stacked(columns, len(equation.block)), worst(beside / fields["size"])
     return _stacked(columns, len(equation.block)), near_walls
+
+
+def _tails(job: Job, grid: Grid, fields: Fields, coarser: Grid, coarse: Fields) -> Fields:
+    if not job.measures_tails:
+        return {}
+    ours = interpolate(fields["density"], grid, coarser, points=4)
+    return {"tail_floor": comparison.tail_floor(ours, coarse["density"], SECOND_ORDER)}
 
 
 def _reported_gaps(job: Job, fine: Fields, coarse: Fields) -> list[Array]:

@@ -71,6 +71,7 @@ def _as_solved(fields: Fields) -> Fields:
         "warnings": zero,
         "refinement": zero,
         "cell_means": 0 * fields.get("mass", zero) > 0,
+        "tail_floor": 0.0 * fields.get("mass", zero),
     } | fields
 
 

@@ -67,6 +67,7 @@ class TransientTask(Task):
         masses, totals, _ = discrete_start(equation, keep_mean=False)
         first = density_fields(context, equation, masses[:, None] / job.grid.volumes)
         first |= flows(totals[:, None]) | {"cell_means": np.ones((1, 1), bool)}
+        first |= {"tail_floor": np.zeros((1, 1))} if job.measures_tails else {}
         if len(job.times) == 1:
             return (
                 dict.fromkeys(
