@@ -42,8 +42,10 @@ def bare(threads):
 def against_floor():
     calls = {
         f"{OPERATIONS} multiply-adds for each cell and step": partial(bare, 1),
-        "The whole call": job(MEMBERS, CELLS),
-        "The call with one step: set-up, checks and results": job(MEMBERS, CELLS, steps=1),
+        "The whole call": job(MEMBERS, CELLS, estimate_error=False),
+        "The call with one step: set-up, checks and results": job(
+            MEMBERS, CELLS, steps=1, estimate_error=False
+        ),
         "The multiply-adds on two threads": partial(bare, 2),
     }
     times = side_by_side(*calls.values(), rounds=10)

@@ -1,6 +1,5 @@
 """Sweeps on a line beside LAPACK: python -m benchmarks.line"""
 
-import warnings
 from functools import partial
 
 import numpy as np
@@ -106,19 +105,19 @@ def check_cost():
 def scaling():
     shapes = [(2304, 81, 729), (768, 243, 729), (256, 729, 729), (81, 2187, 729), (27, 6561, 729)]
     shapes += [(9, 19683, 729), (64, 243, 243), (100_000, 243, 243)]
-    jobs = [job(*shape) for shape in shapes]
+    jobs = [job(*shape, estimate_error=False) for shape in shapes]
     labels = [" × ".join(map(str, shape)) for shape in shapes]
     shapes.append((256, 729, 729))
-    jobs.append(job(256, 729, values=np.full(256, 0.01)))
+    jobs.append(job(256, 729, values=np.full(256, 0.01), estimate_error=False))
     labels.append("256 × 729 × 729, σ = 0.01")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", fp.AccuracyWarning)
-        costs = np.array(side_by_side(*jobs, rounds=5)) / np.prod(shapes, axis=1) * 1e9
+    costs = np.array(side_by_side(*jobs, rounds=5)) / np.prod(shapes, axis=1) * 1e9
     rows = [
         [label, f"{cost:.2f}", f"{cost / costs.min():.2f}"]
         for label, cost in zip(labels, costs, strict=True)
     ]
-    return table(["Members × cells × steps", "ns per cell and step", "Over the least"], rows)
+    return table(
+        ["Members × cells × steps, unchecked", "ns per cell and step", "Over the least"], rows
+    )
 
 
 TABLES = {"lapack": against_lapack, "variants": variants, "check": check_cost, "scaling": scaling}
