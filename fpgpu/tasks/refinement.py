@@ -41,7 +41,8 @@ _MASS_DEFECT, _MOMENT_DEFECT = 2e-3, 1e-2
 # Extrapolation may gain this much on top of what a level does.
 _EXTRAPOLATION_GAIN = 30
 
-_SMALL_PLANE = 100**2  # Up to here a finer grid in the plane is cheap.
+# Up to here a finer grid in the plane is cheaper, and confirms errors so many times larger.
+_SMALL_PLANE, _SMALL_PLANE_DOUBT = 100**2, 5
 # To judge an answer, a finer grid may take so many times its steps, or else a few. It is not asked
 # if it cannot have the fewest that say anything. In the plane it may do so many cell steps.
 _STEPS_FACTOR, _FEW_STEPS, _FEWEST_STEPS, _PLANE_CHECK_WORK = 8, 400, 48, 6e6
@@ -227,7 +228,9 @@ def _checked(job: Job, context: Context, equation: DiscreteEquation) -> Fields:
     from_steps = np.full(members, np.nan)
     suspect = ~(error <= _SUSPECT_ABOVE)
     if grid.ndim > 1:
-        suspect &= ~(error > _CERTAIN_ABOVE) | (grid.size <= _SMALL_PLANE)
+        suspect &= ~(
+            error > _CERTAIN_ABOVE * (_SMALL_PLANE_DOUBT if grid.size <= _SMALL_PLANE else 1)
+        )
     if "steps" in fields:
         suspect &= _reference_steps(level) >= np.maximum(fields["steps"] / 2, _FEWEST_STEPS)
     if suspect.any():
