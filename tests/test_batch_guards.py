@@ -3,6 +3,7 @@
 import csv
 import errno
 import json
+import re
 import subprocess
 import sys
 import tracemalloc
@@ -52,11 +53,11 @@ def test_a_run_of_an_earlier_release_is_neither_used_nor_deleted(tmp_path):
 
 
 def test_an_edited_table_is_named(tmp_path):
-    interrupted(tmp_path / "a.nc", with_drift(fp.Table([-3, 0, 3], [3, 0, -3])))
+    x = np.linspace(-3, 3, 201)
+    interrupted(tmp_path / "a.nc", with_drift(fp.Table(x, -x)))
     with pytest.raises(fp.ProblemError, match="drift") as caught:
-        fp.run_batch(with_drift(fp.Table([-3, 0, 3], [3, 1, -3])), tmp_path / "a.nc", **SMALL)
-    was, _, now = str(caught.value).partition(" and is now ")
-    assert not now or not now.startswith(was.partition(" was ")[2])
+        fp.run_batch(with_drift(fp.Table(x, -x + 0.01 * (x == x[100]))), tmp_path / "a.nc", **SMALL)
+    assert not re.search(r" was (.*) and is now \1", str(caught.value))
 
 
 def save_load_and_batch_in_threads(folder):

@@ -136,8 +136,9 @@ def test_several_values_pick_one_row_of_a_members_table(drawn):
 
 
 def test_a_heat_map_shows_every_row_of_a_members_table(drawn):
-    result = fp.steady_state(WELL, sweep=fp.Members(MEMBERS))
-    assert drawn(result, "--kind heatmap")[0].collections[0].get_array().size == result.density.size
+    mesh = drawn(fp.steady_state(WELL, sweep=fp.Members(MEMBERS)))[0].collections[0]
+    bands = np.diff(mesh.get_coordinates()[:, 0, 1])
+    assert len(bands) == 4 and bands.min() > 0 and np.ptp(bands) == 0
 
 
 def test_a_mean_that_is_only_rounding_is_drawn_flat(drawn):
@@ -158,9 +159,12 @@ def test_plot_after_run_keeps_both_pictures(command):
     assert len(list(Path().glob("*.png"))) == 2
 
 
-def test_a_swept_name_mode_can_be_drawn(drawn):
-    problem = fp.Problem("mode - x", 1, (-4, 6), params={"mode": 0})
-    assert drawn(fp.steady_state(problem, sweep={"mode": [0, 1, 2]}))[0].has_data()
+@pytest.mark.parametrize("task", [fp.steady_state, fp.first_passage])
+def test_a_swept_name_mode_can_be_drawn(drawn, task):
+    walls = "absorbing" if task is fp.first_passage else "reflecting"
+    problem = fp.Problem("mode - x", 1, (-2, 3), fp.Point(0), params={"mode": 0}, boundary=walls)
+    line = drawn(task(problem, sweep={"mode": [0, 0.5, 1]}), "--kind moments")[0].lines[0]
+    assert_allclose(line.get_xdata(), [0, 0.5, 1])
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
