@@ -1,6 +1,7 @@
 """Batches on a real Dask cluster, on loopback."""
 
 import os
+import threading
 
 import numpy as np
 import psutil
@@ -49,6 +50,14 @@ def test_the_command_starts_or_joins_workers(tmp_path):
     with cluster.connect(1, None, None) as client:
         joined = run("joined.nc", "--scheduler", client.scheduler.address)
     xarray.testing.assert_identical(joined, alone)
+
+
+def test_a_scheduler_with_no_workers_is_announced(capsys):
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
+    with distributed.LocalCluster(n_workers=0, **loopback) as local, local.get_client() as client:
+        threading.Timer(1, local.scale, [1]).start()
+        assert cluster.remote_backend(client, "numpy")[0] == "numpy"
+    assert "no workers" in capsys.readouterr().err
 
 
 def test_each_gpu_worker_sees_one_device(monkeypatch):

@@ -110,7 +110,7 @@ def test_members_from_a_file(saved, text):
 
 def test_a_parameter_given_in_words_is_not_passed_over(saved):
     members = fp.Members.from_csv(saved("sigma,A\n0.5,soft\n0.75,stiff\n"))
-    with pytest.raises(fp.ProblemError, match="'A' holds words"):
+    with pytest.raises(fp.ProblemError, match="'A' holds 'soft' in row 1"):
         fp.steady_state(SPRING, sweep=members)
 
 
