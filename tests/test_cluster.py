@@ -53,7 +53,7 @@ def test_the_command_starts_or_joins_workers(tmp_path):
 
 
 def test_a_scheduler_with_no_workers_is_announced(capsys):
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with distributed.LocalCluster(n_workers=0, **loopback) as local, local.get_client() as client:
         threading.Timer(1, local.scale, [1]).start()
         assert cluster.remote_backend(client, "numpy")[0] == "numpy"
