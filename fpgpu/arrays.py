@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-# Below `tasks`, an Array may also live on a device.
+# Until a block is stored, an Array may live on a device: see `backends.cuda.resident`.
 Array: TypeAlias = NDArray[Any]
 # What results hold. A field with no axes is a NumPy scalar, which behaves like such an array.
 FloatArray: TypeAlias = NDArray[np.floating[Any]]
@@ -33,3 +33,13 @@ def spaced_evenly(ends: tuple[float, float], cells: int) -> Array:
     edges = np.arange(cells + 1) * ((ends[1] - ends[0]) / cells) + ends[0]
     edges[-1] = ends[1]
     return edges
+
+
+def typed(values: Any) -> Array:
+    """`values` as they are, for the type checker. `np.asarray` would take them off a device."""
+    return values  # type: ignore[no-any-return]
+
+
+def beside(values: Array, other: Array) -> Array:
+    """`values` on the device that `other` is on, so that work on them is done there."""
+    return np.asarray(values, like=other)

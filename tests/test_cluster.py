@@ -11,6 +11,8 @@ import xarray
 import fpgpu as fp
 from fpgpu import cli
 from fpgpu.batch import cluster
+from fpgpu.tasks import TASKS
+from fpgpu.tasks.job import make_job
 
 distributed = pytest.importorskip("distributed")
 
@@ -56,7 +58,10 @@ def test_a_scheduler_with_no_workers_is_announced(capsys):
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with distributed.LocalCluster(n_workers=0, **loopback) as local, local.get_client() as client:
         threading.Timer(1, local.scale, [1]).start()
-        assert cluster.remote_backend(client, "numpy")[0] == "numpy"
+        job = make_job(
+            TASKS["steady_state"], fp.Problem("-x", 1, (-3, 3)), None, {"backend": "numpy"}
+        )
+        assert cluster.remote_backend(client, job)[0] == "numpy"
     assert "no workers" in capsys.readouterr().err
 
 

@@ -10,7 +10,7 @@ import fpgpu as fp
 from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.tasks import TASKS
 from fpgpu.tasks.job import make_job
-from fpgpu.tasks.steady import host_system
+from fpgpu.tasks.steady import operator
 from tests import dense
 
 SQUARE, ROTATING = ((-5, 5), (-5, 5)), ("-x + 2*y", "-y - 2*x")
@@ -122,7 +122,7 @@ def test_metastable_weights(barrier):
     # With a circulating current there is no closed form.
     problem = fp.Problem((f"x - x^3 - 2*x*y^2 + {tilt}", "-(1 + x^2)*y + 0.1*x"), sigma, domain)
     job = make_job(TASKS["steady_state"], problem, None, {"cells": (40, 15)})
-    system = host_system(DiscreteEquation(problem, job.grid, job.sweep.block(0, 1)))
+    system = operator(DiscreteEquation(problem, job.grid, job.sweep.block(0, 1)))
     expected = eliminate_without_subtracting(dense.matrix_of(system))
     assert_allclose(
         (fp.steady_state(problem, cells=(40, 15)).density * job.grid.volumes).ravel(),

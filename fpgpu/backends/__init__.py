@@ -39,20 +39,31 @@ def check_name(name: object) -> str:
 
 
 def select(name: object) -> Backend:
-    """The backend that the user named, or the first that works."""
+    """The backend that the user named, or for "auto" the fastest that works."""
     chosen = check_name(name)
-    return load(_first_that_works() if chosen == "auto" else chosen)
+    return (on_device() or on_cpu()) if chosen == "auto" else load(chosen)
 
 
-@cache  # Probing a device is slow, and a broken one should be reported once.
-def _first_that_works() -> str:
+def on_device() -> Backend | None:
+    """The CUDA backend, if it works."""
     from fpgpu.backends.cuda.device import driver_is_installed
 
     # With no driver there is no device, and importing CuPy would only cost a second.
-    for name in NAMES[not driver_is_installed() : -1]:
-        try:
-            return load(name).name
-        except Unavailable as error:
-            if error.unexpected:
-                warnings.warn(f"fpgpu is not using {name}. {error}", RuntimeWarning, stacklevel=5)
-    return NAMES[-1]
+    return load("cupy") if driver_is_installed() and works("cupy") else None
+
+
+def on_cpu() -> Backend:
+    """Numba, unless it is broken."""
+    return load("numba" if works("numba") else "numpy")
+
+
+@cache  # Probing a device is slow, and a broken one should be reported once.
+def works(name: str) -> bool:
+    """Whether a backend loads. It warns if one does not that the user would count on."""
+    try:
+        load(name)
+    except Unavailable as error:
+        if error.unexpected:
+            warnings.warn(f"fpgpu is not using {name}. {error}", RuntimeWarning, stacklevel=7)
+        return False
+    return True

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,14 +13,17 @@ from fpgpu.cycles.operators import Operators
 from fpgpu.cycles.plane import PlaneSolver
 from fpgpu.cycles.two_level import TwoLevelSolver
 from fpgpu.discretization import equilibrium, moments
+from fpgpu.discretization.coefficients import MOST_SHAPES
 from fpgpu.discretization.grid import Axis, Grid
 from fpgpu.discretization.rates import System
+from fpgpu.discretization.sampler import Sampler
 from fpgpu.errors import BackendError
 from fpgpu.model.options import Cycle
 from fpgpu.stepping import bdf
 from fpgpu.stepping.bdf import Stage, Trajectory
 
 _LONGEST_STAGE = 4096  # Steps. Their formulas then take no memory to speak of.
+_VARYING_COST = 4  # Of a step that assembles and factors, over one that does not
 
 
 @dataclass(frozen=True)
@@ -33,9 +36,17 @@ class Integration:
     slots: int
     cycle: Cycle
     dtype: np.dtype[Any]
+    kept: Array | None = None  # The only slots whose masses are wanted. Of all, the moments are.
 
 
 FusedLoop: TypeAlias = Callable[[Integration, Iterable[Stage]], Trajectory]
+
+
+class Capacity(NamedTuple):
+    """What decides the size of a backend's blocks."""
+
+    block_cells: int  # Members × cells
+    sums_in_loop: bool = False  # Whether the exact loop holds only the masses that are kept
 
 
 class Unavailable(BackendError):
@@ -50,9 +61,10 @@ class Backend:
     """Runs the reference code as it stands. A faster backend overrides what it can do better."""
 
     name = "numpy"
-    block_cells = 2**18  # Members × cells in one block
+    capacity = Capacity(2**18)
     stage_work = 2**25  # Cell updates in one stage
     stack_cells = 2**20  # Values of one coefficient that varies in time, in one stage
+    sampler = Sampler()
 
     def threads(self, wanted: int | None) -> int:
         """How many blocks to run at once, if the user asks for `wanted`."""
@@ -60,12 +72,18 @@ class Backend:
 
     def stage_steps(self, job: Integration, varies: bool, only_forcing: bool) -> int:
         """How many steps one stage may take, if the coefficients vary and if so how."""
-        cells = job.members * job.grid.size
-        work = cells * (job.cycle.iterate.max_cycles if job.cycle.iterate else 1)
-        steps = min(
-            self.stage_work // work, self.stack_cells // cells if varies else _LONGEST_STAGE
-        )
+        steps = self.stage_work // (self.step_work(job) * (_VARYING_COST if varies else 1))
+        if varies:
+            # The fused loops of the exact cycle never expand a forcing.
+            factored = only_forcing and not job.cycle.iterate and self.fused_loop(job)
+            values = job.members * (MOST_SHAPES if factored else job.grid.size)
+            steps = min(steps, self.stack_cells // values)
         return min(max(steps, 1), _LONGEST_STAGE)
+
+    def step_work(self, job: Integration) -> int:
+        """The cell updates that one step may take before the backend can stop."""
+        cycles = job.cycle.iterate.max_cycles if job.cycle.iterate else 1
+        return job.members * job.grid.size * cycles
 
     def operators(self, dtype: np.dtype[Any], grid: Grid) -> Operators:
         """The single operators, which serve whatever has no fused loop."""
@@ -77,8 +95,13 @@ class Backend:
 
     def integrate(self, job: Integration, stages: Iterable[Stage]) -> Trajectory:
         """Take all steps: in a fused loop, or else in the reference loop on single operators."""
-        if loop := self.fused_loop(job):
-            return loop(job, stages)
+        found = (self.fused_loop(job) or self._reference_loop)(job, stages)
+        if job.kept is not None and found.moments is None:
+            found.moments = self.moments(found.masses / job.grid.volumes, job.grid)
+            found.masses = found.masses[:, job.kept]
+        return found
+
+    def _reference_loop(self, job: Integration, stages: Iterable[Stage]) -> Trajectory:
         ops = self.operators(job.dtype, job.grid)
         solver: LinearSolver
         if job.grid.ndim > 1:
@@ -89,16 +112,28 @@ class Backend:
             solver = ExactSolver(ops, job.grid, job.members)
         return bdf.integrate(solver, job.start, stages, job.slots)
 
+    def place(self, values: Array) -> Array:
+        """`values`, where this backend works on them."""
+        return values
+
+    def fetch(self, fields: dict[str, Array]) -> Callable[[], dict[str, Array]]:
+        """Start to bring arrays to the host. The function that is returned waits for them."""
+        return lambda: fields
+
     def zero_flux(self, velocity: Array, diffusion: Array, axis: Axis) -> Array:
         """Steady densities between reflecting walls, where all faces have noise."""
-        return equilibrium.zero_flux(velocity, diffusion, axis)
+        return equilibrium.zero_flux(self.place(velocity), diffusion, axis)
+
+    def constant_flux(self, velocity: Array, diffusion: Array, axis: Axis) -> tuple[Array, Array]:
+        """The same on a ring, with their currents."""
+        return equilibrium.constant_flux(self.place(velocity), self.place(diffusion), axis)
 
     def line_rates(self, system: System, orders: Array) -> Array:
-        """The decay rates with the given ranks, for systems on the host."""
+        """The decay rates with the given ranks."""
         return spectrum.line_rates(system, orders)
 
     def moments(self, density: Array, grid: Grid) -> dict[str, Array]:
-        """The moments of densities on the host."""
+        """The sums over densities that every result reports."""
         return moments.moments(density, grid)
 
     def is_out_of_memory(self, error: Exception) -> bool:

@@ -6,11 +6,13 @@ fields for each. An axis of length 1 broadcasts, and an absent array has no elem
 
 from typing import NamedTuple
 
+import numpy as np
+
 from fpgpu.arrays import Array
 from fpgpu.backends.base import Integration
 from fpgpu.cycles.operators import Operators, build_rates
 from fpgpu.discretization.chang_cooper import exit_rates
-from fpgpu.discretization.coefficients import Coefficients
+from fpgpu.discretization.coefficients import Coefficients, Forcing
 from fpgpu.discretization.grid import Grid
 from fpgpu.model.options import RedBlack
 from fpgpu.stepping.bdf import Trajectory
@@ -27,8 +29,7 @@ class State(NamedTuple):
     before: Array
     totals: Array  # (member, flow), always float64
     gains: Array  # What the last step added to the totals
-    repaired: Array  # (member,), as in `Trajectory`
-    cycles: Array
+    cycles: Array  # (member,), as in `Trajectory`
     failed: Array
 
 
@@ -36,7 +37,7 @@ class Record(NamedTuple):
     """Where the steps with a slot leave their results."""
 
     masses: Array  # (member, slot, cell)
-    totals: Array  # (member, slot, flow)
+    totals: Array  # (flow, member, slot), for NumPy is slow along a short last axis
 
 
 class Faces(NamedTuple):
@@ -72,8 +73,8 @@ class Smoothing(NamedTuple):
     ring: int
 
 
-def begin(ops: Operators, job: Integration) -> tuple[State, Record]:
-    """The state at t = 0, and room for the results."""
+def begin(ops: Operators, job: Integration, kept: int = 0) -> tuple[State, Record]:
+    """The state at t = 0, and room for the results: with masses in all slots, or in `kept`."""
     xp, members, cells = ops.xp, job.members, job.grid.size
     masses = xp.empty((2, members, cells), dtype=job.dtype)
     masses[...] = ops.upload(job.start)
@@ -82,19 +83,23 @@ def begin(ops: Operators, job: Integration) -> tuple[State, Record]:
         before=masses[1],
         totals=xp.zeros((members, FLOWS)),
         gains=xp.zeros((members, FLOWS)),
-        repaired=xp.zeros(members),
         cycles=xp.zeros(members, dtype="int64"),
         failed=xp.zeros(members, dtype="bool"),
     )
-    recorded = xp.empty((members, job.slots, cells), dtype=job.dtype)
-    return state, Record(recorded, xp.empty((members, job.slots, FLOWS)))
+    recorded = xp.empty((members, kept or job.slots, cells), dtype=job.dtype)
+    return state, Record(recorded, xp.empty((FLOWS, members, job.slots)))
 
 
 def trajectory(ops: Operators, state: State, record: Record) -> Trajectory:
-    """What was recorded, on the host."""
-    arrays = (record.masses, record.totals, state.repaired, state.cycles, state.failed)
-    masses, totals, repaired, cycles, failed = map(ops.download, arrays)
-    return Trajectory(masses, totals, repaired, cycles, failed)
+    """What was recorded."""
+    arrays = (record.masses, record.totals, state.cycles, state.failed)
+    masses, totals, cycles, failed = map(ops.resident, arrays)
+    return Trajectory(masses, totals.swapaxes(0, 1).swapaxes(1, 2), cycles, failed)
+
+
+def forcing(ops: Operators, stack: Coefficients) -> Forcing:
+    """The forcing of coefficients that are on the device."""
+    return stack.forcing or Forcing(*[ops.xp.empty((0, 0, 0), dtype=ops.dtype)] * 2)
 
 
 def exchange(ops: Operators, grid: Grid, stack: Coefficients) -> Exchange:
@@ -104,7 +109,9 @@ def exchange(ops: Operators, grid: Grid, stack: Coefficients) -> Exchange:
         absent: Array = ops.xp.empty((0,) * ndim, dtype=ops.dtype)
         return absent if values is None else ops.contiguous(values)
 
-    lower, upper = exit_rates(stack, grid, ops.xp)
+    lower = upper = None
+    if any(wall.leaks for wall in grid.walls):
+        lower, upper = exit_rates(stack.expanded(np.s_[:: grid.size]), grid, ops.xp)
     return Exchange(
         present(lower, 2), present(upper, 2), present(stack.loss, 3), present(stack.source, 3)
     )
@@ -130,3 +137,14 @@ def jumps_on_both_grids(
 def smoothing(settings: RedBlack, grid: Grid) -> Smoothing:
     """The counts of a two-level cycle on a line."""
     return Smoothing(settings.pre, settings.post, settings.max_cycles, int(grid.axes[0].periodic))
+
+
+def named_moments(sums: Array) -> dict[str, Array]:
+    """The fields of `moments.moments`, from the six sums that a kernel gives for each line."""
+    return {
+        "mass": sums[0],
+        "mean": sums[1],
+        "variance": sums[2],
+        "least_density": sums[3].min(axis=1) if sums.ndim > 2 else sums[3],
+        "wall_mass": sums[4:].swapaxes(0, 1).swapaxes(1, -1),
+    }

@@ -10,7 +10,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from fpgpu import backends, checks, limits
+from fpgpu.backends.base import Capacity
 from fpgpu.errors import BackendError, ProblemError
+from fpgpu.run.choice import backend_for_batch
 from fpgpu.run.runner import Runner
 from fpgpu.storage.header import Chunk, Header
 from fpgpu.tasks.job import Job
@@ -92,9 +94,9 @@ def _devices(text: str) -> list[str]:
     return [visible[int(part)] for part in devices] if visible else devices
 
 
-def _probe(name: str) -> tuple[str, int]:
-    backend = backends.select(name)
-    return backend.name, backend.block_cells
+def _probe(packed: bytes) -> tuple[str, Capacity]:
+    backend = backend_for_batch(pickle.loads(packed))
+    return backend.name, backend.capacity
 
 
 def _solve(packed: bytes, start: int, stop: int) -> Chunk:
@@ -117,12 +119,15 @@ def _losses() -> Iterator[None]:
         ) from error
 
 
-def remote_backend(client: Any, name: str) -> tuple[str, int]:
-    """The name and the block size of the backend that the workers pick."""
+def remote_backend(client: Any, job: Job) -> tuple[str, Capacity]:
+    """The backend that the workers pick."""
+    import cloudpickle
+
     with _losses():
         if not client.nthreads():
             print("fpgpu: the scheduler has no workers. Waiting for one...", file=sys.stderr)
-        found: tuple[str, int] = client.submit(_probe, name, pure=False).result()
+        packed = cloudpickle.dumps(job)
+        found: tuple[str, Capacity] = client.submit(_probe, packed, pure=False).result()
         return found
 
 

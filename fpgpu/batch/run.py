@@ -10,15 +10,18 @@ from functools import partial
 from typing import Any
 
 from fpgpu import backends, checks
+from fpgpu.backends.base import Capacity
 from fpgpu.batch import cluster
 from fpgpu.batch.identity import callable_values, identity
 from fpgpu.batch.journal import Journal
 from fpgpu.batch.report import BatchReport, note_extremes
+from fpgpu.discretization.sampler import Sampler
 from fpgpu.errors import ProblemError
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import SweepLike
 from fpgpu.results.flags import WarningLog
 from fpgpu.run import catalogue, runner
+from fpgpu.run.choice import backend_for_batch
 from fpgpu.run.memory import available, check_memory
 from fpgpu.storage import files
 from fpgpu.storage.header import Chunk, Header
@@ -90,17 +93,16 @@ def run_batch(
         job = dataclasses.replace(job, keep="moments")
     budget = None if memory is None else parse_bytes(memory)
     if client is None:
-        backend = backends.select(job.backend)
-        name, block_cells, threads = backend.name, backend.block_cells, backend.threads(job.threads)
+        backend = backend_for_batch(job)
+        name, capacity, threads = backend.name, backend.capacity, backend.threads(job.threads)
     else:
         # Each worker thread takes one chunk, so that the cores are not oversubscribed.
         job = dataclasses.replace(job, threads=1)
-        (name, block_cells), threads = cluster.remote_backend(client, job.backend), 1
-    job = with_chosen_cells(job, Context(backend if client is None else backends.select("auto")))
+        (name, capacity), threads = cluster.remote_backend(client, job), 1
+    job = with_chosen_cells(job, Context(backend if client is None else backends.on_cpu()))
     header = catalogue.header_for(job, name)
-    block = runner.block_size(job, block_cells)
-    size = _chunk_size(job, header, block, threads, budget)
-    _refuse_if_all_are_bad(job, block)
+    size = _chunk_size(job, header, capacity, threads, budget)
+    _refuse_if_all_are_bad(job, runner.block_size(job, capacity))
     report = BatchReport(out, name, job.sweep.size)
 
     with Journal.locked(out, header, partial(callable_values, job)) as journal:
@@ -144,9 +146,12 @@ def parse_bytes(given: object) -> int:
     return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
 
 
-def _chunk_size(job: Job, header: Header, block: int, threads: int, budget: int | None) -> int:
+def _chunk_size(
+    job: Job, header: Header, capacity: Capacity, threads: int, budget: int | None
+) -> int:
     """Whole blocks if the budget allows, for then the chunk size cannot change the numbers."""
-    each = 2 * header.member_bytes(header.variables) + runner.working_bytes(job, 1)
+    block = runner.block_size(job, capacity)
+    each = 2 * header.member_bytes(header.variables) + runner.working_bytes(job, capacity, 1)
     check_memory(each, "Even one member does not fit: ask for fewer times or cells.")
     if budget is not None and budget < each:
         raise ProblemError(
@@ -165,7 +170,7 @@ def _refuse_if_all_are_bad(job: Job, size: int) -> None:
     first_error = None
     for block in runner.blocks(job, size, 0, job.sweep.size):
         try:
-            return runner.check_input(job, block)
+            return runner.check_input(job, block, Sampler())
         except ProblemError as error:
             if 0 < len(error.reasons) < len(block):
                 return None

@@ -34,6 +34,10 @@ class Operators:
         """A device array on the host."""
         return values
 
+    def resident(self, values: Array) -> Array:
+        """A device array that stays there, in a form that NumPy's functions take."""
+        return values
+
     def contiguous(self, values: Array) -> Array:
         """`values` in C order and writable, as a kernel takes them."""
         return np.require(values, None, ["C", "W"])

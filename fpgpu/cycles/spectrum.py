@@ -1,5 +1,6 @@
 """The slowest decay rates on a line or a ring, each accurate relative to its own size."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -12,6 +13,7 @@ from fpgpu.discretization.rates import System
 
 SMALLEST_RATE = 1e-290
 PRECISION = 1e-16  # To which bisection narrows the range of the logarithm
+HALVINGS = math.ceil(-math.log2(PRECISION))
 _SPARE_MODES = 6
 # Arnoldi's error is rounding times the slowest mode's time. Past this ratio, solve densely.
 _WIDEST_RANGE, _LARGEST_DENSE = 1e10, 3000
@@ -56,7 +58,7 @@ def ring_rates(system: System, steady: Array | None, count: int) -> Array:
     from the inverse instead, where they are the largest.
     """
     diagonal = system.diagonal()[0]
-    modes = np.linalg.eigvals(np.diag(diagonal) - _balanced_jumps(system))
+    modes = np.linalg.eigvals(np.diag(diagonal) - _balanced_jumps(system)).astype(complex)
     modes = modes[np.argsort(np.abs(modes))][steady is not None :]
     slow = np.abs(modes) < 1e-9 * diagonal.max()
     if slow.any():

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fpgpu.arrays import Array, along, at
+from fpgpu.arrays import Array, along, at, typed
 from fpgpu.discretization.coefficients import Coefficients
 from fpgpu.discretization.grid import Axis, Grid
 
@@ -44,18 +44,31 @@ def jump_rates(velocity: Array, diffusion: Array, axis: Axis, position: int) -> 
     )
 
 
+def _wall_speeds(
+    coefficients: Coefficients, axis: Axis, index: int, position: int, xp: Any
+) -> tuple[Array, Array]:
+    """The `face_speeds` on the first and the last face of an axis."""
+    velocity, diffusion = (
+        each[index][at(position, np.s_[:: max(each[index].shape[position] - 1, 1)])]
+        for each in (coefficients.velocity, coefficients.diffusion)
+    )
+    spacing = xp.asarray(axis.spacing[:: axis.cells].astype(velocity.dtype))
+    return face_speeds(velocity, diffusion / along(spacing, position), xp)
+
+
 def exit_rates(coefficients: Coefficients, grid: Grid, xp: Any = np) -> list[Array | None]:
     """For each wall, the rate at which the cells along it lose mass to it, or None if never.
 
     The wall's own axis is left out of the shape.
     """
     rates: list[Array | None] = [None] * len(grid.walls)
+    speeds: dict[int, tuple[Array, Array]] = {}
     for index, wall in enumerate(grid.walls):
         if wall.leaks:
             axis, position, end = grid.beside(index)
-            velocity = coefficients.velocity[index // 2][at(position, end)]
-            diffusion = coefficients.diffusion[index // 2][at(position, end)]
-            up, down = face_speeds(velocity, diffusion / float(axis.spacing[end]), xp)
+            if position not in speeds:
+                speeds[position] = _wall_speeds(coefficients, axis, index // 2, position, xp)
+            up, down = (each[at(position, end)] for each in speeds[position])
             arguments = (each[at(position, 0)] for each in coefficients.walls[index])
             speed = wall.exit_speed(*((up, down) if end else (down, up)), *arguments)
             rates[index] = speed * float(1 / axis.widths[end])
@@ -104,4 +117,4 @@ def _same_through_all_sections(flux: Array, traffic: Array, grid: Grid, index: i
     if grid.ndim == 1:
         return np.broadcast_to(true, flux.shape).copy()
     share = np.divide(traffic, through, out=np.zeros(traffic.shape), where=through > 0)
-    return np.asarray((flux - net * share) + true * share)
+    return typed((flux - net * share) + true * share)

@@ -48,6 +48,7 @@ class Coefficients:
     def rates_vary(self) -> bool:
         """Whether each step needs its own operator."""
         parts = (*self.velocity, *self.diffusion, *sum(self.walls, ()), self.loss)
+        parts += (self.forcing.weights,) if self.forcing else ()
         return any(part is not None and len(part) > 1 for part in parts)
 
     def map(self, function: Callable[[Array], Array]) -> "Coefficients":

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from fpgpu.arrays import Array, along, frozen
+from fpgpu.arrays import Array, along, frozen, typed
 from fpgpu.discretization import ends, faces, quadrature
 from fpgpu.discretization.chang_cooper import face_speeds
 from fpgpu.discretization.coefficients import Coefficients
 from fpgpu.discretization.grid import Axis, Grid
 from fpgpu.discretization.panels import Integrands
+from fpgpu.discretization.sampler import Sampler
 from fpgpu.discretization.start import Start, discrete_start
 from fpgpu.discretization.stretching import Stretch
 from fpgpu.errors import ProblemError
@@ -43,6 +44,7 @@ class DiscreteEquation:
     open_lures: bool = False  # Whether walls that mass only tends to are let absorb it
     drift: Coefficient | None = None  # On a line, a part of the problem's drift that stands for it
     rough_faces: bool = True  # Whether to integrate over those faces, or to sample all
+    sampler: Sampler = dataclasses.field(default_factory=Sampler)
 
     @property
     def home(self) -> Grid:
@@ -130,7 +132,7 @@ class DiscreteEquation:
         if masses is None:
             return samples
         self.block.refuse(masses.swapaxes(0, 1) < 0, ProblemError, f"loss is negative. {advice}")
-        return np.asarray(masses / self.grid.volumes)
+        return typed(masses / self.grid.volumes)
 
     def masses(self, term: Coefficient, times: Array = _NO_TIME, keep_mean: bool = True) -> Array:
         """A term's integral over each cell, as (time, member, *cells)."""
@@ -183,7 +185,7 @@ class DiscreteEquation:
         noise = self.sample(face.noise, times, {index: axis.noise_points}, advice)
         drift, noise = drift.swapaxes(position, -1), noise.swapaxes(position, -1)
         diffusion, lines = noise * noise / 2, self._lines(index, times)
-        found = faces.sampled_faces(drift, diffusion, face.slope_share, axis)
+        found = self.sampler.faces(drift, diffusion, face.slope_share, axis)
 
         # A capacity along one axis holds in the plane only if the two motions are independent.
         others = [set(self.problem.axes) - {name} for name in self.problem.axes]
@@ -285,11 +287,12 @@ class DiscreteEquation:
         """
         grid, ndim, scope = self.grid, self.grid.ndim + 2, self.scope(times, points)
         where = {name: scope[name].ravel() for name in self.problem.axes}
-        values = term(scope, ndim)
+        values = self.sampler.evaluate(term, scope, ndim)
 
-        low, high = values.min(), values.max()
+        low, high = float(values.min()), float(values.max())
         if -LARGEST < low <= high < LARGEST and (low >= 0 or advice is None):
             return values
+        values = np.asarray(values)
         for name, axis in zip(where, grid.axes, strict=True):
             scope[name] = scope[name] + _OFF_POLE * axis.widths.min()
         values = np.where(np.isfinite(values), values, term(scope, ndim))

@@ -1,35 +1,33 @@
 """Steady states of a closed line or ring, in log space so that any σ works."""
 
-from typing import Any
-
 import numpy as np
 
-from fpgpu.arrays import Array
+from fpgpu.arrays import Array, typed
 from fpgpu.discretization.grid import Axis
 
-_IN_RANGE = 150  # A product of four exponentials of this is still a float.
+IN_RANGE = 150  # A product of four exponentials of this is still a float.
 
 
-def _density(log_density: Array, widths: Array, xp: Any) -> Array:
+def _density(log_density: Array, widths: Array) -> Array:
     log_density -= log_density.max(axis=1, keepdims=True)
-    density: Array = xp.exp(log_density)
-    density /= (density * widths).sum(axis=1, keepdims=True)
-    return density
+    density = np.exp(log_density)
+    density /= np.vecdot(density, widths)[:, None]
+    return typed(density)
 
 
-def _running_sum(steps: Array, xp: Any) -> Array:
+def _running_sum(steps: Array) -> Array:
     """Zero in the middle cell: summing outward keeps large far values out of the wells."""
     middle = (steps.shape[1] + 1) // 2
-    sums: Array = xp.zeros((steps.shape[0], steps.shape[1] + 1))
-    sums[:, middle + 1 :] = xp.cumsum(steps[:, middle:], axis=1)
-    sums[:, :middle] = -xp.cumsum(steps[:, :middle][:, ::-1], axis=1)[:, ::-1]
+    sums = np.zeros_like(steps, shape=(steps.shape[0], steps.shape[1] + 1))
+    sums[:, middle + 1 :] = np.cumsum(steps[:, middle:], axis=1)
+    sums[:, :middle] = -np.cumsum(steps[:, :middle][:, ::-1], axis=1)[:, ::-1]
     return sums
 
 
-def zero_flux(velocity: Array, diffusion: Array, axis: Axis, xp: Any = np) -> Array:
+def zero_flux(velocity: Array, diffusion: Array, axis: Axis) -> Array:
     """The density between reflecting walls: log u steps by the Péclet number at each face."""
-    peclet = velocity * xp.asarray(axis.spacing) / diffusion
-    return _density(_running_sum(peclet[:, 1:-1], xp), xp.asarray(axis.widths), xp)
+    peclet = velocity * axis.spacing / diffusion
+    return _density(_running_sum(peclet[:, 1:-1]), axis.widths)
 
 
 def zero_flux_with_gaps(velocity: Array, diffusion: Array, axis: Axis) -> tuple[Array, Array]:
@@ -56,15 +54,16 @@ def zero_flux_with_gaps(velocity: Array, diffusion: Array, axis: Axis) -> tuple[
 
     inside = trapped[:, 1:] & trapped[:, :-1] & (diffusion > 0)
     steps = np.divide(velocity * spacing, diffusion, out=np.zeros(inside.shape), where=inside)
-    log_density = np.where(trapped, _running_sum(steps, np), -np.inf)
-    return _density(log_density, axis.widths, np), (trapped & starts).sum(axis=1)
+    log_density = np.where(trapped, _running_sum(steps), -np.inf)
+    return _density(log_density, axis.widths), (trapped & starts).sum(axis=1)
 
 
-def constant_flux(velocity: Array, diffusion: Array, axis: Axis) -> Array:
-    """The density on a ring, where the same current crosses every face.
+def constant_flux(velocity: Array, diffusion: Array, axis: Axis) -> tuple[Array, Array]:
+    """The density on a ring, and the current that crosses every face.
 
     With φ the running sum of Péclet numbers, u_i ∝ exp(φ_i) Σ_j exp(−φ_j)/forward_j over one
-    turn from cell i. All terms are positive, so nothing cancels.
+    turn from cell i. All terms are positive, so nothing cancels. In the same measure the current
+    is 1 − exp(−φ) after a whole turn.
     """
     peclet, conductance = (
         values[:, 1:]
@@ -74,17 +73,21 @@ def constant_flux(velocity: Array, diffusion: Array, axis: Axis) -> Array:
     )
     size = np.maximum(np.abs(peclet), 1e-300)
     faster = conductance * size / -np.expm1(-size)  # The larger of a face's two speeds
-    potential, turn = _running_sum(peclet[:, :-1], np), peclet.sum(axis=1, keepdims=True)
+    potential, turn = _running_sum(peclet[:, :-1]), peclet.sum(axis=1, keepdims=True)
     exponents = -potential - np.minimum(peclet, 0)
-    if size.sum(axis=1).max() < _IN_RANGE and faster.max() < faster.min() * np.exp(_IN_RANGE):
+    if size.sum(axis=1).max() < IN_RANGE and faster.max() < faster.min() * np.exp(IN_RANGE):
         terms = np.exp(exponents) * (faster.min() / faster)
         ahead = np.cumsum(terms[:, ::-1], axis=1)[:, ::-1]
         ahead[:, 1:] += np.cumsum(terms[:, :-1], axis=1) * np.exp(-turn)
-        density: Array = np.exp(potential) * ahead
-        return density / (density @ axis.widths)[:, None]  # type: ignore[no-any-return]
+        density = np.exp(potential) * ahead
+        mass = np.vecdot(density, axis.widths)
+        return density / mass[:, None], -np.expm1(-turn[:, 0]) * faster.min() / mass
     # The same in logarithms, which is five times slower
     terms = exponents - np.log(faster)
     ahead = np.logaddexp.accumulate(terms[:, ::-1], axis=1)[:, ::-1]
     behind = np.logaddexp.accumulate(terms[:, :-1], axis=1) - turn
     ahead[:, 1:] = np.logaddexp(ahead[:, 1:], behind)
-    return _density(potential + ahead, axis.widths, np)
+    levels, turn = potential + ahead, turn[:, 0]
+    peak, density = levels.max(axis=1), _density(levels, axis.widths)
+    current = -np.expm1(-np.abs(turn)) * np.exp(np.maximum(-turn, 0) - peak) * density.max(axis=1)
+    return density, np.where(turn < 0, -current, current)

@@ -44,26 +44,6 @@ class Face(NamedTuple):
     slope_share: float
 
 
-def sampled_faces(
-    drift: Array, diffusion: Array, slope_share: float, axis: Axis
-) -> tuple[Array, Array]:
-    """Velocity and diffusion, from the drift on the faces and D on the nodes, along the last axis.
-
-    With the logarithmic mean (a − b)/log(a/b) of D on a face, Chang–Cooper is exact for a linear
-    D, also one that vanishes at a wall.
-    """
-    if diffusion.shape[-1] == 1:
-        return drift, diffusion
-    below, above = diffusion[..., :-1], diffusion[..., 1:]
-    low, rise = np.minimum(below, above), above - below
-    gap = np.abs(rise)
-    with np.errstate(all="ignore"):
-        logarithm = gap / low
-        mean = np.divide(gap, np.log1p(logarithm, out=logarithm), out=low, where=gap > 0)
-    rise *= slope_share / axis.spacing
-    return drift - rise, mean
-
-
 def from_speeds(top: Array, peclet: Array, spacing: Array | float) -> tuple[Array, Array]:
     """The velocity and diffusion whose larger speed is `top`, at this Péclet number."""
     size = np.maximum(np.abs(peclet), _TINY)
@@ -218,7 +198,7 @@ def _rough_faces(
         if diffusion.max() > _NOISE_JUMP * diffusion.min():
             leaps = np.maximum(below, above) > _NOISE_JUMP * np.minimum(below, above)
         if leaps[..., 1:-1].any():
-            leaps = np.broadcast_to(leaps, (*integrands.shape, axis.cells + 1))
+            leaps = np.broadcast_to(np.asarray(leaps), (*integrands.shape, axis.cells + 1))
             jump = jump | keep(leaps.reshape(-1, axis.cells + 1))
     if axis.periodic:
         points = axis.edges[[0, -1]] + _SEAM_JUMP**2 * axis.length * np.array([1, -1])
@@ -269,7 +249,7 @@ def integrated_faces(
 
     with np.errstate(all="ignore"):
         chain = _between_nodes(*_half_cells(face, integrands, halves, needed, level), some, axis)
-        scale = np.clip(diffusion, _LEAST_NOISE, None) ** face.slope_share
+        scale = np.maximum(np.asarray(diffusion), _LEAST_NOISE) ** face.slope_share
         scale = in_rows(scale, axis.cells + 2)
         if capacities:
             own = axis.widths[cells] / _capacities(chain, some, cells, axis)

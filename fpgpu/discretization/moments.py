@@ -1,13 +1,16 @@
 """The sums over a density that every result reports."""
 
+from functools import lru_cache
+
 import numpy as np
 
-from fpgpu.arrays import Array
+from fpgpu.arrays import Array, typed
 from fpgpu.discretization.grid import Axis, Grid
 
 WALL_STRIP = 0.02  # The share of an axis that counts as next to a wall
 
 
+@lru_cache(maxsize=8)
 def wall_strips(axis: Axis) -> list[Array]:
     """The share of each cell that lies next to the lower wall, and to the upper."""
     return [
@@ -19,9 +22,9 @@ def wall_strips(axis: Axis) -> list[Array]:
 def marginal(density: Array, grid: Grid, index: int) -> Array:
     """The mass in each cell of one axis."""
     if grid.ndim == 1:
-        return np.asarray(density * grid.volumes)
+        return typed(density * grid.volumes)
     across = np.vecdot(density.swapaxes(-1, -1 - index), grid.axes[1 - index].widths)
-    return np.asarray(across * grid.axes[index].widths)
+    return typed(across * grid.axes[index].widths)
 
 
 def moments(density: Array, grid: Grid) -> dict[str, Array]:

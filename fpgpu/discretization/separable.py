@@ -52,8 +52,9 @@ class Separable:
     def coefficients(self, times: Array) -> Coefficients:
         """The equation at each of `times`, with a forcing."""
         scope = self.equation.parameters((1, -1)) | {"t": times[:, None]}
-        weights = np.stack(np.broadcast_arrays(*(each(scope, 2) for each in self.weights)), axis=2)
-        if not np.abs(weights).max() * np.abs(self.shapes).max() < LARGEST:
+        columns = (self.equation.sampler.evaluate(each, scope, 2) for each in self.weights)
+        weights = np.stack(np.broadcast_arrays(*columns), axis=2)
+        if not float(np.abs(weights).max()) * float(np.abs(self.shapes).max()) < LARGEST:
             return self.equation.coefficients(times)  # It says what is wrong, and where.
         found = self.unforced.coefficients(times)
         velocity = found.velocity[0]

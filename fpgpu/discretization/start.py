@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from fpgpu.arrays import Array, along, at, frozen
+from fpgpu.arrays import Array, along, at, frozen, typed
 from fpgpu.discretization.grid import Axis, Grid
 from fpgpu.discretization.resampling import lagrange_weights, neighbourhoods, regroup
 from fpgpu.errors import ProblemError
@@ -72,7 +72,7 @@ def _off_unreachable_walls(
 def _from_values(equation: "DiscreteEquation", keep_mean: bool) -> Array:
     start, grid, home = equation.problem.start, equation.grid, equation.home
     if isinstance(start, Coefficient):
-        return np.asarray(equation.masses(start, keep_mean=keep_mean)[0])
+        return typed(equation.masses(start, keep_mean=keep_mean)[0])
     if not isinstance(start, np.ndarray):
         return np.zeros((1, *grid.shape))
     if start.shape != home.shape:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fpgpu.arrays import Array
+from fpgpu.arrays import Array, beside
 from fpgpu.discretization import chang_cooper
 from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.model.problem import AXES
@@ -21,7 +21,9 @@ def currents(
     grid = equation.grid
     # The start needs no coefficients, so they may be singular at t = 0.
     when = np.maximum(times, _JUST_AFTER_START * (end or times[-1])) if len(times) else np.zeros(1)
-    coefficients = equation.coefficients(when).map(lambda values: values.swapaxes(0, 1))
+    coefficients = equation.coefficients(when).map(
+        lambda values: beside(values, density).swapaxes(0, 1)
+    )
     closed_at_rest = not len(times) and equation.problem.source is None
     density = density if len(times) else density[:, None]
     fluxes = chang_cooper.currents(coefficients, grid, density, closed_at_rest)

@@ -6,8 +6,8 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from fpgpu import backends
 from fpgpu.arrays import FloatArray
+from fpgpu.backends.base import Backend
 from fpgpu.discretization.edges import Cells, Edges
 from fpgpu.model.options import CycleLike
 from fpgpu.model.problem import Problem
@@ -17,12 +17,13 @@ from fpgpu.results.flags import WarningLog
 from fpgpu.results.solution import Solution
 from fpgpu.results.summaries import FirstPassage, Spectrum
 from fpgpu.run import catalogue, runner
+from fpgpu.run.choice import Outgrown, backend_for
 from fpgpu.run.memory import check_memory
 from fpgpu.storage import files
 from fpgpu.storage.header import Chunk, Header
 from fpgpu.tasks import TASKS, task_named
 from fpgpu.tasks.context import Context
-from fpgpu.tasks.job import DEFAULT_TOL, make_job
+from fpgpu.tasks.job import DEFAULT_TOL, Job, make_job
 from fpgpu.tasks.window import with_chosen_cells
 
 
@@ -73,7 +74,7 @@ def solve(
     sweep : dict or Members, optional
         Values of "sigma" or of names in `params`. Each key adds one leading axis.
     backend : {"auto", "cupy", "numba", "numpy"}
-        "auto" honours FPGPU_BACKEND, and otherwise takes the first that works.
+        "auto" honours FPGPU_BACKEND, and otherwise takes what should be quickest for this job.
     cycle : {"auto", "exact", "red-black"} or RedBlack
         "auto" is exact on a line. In the plane it is red-black with a direct fallback.
     dtype : {"float64", "float32"}
@@ -247,24 +248,31 @@ def load(path: str | os.PathLike[str]) -> Solution | FirstPassage | Spectrum:
 
 def _run(task: str, problem: Problem, sweep: SweepLike, **options: Any) -> tuple[Header, Chunk]:
     job = make_job(TASKS[task], problem, sweep, options)
-    engine = backends.select(job.backend)
+    try:
+        header, chunk = _solved(job, backend_for(job, stopgap=True))
+    except Outgrown:
+        header, chunk = _solved(job, backend_for(job, stopgap=False))
+    log = WarningLog(job.sweep)
+    log.add(0, chunk.fields)
+    log.warn(stacklevel=3)
+    return header, chunk
+
+
+def _solved(job: Job, engine: Backend) -> tuple[Header, Chunk]:
     # Currents wait until they are asked for. But a callable might have changed by then.
-    eager = any(term.is_callable for term in problem.terms)
+    eager = any(term.is_callable for term in job.problem.terms)
     header = catalogue.header_for(job, engine.name)
     names = [name for name in header.variables if eager or name not in CURRENTS]
 
-    members, size = job.sweep.size, runner.block_size(job, engine.block_cells)
+    members, size = job.sweep.size, runner.block_size(job, engine.capacity)
     check_memory(
-        members * header.member_bytes(names) + runner.working_bytes(job, min(size, members)),
+        members * header.member_bytes(names)
+        + runner.working_bytes(job, engine.capacity, min(size, members)),
         "Ask for fewer members, times or cells, or write it to disk with fp.run_batch.",
     )
     if (chosen := with_chosen_cells(job, Context(engine))).grid is not job.grid:
         job, header = chosen, catalogue.header_for(chosen, engine.name)
     if members > size and len(job.times):  # Bad input should not wait behind a long run.
         for block in runner.blocks(job, 8 * size, 0, members):
-            runner.check_input(job, block)
-    chunk = runner.Runner(job, engine, header, tolerant=False, eager=eager).run(0, members)
-    log = WarningLog(job.sweep)
-    log.add(0, chunk.fields)
-    log.warn(stacklevel=3)
-    return header, chunk
+            runner.check_input(job, block, engine.sampler)
+    return header, runner.Runner(job, engine, header, tolerant=False, eager=eager).run(0, members)

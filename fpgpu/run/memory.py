@@ -3,11 +3,13 @@
 import contextlib
 import sys
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 
 from fpgpu.errors import ProblemError
 
 OWN_GROUPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_NO_LIMIT = 2**60
 _ALWAYS_FITS = 2**25  # Bytes. Asking would cost a small solve more than it takes.
 # The files that hold a group's limit and its use, and the entry for the cache that it can drop
 _VERSION_2 = ("memory.max", "memory.current", "inactive_file")
@@ -29,21 +31,30 @@ def available() -> int:
 
 
 def _room_in_groups() -> Iterator[int]:
+    for folder, names in _limited_groups(OWN_GROUPS, GROUPS):
+        with contextlib.suppress(OSError, ValueError):
+            limit, used = int((folder / names[0]).read_text()), 0
+            with contextlib.suppress(OSError):
+                used = int((folder / names[1]).read_text())
+                statistics = (folder / "memory.stat").read_text().splitlines()
+                used -= int(dict(map(str.split, statistics)).get(names[2], 0))
+            yield limit - used
+
+
+@cache  # The search takes a millisecond.
+def _limited_groups(own_groups: Path, groups: Path) -> list[tuple[Path, tuple[str, str, str]]]:
     """Containers and SLURM set the limit on our group, or on any above it."""
-    entries = OWN_GROUPS.read_text().splitlines() if OWN_GROUPS.exists() else []
+    entries, found = own_groups.read_text().splitlines() if own_groups.exists() else [], []
     for _, controllers, group in (entry.split(":", 2) for entry in entries):
         if controllers and "memory" not in controllers.split(","):
             continue
-        root, names = (GROUPS / "memory", _VERSION_1) if controllers else (GROUPS, _VERSION_2)
+        root, names = (groups / "memory", _VERSION_1) if controllers else (groups, _VERSION_2)
         own = Path(group.lstrip("/"))
         for folder in (root / each for each in (own, *own.parents)):
             with contextlib.suppress(OSError, ValueError):  # No such group here, or "max"
-                limit, used = int((folder / names[0]).read_text()), 0
-                with contextlib.suppress(OSError):
-                    used = int((folder / names[1]).read_text())
-                    statistics = (folder / "memory.stat").read_text().splitlines()
-                    used -= int(dict(map(str.split, statistics)).get(names[2], 0))
-                yield limit - used
+                if int((folder / names[0]).read_text()) < _NO_LIMIT:
+                    found.append((folder, names))
+    return found
 
 
 def check_memory(needed: int, remedy: str) -> None:

@@ -2,14 +2,16 @@
 
 import math
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.backends.base import Backend
+from fpgpu.backends.base import Backend, Capacity
 from fpgpu.cycles.sparse_direct import Trapped
 from fpgpu.discretization.equation import DiscreteEquation
+from fpgpu.discretization.sampler import Sampler
 from fpgpu.errors import BackendError, ConvergenceError, FpgpuError, ProblemError
 from fpgpu.model.sweep import Block
 from fpgpu.results.currents import CURRENTS, currents
@@ -33,12 +35,14 @@ _LANES, _VERY_LONG = 16, 2**16
 _WORKING_ARRAYS, _ARRAYS_PER_OUTPUT = 40, 6
 _FLOAT32_RANGE = 1e33  # A density's peak must leave room for its tails.
 
+Arrival = tuple[Block, Callable[[], Fields]]  # Members, and what waits for their fields
 
-def block_size(job: Job, block_cells: int) -> int:
+
+def block_size(job: Job, capacity: Capacity) -> int:
     """Members in one block. Threads play no part in it, so they cannot change the numbers."""
     if job.grid.ndim > 1:
         return 1
-    cells, outputs = job.grid.size, len(job.times)
+    block_cells, cells, outputs = capacity.block_cells, job.grid.size, held_outputs(job, capacity)
     factor = min(_OUTPUT_FACTOR / outputs, 1) if outputs else _STATIC_FACTOR
     size = max(min(int(block_cells * factor), _LARGEST_BLOCK) // cells, 1)
     largest = _LARGE_BLOCK // (cells * max(outputs // _FEW_OUTPUTS, 1))
@@ -52,16 +56,23 @@ def block_size(job: Job, block_cells: int) -> int:
     return _LANES if job.cycle.iterate and cells < _VERY_LONG else size
 
 
-def working_bytes(job: Job, members: int) -> int:
+def held_outputs(job: Job, capacity: Capacity) -> int:
+    """The outputs whose densities a block holds at once, with the moments of the rest."""
+    if job.judged is None or not capacity.sums_in_loop:
+        return len(job.times)
+    return len(job.judged) + _ARRAYS_PER_OUTPUT * len(job.times) // job.grid.size
+
+
+def working_bytes(job: Job, capacity: Capacity, members: int) -> int:
     """About the memory that one block needs while it is being solved."""
-    arrays = _WORKING_ARRAYS + _ARRAYS_PER_OUTPUT * max(len(job.times), 1)
+    arrays = _WORKING_ARRAYS + _ARRAYS_PER_OUTPUT * max(held_outputs(job, capacity), 1)
     return 8 * members * job.grid.size * arrays
 
 
-def check_input(job: Job, block: Block) -> None:
+def check_input(job: Job, block: Block, sampler: Sampler) -> None:
     """Raise for bad coefficients or a bad start, as a solve would, but with no work done."""
     with np.errstate(all="ignore"):
-        job.task.check_members(job, DiscreteEquation(job.problem, job.grid, block))
+        job.task.check_members(job, DiscreteEquation(job.problem, job.grid, block, sampler=sampler))
 
 
 def blocks(job: Job, size: int, start: int, stop: int) -> Iterator[Block]:
@@ -81,7 +92,7 @@ class Runner:
     ) -> None:
         self._job, self._backend, self._header = job, backend, header
         self._names, self._tolerant, self._eager = list(header.variables), tolerant, eager
-        self._fits = self._size = block_size(job, backend.block_cells)
+        self._fits = self._size = block_size(job, backend.capacity)
 
     def run(
         self, start: int, stop: int, report: Callable[[float], None] = lambda done: None
@@ -91,11 +102,17 @@ class Runner:
         chunk.currents_wait = not self._eager and any(name in chunk.fields for name in CURRENTS)
         cancel = threading.Event()
 
+        arriving: deque[Arrival] = deque()
+
         def work(first: int) -> None:
             block = self._job.sweep.block(first, min(first + self._size, stop))
             context = Context(self._backend, report, cancel)
             context.reach()
-            self._solve(block, context, chunk)
+            for arrival in self._solve(block, context, chunk):
+                arriving.append(arrival)
+                # On one thread, a block's fields travel while the next block is solved.
+                if threads > 1 or len(arriving) > 1:
+                    _store(*arriving.popleft(), chunk)
             context.reach(len(block))
 
         firsts = range(start, stop, self._size)
@@ -105,9 +122,11 @@ class Runner:
                 work(first)
         else:
             _on_threads(work, firsts, threads, cancel)
+        while arriving:
+            _store(*arriving.popleft(), chunk)
         return chunk
 
-    def _solve(self, block: Block, context: Context, chunk: Chunk) -> None:
+    def _solve(self, block: Block, context: Context, chunk: Chunk) -> Iterator[Arrival]:
         pending = [block]
         while pending:
             part = pending.pop()
@@ -115,7 +134,7 @@ class Runner:
                 pending += [part.take(slice(self._fits, None)), part.take(slice(self._fits))]
                 continue
             try:
-                self._store(part, self._compute(part, context), chunk)
+                yield part, self._backend.fetch(_kept(self._compute(part, context), chunk))
                 continue
             except (ProblemError, ConvergenceError) as error:
                 if not self._tolerant:
@@ -134,7 +153,7 @@ class Runner:
 
     def _compute(self, block: Block, context: Context) -> dict[str, Array]:
         job = self._job
-        equation = DiscreteEquation(job.problem, job.grid, block)
+        equation = DiscreteEquation(job.problem, job.grid, block, sampler=self._backend.sampler)
         # Overflow on the way is harmless or ends in a check, so NumPy need not remark on it.
         with np.errstate(all="ignore"):
             try:
@@ -150,13 +169,6 @@ class Runner:
                 _refuse_out_of_range(block, found["density"])
         return found
 
-    def _store(self, block: Block, found: dict[str, Array], chunk: Chunk) -> None:
-        rows = block.index - chunk.start
-        contiguous = rows[-1] - rows[0] == len(rows) - 1
-        for name, values in chunk.fields.items():
-            if name != "status" and (name in found or name not in CURRENTS):
-                values[slice(rows[0], rows[-1] + 1) if contiguous else rows] = found[name]
-
     def _without_failures(self, block: Block, error: FpgpuError, chunk: Chunk) -> Block:
         reasons = error.reasons or dict.fromkeys(block.index.tolist(), str(error))
         status = Status.BAD_INPUT if isinstance(error, ProblemError) else Status.NOT_CONVERGED
@@ -164,10 +176,26 @@ class Runner:
         return block.take(~np.isin(block.index, list(reasons)))
 
 
+def _kept(found: Fields, chunk: Chunk) -> Fields:
+    """The fields that the chunk holds, in its types. Currents may wait until they are asked for."""
+    return {
+        name: found[name].astype(values.dtype, copy=False)
+        for name, values in chunk.fields.items()
+        if name != "status" and (name in found or name not in CURRENTS)
+    }
+
+
+def _store(block: Block, wait: Callable[[], Fields], chunk: Chunk) -> None:
+    rows = block.index - chunk.start
+    contiguous = rows[-1] - rows[0] == len(rows) - 1
+    for name, values in wait().items():
+        chunk.fields[name][slice(rows[0], rows[-1] + 1) if contiguous else rows] = values
+
+
 def _all_currents(job: Job, equation: DiscreteEquation, found: Fields) -> Fields:
     """Refined members bring their currents. The others' follow from their density."""
     members = len(equation.block)
-    refined = np.broadcast_to(found["refinement"] > 0, members)
+    refined = np.broadcast_to(np.asarray(found["refinement"] > 0), members)
     if refined.all():
         return {}
     density = np.broadcast_to(found["density"], (members, *found["density"].shape[1:]))

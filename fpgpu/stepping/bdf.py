@@ -70,20 +70,20 @@ class Stage:
 
 @dataclass
 class Trajectory:
-    """What a time loop records, on the host. Every array starts with the member axis."""
+    """What a time loop records. Every array starts with the member axis."""
 
     masses: Array  # (member, slot, *cells)
     totals: Array  # (member, slot, flow): mass absorbed by each wall, lost and added so far
-    repaired: Array  # The most mass that one repair of the history moved
     cycles: Array
     failed: Array
     direct: bool = False
+    moments: dict[str, Array] | None = None  # Of every slot, if `masses` holds only some
 
 
 def history(
     ops: Operators, now: Array, before: Array, beta: float, repair: Array
-) -> tuple[Array, Array, Array]:
-    """The history term, the β that it used, and the mass that its repair moved.
+) -> tuple[Array, Array]:
+    """The history term, and the β that it used.
 
     A step stays non-negative if its history does. So the negative part is cut, and the rest
     scaled to the same mass. If even the mass is negative, the step takes β = 0.
@@ -94,16 +94,15 @@ def history(
     term += now
     used = xp.full(repair.shape, beta)
     if not ops.may_be_negative(term):
-        return term, used, 0 * used
+        return term, used
     wanted = total(term)
     xp.maximum(term, xp.where(repair, 0.0, -np.inf).astype(ops.dtype), out=term)
     kept = total(term)
     cut, collapsed = kept > wanted, repair & (wanted < 0)
     term *= xp.where(cut, wanted / xp.where(cut, kept, 1), 1)
-    moved = kept - wanted
     if ops.may_be_negative(wanted):
-        term, moved = xp.where(collapsed, now, term), xp.where(collapsed, total(now), moved)
-    return term, used * ~collapsed, moved
+        term = xp.where(collapsed, now, term)
+    return term, used * ~collapsed
 
 
 def integrate(
@@ -115,7 +114,6 @@ def integrate(
     masses = xp.empty((members, slots, *grid.shape), dtype=ops.dtype)
     recorded = xp.empty((members, slots, grid.flows))
     totals, gains = xp.zeros((members, grid.flows)), xp.zeros((members, grid.flows))
-    repaired = xp.zeros(solver.failed.shape)
     factored = None
 
     for stage in stages:
@@ -133,9 +131,8 @@ def integrate(
                 factored = shift
 
             if beta:
-                rhs, used, moved = history(ops, now, before, beta, step < repair_until)
+                rhs, used = history(ops, now, before, beta, step < repair_until)
                 rhs *= shift
-                repaired = xp.maximum(repaired, moved)
                 gains *= used.reshape(members, 1)
             else:
                 rhs = now * shift
@@ -152,12 +149,8 @@ def integrate(
             if (slot := int(steps.slot[step])) >= 0:
                 masses[:, slot], recorded[:, slot] = now, totals
 
-    repaired, cycles, failed = (
-        ops.download(each).ravel() for each in (repaired, solver.cycles, solver.failed)
-    )
-    return Trajectory(
-        ops.download(masses), ops.download(recorded), repaired, cycles, failed, solver.direct
-    )
+    cycles, failed = (ops.resident(each).ravel() for each in (solver.cycles, solver.failed))
+    return Trajectory(ops.resident(masses), ops.resident(recorded), cycles, failed, solver.direct)
 
 
 def _add_flows(

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from fpgpu import limits
-from fpgpu.arrays import Array
+from fpgpu.arrays import Array, beside, typed
 from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.discretization.grid import ADDED
 from fpgpu.errors import ConvergenceError
@@ -77,7 +77,9 @@ def _checkpoints(equation: DiscreteEquation, times: Array) -> Array:
     if grid.ndim == 1 and not grid.axes[0].periodic:
         return np.empty(0)
     velocities = equation.coefficients(times[-1] * np.array(_DRIFT_PROBES)).velocity
-    pace = max(np.abs(v).max() / axis.length for v, axis in zip(velocities, grid.axes, strict=True))
+    pace = max(
+        float(np.abs(v).max()) / axis.length for v, axis in zip(velocities, grid.axes, strict=True)
+    )
     count = math.floor(math.log(max(pace * times[-1], 1), 4))
     return np.setdiff1d(times[-1] / 4.0 ** np.arange(1, count + 1), times)
 
@@ -133,7 +135,7 @@ def flow_floors(totals: Array, mass: Array, accuracy: float) -> Array:
     """
     largest = np.abs(totals).max(axis=1, keepdims=True)
     share = min(_TRICKLE / accuracy, _LARGEST_SHARE)
-    return np.asarray(np.maximum(share * largest, _RAREST / accuracy * mass[:, None, None]))
+    return typed(np.maximum(share * largest, _RAREST / accuracy * mass[:, None, None]))
 
 
 def _distances(a: Trajectory, b: Trajectory, accuracy: float | None) -> Array:
@@ -154,7 +156,14 @@ def _distances(a: Trajectory, b: Trajectory, accuracy: float | None) -> Array:
     )
 
 
-def _rows(trajectory: Trajectory, rows: Array) -> Trajectory:
+def _index(rows: Array, values: Array) -> Array | slice:
+    """Rising rows as the quickest index into arrays that are beside `values`."""
+    if rows[-1] - rows[0] == len(rows) - 1:
+        return slice(int(rows[0]), int(rows[-1]) + 1)
+    return beside(rows, values)
+
+
+def _rows(trajectory: Trajectory, rows: Array | slice) -> Trajectory:
     return dataclasses.replace(
         trajectory, masses=trajectory.masses[rows], totals=trajectory.totals[rows]
     )
@@ -189,10 +198,11 @@ def integrate_to_tolerance(
         masses=earlier.masses[:, :outputs].copy(),
         totals=earlier.totals[:, :outputs].copy(),
     )
-    found = Controlled(result, np.zeros(members, int), np.zeros(members), np.zeros(members), [])
+    zeros = np.zeros_like(earlier.totals, shape=members)
+    found = Controlled(result, np.zeros(members, int), zeros.copy(), zeros.copy(), [])
     pending = np.arange(members)
     refinement = np.ones(len(base.ends), np.int64)
-    horizon, last_distance, stalls = times[-1], np.zeros((members, slots)), np.zeros(members)
+    horizon, last_distance, stalls = times[-1], zeros[:, None], zeros
     while True:
         # Outputs past the horizon have settled. Their steps shrink only as far as needed to
         # keep the plan graded, which is why a long run costs little more than a short one.
@@ -218,25 +228,25 @@ def integrate_to_tolerance(
         unsettled = (error > _SAFETY * tol) & (2 * plan.steps <= most_steps)
         done = np.asarray(~unsettled.any(axis=1))
 
-        rows = pending[done]
-        result.masses[rows] = latest.masses[done, :outputs]
-        result.totals[rows] = latest.totals[done, :outputs]
-        result.cycles[rows], result.direct = latest.cycles[done], latest.direct
-        found.steps[rows], found.mass_error[rows] = plan.steps, mass_error[done]
-        left = np.maximum(whole, of_left) / (shrinkage - 1)
-        found.time_error[rows] = left[done, :outputs].max(axis=1)
-        found.plans.extend([(rows, plan)] if len(rows) else [])
+        if len(rows := pending[done]):
+            to, own = _index(rows, zeros), _index(np.flatnonzero(done), zeros)
+            result.masses[to] = latest.masses[own, :outputs]
+            result.totals[to] = latest.totals[own, :outputs]
+            result.cycles[to], result.direct = latest.cycles[own], latest.direct
+            found.steps[rows], found.mass_error[to] = plan.steps, mass_error[own]
+            left = np.maximum(whole, of_left) / (shrinkage - 1)
+            found.time_error[to] = left[own, :outputs].max(axis=1)
+            found.plans.append((rows, plan))
         report(members - int((~done).sum()))
         if done.all():
-            result.repaired[:] = 0  # Whatever the repair did is part of the measured error.
             return found
 
         worst, worst_before = distance.max(axis=1), last_distance.max(axis=1)
         stalls = (
             stalls
             + ((worst < _NEARLY_AGREE) & (worst > _NO_CLOSER * worst_before) & (worst_before > 0))
-        )[~done]
-        horizon = recorded_at[unsettled.any(axis=0)].max()
-        pending, earlier, last_distance = pending[~done], _rows(latest, ~done), distance[~done]
+        )[going := _index(np.flatnonzero(~done), zeros)]
+        horizon = recorded_at[np.asarray(unsettled.any(axis=0))].max()
+        pending, earlier, last_distance = pending[~done], _rows(latest, going), distance[going]
         if done.any():
             equation = equation.take(~done)

@@ -50,6 +50,10 @@ class Plan:
         """The same spans with other numbers of steps."""
         return Plan(self.ends, counts.astype(np.int64), self.slots, self.restarts)
 
+    def part(self, spans: slice) -> "Plan":
+        """Some of the spans. The first of them then starts at t = 0."""
+        return Plan(self.ends[spans], self.counts[spans], self.slots[spans], self.restarts[spans])
+
     def step_ends(self) -> Array:
         """The time after each step."""
         return np.cumsum(np.repeat(self.lengths / self.counts, self.counts))
@@ -107,7 +111,9 @@ def stages(
     beyond = np.cumsum(plan.counts)
 
     masses, cell_axes = equation.start.masses, equation.grid.cell_axes
-    sharp = masses.max(axis=cell_axes) > _SHARP**equation.grid.ndim * equation.start.mass
+    sharp = np.asarray(
+        masses.max(axis=cell_axes) > _SHARP**equation.grid.ndim * equation.start.mass
+    )
     grace = _GRACE if sharp.any() and plan.counts[0] >= 2 * _GRACE else 0
     firsts = sorted({*range(0, grace, longest), *range(grace, plan.steps, longest)})
 
@@ -123,7 +129,7 @@ def stages(
 
         repair_until = np.where(signed | (not repair) | (sharp & (first < grace)), 0, len(index))
         if coefficients.source is not None:
-            negative = coefficients.source.min(axis=equation.grid.cell_axes) < 0
+            negative = np.asarray(coefficients.source.min(axis=equation.grid.cell_axes) < 0)
             turns = np.where(negative.any(axis=0), negative.argmax(axis=0), len(index))
             repair_until = np.minimum(repair_until, turns)
             signed = signed | negative.any(axis=0)

@@ -12,7 +12,7 @@ from fpgpu.errors import ProblemError
 from fpgpu.model.problem import Problem
 from fpgpu.results.base import Result
 from fpgpu.storage.header import Variable
-from fpgpu.tasks import refinement
+from fpgpu.tasks import checking, refinement
 from fpgpu.tasks.context import Context
 from fpgpu.tasks.job import Fields, Job
 
@@ -20,7 +20,7 @@ from fpgpu.tasks.job import Fields, Job
 class Task(ABC):
     """A question about a problem: its options, checks, fields and solve.
 
-    The methods after `solve` tell `refinement` how to measure the error, and `window` how far an
+    The methods after `solve` tell `levels` how to measure the error, and `window` how far an
     infinite domain matters.
     """
 
@@ -54,11 +54,18 @@ class Task(ABC):
 
     def answer(self, job: Job, context: Context, equation: DiscreteEquation) -> Fields:
         """The fields of one block of members, with their error measured and made small."""
-        return refinement.measured(job, context, equation)
+        if not job.estimate_error:
+            return checking.as_solved(self.solve(job, context, equation))
+        measured = checking.checked if job.accuracy is None else refinement.refined
+        return measured(job, context, equation)
 
     @abstractmethod
     def solve(self, job: Job, context: Context, equation: DiscreteEquation) -> Fields:
         """The fields on the equation's own grid. More than `variables` may be returned."""
+
+    def judged(self, job: Job, fields: Fields) -> tuple[Job, Fields]:
+        """The part of a solve on a fixed grid whose error is measured, and the job for it."""
+        return job, fields
 
     @abstractmethod
     def distances(self, job: Job, fine: Fields, coarse: Fields) -> list[Array]:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fpgpu.arrays import Array, along, at
+from fpgpu.arrays import Array, along, at, beside, typed
 from fpgpu.discretization.coefficients import Coefficients
 from fpgpu.discretization.grid import Grid
 from fpgpu.discretization.resampling import interpolate, regroup
@@ -28,18 +28,18 @@ def relative(fine: Array, coarse: Array, floor: Array | float = 0.0) -> Array:
 def l1_norm(density: Array, grid: Grid) -> Array:
     """∫ |density| over the last axes."""
     flat = np.abs(density).reshape(*density.shape[: -grid.ndim], -1)
-    return np.asarray(np.vecdot(flat, grid.volumes.ravel()))
+    return typed(np.vecdot(flat, grid.volumes.ravel()))
 
 
-def coarse_difference(fine: Array, coarse: Array, grid: Grid, coarser: Grid) -> Array:
-    """The difference of two densities, on the coarser grid.
+def on_coarser(fine: Array, grid: Grid, coarser: Grid) -> Array:
+    """A density as it is compared with that on a coarser grid.
 
     Values are compared at the coarse centres, which are fine centres too. On graded cells a density
     may be infinite at a wall, and masses are compared instead.
     """
     if any(axis.stretch and any(axis.stretch.graded) for axis in grid.axes):
-        return np.asarray(regroup(fine * grid.volumes, grid, coarser) / coarser.volumes - coarse)
-    return np.asarray(interpolate(fine, grid, coarser, points=4) - coarse)
+        return typed(regroup(fine * grid.volumes, grid, coarser) / coarser.volumes)
+    return interpolate(fine, grid, coarser, points=4)
 
 
 def beside_walls(difference: Array, grid: Grid, walls: list[int]) -> Array:
@@ -64,9 +64,7 @@ def moment_errors(fine: Fields, coarse: Fields) -> Array:
     # A density in one cell has no spread on any grid, and its L1 distance shows that.
     errors = np.where((spread > 0) & np.isfinite(spread), shift / spread, 0)
     errors = errors.max(axis=-1) if errors.ndim > weight.ndim else errors
-    return np.asarray(
-        np.fmax(errors * weight, np.abs(fine["mass"] - coarse["mass"]) / fine["size"])
-    )
+    return typed(np.fmax(errors * weight, np.abs(fine["mass"] - coarse["mass"]) / fine["size"]))
 
 
 def added_diffusion(advection: Array, diffusion: Array) -> Array:
@@ -91,13 +89,15 @@ def peclet_gain(coefficients: Coefficients, grid: Grid, density: Array) -> Array
         if values.shape[position] > 1:
             values = (values[at(position, slice(1, None))] + values[at(position, slice(-1))]) / 2
         if math.prod(values.shape[2:]) == 1:
-            return np.asarray(masses.sum(axis=2) * values.reshape(values.shape[:2]).T)
+            return typed(masses.sum(axis=2) * values.reshape(values.shape[:2]).T)
         values = np.broadcast_to(values, (*values.shape[:2], *grid.shape)).swapaxes(0, 1)
-        return np.asarray(np.vecdot(masses, values.reshape(*values.shape[:2], -1)))
+        return typed(np.vecdot(masses, values.reshape(*values.shape[:2], -1)))
 
     added = [np.zeros(1), np.zeros(1)]
     for index, (axis, position) in enumerate(zip(grid.axes, grid.cell_axes, strict=True)):
-        advection = np.abs(coefficients.velocity[index]) * along(axis.spacing, position)
+        advection = np.abs(beside(coefficients.velocity[index], density)) * along(
+            axis.spacing, position
+        )
         advection, diffusion = (
             mean(advection, position),
             mean(coefficients.diffusion[index], position),
@@ -107,7 +107,7 @@ def peclet_gain(coefficients: Coefficients, grid: Grid, density: Array) -> Array
             for a, k in zip(added, (1, 3), strict=True)
         ]
     gain = np.nan_to_num(added[0] / added[1], nan=SECOND_ORDER)
-    return np.asarray(np.clip(gain, FIRST_ORDER, SECOND_ORDER).min(axis=1))
+    return typed(np.clip(gain, FIRST_ORDER, SECOND_ORDER).min(axis=1))
 
 
 def tail_floor(density: Array, other: Array, gain: float) -> Array:
@@ -120,4 +120,4 @@ def tail_floor(density: Array, other: Array, gain: float) -> Array:
     ratio, allowed = other.reshape(*other.shape[:2], -1) / ours, (1 + _TAIL_ERROR) ** (gain - 1)
     off = (ratio > allowed) | (ratio < 1 / allowed)
     off &= ours < _TAIL * ours.max(axis=2, keepdims=True)
-    return np.asarray((ours * off).max(axis=2))
+    return typed((ours * off).max(axis=2))

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from fpgpu.arrays import Array, along
+from fpgpu.arrays import Array, along, typed
 from fpgpu.backends.base import Integration
 from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.discretization.grid import ADDED, LOST
@@ -46,8 +46,8 @@ def integrate(
     grid, members = equation.grid, len(equation.block)
     start, absorbed_at_once, _ = equation.start
     job = job if _fits_float32(job, equation, plan) else dataclasses.replace(job, dtype=_DOUBLE)
-    integration = Integration(grid, start, members, slots, job.cycle, job.dtype)
-    signed = np.zeros(members, bool) | (start.min(axis=grid.cell_axes) < 0)
+    integration = Integration(grid, start, members, slots, job.cycle, job.dtype, job.judged)
+    signed = np.zeros(members, bool) | np.asarray(start.min(axis=grid.cell_axes) < 0)
     longest = partial(context.backend.stage_steps, integration)
 
     def watched() -> Iterator[Stage]:
@@ -61,8 +61,10 @@ def integrate(
             done, signed = done + len(stage), stage.signed
 
     trajectory = context.backend.integrate(integration, watched())
-    refuse_failed(equation.block, trajectory.failed)
-    trajectory.totals += absorbed_at_once[:, None]
+    if job.cycle.iterate:
+        refuse_failed(equation.block, trajectory.failed)
+    if absorbed_at_once.any():
+        trajectory.totals += absorbed_at_once[:, None]
     return trajectory, _balance(job, equation, trajectory, signed, plan.steps)
 
 
@@ -73,7 +75,7 @@ def _fits_float32(job: Job, equation: DiscreteEquation, plan: Plan) -> bool:
     found = equation.coefficients(plan.ends[[0, -1]])
     arrays = [*found.velocity, *found.diffusion, found.loss, found.source, equation.start.masses]
     arrays += [plan.lengths / plan.counts, *(axis.spacing for axis in equation.grid.axes)]
-    sizes = np.array([np.abs(each).max() for each in arrays if each is not None])
+    sizes = np.array([float(np.abs(each).max()) for each in arrays if each is not None])
     return bool(((sizes == 0) | (np.abs(np.log10(sizes)) < _FLOAT32_DECADES)).all())
 
 
@@ -85,9 +87,13 @@ def _balance(
     The equation is linear, so once at each output does what once in each step would.
     """
     masses, totals, cell_axes = trajectory.masses, trajectory.totals, equation.grid.cell_axes
-    gone = totals[..., :ADDED]
-    found = masses.sum(axis=cell_axes, dtype=np.float64) + gone.sum(axis=2)
-    wanted = equation.start.mass[:, None] + totals[..., ADDED]
+    gone, sums, problem = totals[..., :ADDED], trajectory.moments, equation.problem
+    found = sums["mass"] if sums else masses.sum(axis=cell_axes, dtype=np.float64)
+    if leaks := problem.has_exit or problem.loss_term is not None:
+        found = found + gone.sum(axis=2)
+    wanted = equation.start.mass[:, None]
+    if problem.source_term is not None:
+        wanted = wanted + totals[..., ADDED]
     size = np.abs(wanted)
     if signed.any():
         size = size + np.abs(masses).sum(axis=cell_axes) + np.abs(totals).sum(axis=2)
@@ -109,10 +115,17 @@ def _balance(
         clip_tails(masses, signed)
         np.maximum(gone, np.where(signed, -np.inf, 0)[:, None, None], out=gone)
         found = masses.sum(axis=cell_axes, dtype=np.float64) + gone.sum(axis=2)
-    scale = np.where(signed[:, None] | (found <= 0), 1, wanted / found)
+    scale = np.where(found <= 0, 1, wanted / found)
+    if signed.any():
+        scale[signed] = 1
+    if leaks:
+        gone *= scale[..., None]
+    if sums:
+        sums["mass"] *= scale
+        sums["wall_mass"] *= scale[..., None]
+        scale = scale[:, job.judged]
     masses *= scale.reshape(*scale.shape, *[1] * len(cell_axes))
-    gone *= scale[..., None]
-    return np.asarray(error)
+    return typed(error)
 
 
 def clip_tails(masses: Array, signed: Array) -> None:
@@ -211,8 +224,10 @@ DENSITY_NUMBERS = (
 )
 
 
-def density_fields(context: Context, equation: DiscreteEquation, density: Array) -> Fields:
+def density_fields(
+    context: Context, equation: DiscreteEquation, density: Array, moments: Fields | None = None
+) -> Fields:
     """A density with its moments, and the `size` that its errors are measured against."""
-    fields = context.backend.moments(density, equation.grid)
+    fields = moments or context.backend.moments(density, equation.grid)
     size = fields["mass"] if equation.problem.source is None else l1_norm(density, equation.grid)
     return fields | {"density": density, "size": np.maximum(size, 1e-300)}

@@ -1,14 +1,16 @@
 """A job: a task with its problem and all its options, checked."""
 
 import dataclasses
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from fpgpu import backends, checks, limits
-from fpgpu.arrays import Array
+from fpgpu.arrays import Array, beside
 from fpgpu.discretization.edges import edges_for
 from fpgpu.discretization.grid import Axis, Grid
 from fpgpu.errors import ProblemError
@@ -36,6 +38,8 @@ _CHECKING_TOL, _PILOT_TOL = 4e-4, 1e-2
 # Where the solver chooses the grid, a cycle in the plane goes on until its residual is this share
 # of the accuracy in a step, and this small at rest, where nothing else would mend its tails.
 _CYCLE_SHARE, _CYCLE_TOL_AT_REST = 1e-3, 1e-12
+# Of more outputs than these, those that are judged lie this factor apart in steps.
+_MANY_OUTPUTS, _JUDGED_GROWTH = 48, 1.4
 KEEPS = ("all", "density", "moments")
 # Below these, rounding outweighs the difference between two runs.
 _LEAST_TOL = {"float64": 1e-10, "float32": 1e-5}
@@ -46,7 +50,20 @@ Fields: TypeAlias = dict[str, Array]
 
 def take(fields: Fields, rows: Array) -> Fields:
     """The fields of some members."""
-    return {name: values[rows] if len(values) > 1 else values for name, values in fields.items()}
+    placed = _by_place(rows)
+    return {name: each[placed(each)] if len(each) > 1 else each for name, each in fields.items()}
+
+
+def _by_place(rows: Array) -> Callable[[Array], Array]:
+    """A function that gives `rows` beside an array. They go to a device only once."""
+    known: dict[type, Array] = {}
+
+    def placed(values: Array) -> Array:
+        if type(values) not in known:
+            known[type(values)] = beside(rows, values)
+        return known[type(values)]
+
+    return placed
 
 
 def merged(parts: list[tuple[Array, Fields]], members: int) -> Fields:
@@ -55,11 +72,14 @@ def merged(parts: list[tuple[Array, Fields]], members: int) -> Fields:
         return parts[0][1]
     found: Fields = {}
     for rows, fields in parts:
+        placed = _by_place(rows)
         for name, values in fields.items():
             if name not in found:
-                kind = np.result_type(*(each[name] for _, each in parts if name in each))
-                found[name] = np.zeros((members, *values.shape[1:]), kind)
-            found[name][rows] = values
+                given = [each[name] for _, each in parts if name in each]
+                kind = np.result_type(*(each.dtype for each in given))
+                like = min(given, key=lambda each: isinstance(each, np.ndarray))  # A device's
+                found[name] = np.zeros_like(like, kind, "C", shape=(members, *values.shape[1:]))
+            found[name][placed(found[name])] = values
     return found
 
 
@@ -87,6 +107,7 @@ class Job:
     given_edges: bool
     chooses_cells: bool
     plan: Plan | None = None  # The steps on the first level, where they are refined with the cells
+    counts: Array | None = None  # The steps to each output, where `dt` alone does not give them
     most_steps: float = np.inf  # Automatic steps stop short of `tol` here
     memo: dict[Any, Any] = dataclasses.field(default_factory=dict)  # What all blocks share
 
@@ -104,6 +125,39 @@ class Job:
     def measures_tails(self) -> bool:
         """At rest the flux is nearly exact in the tails, and without a density nobody sees them."""
         return self.estimate_error and len(self.times) > 0 and self.keep != "moments"
+
+    @cached_property
+    def fixed_plan(self) -> Plan | None:
+        """The steps on the first level, unless they are automatic."""
+        if self.plan or self.dt is None:
+            return self.plan
+        plan = Plan.fixed(self.times, min(self.dt, self.max_dt or np.inf))
+        return plan if self.counts is None else plan.with_counts(self.counts)
+
+    @cached_property
+    def judged(self) -> Array | None:
+        """The outputs at which the error is measured, where that is not all of them.
+
+        With constant coefficients the error changes smoothly, on the scale of the time that has
+        passed. So a long series of moments needs densities at only a few of its outputs.
+        """
+        problem = self.problem
+        if (
+            len(self.times) <= _MANY_OUTPUTS
+            or (self.keep, self.accuracy, self.cycle.iterate) != ("moments", None, None)
+            or problem.varies_in_time
+            or problem.source is not None
+            or self.fixed_plan is None
+        ):
+            return None
+        taken = np.cumsum(self.fixed_plan.counts)
+        picks = [0, 1, 2]
+        while True:
+            # Steps in threes, and six at least, can be thinned for the coarse level.
+            gap = 3 * max(2, math.ceil((_JUDGED_GROWTH - 1) * taken[picks[-1]] / 3))
+            if taken[picks[-1]] + gap > taken[-1] - 6:
+                return np.unique([*picks, len(taken) - 1])
+            picks.append(int(np.searchsorted(taken, taken[picks[-1]] + gap)))
 
     def for_refining(self) -> "Job":
         """The job on a finer grid. Its cycle cannot fail, and float32 would waste the cells."""

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fpgpu import limits
 from fpgpu.arrays import Array
 from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.discretization.grid import Grid
@@ -33,6 +34,8 @@ LEAST_GAIN = 1.25
 _ROUGH_GAIN, _SINGULAR_GAIN = 5.0, 2.5
 # A density is extrapolated in its logarithm, except where two levels differ by this factor.
 _FAR_APART = 7.0
+# Values of the density, over members and outputs, that are refined at once, or a block's worth
+_VALUES_AT_ONCE = 2**17
 _FACE_AXES = {"current": 0, "current_x": 0, "current_y": 1}
 
 
@@ -53,20 +56,21 @@ class Level:
     coarser: list[Fields]  # The table of the level before, or the coarse level's own fields
 
     @classmethod
-    def first(cls, job: Job, context: Context, equation: DiscreteEquation) -> "Level":
-        """Solve on the equation's grid, and compare with the paper's coarse level."""
+    def first(
+        cls, job: Job, context: Context, equation: DiscreteEquation, fields: Fields
+    ) -> "Level":
+        """Compare the fields on the equation's grid with those of the paper's coarse level."""
         task, below = job.task, equation.coarsened()
-        fields = task.solve(job, context, equation)
         coarse = task.solve(job.for_checking(), context.silent(), below)
-        gaps, near_walls = _gaps(job, equation, fields, below.grid, coarse)
-        fields |= _tails(job, equation.grid, fields, below.grid, coarse)
+        gaps, near_walls = _compare(job, equation, fields, below.grid, coarse)
         gain = np.reshape(task.expected_gain(job, below, coarse), (-1, 1)) + 0 * gaps
         if equation.integrated:
             gain = np.minimum(gain, _ROUGH_GAIN)
         if equation.singular_walls:
             gain[:, "density" in fields :] = FIRST_ORDER if "density" in fields else _SINGULAR_GAIN
         errors = gaps / (gain - 1)
-        errors[:, 0] += near_walls
+        if near_walls is not None:
+            errors[:, 0] += near_walls
         errors = _with_other_errors(job, equation, fields, gaps, errors)
         return cls(job, equation, fields, [gaps], [errors], [coarse])
 
@@ -74,9 +78,8 @@ class Level:
         """Solve on the next finer grid."""
         job, equation = self.job, self.equation.refined()
         fields = job.task.solve(job.for_refining(), context.silent(), equation)
-        fields |= _tails(job, equation.grid, fields, self.equation.grid, self.fields)
+        gaps = [_compare(job, equation, fields, self.equation.grid, self.fields)[0]]
         level = Level(job, equation, fields, [], [], self.table)
-        gaps = [_gaps(job, equation, fields, self.equation.grid, self.fields)[0]]
         for ours, theirs in zip(level.table[1:], self.table[1:], strict=False):
             gaps.append(_stacked(_reported_gaps(job, ours, theirs), len(equation.block)))
 
@@ -107,6 +110,23 @@ class Level:
         ):
             level.errors.append(_with_other_errors(job, equation, fields, gaps[0], each))
         return level
+
+    def affordable(self) -> Array:
+        """Which members may go on to the next finer grid."""
+        job, grid, members = self.job, self.equation.grid, len(self.equation.block)
+        if not may_refine(job, grid) or any((axis.widths <= 0).any() for axis in grid.fine.axes):
+            return np.zeros(members, bool)
+        work = job.task.work(job, grid.fine, self.fields)
+        return np.broadcast_to(np.less_equal(work, limits.REFINED_WORK[grid.ndim]), members)
+
+    def pieces(self, context: Context, chosen: Array) -> list[Array]:
+        """The rows that are `chosen`, few enough at a time for the next finer grid."""
+        values = max(_VALUES_AT_ONCE, context.backend.capacity.block_cells)
+        rows, size = (
+            np.flatnonzero(chosen),
+            max(values // _finer_values(self.job, self.equation.grid), 1),
+        )
+        return [rows[first : first + size] for first in range(0, len(rows), size)]
 
     def answer(self, kind: int) -> Fields:
         """On the reported grid: 0 as solved, 1 by Romberg, 2 without its error of first order."""
@@ -160,6 +180,19 @@ class Level:
         return fields | currents(equation, self.job.times, density)
 
 
+def _finer_values(job: Job, grid: Grid) -> int:
+    return int(3**grid.ndim * grid.size * max(len(job.times), 1))
+
+
+def may_refine(job: Job, grid: Grid) -> bool:
+    """Whether the next finer grid is within the limits."""
+    cells = 3**grid.ndim * grid.size
+    return bool(
+        cells <= limits.REFINED_CELLS[grid.ndim]
+        and _finer_values(job, grid) <= limits.REFINED_VALUES
+    )
+
+
 def _on_cells(fields: Fields) -> list[str]:
     return [name for name in ("density", *_FACE_AXES) if name in fields]
 
@@ -195,27 +228,23 @@ def _stacked(columns: list[Array], members: int) -> Array:
     return np.stack([np.broadcast_to(each, members) for each in columns], axis=1)
 
 
-def _gaps(
+def _compare(
     job: Job, equation: DiscreteEquation, fields: Fields, coarser: Grid, coarse: Fields
-) -> tuple[Array, Array | float]:
-    """The distances from the coarser solve, and the part of the density's at singular walls."""
-    columns, near_walls = job.task.distances(job, fields, coarse), 0.0
+) -> tuple[Array, Array | None]:
+    """The distances from the coarser solve, and the part of the density's at singular walls.
+
+    The `fields` gain their "tail_floor".
+    """
+    columns, near_walls = job.task.distances(job, fields, coarse), None
     if "density" in fields:
-        change = comparison.coarse_difference(
-            fields["density"], coarse["density"], equation.grid, coarser
-        )
+        ours = comparison.on_coarser(fields["density"], equation.grid, coarser)
+        change = ours - coarse["density"]
         columns = [worst(l1_norm(change, coarser) / fields["size"]), *columns]
         if walls := equation.singular_walls:
-            beside = comparison.beside_walls(change, coarser, walls)
-            return _stacked(columns, len(equation.block)), worst(beside / fields["size"])
+            near_walls = worst(comparison.beside_walls(change, coarser, walls) / fields["size"])
+        if job.measures_tails:
+            fields["tail_floor"] = comparison.tail_floor(ours, coarse["density"], SECOND_ORDER)
     return _stacked(columns, len(equation.block)), near_walls
-
-
-def _tails(job: Job, grid: Grid, fields: Fields, coarser: Grid, coarse: Fields) -> Fields:
-    if not job.measures_tails:
-        return {}
-    ours = interpolate(fields["density"], grid, coarser, points=4)
-    return {"tail_floor": comparison.tail_floor(ours, coarse["density"], SECOND_ORDER)}
 
 
 def _reported_gaps(job: Job, fine: Fields, coarse: Fields) -> list[Array]:
@@ -230,5 +259,8 @@ def _with_other_errors(
 ) -> Array:
     """Add the error that step control left, and what the comparison was blind to."""
     unseen = job.task.unseen_error(job, equation)
-    errors[:, 0] += fields.get("time_error", 0.0) + np.where(gaps[:, 0] < unseen, unseen, 0)
+    if "time_error" in fields:
+        errors[:, 0] += fields["time_error"]
+    if np.any(unseen):
+        errors[:, 0] += np.where(gaps[:, 0] < unseen, unseen, 0)
     return errors

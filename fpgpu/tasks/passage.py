@@ -55,19 +55,24 @@ class FirstPassageTask(Task):
         trajectory = stationary(job, context, equation, start)
         odds = flows((trajectory.totals[:, 0] + absorbed_at_once) / mass[:, None])
         time = trajectory.masses.sum(axis=grid.cell_axes, dtype=np.float64)[:, 0] / mass
-        never = (odds["absorbed"] * lures).sum(axis=1) > _NEVER
+        if lures.any():
+            time = np.where((odds["absorbed"] * lures).sum(axis=1) > _NEVER, np.inf, time)
+            odds["absorbed"] = odds["absorbed"] * ~lures
         return effort(trajectory) | {
-            "probability": odds["absorbed"] * ~lures,
+            "probability": odds["absorbed"],
             "lost": odds["lost"],
-            "mean_time": np.where(never, np.inf, time),
-            "occupation": trajectory.masses / grid.volumes,
+            "mean_time": time,
+            "occupation": trajectory.masses,
         }
 
     def distances(self, job: Job, fine: Fields, coarse: Fields) -> list[Array]:
-        return [comparison.relative(fine[name], coarse[name], _RAREST) for name in self.numbers]
+        names = [name for name in self.numbers if name != "lost" or job.problem.loss_term]
+        return [comparison.relative(fine[name], coarse[name], _RAREST) for name in names]
 
     def expected_gain(self, job: Job, coarse: DiscreteEquation, fields: Fields) -> Array | float:
-        return comparison.peclet_gain(coarse.coefficients(), coarse.grid, fields["occupation"])
+        return comparison.peclet_gain(
+            coarse.coefficients(), coarse.grid, fields["occupation"] / coarse.grid.volumes
+        )
 
     def occupation(self, job: Job, context: Context, equation: DiscreteEquation) -> Array:
         return stationary(job, context, equation, equation.start.masses).masses

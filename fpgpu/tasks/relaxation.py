@@ -17,7 +17,7 @@ from fpgpu.tasks.base import Task
 from fpgpu.tasks.context import Context
 from fpgpu.tasks.integration import stationary
 from fpgpu.tasks.job import SHARED_OPTIONS, Fields, Job
-from fpgpu.tasks.steady import closed_state, host_system, leaks
+from fpgpu.tasks.steady import closed_state, leaks, operator
 
 _GAIN = 6.0  # Between the two orders, for it is not known where the modes lie
 # The cost of a rate for each cell, in cell updates of a time step
@@ -46,8 +46,9 @@ class RelaxationTask(Task):
     def solve(self, job: Job, context: Context, equation: DiscreteEquation) -> Fields:
         """The fields of a `Spectrum`."""
         grid, members = equation.grid, len(equation.block)
-        system, closed = host_system(equation), ~leaks(equation)
-        if grid.axes[0].periodic:
+        ring, closed = grid.axes[0].periodic, ~leaks(equation)
+        system = operator(equation, None if ring else context.backend)
+        if ring:
             rates = np.empty((members, job.count))
             find = spectrum.nearest_ring_rates if equation.level > 0 else spectrum.ring_rates
             for row in range(members):  # Each is an eigenproblem of its own.
@@ -57,7 +58,9 @@ class RelaxationTask(Task):
                 )
                 member, rest = equation.take(np.array([row])), None
                 if closed[row]:
-                    rest = closed_state(job, context, member)["density"][0] * grid.volumes
+                    rest = np.asarray(
+                        closed_state(job, context, member)["density"][0] * grid.volumes
+                    )
                 rates[row] = find(System((down,), (up,), sink), rest, job.count)
         else:
             # A closed system's lowest rate is the zero of its steady state.

@@ -5,8 +5,9 @@ import dataclasses
 import numpy as np
 
 from fpgpu.arrays import Array, at
+from fpgpu.backends.base import Backend
 from fpgpu.cycles import transfers
-from fpgpu.cycles.operators import Operators, build_rates
+from fpgpu.cycles.operators import build_rates
 from fpgpu.cycles.plane import PlaneSolver
 from fpgpu.cycles.sparse_direct import SparseDirect, count_traps
 from fpgpu.cycles.two_level import TwoLevelSolver
@@ -77,7 +78,7 @@ class SteadyTask(Task):
             and job.problem.source is None
             and any(wall.periodic for wall in job.grid.walls)
         ):
-            fields |= _net_currents(equation, fields["density"])
+            fields |= _net_currents(equation, fields)
         return fields
 
     def distances(self, job: Job, fine: Fields, coarse: Fields) -> list[Array]:
@@ -123,7 +124,7 @@ class SteadyTask(Task):
 def _rival_wells(equation: DiscreteEquation) -> Array:
     """The bottoms of wells that may be as deep as the deepest, given the error of coarse cells."""
     found, (axis,) = equation.coefficients(), equation.grid.axes
-    rises = np.nan_to_num(found.velocity[0][0] * axis.spacing / found.diffusion[0][0])
+    rises = np.nan_to_num(np.asarray(found.velocity[0][0] * axis.spacing / found.diffusion[0][0]))
     rises = np.clip(rises, -1e100, 1e100)
     rises[:, [0, -1]] = 1e-100, -1e-100
     marks = np.zeros((len(rises), axis.cells), bool)
@@ -161,16 +162,20 @@ def _mark_infinite_moments(fields: Fields, grid: Grid) -> None:
             )
 
 
-def _net_currents(equation: DiscreteEquation, density: Array) -> Fields:
+def _net_currents(equation: DiscreteEquation, fields: Fields) -> Fields:
     """The flux around each axis, and for scale that which noise alone carries over its barrier."""
     grid, found = equation.grid, equation.coefficients().at_step(0)
-    nets, scales = [], []
-    for index, flux in enumerate(currents(found, grid, density, closed_at_rest=True)):
+    density, nets, scales = fields["density"], [], []
+    if "ring_current" in fields:
+        fluxes = [fields["ring_current"][:, None]]
+    else:
+        fluxes = currents(found, grid, density, closed_at_rest=True)
+    for index, flux in enumerate(fluxes):
         axis, position = grid.axes[index], grid.cell_axes[index]
         lowest = (marginal(density, grid, index) / axis.widths).min(axis=-1)
         scales.append(lowest * found.diffusion[index].mean(axis=grid.cell_axes) / axis.length)
         section = flux[at(position, 0)]
-        nets.append(section @ grid.axes[1 - index].widths if grid.ndim > 1 else section)
+        nets.append(np.vecdot(section, grid.axes[1 - index].widths) if grid.ndim > 1 else section)
     return {"net_current": np.stack(nets, axis=1), "current_scale": np.stack(scales, axis=1)}
 
 
@@ -181,10 +186,13 @@ def leaks(equation: DiscreteEquation) -> Array:
     return np.asarray(np.full(len(equation.block), equation.problem.has_exit) | losing)
 
 
-def host_system(equation: DiscreteEquation) -> System:
-    """The block's operator on the host, in float64."""
-    ops, members = Operators(np.dtype(float)), (len(equation.block),)
-    return build_rates(ops, equation.grid, equation.coefficients().at_step(0), members).system(0.0)
+def operator(equation: DiscreteEquation, backend: Backend | None = None) -> System:
+    """The block's operator in float64: on the host, or where a `backend` works."""
+    ops = (backend or Backend()).operators(np.dtype(float), equation.grid)
+    coefficients = equation.coefficients().at_step(0).map(ops.upload)
+    rates = build_rates(ops, equation.grid, coefficients, (len(equation.block),))
+    down, up = (tuple(map(ops.resident, each)) for each in (rates.down, rates.up))
+    return System(down, up, ops.resident(rates.leak))
 
 
 def refuse_unbalanced(equation: DiscreteEquation) -> None:
@@ -229,13 +237,13 @@ def closed_state(job: Job, context: Context, equation: DiscreteEquation) -> Fiel
     """The density of mass 1 where nothing enters or leaves."""
     if equation.grid.ndim > 1:
         return _closed_plane(job, context, equation)
-    density = _closed_line(context, equation)
+    exact = _closed_line(context, equation)
     if job.cycle.iterate:
-        return _cycled_line(job, job.cycle.iterate, context, equation, density)
-    return {"density": density, "cycles": np.ones(1)}
+        return _cycled_line(job, job.cycle.iterate, context, equation, np.asarray(exact["density"]))
+    return exact | {"cycles": np.ones(1)}
 
 
-def _closed_line(context: Context, equation: DiscreteEquation) -> Array:
+def _closed_line(context: Context, equation: DiscreteEquation) -> Fields:
     (axis,), coefficients = equation.grid.axes, equation.coefficients()
     velocity, diffusion = coefficients.velocity[0][0], coefficients.diffusion[0][0]
     noiseless, usable = np.zeros((1, 1), bool), diffusion
@@ -245,30 +253,31 @@ def _closed_line(context: Context, equation: DiscreteEquation) -> Array:
         if noiseless.shape[1] > 1 and not axis.periodic:
             noiseless[:, [0, -1]] = False
     if axis.periodic:
-        density = equilibrium.constant_flux(velocity, usable, axis)
+        density, current = context.backend.constant_flux(velocity, usable, axis)
+        fields = {"density": density, "ring_current": current}
     else:
-        density = context.backend.zero_flux(velocity, usable, axis)
+        fields = {"density": context.backend.zero_flux(velocity, usable, axis)}
     if not noiseless.any():
-        return density
+        return fields
 
     members = len(equation.block)
-    density = np.broadcast_to(density, (members, axis.cells)).copy()
+    density = np.array(np.broadcast_to(fields["density"], (members, axis.cells)))
     traps = np.ones(members, int)
     rows = np.flatnonzero(np.broadcast_to(noiseless.any(axis=1), members))
     if axis.periodic:
         for row in rows:
-            system = host_system(equation.take(np.array([row])))
+            system = operator(equation.take(np.array([row])))
             traps[row] = count_traps(system)
             if traps[row] == 1:
                 density[row] = SparseDirect(system).steady_state()[0] / axis.widths
     else:
         velocity, diffusion = (
-            np.broadcast_to(each, (members, each.shape[1]))[rows]
+            np.asarray(np.broadcast_to(each, (members, each.shape[1]))[rows])
             for each in (velocity, np.where(noiseless, 0.0, diffusion))
         )
         density[rows], traps[rows] = equilibrium.zero_flux_with_gaps(velocity, diffusion, axis)
     equation.block.refuse(traps > 1, ProblemError, _MANY_TRAPS)
-    return density
+    return {"density": density}
 
 
 def _cycled_line(
@@ -299,7 +308,7 @@ def _closed_plane(job: Job, context: Context, equation: DiscreteEquation) -> Fie
     grid, coefficients = equation.grid, equation.coefficients().at_step(0)
     if not all(diffusion.all() for diffusion in coefficients.diffusion):
         equation.block.refuse(
-            np.array([count_traps(host_system(equation)) > 1]), ProblemError, _MANY_TRAPS
+            np.array([count_traps(operator(equation)) > 1]), ProblemError, _MANY_TRAPS
         )
     ops = context.backend.operators(np.dtype(float), grid)
     solver = PlaneSolver(ops, grid, job.cycle)

@@ -38,6 +38,7 @@ _REAL_DRIFT = 1e-3  # Of the mass, by rounding
 # takes this share of them. That balances their error against the grid's.
 _LAYOUT_TOL, _LAYOUT_SHARE = 1e-2, 5 / 16
 _FEWEST_THINNED = 2  # Steps that each span must keep on the coarse level
+_EARLY_SHARE = 0.25  # Of the steps. If halving must cover more, it covers all.
 _MOST_SCANNED = 2**16  # Steps. More than these are short enough to compare with longer ones.
 _PILOT_OUTPUTS = 16
 
@@ -79,6 +80,7 @@ class TransientTask(Task):
         later = super().answer(dataclasses.replace(job, times=job.times[1:]), context, equation)
         if any(name in later for name in CURRENTS):
             first |= currents(equation, job.times[:1], first["density"], job.times[-1])
+        del first["size"]
         least = np.minimum(first.pop("least_density"), later["least_density"])
         members = len(equation.block)
         for name, values in first.items():
@@ -89,7 +91,7 @@ class TransientTask(Task):
         return later | {"least_density": least}
 
     def solve(self, job: Job, context: Context, equation: DiscreteEquation) -> Fields:
-        if (plan := _plan(job)) is None:
+        if (plan := job.fixed_plan) is None:
             trajectory, steps, mass_error, time_error, _ = _controlled(job, context, equation)
         else:
             trajectory, mass_error, count = _on_level(job, context, equation, plan)
@@ -99,7 +101,11 @@ class TransientTask(Task):
         )
         in_range = masses.dtype == float or np.abs(np.log10(equation.grid.volumes)).max() < 30
         density = np.divide(masses, equation.grid.volumes, out=masses if in_range else None)
-        fields = density_fields(context, equation, density) | effort(trajectory) | flows(totals)
+        fields = (
+            density_fields(context, equation, density, trajectory.moments)
+            | effort(trajectory)
+            | flows(totals)
+        )
         most = np.maximum(fields["size"].max(axis=1), np.abs(equation.start.mass))
         return fields | {
             "size": np.maximum(fields["size"], LEAST_MASS * most[:, None]),
@@ -109,6 +115,17 @@ class TransientTask(Task):
             "time_error": time_error,
             "warnings": (mass_error > _REAL_DRIFT) * np.int8(Flag.MASS_DRIFT),
         }
+
+    def judged(self, job: Job, fields: Fields) -> tuple[Job, Fields]:
+        if job.judged is None or job.fixed_plan is None:
+            return job, fields
+        counts = np.diff(np.cumsum(job.fixed_plan.counts)[job.judged], prepend=0)
+        picked = {
+            name: values[:, job.judged]
+            for name, values in fields.items()
+            if values.ndim > 1 and name != "density"
+        }
+        return dataclasses.replace(job, times=job.times[job.judged], counts=counts), fields | picked
 
     def distances(self, job: Job, fine: Fields, coarse: Fields) -> list[Array]:
         moments = comparison.worst(comparison.moment_errors(fine, coarse))
@@ -180,12 +197,6 @@ def _step_ratio(job: Job) -> int:
     return 9 if SCHEME_ORDERS[job.scheme] == 1 else 3
 
 
-def _plan(job: Job) -> Plan | None:
-    if job.plan or job.dt is None:
-        return job.plan
-    return Plan.fixed(job.times, min(job.dt, job.max_dt or np.inf))
-
-
 def _controlled(
     job: Job, context: Context, equation: DiscreteEquation, graded: bool = True
 ) -> Controlled:
@@ -198,21 +209,36 @@ def _on_level(
     job: Job, context: Context, equation: DiscreteEquation, plan: Plan
 ) -> tuple[Trajectory, Array, int]:
     """Take a plan that is laid out for level 0. Returns the mass error and the steps too."""
-    run = partial(integrate, job, context, equation, slots=int(plan.slots.max()) + 1, share=1.0)
-    counts = np.round(plan.counts * float(_step_ratio(job)) ** equation.level)
+
+    def run(steps: Plan) -> tuple[Trajectory, Array]:
+        return integrate(job, context, equation, steps, int(steps.slots.max()) + 1, share=1.0)
+
+    ratio = float(_step_ratio(job)) ** equation.level
+    counts = np.round(plan.counts * ratio)
     if equation.level >= 0 or job.plan or counts.min() >= _FEWEST_THINNED:
         return *run(plan.with_counts(counts)), int(counts.sum())
-    # Too few steps to thin. Measure their error by halving them, and add eight times that.
-    (same, mass_error), (halved, _) = run(plan), run(plan.with_counts(2 * plan.counts))
+    # Some spans have too few steps to thin. Up to the last of them, measure the steps' error by
+    # halving them, and add eight times that.
+    spans = int(np.flatnonzero(counts < _FEWEST_THINNED)[-1]) + 1
+    early = plan.part(slice(spans))
+    early = early if early.steps <= _EARLY_SHARE * plan.steps else plan
+    (same, mass_error), (halved, _) = run(early), run(early.with_counts(2 * early.counts))
     factor = (SECOND_ORDER - 1) / (1 - 0.5 ** SCHEME_ORDERS[job.scheme])
     same.masses += factor * (same.masses - halved.masses)
-    return same, mass_error, plan.steps
+    if early is plan:
+        return same, mass_error, plan.steps
+    counts[spans] += np.round(early.steps * ratio)
+    rest = plan.with_counts(counts).part(slice(spans, None))
+    later, mass_error = run(dataclasses.replace(rest, slots=rest.slots - spans))
+    later.masses = np.concatenate([same.masses, later.masses], axis=1)
+    later.totals = np.concatenate([same.totals, later.totals], axis=1)
+    return later, mass_error, plan.steps
 
 
 def _outruns(job: Job, equation: DiscreteEquation) -> tuple[bool, bool]:
     """`forcing.outruns` for the steps that the user chose."""
     terms = [term for term in job.problem.terms if "t" in term.names]
-    if not terms or job.plan or (plan := _plan(job)) is None or plan.steps > _MOST_SCANNED:
+    if not terms or job.plan or (plan := job.fixed_plan) is None or plan.steps > _MOST_SCANNED:
         return False, False
     swept = any(term.names & set(equation.block.values) for term in terms)
     key = ("outruns", equation.block.index.tobytes() if swept else None)

@@ -75,11 +75,16 @@ def _probes(job: Job) -> Block:
     return sweep.pick(np.unique(np.concatenate(picks)))
 
 
+def _occupied(job: Job, context: Context, equation: DiscreteEquation) -> Array:
+    """Where a pilot finds mass, on the host."""
+    return np.asarray(np.abs(job.task.occupation(job.for_piloting(), context, equation)))
+
+
 def _graded_if_heaped(job: Job, context: Context, block: Block) -> Grid:
     equation, (axis,) = DiscreteEquation(job.problem, job.grid, block), job.grid.axes
     if (graded := equation.graded) is None:
         return job.grid
-    masses = np.abs(job.task.occupation(job.for_piloting(), context, equation.on(graded, 0)))
+    masses = _occupied(job, context, equation.on(graded, 0))
     below = np.concatenate([0 * masses[..., :1], masses.cumsum(-1) / masses.sum(-1)[..., None]], -1)
     for wall in equation.singular_walls:
         places = axis.edges[-wall] + axis.widths[-wall] * (1 - 2 * wall) * np.array([0, 0.5, 1])
@@ -99,7 +104,7 @@ class _Survey(NamedTuple):
 
 
 def _window(job: Job, context: Context, block: Block) -> Grid:
-    problem, pilot, ndim = job.problem, job.for_piloting(), job.grid.ndim
+    problem, ndim = job.problem, job.grid.ndim
     guesses = [_first_guess(job, block, index) for index in range(ndim)]
     reach, stretches, growth = _FIRST_REACH[ndim], None, 4.0
     for _ in range(_MOST_PILOTS):
@@ -112,7 +117,7 @@ def _window(job: Job, context: Context, block: Block) -> Grid:
         equation = DiscreteEquation(problem, grid, block, rough_faces=not problem.varies_in_time)
         try:
             equation = equation.on(equation.graded or grid, 0)
-            masses = np.abs(job.task.occupation(pilot, context, equation))
+            masses = _occupied(job, context, equation)
         except FpgpuError as error:
             if stretches is None and reach > 1 / _FIRST_REACH[1]:
                 reach /= _FALL_BACK
@@ -227,5 +232,5 @@ def outgrown(job: Job, density: Array) -> Array:
         )
         for end, part in zip(ends, (masses[..., :outer], masses[..., -outer:]), strict=True):
             crowded = worst(part.sum(axis=-1) / masses.sum(axis=-1)) > DEFAULT_ACCURACY * _CROWDED
-            flags |= (crowded & np.isinf(end)) * np.int8(Flag.OUT_OF_BUDGET)
+            flags = flags | (crowded & np.isinf(end)) * np.int8(Flag.OUT_OF_BUDGET)
     return flags

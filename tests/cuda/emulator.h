@@ -7,6 +7,9 @@
 #include <sanitizer/asan_interface.h>
 #include <sanitizer/tsan_interface.h>
 #include <ucontext.h>
+#ifdef __SSE__
+#include <xmmintrin.h>
+#endif
 
 #include <algorithm>
 #include <cstdio>
@@ -43,6 +46,8 @@ constexpr unsigned char POISON = 0xff;  // Reads as NaN, like memory that nothin
 
 struct Fiber {
   ucontext_t context;
+  void* resume[5];
+  bool started;
   void *stack, *sanitizer;
   State state;
   int line;
@@ -52,6 +57,7 @@ struct Fiber {
 
 static Fiber fibers[MOST_THREADS];
 static ucontext_t scheduler;
+static void* scheduler_resume[5];
 static void* scheduler_sanitizer;
 static unsigned thread, block, threads, blocks;
 static Outcome outcome;
@@ -62,12 +68,28 @@ static char block_start, block_end, barrier_tokens[2];  // Addresses that stand 
 struct Index { unsigned x; };
 UNWATCHED static Index current(const unsigned& value) { return {value}; }
 
+// swapcontext makes a system call, so it serves only to start a fiber, and for the sanitizers.
+#if defined(__SANITIZE_THREAD__) || defined(__SANITIZE_ADDRESS__)
+constexpr bool SANITIZED = true;
+#else
+constexpr bool SANITIZED = false;
+#endif
+UNWATCHED static void jump(void** to) { __builtin_longjmp(to, 1); }
+
+UNWATCHED static void enter(Fiber& fiber) {
+  if (SANITIZED) return (void)swapcontext(&scheduler, &fiber.context);
+  if (__builtin_setjmp(scheduler_resume)) return;
+  if (std::exchange(fiber.started, true)) jump(fiber.resume);
+  setcontext(&fiber.context);
+}
+
 UNWATCHED static void pause(State state, int line) {
   Fiber& self = fibers[thread];
   self.state = state;
   self.line = line;
   IF_TSAN(__tsan_switch_to_fiber(scheduler_sanitizer, __tsan_switch_to_fiber_no_sync));
-  swapcontext(&self.context, &scheduler);
+  if (SANITIZED) return (void)swapcontext(&self.context, &scheduler);
+  if (!__builtin_setjmp(self.resume)) jump(scheduler_resume);
 }
 
 // Leave a value for the others, wait for them, and return where theirs are.
@@ -112,8 +134,17 @@ UNWATCHED static bool any(unsigned mask, bool vote, int line) {
   return vote;
 }
 
+// CuPy compiles with -ftz=true, which flushes subnormal numbers in single precision only.
+static bool flushing;
+UNWATCHED static void set_flushing(bool on) {
+#ifdef __SSE__
+  _mm_setcsr((_mm_getcsr() & ~0x8040u) | (on ? 0x8040u : 0));
+#endif
+}
+
 UNWATCHED static void fiber_main() {
   for (;;) {
+    set_flushing(flushing);
     IF_TSAN(__tsan_acquire(&block_start));
     body(arguments);
     IF_TSAN(__tsan_release(&block_end));
@@ -125,6 +156,7 @@ UNWATCHED static void fiber_main() {
 UNWATCHED static void prepare(Fiber& fiber) {
   if (!fiber.stack || fiber.state != FINISHED) {
     if (!fiber.stack) fiber.stack = malloc(STACK_BYTES);
+    fiber.started = false;
     getcontext(&fiber.context);
     fiber.context.uc_stack = {fiber.stack, 0, STACK_BYTES};
     makecontext(&fiber.context, fiber_main, 0);
@@ -165,7 +197,7 @@ UNWATCHED static void run_block(int order, std::mt19937& random) {
           thread = warps[w] * WARP + lane;
           if (thread >= threads || fibers[thread].state != READY) continue;
           IF_TSAN(__tsan_switch_to_fiber(fibers[thread].sanitizer, __tsan_switch_to_fiber_no_sync));
-          swapcontext(&scheduler, &fibers[thread].context);
+          enter(fibers[thread]);
         }
       } while (meet(warps[w] * WARP, WARP, AT_WARP_OPERATION));
     }
@@ -175,7 +207,8 @@ UNWATCHED static void run_block(int order, std::mt19937& random) {
 }
 
 UNWATCHED static int launch(void (*kernel)(void**), void** given, int grid, int size, size_t shared,
-                            int order) {
+                            int order, bool single) {
+  flushing = single;
   body = kernel, arguments = given, blocks = grid, threads = size, outcome = OK;
   IF_TSAN(scheduler_sanitizer = __tsan_get_current_fiber());
   std::mt19937 random(order);
@@ -193,6 +226,7 @@ UNWATCHED static int launch(void (*kernel)(void**), void** given, int grid, int 
     for (size_t at = shared; at < guarded; ++at)
       if (bytes[at] != POISON) outcome = SHARED_OVERRUN;
   }
+  set_flushing(false);
   return outcome;
 }
 
@@ -235,7 +269,8 @@ void describe(void (*)(Parameters...), char* text) {
   extern "C" __attribute__((visibility("default"))) int launch_##number(                      \
       void** values, int grid, int size, size_t shared, int order) {                          \
     const auto kernel = [](void** given) { emulator::call(__VA_ARGS__, given); };             \
-    return emulator::launch(kernel, values, grid, size, shared, order);                       \
+    return emulator::launch(kernel, values, grid, size, shared, order,                        \
+                            strstr(#__VA_ARGS__, "<float"));                                  \
   }                                                                                           \
   extern "C" __attribute__((visibility("default"))) void describe_##number(char* text) {      \
     emulator::describe(__VA_ARGS__, text);                                                    \

@@ -3,6 +3,7 @@
 import ctypes
 import hashlib
 import os
+import platform
 import re
 import subprocess
 import tempfile
@@ -31,6 +32,7 @@ def build(source, names, sanitizer=None):
     exports = "".join(f"\nEXPORT_KERNEL({number}, {name})" for number, name in enumerate(names))
     text = f"{HEADER.read_text()}\n{source}{exports}\n"
     flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-fno-strict-aliasing", "-fvisibility=hidden"]
+    flags += ["-fcf-protection=none"] * (platform.machine() == "x86_64")
     flags += ["-g", f"-fsanitize={sanitizer}"] if sanitizer else []
     library = CACHE / f"{hashlib.sha256((text + repr(flags)).encode()).hexdigest()[:20]}.so"
     CACHE.mkdir(parents=True, exist_ok=True)

@@ -11,14 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from fpgpu.backends.cuda import kernels
-from fpgpu.backends.cuda.backend import plan_launch
+from fpgpu.backends.cuda.launches import plan_launch
 
 ARCHITECTURES = [70, 75, 80, 86, 89, 90, 100, 120]
 USUAL_CELLS = (81, 243, 729)
 DTYPES = (np.dtype("float64"), np.dtype("float32"))
 
 
-def compile_instances(kernel, names, architecture):
+def compile_instances(kernel, names, architecture, generated=""):
     """The cubin, and the registers and spilt bytes of each instance. CuPy's own flags apply."""
     from cuda.core import Program, ProgramOptions
 
@@ -26,7 +26,7 @@ def compile_instances(kernel, names, architecture):
     options = ProgramOptions(
         arch=f"sm_{architecture}", std="c++17", ftz=True, ptxas_options="-v", no_cache=True
     )
-    program = Program(kernels.source_for(kernel), "c++", options)
+    program = Program(kernels.source_for(kernel) + generated, "c++", options)
     cubin = program.compile("cubin", name_expressions=names, logs=log)
     reports = dict(
         re.findall(r"Compiling entry function '(\w+)'(.*?registers)", log.getvalue(), re.S)

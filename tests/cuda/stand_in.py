@@ -7,11 +7,12 @@ all that it has against the real package. Like CuPy, it will not mix host and de
 import operator
 import sys
 import types
+import weakref
 from collections import Counter
 
 import numpy as np
 
-from fpgpu.backends.cuda import device
+from fpgpu.backends.cuda import device, resident
 from tests.cuda import emulator
 
 
@@ -21,24 +22,26 @@ class OutOfMemoryError(MemoryError):
 
 class CUDARuntimeError(RuntimeError):
     def __init__(self, status):
-        super().__init__(f"CUDA error {status}")
+        RuntimeError.__init__(self, f"CUDA error {status}")
         self.status = status
 
 
-class CUDADriverError(CUDARuntimeError):
-    pass
+class CUDADriverError(RuntimeError):
+    __init__ = CUDARuntimeError.__init__
 
 
 class Card:
     """The pretend device's settings, and counts of what has been asked of it."""
 
-    def __init__(
-        self, order=0, sanitizer=None, largest_array=2**40, shared_limit=99 * 1024, edit=str
-    ):
+    def __init__(self, order=0, sanitizer=None, memory=2**40, shared_limit=99 * 1024, edit=str):
         self.order, self.sanitizer, self.edit = order, sanitizer, edit
-        self.largest_array, self.shared_limit = largest_array, shared_limit
+        self.free, self.shared_limit = memory, shared_limit
         self.error = None  # What asking for the device count raises
         self.events = Counter()
+        self.tape = None  # If a list, it gets all that comes to the host.
+
+    def release(self, size):
+        self.free += size
 
 
 card = Card()
@@ -63,9 +66,25 @@ def _index(key):
 def _new(values):
     """A fresh allocation. Reductions stay on the device too, as arrays with no axis."""
     values = np.asarray(values, order="C")
-    if values.nbytes > card.largest_array:
+    if values.nbytes > card.free:
         raise OutOfMemoryError(f"Out of memory allocating {values.nbytes} bytes")
+    card.free -= values.nbytes
+    weakref.finalize(values if values.base is None else values.base, card.release, values.nbytes)
     return ndarray(values)
+
+
+def _computed(values):
+    """The result of one of CuPy's own kernels. They are compiled to flush subnormal singles."""
+    card.events["launch"] += 1
+    values = np.array(values, order="C")
+    if values.dtype == np.float32:
+        values[np.abs(values) < np.finfo(np.float32).tiny] = 0
+    return _new(values)
+
+
+def _written(target):
+    card.events["launch"] += 1
+    return target
 
 
 class ndarray:
@@ -90,39 +109,48 @@ class ndarray:
         return len(self._data)
 
     def __bool__(self):
-        card.events["wait"] += 1
-        return bool(self._data)
+        return bool(self.get())
 
     def __float__(self):
-        card.events["wait"] += 1
-        return float(self._data)
+        return float(self.get())
+
+    def get(self, stream=None, out=None, blocking=True):
+        card.events.update(download=1, downloaded=self._data.nbytes, wait=blocking)
+        values = np.array(self._data, order="C")
+        if card.tape is not None and values.size:
+            card.tape.append(values.copy())
+        if out is None:
+            return values
+        assert (out.shape, out.dtype) == (self.shape, self.dtype)
+        stream.copies.append((out, values))  # They arrive only if someone waits for them.
+        return out
 
     def __getitem__(self, key):
         return ndarray(np.asarray(self._data[_index(key)]))
 
     def __setitem__(self, key, value):
-        self._data[_index(key)] = _data(value)
+        _written(self._data)[_index(key)] = _data(value)
 
     def __neg__(self):
-        return _new(-self._data)
+        return _computed(-self._data)
 
     def __invert__(self):
-        return _new(~self._data)
+        return _computed(~self._data)
 
-    def sum(self, axis=None, keepdims=False):
-        return _new(self._data.sum(axis=axis, keepdims=keepdims))
-
-    def max(self, axis=None, keepdims=False):
-        return _new(self._data.max(axis=axis, keepdims=keepdims))
-
-    def any(self):
-        return _new(self._data.any())
-
-    def astype(self, dtype):
-        return _new(self._data.astype(dtype))
+    def astype(self, dtype, copy=True):
+        return _computed(self._data.astype(dtype)) if copy or dtype != self.dtype else self
 
     def copy(self, order="C"):
-        return ndarray(self._data.copy(order))
+        return _computed(self._data)
+
+    def take(self, indices, axis=None):
+        return _computed(self._data.take(indices._data, axis))
+
+    def cumsum(self, axis=None):
+        return _computed(self._data.cumsum(axis))
+
+    def sum(self, axis=None, dtype=None, keepdims=False):
+        return _computed(self._data.sum(axis, dtype, keepdims=keepdims))
 
     def reshape(self, *shape):
         return ndarray(self._data.reshape(*shape))
@@ -130,17 +158,35 @@ class ndarray:
     def ravel(self):
         return ndarray(self._data.ravel())
 
+    def swapaxes(self, axis1, axis2):
+        return ndarray(self._data.swapaxes(axis1, axis2))
+
+
+def _define_reduction(name):
+    def reduce(self, axis=None, keepdims=False):
+        return _computed(getattr(self._data, name)(axis=axis, keepdims=keepdims))
+
+    setattr(ndarray, name, reduce)
+
+
+for _name in ("max", "min", "mean", "any", "all", "argmax", "argmin"):
+    _define_reduction(_name)
+
 
 def _define_operator(name):
     def in_place(self, other):
         getattr(operator, f"__i{name}__")(self._data, _data(other))
-        return self
+        return _written(self)
 
     function = getattr(operator, f"__{name}__")
-    setattr(ndarray, f"__{name}__", lambda self, other: _new(function(self._data, _data(other))))
+    setattr(
+        ndarray, f"__{name}__", lambda self, other: _computed(function(self._data, _data(other)))
+    )
     if hasattr(operator, f"__i{name}__"):
         setattr(
-            ndarray, f"__r{name}__", lambda self, other: _new(function(_data(other), self._data))
+            ndarray,
+            f"__r{name}__",
+            lambda self, other: _computed(function(_data(other), self._data)),
         )
         setattr(ndarray, f"__i{name}__", in_place)
 
@@ -152,17 +198,20 @@ for _name in ("add", "sub", "mul", "truediv", "and", "or", "lt", "le", "gt", "ge
 def asarray(a):
     if isinstance(a, ndarray):
         return a
-    card.events["upload"] += 1
+    card.events.update(upload=1, uploaded=a.nbytes)
     return _new(np.array(a))
 
 
 def asnumpy(a):
-    card.events["download"] += 1
-    return _data(a).copy()
+    return a.get()
+
+
+def ascontiguousarray(a):
+    return a if a._data.flags.c_contiguous else a.copy()
 
 
 def empty(shape, dtype=float):
-    return full(shape, np.nan, dtype)
+    return _new(np.full(shape, np.nan if np.dtype(dtype).kind == "f" else 1, dtype))
 
 
 def zeros(shape, dtype=float):
@@ -170,27 +219,76 @@ def zeros(shape, dtype=float):
 
 
 def full(shape, fill_value, dtype=None):
-    return _new(np.full(shape, _data(fill_value), dtype))
+    return _computed(np.full(shape, _data(fill_value), dtype))
 
 
-def zeros_like(a):
-    return ndarray(np.zeros_like(_data(a)))
+def zeros_like(a, dtype=None, order="K", shape=None):
+    return zeros(a._data.shape if shape is None else shape, dtype or a.dtype)
+
+
+def broadcast_to(array, shape):
+    return ndarray(np.broadcast_to(array._data, shape))
 
 
 def where(condition, x, y):
-    return _new(np.where(condition._data, _data(x), _data(y)))
+    return _computed(np.where(condition._data, _data(x), _data(y)))
 
 
 def cumsum(a, axis=None):
-    return _new(np.cumsum(a._data, axis=axis))
+    return a.cumsum(axis)
+
+
+def roll(a, shift, axis=None):
+    return _computed(np.roll(a._data, shift, axis))
+
+
+def nan_to_num(x, nan=0.0, posinf=None, neginf=None):
+    return _computed(np.nan_to_num(x._data, nan=nan, posinf=posinf, neginf=neginf))
+
+
+def concatenate(tup, axis=0):
+    return _computed(np.concatenate([each._data for each in tup], axis))
+
+
+def stack(tup, axis=0):
+    return _computed(np.stack([each._data for each in tup], axis))
+
+
+def dstack(tup):
+    return _computed(np.dstack([each._data for each in tup]))
 
 
 def _ufunc(function):
     def apply(*operands, out=None):
-        result = function(*map(_data, operands), out=None if out is None else out._data)
-        return _new(result) if out is None else out
+        with np.errstate(all="ignore"):
+            result = function(*map(_data, operands), out=None if out is None else out._data)
+        return _computed(result) if out is None else _written(out)
 
     return apply
+
+
+def empty_pinned(shape, dtype=float):
+    return empty(shape, dtype)._data.copy()
+
+
+class Stream:
+    def __init__(self, non_blocking=False):
+        self.copies = []
+
+    def record(self):
+        return object()
+
+    def wait_event(self, event):
+        pass
+
+    def synchronize(self):
+        card.events["wait"] += 1
+        while self.copies:
+            np.copyto(*self.copies.pop())
+
+
+def get_current_stream():
+    return Stream()
 
 
 def _launch_argument(value):
@@ -219,7 +317,7 @@ class RawKernel:
     def __call__(self, grid, block, args, *, shared_mem=0):
         (blocks,), (threads,) = grid, block
         values = list(map(_launch_argument, args))
-        card.events[self._kernel.name.partition("<")[0]] += 1
+        card.events.update(["launch", self._kernel.name.partition("<")[0]])
         self._kernel(blocks, threads, values, shared_mem, self._shared_limit, card.order)
 
 
@@ -239,9 +337,6 @@ class Device:
     id = 0
     attributes = property(lambda self: {"MaxSharedMemoryPerBlockOptin": card.shared_limit})
 
-    def synchronize(self):
-        card.events["wait"] += 1
-
 
 def getDeviceCount():
     if card.error:
@@ -250,7 +345,11 @@ def getDeviceCount():
 
 
 def getDeviceProperties(device):
-    return {"name": b"emulated device"}
+    return {"name": b"emulated device", "major": 8, "minor": 6, "totalGlobalMem": 2**33}
+
+
+def driverGetVersion():
+    return 12090
 
 
 def _module(name, *members, **more):
@@ -263,30 +362,22 @@ def make_cupy():
     cuda = _module(
         "cupy.cuda",
         Device,
-        runtime=_module("runtime", getDeviceCount, getDeviceProperties, CUDARuntimeError),
+        Stream,
+        get_current_stream,
+        runtime=_module(
+            "runtime", getDeviceCount, getDeviceProperties, driverGetVersion, CUDARuntimeError
+        ),
         driver=_module("driver", CUDADriverError),
         memory=_module("memory", OutOfMemoryError),
     )
+    made = ["asarray", "asnumpy", "ascontiguousarray", "empty", "zeros", "full", "where"]
     return _module(
         "cupy",
-        *(
-            ndarray,
-            RawKernel,
-            RawModule,
-            asarray,
-            asnumpy,
-            empty,
-            zeros,
-            full,
-            zeros_like,
-            where,
-            cumsum,
-        ),
-        **{
-            name: _ufunc(getattr(np, name))
-            for name in ("abs", "exp", "expm1", "maximum", "minimum")
-        },
+        *(ndarray, RawKernel, RawModule),
+        *(globals()[name] for name in (*made, *resident.FUNCTIONS, *resident.JOINS)),
+        **{name: _ufunc(getattr(np, name)) for name in ("abs", *resident.UFUNCS)},
         cuda=cuda,
+        __version__="stand-in",
     )
 
 
@@ -294,5 +385,6 @@ def install(monkeypatch, **settings):
     """Make `import cupy` give the stand-in, and return its card."""
     monkeypatch.setattr(sys.modules[__name__], "card", Card(**settings))
     monkeypatch.setitem(sys.modules, "cupy", make_cupy())
+    monkeypatch.setitem(sys.modules, "cupyx", _module("cupyx", empty_pinned))
     monkeypatch.setattr(device, "driver_is_installed", lambda: True)
     return card

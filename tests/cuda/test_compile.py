@@ -3,17 +3,18 @@
 import pytest
 
 from fpgpu.backends.cuda import kernels
-from fpgpu.backends.cuda.backend import plan_launch
+from fpgpu.backends.cuda.launches import cells_for_every_shape
 from tests.cuda import nvrtc
 
 pytest.importorskip("cuda.core", reason="NVRTC comes with the dev extra on Linux")
 
 
 @pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
-@pytest.mark.parametrize("kernel", ["assemble", "exact_steps", "red_black_steps"])
+@pytest.mark.parametrize("kernel", ["assemble", "moments", "exact_steps", "red_black_steps"])
 def test_usual_sizes_compile_and_spill_nothing(kernel, architecture):
-    if kernel in kernels.OPERATORS:
-        names = [kernels.instance(each, t) for each in kernels.OPERATORS for t in nvrtc.DTYPES]
+    if not kernel.endswith("steps"):
+        together = kernels.OPERATORS if kernel in kernels.OPERATORS else kernels.SUMMARIES
+        names = [kernels.instance(each, t) for each in together for t in nvrtc.DTYPES]
     else:
         names = [
             nvrtc.fused_instance(cells, kernel == "red_black_steps", dtype)[1]
@@ -27,8 +28,8 @@ def test_usual_sizes_compile_and_spill_nothing(kernel, architecture):
 @pytest.mark.parametrize("red_black", [False, True])
 def test_the_extreme_instances_fit_in_a_blocks_registers(red_black):
     dtype = nvrtc.DTYPES[0]
-    fused = [cells for cells in range(9, 4000, 3) if plan_launch(cells, red_black, dtype)]
-    for cells in (fused[0], fused[-1]):
+    shapes = cells_for_every_shape(red_black, dtype)
+    for cells in (shapes[0], *shapes[-2:]):
         launch, name = nvrtc.fused_instance(cells, red_black, dtype)
         registers, _ = nvrtc.compile_instances(launch.kernel, [name], 86)[1][name]
         assert registers * launch.lanes <= 65536

@@ -59,7 +59,13 @@ def test_every_kernel_is_clean_under_sanitizers(sanitizer):
     assert run.returncode == 0, run.stderr[-3000:]
     gap, *launched = run.stdout.split()
     assert float(gap) < 1e-11
-    assert {*kernels.OPERATORS, "exact_steps", "red_black_steps"} <= set(launched)
+    assert {
+        *kernels.OPERATORS,
+        "exact_steps",
+        "red_black_steps",
+        "evaluate",
+        *kernels.SUMMARIES,
+    } <= set(launched)
 
 
 @pytest.mark.parametrize(

@@ -63,3 +63,15 @@ def test_real_errors_carry_the_status_that_the_backend_reads():
     cupy = pytest.importorskip("cupy", reason="CuPy comes with the dev extra on Linux")
     assert cupy.cuda.runtime.CUDARuntimeError(2).status == 2
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
+    assert not issubclass(cupy.cuda.driver.CUDADriverError, cupy.cuda.runtime.CUDARuntimeError)
+    assert not issubclass(stand_in.CUDADriverError, stand_in.CUDARuntimeError)
+
+
+def test_memory_is_counted_in_total_and_singles_are_flushed(emulate):
+    card = emulate(memory=1000)
+    cupy, held = stand_in.make_cupy(), stand_in.zeros(100)
+    with pytest.raises(stand_in.OutOfMemoryError):
+        cupy.zeros(100)
+    del held
+    assert float(cupy.full(100, 1e-20, "float32")[0] * 1e-20) == 0
+    assert card.events["launch"] == 4

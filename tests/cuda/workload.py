@@ -5,11 +5,14 @@ A sanitizer's runtime has to be loaded before Python starts, so tests run this a
 
 import sys
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import fpgpu as fp
+from fpgpu.backends.cuda.backend import CupyBackend
+from fpgpu.cli.trials import trials
 from tests.cuda import stand_in
 
 # Mistakes to plant in the kernel source, as (text, replacement)
@@ -19,11 +22,15 @@ FAULTS = {
 }
 
 OPEN = {"source": "exp(-x^2 - t)", "loss": 0.3, "boundary": "absorbing"}
-# Cells, cycle and the rest of the problem. One warp and several, and past the fused kernels.
+# Cells, cycle and the rest of the problem. One warp and several, in global memory, and
+# past LONGEST_FUSED.
+LONGEST_FUSED = 2400
 LINES = [
     (300, "exact", OPEN),
     (5, "exact", {"boundary": "periodic"}),
     (2400, "exact", OPEN),
+    (2500, "exact", OPEN),
+    (3075, "red-black", {}),
     (27, "red-black", {"boundary": "periodic"}),
     (390, "red-black", OPEN),
 ]
@@ -45,16 +52,25 @@ def largest_gap(lines=LINES, plane=True):
         jobs.append((flow, (11, 13), "red-black"))
     gaps = []
     for problem, cells, cycle in jobs:
-        options = {"dt": 0.002, "cells": cells, "cycle": cycle, "sweep": {"sigma": [0.6, 1]}}
+        options = {
+            "dt": 0.002 if cells != 3075 else 2e-5,
+            "cells": cells,
+            "cycle": cycle,
+            "sweep": {"sigma": [0.6, 1]},
+        }
         options["estimate_error"] = False
-        with warnings.catch_warnings():
+        longest = np.inf if cycle == "red-black" else LONGEST_FUSED
+        with warnings.catch_warnings(), mock.patch.object(CupyBackend, "longest_line", longest):
             warnings.simplefilter("ignore", fp.AccuracyWarning)
             found, expected = (
-                fp.solve(problem, [0.002, 0.006], backend=name, **options)
+                fp.solve(problem, options["dt"] * np.array([1, 3]), backend=name, **options)
                 for name in ("cupy", "numpy")
             )
         gaps += [np.abs(found.density - expected.density).max()]
         gaps += [np.abs(found.absorbed - expected.absorbed).max()]
+    for trial in trials("cupy") if plane else ():
+        if trial.part == "expressions" or trial.detail in ("rates", "steady state"):
+            gaps += [np.abs(trial.run("cupy") - trial.run("numpy")).max()]
     return np.max(gaps)
 
 

@@ -9,21 +9,19 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.backends import fused, segments
-from fpgpu.backends.base import Backend, FusedLoop, Integration
+from fpgpu.backends.base import Backend, Capacity, FusedLoop, Integration
 from fpgpu.backends.cpu import exact, red_black, spectrum, steady
 from fpgpu.backends.cpu.compiler import plain, workspace
 from fpgpu.backends.cpu.lanes import WIDTH
-from fpgpu.backends.cpu.operators import PlainOperators, PlaneOperators
+from fpgpu.backends.cpu.operators import NumbaSampler, PlainOperators, PlaneOperators
 from fpgpu.cycles.operators import Operators, upload_stencils
 from fpgpu.cycles.two_level import Stopping, line_transfers
-from fpgpu.discretization.coefficients import MOST_SHAPES, Forcing
 from fpgpu.discretization.grid import Axis, Grid
 from fpgpu.discretization.moments import wall_strips
 from fpgpu.discretization.rates import System
 from fpgpu.model.options import RedBlack
 from fpgpu.stepping.bdf import Stage, Trajectory
 
-_VARYING_COST = 4  # Of a step that assembles and factors, over one that does not
 _EXPONENT_MARGIN = 0.95  # Keeps an exponential clear of overflow
 
 
@@ -31,8 +29,9 @@ class NumbaBackend(Backend):
     """Fused loops on a line, and single kernels in the plane. Threads take whole blocks."""
 
     name = "numba"
-    block_cells = 3 * 2**14  # Small enough that two threads share a modest sweep
+    capacity = Capacity(3 * 2**14, sums_in_loop=True)  # So that two threads share a modest sweep
     stage_work = 2**29  # Under a second
+    sampler = NumbaSampler()
 
     def threads(self, wanted: int | None) -> int:
         if wanted:
@@ -42,12 +41,6 @@ class NumbaBackend(Backend):
         except ValueError:  # Nobody has called set_num_threads, and asking would start a pool.
             return int(numba.config.NUMBA_NUM_THREADS)
         return int(numba.get_num_threads())
-
-    def stage_steps(self, job: Integration, varies: bool, only_forcing: bool) -> int:
-        if only_forcing and self.fused_loop(job) is _exact_loop:  # It never expands a forcing.
-            steps = super().stage_steps(job, False, False) // _VARYING_COST
-            return max(min(steps, self.stack_cells // (MOST_SHAPES * job.members)), 1)
-        return super().stage_steps(job, varies, only_forcing)
 
     def operators(self, dtype: np.dtype[Any], grid: Grid) -> Operators:
         return PlaneOperators(dtype) if grid.ndim > 1 else Operators(dtype)
@@ -67,30 +60,41 @@ class NumbaBackend(Backend):
         steady.zero_flux(out, logs, unscaled, widths, plain(axis.spacing, float), *coefficients)
         return out
 
+    def constant_flux(self, velocity: Array, diffusion: Array, axis: Axis) -> tuple[Array, Array]:
+        members = max(len(velocity), len(diffusion))
+        out, current = np.empty((members, axis.cells)), np.empty(members)
+        work = workspace((steady.RING_PLANES, axis.cells // WIDTH + 1), float)
+        coefficients = fused.Faces(plain(velocity, float), plain(diffusion, float))
+        geometry = plain(axis.spacing, float), plain(axis.widths, float)
+        steady.constant_flux(out, current, work.reshape(len(work), -1), *geometry, coefficients)
+        if len(rows := np.flatnonzero(np.isnan(current))):
+            steep = (each[rows] if len(each) > 1 else each for each in coefficients)
+            out[rows], current[rows] = super().constant_flux(next(steep), next(steep), axis)
+        return out, current
+
     def moments(self, density: Array, grid: Grid) -> dict[str, Array]:
         if grid.ndim > 1:
             return super().moments(density, grid)
-        rows = plain(density, float).reshape(-1, grid.size)
-        mass, mean, variance, least = np.empty((4, len(rows)))
-        sums = steady.Moments(mass, mean, variance, least, np.empty((len(rows), 2)))
-        steady.moments(rows, _weights(grid.axes[0]), sums)
-        fields = {
-            name: values.reshape(*density.shape[:-1], *values.shape[1:])
-            for name, values in sums._asdict().items()
-        }
-        least = fields["least_density"].reshape(len(density), -1).min(axis=1)
-        return fields | {"least_density": least}
+        rows, sums = (
+            plain(density, float).reshape(-1, grid.size),
+            np.empty((6, *density.shape[:-1])),
+        )
+        steady.moments(rows, _weights(grid.axes[0]), sums.reshape(6, -1))
+        return fused.named_moments(sums)
 
     def line_rates(self, system: System, orders: Array) -> Array:
-        rates = np.empty(orders.shape)
-        jumps = fused.Jumps(
-            *(plain(each, float) for each in (*system.down, *system.up, system.sink))
-        )
-        highest = np.log(2 * system.diagonal().max(axis=1) + 1)
-        spectrum.line_rates(
-            rates, jumps, plain(orders, np.int64), highest, np.arange(1.0, WIDTH + 1)
-        )
-        return rates
+        members = len(orders)
+        rows = np.minimum(np.arange(members + -members % WIDTH), members - 1)
+
+        def in_lanes(values: Array) -> Array:
+            groups = values.T.take(rows, axis=1).reshape(values.shape[1], -1, WIDTH)
+            return plain(groups.swapaxes(0, 1), float)
+
+        jumps = fused.Jumps(*map(in_lanes, (*system.down, *system.up, system.sink)))
+        highest = np.log(2 * system.diagonal().max(axis=1) + 1)[rows]
+        logs = in_lanes(0.0 * orders)
+        spectrum.line_rates(logs, jumps, in_lanes(orders), highest)
+        return np.exp(logs.swapaxes(1, 2).reshape(len(rows), -1)[:members])
 
 
 @lru_cache(maxsize=8)
@@ -106,29 +110,42 @@ def _layout(axis: Axis, dtype: np.dtype[Any]) -> exact.Layout:
     cells = segments.partition(axis.cells, WIDTH)
     faces = np.vstack([cells, cells[-1] + 1])
     real = cells != segments.GAP
-    geometry = workspace((4, len(faces)), dtype)
+    geometry = workspace((exact.GEOMETRY_PLANES, len(faces)), dtype)
     geometry[exact.INVERSE_SPACING] = 1 / axis.spacing[faces]
     geometry[exact.DOWN_SCALE, :-1] = axis.rate_scales[0][cells] * real
     geometry[exact.UP_SCALE, :-1] = axis.rate_scales[1][cells] * real
     geometry[exact.REAL, :-1] = real
+    geometry[exact.INVERSE_WIDTH, :-1] = 1 / axis.widths[cells]
+    geometry[exact.OFFSET, :-1] = axis.centres[cells] - axis.centres[axis.cells // 2]
+    geometry[exact.STRIPS :, :-1] = [strip[cells] for strip in wall_strips(axis)]
     largest_exponent = float(np.log(np.finfo(dtype).max)) * _EXPONENT_MARGIN
     distinct = segments.distinct_lanes(axis.cells, WIDTH)
     return exact.Layout(geometry, cells, faces, distinct, largest_exponent)
 
 
 def _exact_loop(job: Integration, stages: Iterable[Stage]) -> Trajectory:
-    ops, layout = PlainOperators(job.dtype), _layout(job.grid.axes[0], job.dtype)
-    state, record = fused.begin(ops, job)
+    ops, (axis,) = PlainOperators(job.dtype), job.grid.axes
+    layout, summary = (
+        _layout(axis, job.dtype),
+        exact.Summary(np.arange(job.slots), np.empty((0, 0, 0))),
+    )
+    if job.kept is not None:
+        summary = exact.Summary(np.full(job.slots, -1), np.empty((6, job.members, job.slots)))
+        summary.places[job.kept] = np.arange(len(job.kept))
+    state, record = fused.begin(ops, job, int(summary.places.max()) + 1)
     # An odd number of rows keeps the planes from competing for the same cache sets.
     work = workspace((exact.PLANES, len(layout.faces) | 1), job.dtype)
     ring = workspace((exact.RING_ROWS,), job.dtype)
     for stage in stages:
         stack = stage.coefficients.map(ops.upload)
-        faces = fused.Faces(stack.velocity[0], stack.diffusion[0])
-        forcing = stack.forcing or Forcing(*np.empty((2, 0, 0, 0), job.dtype))
-        exchange = fused.exchange(ops, job.grid, stack.expanded(np.s_[:: job.grid.size]))
-        exact.exact_steps(work, ring, layout, faces, forcing, exchange, stage.steps, state, record)
-    return fused.trajectory(ops, state, record)
+        terms = fused.Faces(stack.velocity[0], stack.diffusion[0]), fused.forcing(ops, stack)
+        exchange = fused.exchange(ops, job.grid, stack)
+        exact.exact_steps(work, ring, layout, *terms, exchange, stage.steps, state, record, summary)
+    found = fused.trajectory(ops, state, record)
+    if job.kept is not None:
+        found.moments = fused.named_moments(summary.sums)
+        found.moments["mean"] += axis.centres[axis.cells // 2]
+    return found
 
 
 def _red_black_loop(settings: RedBlack, job: Integration, stages: Iterable[Stage]) -> Trajectory:

@@ -14,14 +14,13 @@ from fpgpu.backends.fused import FLOWS, Record, State
 
 
 @helper
-def repair(wanted: Any, kept: Any, mass: Any, beta: float, floor: Any) -> tuple[Any, Any, Any]:
-    """As `stepping.bdf.history`: the cut term's scale, the β to use, and the mass moved.
+def repair(wanted: Any, kept: Any, beta: float, floor: Any) -> tuple[Any, Any]:
+    """As `stepping.bdf.history`: the cut term's scale, and the β to use.
 
-    `wanted` and `kept` are the history term's sums before and after its cut at `floor`, and
-    `mass` is that of the present step. They are scalars, or vectors with a member in each lane.
+    `wanted` and `kept` are the history term's sums before and after its cut at `floor`. They are
+    scalars, or vectors with a member in each lane.
     """
-    scale = if_less(wanted, kept, wanted / kept, 1.0)
-    return scale, if_less(wanted, floor, 0.0, beta), if_less(wanted, floor, mass, kept - wanted)
+    return if_less(wanted, kept, wanted / kept, 1.0), if_less(wanted, floor, 0.0, beta)
 
 
 @helper
@@ -33,7 +32,7 @@ def add_flows(
         state.gains[member, flow] = beta * state.gains[member, flow] + gamma * flows[flow]
         state.totals[member, flow] += state.gains[member, flow]
         if slot >= 0:
-            record.totals[member, slot, flow] = state.totals[member, flow]
+            record.totals[flow, member, slot] = state.totals[member, flow]
 
 
 @helper

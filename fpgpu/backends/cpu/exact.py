@@ -17,10 +17,13 @@ from fpgpu.backends.cpu.lanes import (
     WIDTH,
     any_less,
     as_written,
+    if_less,
+    lane_min,
     lane_sum,
     larger,
     load,
     load_part,
+    magnitude,
     neighbour,
     part_width,
     push_part,
@@ -29,20 +32,23 @@ from fpgpu.backends.cpu.lanes import (
     store,
     swap_float_mode,
 )
-from fpgpu.backends.cpu.special import face_speeds
+from fpgpu.backends.cpu.special import bernoulli
 from fpgpu.backends.fused import Exchange, Faces, Record, State
+from fpgpu.discretization.chang_cooper import LEAST_PECLET
 from fpgpu.discretization.coefficients import MOST_SHAPES, Forcing
 from fpgpu.stepping.bdf import Steps
 
 # Planes 0 and 1 hold the masses now and before, in turns. Then come the factors:
 ONWARD, INVERSE, BACK, FROM_BELOW = 2, 3, 4, 5
 # The rates and the source, and the coefficients on each row's lower face:
-DOWN, UP, LEAK, LOSS, SOURCE, HISTORY, VELOCITY, DIFFUSION = range(6, 14)
+DOWN, UP, LEAK, LOSS, SOURCE, HISTORY, VELOCITY, CONDUCTANCE, RESISTANCE = range(6, 15)
 # The velocity without its forcing, and the first of the forcing's shapes:
-UNFORCED, SHAPES = 14, 15
+UNFORCED, SHAPES = 15, 16
 PLANES = SHAPES + MOST_SHAPES
 # Planes of `geometry`. REAL is 0 in a gap, and 1 elsewhere.
 INVERSE_SPACING, DOWN_SCALE, UP_SCALE, REAL = range(4)
+# For the moments: OFFSET is from the middle cell, and there is a plane of STRIPS for each wall.
+INVERSE_WIDTH, OFFSET, STRIPS, GEOMETRY_PLANES = 4, 5, 6, 8
 # Rows of `ring`: two multipliers for each round of cyclic reduction, and then
 FINAL, FIRST_BACK = 8, 9
 RING_ROWS = 10
@@ -57,6 +63,13 @@ class Layout(NamedTuple):
     faces: Array  # Each row's lower face, and then the last row's upper one
     distinct: int  # From `segments.distinct_lanes`
     largest_exponent: float  # Of an exponential that the float type can hold
+
+
+class Summary(NamedTuple):
+    """What to record in each slot."""
+
+    places: Array  # Where its masses go in the `Record`, or -1
+    sums: Array  # (what `_summarise` finds, member, slot), or absent
 
 
 @helper
@@ -79,26 +92,46 @@ def _gather(work: Array, plane: int, values: Array, member: int, table: Array) -
 def _force(work: Array, rows: int, weights: Array) -> None:
     """As `Coefficients.expanded`, for one step of one member."""
     for k in range(len(weights)):
+        so_far, weight = VELOCITY if k else UNFORCED, weights[k]
         for row in range(rows + 1):
-            so_far = load(work, (VELOCITY if k else UNFORCED, row))
-            store(work, (VELOCITY, row), so_far + weights[k] * load(work, (SHAPES + k, row)))
+            as_written()
+            shaped = weight * load(work, (SHAPES + k, row))
+            store(work, (VELOCITY, row), load(work, (so_far, row)) + shaped)
+
+
+@helper
+def _conduct(work: Array, geometry: Array, rows: int) -> None:
+    """Turn the diffusion that was gathered into a conductance, and keep its reciprocal."""
+    for row in range(rows + 1):
+        as_written()
+        conductance = load(work, (CONDUCTANCE, row)) * load(geometry, (INVERSE_SPACING, row))
+        store(work, (CONDUCTANCE, row), conductance)
+        store(work, (RESISTANCE, row), 1.0 / conductance)
 
 
 @helper
 def _assemble(work: Array, geometry: Array, rows: int, largest_exponent: float) -> None:
-    """As `discretization.chang_cooper.jump_rates`."""
-    for lane in range(0, WIDTH, part_width(work)):
-        for row in range(rows + 1):
-            as_written()
-            spacing = load_part(geometry, (INVERSE_SPACING, row, lane))
-            conductance = load_part(work, (DIFFUSION, row, lane)) * spacing
-            velocity = load_part(work, (VELOCITY, row, lane))
-            forward, backward = face_speeds(velocity, conductance, largest_exponent)
-            down = backward * load_part(geometry, (DOWN_SCALE, row, lane))
-            store(work, (DOWN, row, lane), down)
-            if row:
-                up = forward * load_part(geometry, (UP_SCALE, row - 1, lane))
-                store(work, (UP, row - 1, lane), up)
+    """As `discretization.chang_cooper.jump_rates`.
+
+    It takes three passes, for the processor can overlap the rows only of a short loop.
+    """
+    for row in range(rows + 1):
+        as_written()
+        peclet = magnitude(load(work, (VELOCITY, row))) * load(work, (RESISTANCE, row))
+        store(work, (HISTORY, row), larger(peclet, LEAST_PECLET))
+    for lane in range(0, (rows + 1) * WIDTH, part_width(work)):
+        as_written()
+        store(work, (DOWN, 0, lane), bernoulli(load_part(work, (HISTORY, 0, lane))))
+    for row in range(rows + 1):
+        as_written()
+        against = load(work, (DOWN, row)) * load(work, (CONDUCTANCE, row))
+        against = if_less(load(work, (HISTORY, row)), largest_exponent, against, 0.0)
+        velocity = load(work, (VELOCITY, row))
+        forward = larger(velocity, 0.0)
+        backward = against + (forward - velocity)
+        store(work, (DOWN, row), backward * load(geometry, (DOWN_SCALE, row)))
+        if row:
+            store(work, (UP, row - 1), (against + forward) * load(geometry, (UP_SCALE, row - 1)))
 
 
 @helper
@@ -113,38 +146,55 @@ def _factor(work: Array, geometry: Array, ring: Array, rows: int, shift: float) 
     last = rows - 1
     real = load(geometry, (REAL, 0))
     # A gap passes everything through: it has no sink, and a unit rate back.
-    gap = 1.0 - real
-    back = load(work, (DOWN, 0)) + gap
-    sink = (load(work, (LEAK, 0)) + shift) * real
-    entering = neighbour(load(work, (UP, last)), -1)
-    sunk = spread(work, 0.0)
-    store(ring, FIRST_BACK, back)
+    store(ring, FIRST_BACK, load(work, (DOWN, 0)) + (1.0 - real))
+    store(work, (HISTORY, 0), (load(work, (LEAK, 0)) + shift) * real)
+    # The pivots come first, in a loop of their own, for each must wait for the one before.
+    excess = load(work, (HISTORY, 0)) + load(ring, FIRST_BACK)  # sink + back
     for row in range(last):
-        up = load(work, (UP, row))
-        inverse = 1.0 / (sink + back + up)
-        onward = up * inverse + gap
-        returning = load(work, (DOWN, row + 1)) * inverse
+        as_written()
+        inverse = 1.0 / (excess + load(work, (UP, row)))
         store(work, (INVERSE, row), inverse)
-        store(work, (ONWARD, row), onward)
-        store(work, (BACK, row), returning)
-        store(work, (FROM_BELOW, row), entering * inverse)
-        sunk += entering * inverse * sink
-        entering *= onward
-        back *= returning
-        sink = load(work, (LEAK, row + 1)) + shift + returning * sink
-        gap = spread(work, 0.0)
+        excess = (load(work, (DOWN, row + 1)) * excess) * inverse + (
+            load(work, (LEAK, row + 1)) + shift
+        )
+    store(ring, FINAL, neighbour(load(work, (UP, last)), -1))
+    down = up = sink = lost = spread(work, 0.0)
+    for lane in range(0, WIDTH, part_width(work)):
+        as_written()
+        back, stays = load_part(ring, (FIRST_BACK, lane)), load_part(work, (HISTORY, 0, lane))
+        entering, sunk = load_part(ring, (FINAL, lane)), spread_part(work, 0.0)
+        gap = 1.0 - load_part(geometry, (REAL, 0, lane))
+        for row in range(last):
+            pivot = load_part(work, (INVERSE, row, lane))
+            onward = load_part(work, (UP, row, lane)) * pivot + gap
+            returning = load_part(work, (DOWN, row + 1, lane)) * pivot
+            store(work, (ONWARD, row, lane), onward)
+            store(work, (BACK, row, lane), returning)
+            store(work, (FROM_BELOW, row, lane), entering * pivot)
+            sunk += entering * pivot * stays
+            entering *= onward
+            back *= returning
+            stays = load_part(work, (LEAK, row + 1, lane)) + shift + returning * stays
+            gap = spread_part(work, 0.0)
+        down, up = push_part(down, back), push_part(up, entering)
+        sink, lost = push_part(sink, stays), push_part(lost, sunk)
+    # Written out, for in a loop the strides would not be constants.
+    rates = _reduce(ring, 0, down, neighbour(up, 1), sink + neighbour(lost, 1))
+    rates = _reduce(ring, 1, *rates)
+    rates = _reduce(ring, 2, *rates)
+    store(ring, FINAL, 1.0 / _reduce(ring, 3, *rates)[2])
 
-    down, up, sink = back, neighbour(entering, 1), sink + neighbour(sunk, 1)
-    for level in range(ROUNDS):
-        stride = 1 << level
-        inverse = 1.0 / (sink + down + up)
-        goes_down, goes_up, sinks = down * inverse, up * inverse, sink * inverse
-        store(ring, 2 * level, neighbour(goes_up, -stride))
-        store(ring, 2 * level + 1, neighbour(goes_down, stride))
-        sink += down * neighbour(sinks, -stride) + up * neighbour(sinks, stride)
-        down *= neighbour(goes_down, -stride)
-        up *= neighbour(goes_up, stride)
-    store(ring, FINAL, 1.0 / sink)
+
+@helper
+def _reduce(ring: Array, level: int, down: Any, up: Any, sink: Any) -> tuple[Any, Any, Any]:
+    """One round of cyclic reduction: the rates between lanes that lie twice as far apart."""
+    stride = 1 << level
+    inverse = 1.0 / (sink + down + up)
+    goes_down, goes_up, sinks = down * inverse, up * inverse, sink * inverse
+    store(ring, 2 * level, neighbour(goes_up, -stride))
+    store(ring, 2 * level + 1, neighbour(goes_down, stride))
+    sink += down * neighbour(sinks, -stride) + up * neighbour(sinks, stride)
+    return down * neighbour(goes_down, -stride), up * neighbour(goes_up, stride), sink
 
 
 @helper
@@ -220,9 +270,9 @@ def _step(
     beta: float,
     floor: float,
     has_source: bool,
-) -> tuple[float, float]:
-    """One step of `stepping.bdf.integrate` into the other plane: the β used, the mass moved."""
-    before, moved = 1 - now, 0.0
+) -> float:
+    """One step of `stepping.bdf.integrate` into the other plane. Returns the β that it used."""
+    before = 1 - now
     while True:
         # history/γ = gain·(now − pull·before), which saves an operation for each cell.
         pull, gain = beta / (1 + beta), shift * (1 + beta)
@@ -238,10 +288,7 @@ def _step(
             coarse, wanted, kept = _forward(work, ring, rows, now, before, pull, floor)
         if not any_less(wanted, kept):
             break
-        sums = lane_sum(wanted) * (1 + beta), lane_sum(kept) * (1 + beta)
-        mass = _weighted_sum(work, rows, now, -1) if sums[0] < 0 else 0.0
-        scale, used, cut = repair(sums[0], sums[1], mass, beta, floor)
-        moved = max(moved, cut)
+        scale, used = repair(lane_sum(wanted), lane_sum(kept), beta, floor)
         if used == beta:
             gain *= scale
             break
@@ -253,7 +300,7 @@ def _step(
             )
         coarse, gain = _forward(work, ring, rows, before, before, 0.0, -np.inf)[0], 1.0
     _backward(work, geometry, ring, rows, before, coarse, gain)
-    return beta, moved
+    return beta
 
 
 @helper
@@ -264,6 +311,39 @@ def _scatter(work: Array, plane: int, table: Array, out: Array) -> None:
         for row in range(1 if table[0, lane] < 0 else 0, table.shape[0]):
             as_written()
             out[np.uintp(first + row)] = work[plane, row, lane]
+
+
+@helper
+def _summarise(work: Array, geometry: Array, rows: int, plane: int, share: float) -> Any:
+    """As `discretization.moments.moments`: mass, mean offset, variance, least, and two strips."""
+    masses = firsts = seconds = lower = upper = spread(work, 0.0)
+    for row in range(rows):
+        as_written()
+        values = load(work, (plane, row))
+        masses, firsts = masses + values, firsts + values * load(geometry, (OFFSET, row))
+    mass = lane_sum(masses)
+    mean = lane_sum(firsts) / mass
+    least = if_less(0.0, load(geometry, (REAL, 0)), load(work, (plane, 0)), np.inf)
+    least *= load(geometry, (INVERSE_WIDTH, 0))
+    for row in range(rows):
+        as_written()
+        values, offsets = load(work, (plane, row)), load(geometry, (OFFSET, row)) - mean
+        seconds += values * offsets * offsets
+        if row:
+            density = values * load(geometry, (INVERSE_WIDTH, row))
+            least = if_less(least, density, least, density)
+    for row in range(rows):
+        as_written()
+        lower += load(work, (plane, row)) * load(geometry, (STRIPS, row))
+        upper += load(work, (plane, row)) * load(geometry, (STRIPS + 1, row))
+    variance, strips = lane_sum(seconds) / mass, (share * lane_sum(lower), share * lane_sum(upper))
+    return (
+        share * mass,
+        np.float64(mean),
+        np.float64(variance),
+        np.float64(lane_min(least)),
+        *strips,
+    )
 
 
 @helper
@@ -290,6 +370,7 @@ def exact_steps(
     steps: Steps,
     state: State,
     record: Record,
+    summary: Summary,
 ) -> None:
     """Take one stage. `work` and `ring` are scratch."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
@@ -316,7 +397,8 @@ def exact_steps(
                 if len(shapes):
                     _force(work, rows, weights[step, min(member, weights.shape[1] - 1)])
                 if len(diffusion) > 1 or step == 0:
-                    _gather(work, DIFFUSION, diffusion[step], member, layout.faces)
+                    _gather(work, CONDUCTANCE, diffusion[step], member, layout.faces)
+                    _conduct(work, geometry, rows)
                 if has_loss and (len(exchange.loss) > 1 or step == 0):
                     _gather(work, LOSS, exchange.loss[step], member, cells)
                 _assemble(work, geometry, rows, layout.largest_exponent)
@@ -332,12 +414,10 @@ def exact_steps(
                 added = share * _weighted_sum(work, rows, SOURCE, -1)
 
             floor = 0.0 if step < steps.repair_until[member] else -np.inf
-            used, moved = _step(
+            used = _step(
                 work, geometry, ring, rows, now, factored, steps.beta[step], floor, has_source
             )
             now, slot = 1 - now, steps.slot[step]
-            if moved > 0:
-                state.repaired[member] = max(state.repaired[member], share * moved)
             # On a short line the totals cost as much as the step, and a closed one needs none.
             if has_flows or slot >= 0:
                 flows = (
@@ -347,8 +427,11 @@ def exact_steps(
                     added,
                 )
                 add_flows(state, record, member, slot, used, steps.gamma[step], flows)
-                if slot >= 0:
-                    _scatter(work, now, cells, record.masses[member, slot])
+            if slot >= 0 and summary.places[slot] >= 0:
+                _scatter(work, now, cells, record.masses[member, summary.places[slot]])
+            if slot >= 0 and summary.sums.size:
+                for kind, value in enumerate(_summarise(work, geometry, rows, now, share)):
+                    summary.sums[kind, member, slot] = value
         _scatter(work, now, cells, state.now[member])
         _scatter(work, 1 - now, cells, state.before[member])
         state.cycles[member] += len(steps.gamma)

@@ -1,4 +1,4 @@
-"""The single operators, with kernels in place of those that the plane spends its time in."""
+"""The single operators, with kernels in place of those that take the most time."""
 
 from typing import Any
 
@@ -6,11 +6,32 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.backends.cpu import plane
+from fpgpu.backends.cpu.compiler import plain
+from fpgpu.backends.cpu.faces import sampled_faces
+from fpgpu.backends.fused import Faces
 from fpgpu.cycles.operators import Operators
 from fpgpu.cycles.smoother import colouring
-from fpgpu.discretization.grid import Grid
+from fpgpu.discretization.grid import Axis, Grid
 from fpgpu.discretization.rates import System
 from fpgpu.discretization.resampling import Stencil
+from fpgpu.discretization.sampler import Sampler
+
+_MANY_FACES = 2**16  # Fewer are not worth compiling a kernel for.
+
+
+class NumbaSampler(Sampler):
+    """With a kernel for the faces of many steps or members."""
+
+    def faces(
+        self, drift: Array, diffusion: Array, slope_share: float, axis: Axis
+    ) -> tuple[Array, Array]:
+        if diffusion.ndim != 3 or diffusion.shape[-1] == 1 or diffusion.size < _MANY_FACES:
+            return super().faces(drift, diffusion, slope_share, axis)
+        drift = np.broadcast_to(drift, (*drift.shape[:2], axis.cells + 1))
+        shape = np.broadcast_shapes(drift.shape, (*diffusion.shape[:2], 1))
+        out = Faces(np.empty(shape), np.empty(shape))
+        sampled_faces(plain(drift, float), plain(diffusion, float), slope_share / axis.spacing, out)
+        return out
 
 
 class PlainOperators(Operators):

@@ -35,8 +35,8 @@ DIAGONAL, RHS, NOW, BEFORE, SOURCE = range(5, 10)
 TO_END, FROM_END = 5, 6
 PLANES = 10
 # Rows of `lanes`, which hands one value per member between vector and scalar code:
-REPAIR, ALIVE, USED, MOVED, CYCLES = range(5)
-LANE_ROWS = 5
+REPAIR, ALIVE, USED, CYCLES = range(4)
+LANE_ROWS = 4
 
 
 class TwoLevel(NamedTuple):
@@ -176,20 +176,18 @@ def _history(
 ) -> None:
     """Put the history term and the source in RHS, and put the first guess in X."""
     floor = if_less(0.0, load(lanes, REPAIR), 0.0, -np.inf)
-    mass = wanted = kept = spread(fine, 0.0)
+    wanted = kept = spread(fine, 0.0)
     for row in range(1, cells + 1):
         now = load(fine, (NOW, row))
         change = now - load(fine, (BEFORE, row))
         store(fine, (X, row), now + ratio * change)
         term = now + beta * change
         store(fine, (BEFORE, row), larger(term, floor))
-        mass += now
         wanted += term
         kept += larger(term, floor)
-    scale, used, moved = repair(wanted, kept, mass, beta, floor)
+    scale, used = repair(wanted, kept, beta, floor)
     scale *= shift
     store(lanes, USED, used)
-    store(lanes, MOVED, moved)
     for row in range(1, cells + 1):
         now = load(fine, (NOW, row))
         term = if_less(wanted, floor, now * shift, load(fine, (BEFORE, row)) * scale)
@@ -310,7 +308,6 @@ def red_black_steps(
                 member = first + lane
                 flows = _flows(fine, exchange, cells, step, member, lane)
                 add_flows(state, record, member, slot, lanes[USED, lane], steps.gamma[step], flows)
-                state.repaired[member] = max(state.repaired[member], lanes[MOVED, lane])
                 state.cycles[member] += np.int64(lanes[CYCLES, lane])
                 if slot >= 0:
                     _scatter(fine, NOW, lane, record.masses[member, slot])

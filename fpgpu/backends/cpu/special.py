@@ -3,7 +3,7 @@
 from typing import Any
 
 from fpgpu.backends.cpu.compiler import helper
-from fpgpu.backends.cpu.lanes import if_less, larger, magnitude, split_exponent
+from fpgpu.backends.cpu.lanes import split_exponent
 
 
 @helper
@@ -22,11 +22,15 @@ def exp_parts(x: Any) -> tuple[Any, Any]:
 
 
 @helper
-def face_speeds(velocity: Any, conductance: Any, largest_exponent: float) -> tuple[Any, Any]:
-    """As `discretization.chang_cooper.face_speeds`."""
-    speed = magnitude(velocity)
-    peclet = speed / conductance
-    scale, series = exp_parts(peclet)
-    against = if_less(peclet, largest_exponent, speed / ((scale - 1.0) + scale * series), 0.0)
-    against = if_less(1e-17, peclet, against, conductance)
-    return against + larger(velocity, 0.0), against + larger(0.0 - velocity, 0.0)
+def bernoulli(w: Any) -> Any:
+    """w/(eʷ − 1), for w above zero and below overflow.
+
+    With w = n ln 2 + r, the [6/6] Padé form eʳ = (even + odd)/(even − odd) is exact to rounding,
+    and shares its division with that of the quotient.
+    """
+    n, scale = split_exponent(w * 1.4426950408889634)
+    r = w - n * 0.6931471805599453
+    square = r * r
+    even = (1 + square * (5 / 44)) + (square * square) * (1 / 792 + square * (1 / 665280))
+    odd = r * (1 / 2 + square * (1 / 66 + square * (1 / 15840)))
+    return w * (even - odd) / ((scale - 1.0) * even + (scale + 1.0) * odd)

@@ -1,41 +1,38 @@
-"""Bisection for the decay rates of a line, with a trial value in each lane."""
+"""Bisection for the decay rates of a line, with a member in each lane."""
 
 import math
 
-import numpy as np
-
 from fpgpu.arrays import Array
 from fpgpu.backends.cpu.compiler import kernel
-from fpgpu.backends.cpu.lanes import WIDTH, if_less, lane_sum, load, magnitude, spread
+from fpgpu.backends.cpu.lanes import WIDTH, if_less, load, magnitude, spread, store
 from fpgpu.backends.cpu.special import exp_parts
 from fpgpu.backends.fused import Jumps
-from fpgpu.cycles.spectrum import PRECISION, SMALLEST_RATE
+from fpgpu.cycles.spectrum import HALVINGS, PRECISION, SMALLEST_RATE
 
 _LOWEST = math.log(SMALLEST_RATE / 2)
-_ROUNDS = math.ceil(-math.log(PRECISION) / math.log(WIDTH + 1))
 
 
 @kernel
-def line_rates(rates: Array, jumps: Jumps, orders: Array, highest: Array, lanes: Array) -> None:
-    """As `cycles.spectrum.line_rates`, for jumps shaped (member, cell).
+def line_rates(logs: Array, jumps: Jumps, orders: Array, highest: Array) -> None:
+    """The logarithms of `cycles.spectrum.line_rates`. `highest` bounds each member's.
 
-    `highest` bounds the logarithm of each member's rates, and `lanes` counts from 1 to WIDTH.
+    Every array is shaped (group of members, mode or cell, lane).
     """
-    for member in range(orders.shape[0]):
-        down, up, sink = jumps.down[member], jumps.up[member], jumps.leak[member]
-        for mode in range(orders.shape[1]):
-            low, width = _LOWEST, highest[member] - _LOWEST
-            for _ in range(_ROUNDS):
-                width /= WIDTH + 1
-                scale, series = exp_parts(low + width * load(lanes, 0))
+    for group in range(len(logs)):
+        down, up, sink = jumps.down[group], jumps.up[group], jumps.leak[group]
+        for mode in range(logs.shape[1]):
+            low, width = spread(logs, _LOWEST), load(highest, group * WIDTH) - _LOWEST
+            for _ in range(HALVINGS):
+                width *= 0.5
+                scale, series = exp_parts(low + width)
                 trial = scale + scale * series
-                count = share = spread(rates, 0.0)
+                count = share = spread(logs, 0.0)
                 for cell in range(len(sink)):
-                    excess = (sink[cell] - trial) + down[cell] * share
-                    pivot = excess + up[cell]
+                    excess = (load(sink, cell) - trial) + load(down, cell) * share
+                    pivot = excess + load(up, cell)
                     count += if_less(pivot, 0.0, 1.0, 0.0)
                     share = excess / if_less(
-                        0.0, magnitude(pivot), pivot, PRECISION * (trial + up[cell])
+                        0.0, magnitude(pivot), pivot, PRECISION * (trial + load(up, cell))
                     )
-                low += width * lane_sum(if_less(count, orders[member, mode] + 0.5, 1.0, 0.0))
-            rates[member, mode] = np.exp(low + width / 2)
+                low += if_less(count, load(orders, (group, mode)) + 0.5, width, 0.0)
+            store(logs, (group, mode), low + width * 0.5)

@@ -1,6 +1,8 @@
-"""Kernels that pass once over each density: the zero-flux state, and moments."""
+"""Kernels that pass once over each density: closed steady states, and moments."""
 
 from typing import NamedTuple
+
+import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.backends.cpu.compiler import helper, kernel
@@ -13,12 +15,16 @@ from fpgpu.backends.cpu.lanes import (
     lane_sum,
     larger,
     load,
+    magnitude,
     neighbour,
     spread,
     store,
     swap_float_mode,
 )
-from fpgpu.backends.cpu.special import exp_parts
+from fpgpu.backends.cpu.special import bernoulli, exp_parts
+from fpgpu.backends.fused import Faces
+from fpgpu.discretization.chang_cooper import LEAST_PECLET
+from fpgpu.discretization.equilibrium import IN_RANGE
 
 _LEAST_EXPONENT = -707.0  # Below this an exponential is subnormal.
 
@@ -97,19 +103,9 @@ class Weights(NamedTuple):
     upper_strip: Array
 
 
-class Moments(NamedTuple):
-    """One row for each density."""
-
-    mass: Array
-    mean: Array
-    variance: Array
-    least_density: Array
-    wall_mass: Array
-
-
 @kernel
-def moments(density: Array, weights: Weights, out: Moments) -> None:
-    """As `discretization.moments.moments`, on a line."""
+def moments(density: Array, weights: Weights, out: Array) -> None:
+    """As `discretization.moments.moments` on a line, in the order of `fused.named_moments`."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
     widths, centres, lower, upper = weights
     cells = len(widths)
@@ -141,6 +137,51 @@ def moments(density: Array, weights: Weights, out: Moments) -> None:
         for cell in range(len(upper)):
             as_written()
             above += density[row, cells - len(upper) + cell] * upper[cell]
-        out.mass[row], out.mean[row], out.variance[row] = mass, mean, second / mass
-        out.least_density[row], out.wall_mass[row, 0], out.wall_mass[row, 1] = least, below, above
+        out[0, row], out[1, row], out[2, row] = mass, mean, second / mass
+        out[3, row], out[4, row], out[5, row] = least, below, above
     swap_float_mode(mode)
+
+
+# Planes of a ring's scratch, with a value for the upper face of each cell
+PECLET, SCALE, RATIO, SUM = range(4)
+RING_PLANES = 4
+
+
+@kernel
+def constant_flux(
+    out: Array, current: Array, work: Array, spacing: Array, widths: Array, faces: Faces
+) -> None:
+    """As `discretization.equilibrium.constant_flux`. A member out of range gets a NaN current.
+
+    With a current of 1, u_i = 1/forward + exp(−Péclet)·u_(i+1) across cell i's upper face.
+    """
+    cells = len(widths)
+    for member in range(len(out)):
+        speeds = faces.velocity[min(member, len(faces.velocity) - 1)]
+        noise = faces.diffusion[min(member, len(faces.diffusion) - 1)]
+        turn = climb = 0.0
+        for cell in range(cells):
+            as_written()
+            work[SCALE, cell] = spacing[cell + 1] / noise[min(cell + 1, len(noise) - 1)]
+            work[PECLET, cell] = speeds[min(cell + 1, len(speeds) - 1)] * work[SCALE, cell]
+            turn, climb = turn + work[PECLET, cell], climb + abs(work[PECLET, cell])
+        for cell in range(0, cells, WIDTH):
+            peclet = load(work, (PECLET, cell))
+            against = bernoulli(larger(magnitude(peclet), LEAST_PECLET))
+            inverse = 1.0 / (against + larger(peclet, 0.0))
+            store(work, (RATIO, cell), (against + larger(0.0 - peclet, 0.0)) * inverse)
+            store(work, (SUM, cell), inverse * load(work, (SCALE, cell)))
+        ahead, onward = 0.0, 1.0
+        for cell in range(cells - 1, -1, -1):
+            ahead = out[member, cell] = work[SUM, cell] + work[RATIO, cell] * ahead
+            onward = work[SCALE, cell] = onward * work[RATIO, cell]
+        behind, onward, mass = 0.0, 1.0, 0.0
+        for cell in range(cells):
+            out[member, cell] += work[SCALE, cell] * behind
+            mass += out[member, cell] * widths[cell]
+            behind, onward = behind + onward * work[SUM, cell], onward * work[RATIO, cell]
+        inverse_mass = 1 / mass
+        for cell in range(cells):
+            out[member, cell] *= inverse_mass
+        in_range = climb < 2 * IN_RANGE and 1e-150 < mass < 1e300
+        current[member] = -np.expm1(-turn) / mass if in_range else np.nan

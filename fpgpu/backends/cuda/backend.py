@@ -1,115 +1,190 @@
 """The CUDA backend's Python side: it picks a fused kernel if one fits, and feeds it stages."""
 
-from collections.abc import Iterable, Iterator
-from functools import partial
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from fpgpu.arrays import Array
+from fpgpu.arrays import Array, typed
 from fpgpu.backends import fused, segments
-from fpgpu.backends.base import Backend, FusedLoop, Integration
+from fpgpu.backends.base import Backend, Capacity, FusedLoop, Integration
+from fpgpu.backends.cuda.formulas import CudaSampler
 from fpgpu.backends.cuda.kernels import Kernels
+from fpgpu.backends.cuda.launches import Launch, plan_launch
 from fpgpu.backends.cuda.operators import CudaOperators
-from fpgpu.backends.cuda.structs import Partition
-from fpgpu.cycles.operators import Operators, upload_stencils
+from fpgpu.backends.cuda.resident import Resident, on_device
+from fpgpu.backends.cuda.structs import Line, Partition, Progress
+from fpgpu.cycles import spectrum
+from fpgpu.cycles.operators import upload_stencils
 from fpgpu.cycles.two_level import Stopping, line_transfers
-from fpgpu.discretization import equilibrium
 from fpgpu.discretization.grid import Axis, Grid
+from fpgpu.discretization.rates import System
+from fpgpu.model.options import RedBlack
 from fpgpu.stepping.bdf import Stage, Steps, Trajectory
 
-_WARP, _MOST_LANES = 32, 256
-# Rows that a thread can keep in registers. The largest block takes one more, and so 2,187 cells.
-_EXACT_ROWS, _RED_BLACK_ROWS = 8, 4
-
-
-class Launch(NamedTuple):
-    """A fused kernel's instance and resources. It partitions `cells` cells among its lanes."""
-
-    kernel: str
-    cells: int
-    rows: int
-    lanes: int
-    shared_bytes: int
-
-
-def plan_launch(cells: int, red_black: bool, dtype: np.dtype[Any]) -> Launch | None:
-    """The smallest block whose threads can keep their rows in registers, if there is one."""
-    kernel, held = ("red_black_steps", cells // 3) if red_black else ("exact_steps", cells)
-    for lanes in (_WARP, 2 * _WARP, 4 * _WARP, _MOST_LANES):
-        rows = -(-held // segments.distinct_lanes(held, lanes))
-        if rows <= (_RED_BLACK_ROWS if red_black else _EXACT_ROWS + (lanes == _MOST_LANES)):
-            # Team's two buffers of doubles, and the red-black cycle's three arrays and correction
-            shared = (
-                2 * 8 * lanes * (lanes > _WARP) + red_black * (3 * cells + held) * dtype.itemsize
-            )
-            return Launch(kernel, held, rows, lanes, shared)
-    return None
+_DOUBLE, _WARP = np.dtype(float), 32
+# A card runs about this many blocks and threads at once, so fewer take no less time.
+_BLOCKS_AT_ONCE, _THREADS_AT_ONCE = 256, 2**13
+_CYCLE_COST = 4  # Of a red-black cycle, in steps of the exact one
 
 
 class CupyBackend(Backend):
-    """Fused loops on a line that fits in a block, and the single operators for all else."""
+    """Fused loops on a line, and the single operators in the plane. Results stay on the device."""
 
     name = "cupy"
-    block_cells = 2**22
+    capacity = Capacity(2**22)
     # About a tenth of a second on a slow card, and far from any display watchdog
     stage_work = 2**30
     stack_cells = 2**24
+    # A few lines that are longer than this would leave the card idle with one block each.
+    longest_line, few_lines = 2**16, 16
 
     def __init__(self, cupy: Any, kernels: Kernels) -> None:
         self._cupy, self._kernels = cupy, kernels
         self._shared_limit = cupy.cuda.Device().attributes["MaxSharedMemoryPerBlockOptin"]
+        self._operators = cache(partial(CudaOperators, cupy, kernels))
+        self.sampler = CudaSampler(self._operators(_DOUBLE))
 
     def threads(self, wanted: int | None) -> int:
         return 1  # A new thread would not inherit the user's choice of device.
 
-    def operators(self, dtype: np.dtype[Any], grid: Grid) -> Operators:
-        return CudaOperators(self._cupy, self._kernels, dtype)
+    def step_work(self, job: Integration) -> int:
+        if not self.fused_loop(job):
+            return super().step_work(job)
+        return max(job.members, _BLOCKS_AT_ONCE) * job.grid.size  # Red-black stops itself.
+
+    def operators(self, dtype: np.dtype[Any], grid: Grid) -> CudaOperators:
+        return self._operators(dtype)
 
     def integrate(self, job: Integration, stages: Iterable[Stage]) -> Trajectory:
         return super().integrate(job, self._one_at_a_time(stages))
 
-    def fused_loop(self, job: Integration) -> FusedLoop | None:
-        launch = plan_launch(job.grid.size, job.cycle.iterate is not None, job.dtype)
-        if job.grid.ndim > 1 or launch is None or launch.shared_bytes > self._shared_limit:
-            return None
-        return partial(self._run_fused, launch)
-
-    def _run_fused(self, launch: Launch, job: Integration, stages: Iterable[Stage]) -> Trajectory:
-        settings, grid = job.cycle.iterate, job.grid
-        ops = self.operators(job.dtype, grid)
-        state, record = fused.begin(ops, job)
-        run = self._kernels.get(launch.kernel, job.dtype, launch.rows, launch.lanes)
-        partition = Partition(
-            ops.upload(segments.partition(launch.cells, launch.lanes)),
-            segments.distinct_lanes(launch.cells, launch.lanes),
-        )
-        cycle: tuple[Any, ...] = ()
-        if settings:
-            stencils = upload_stencils(ops, list(line_transfers(grid, settings)))
-            cycle = (fused.smoothing(settings, grid), *stencils, Stopping.of(settings, job.dtype))
-        jumps: tuple[fused.Jumps, ...] = ()
-        for stage in stages:
-            stack = stage.coefficients.map(ops.upload).expanded()
-            if stage.fresh and settings:
-                jumps = fused.jumps_on_both_grids(ops, job, stack, len(stage))
-            elif stage.fresh:
-                jumps = (fused.jumps(ops, grid, stack, len(stage), job.members),)
-            exchange, steps = fused.exchange(ops, grid, stack), Steps(*map(ops.upload, stage.steps))
-            arguments = (partition, *jumps, *cycle, exchange, steps, state, record)
-            run(job.members, launch.lanes, launch.shared_bytes, *arguments)
-        return fused.trajectory(ops, state, record)
-
     def _one_at_a_time(self, stages: Iterable[Stage]) -> Iterator[Stage]:
         """Launches return at once. Unchecked, they would queue up past progress and Ctrl-C."""
         for stage in stages:
-            self._cupy.cuda.Device().synchronize()
+            self._cupy.cuda.get_current_stream().synchronize()
             yield stage
 
+    def fused_loop(self, job: Integration) -> FusedLoop | None:
+        grid, settings = job.grid, job.cycle.iterate
+        if grid.ndim > 1 or (grid.size > self.longest_line and job.members < self.few_lines):
+            return None
+        launch = plan_launch(grid.size, settings is not None, job.dtype, self._shared_limit)
+        if settings:
+            return partial(self._red_black_loop, launch, settings)
+        return partial(self._exact_loop, launch)
+
+    def _prepared(
+        self, launch: Launch, job: Integration, ops: CudaOperators
+    ) -> Callable[..., None]:
+        """The kernel with its launch shape and its partition."""
+        table = segments.partition(launch.cells, launch.lanes)
+        distinct = segments.distinct_lanes(launch.cells, launch.lanes)
+        scratch = self._cupy.empty((job.members, launch.scratch), dtype=job.dtype)
+        run = self._kernels.get(launch.kernel, job.dtype, launch.rows, launch.lanes)
+        partition = Partition(ops.upload(table), len(table), distinct, scratch)
+        return partial(run, job.members, launch.lanes, launch.shared_bytes, partition)
+
+    def _exact_loop(self, launch: Launch, job: Integration, stages: Iterable[Stage]) -> Trajectory:
+        ops = self.operators(job.dtype, job.grid)
+        run, (state, record) = self._prepared(launch, job, ops), fused.begin(ops, job)
+        for stage in stages:
+            stack = stage.coefficients.map(ops.upload)
+            run(
+                ops.geometry(job.grid.axes[0]),
+                fused.Faces(stack.velocity[0][..., None], stack.diffusion[0][..., None]),
+                fused.forcing(ops, stack),
+                int(stack.rates_vary),
+                fused.exchange(ops, job.grid, stack),
+                Steps(*map(ops.upload, stage.steps)),
+                state,
+                record,
+            )
+        return fused.trajectory(ops, state, record)
+
+    def _red_black_loop(
+        self, launch: Launch, settings: RedBlack, job: Integration, stages: Iterable[Stage]
+    ) -> Trajectory:
+        grid, ops = job.grid, self.operators(job.dtype, job.grid)
+        run, (state, record) = self._prepared(launch, job, ops), fused.begin(ops, job)
+        stencils = upload_stencils(ops, list(line_transfers(grid, settings)))
+        cycle = (fused.smoothing(settings, grid), *stencils, Stopping.of(settings, job.dtype))
+        budget = max(self.stage_work // (_CYCLE_COST * self.step_work(job)), 1)
+        for stage in stages:
+            stack = stage.coefficients.map(ops.upload).expanded()
+            if stage.fresh:
+                jumps = fused.jumps_on_both_grids(ops, job, stack, len(stage))
+            exchange, steps = fused.exchange(ops, grid, stack), Steps(*map(ops.upload, stage.steps))
+            progress = Progress(self._cupy.zeros(job.members, dtype="int32"), budget)
+            unfinished = True
+            while unfinished:
+                run(*jumps, *cycle, progress, exchange, steps, state, record)
+                unfinished = bool(((progress.taken < len(stage)) & ~state.failed).any())
+        return fused.trajectory(ops, state, record)
+
+    def place(self, values: Array) -> Array:
+        return typed(Resident(self._cupy, on_device(self._cupy, values)))
+
+    @cached_property
+    def _copies(self) -> Any:
+        return self._cupy.cuda.Stream(non_blocking=True)
+
+    def fetch(self, fields: dict[str, Any]) -> Callable[[], dict[str, Array]]:
+        """Through pinned memory on a stream of their own, while the next block's kernels run."""
+        import cupyx
+
+        cupy, stream = self._cupy, self._copies
+        sources = {
+            name: cupy.ascontiguousarray(values.data)
+            for name, values in fields.items()
+            if isinstance(values, Resident)
+        }
+        stream.wait_event(cupy.cuda.get_current_stream().record())
+        arriving = {name: cupyx.empty_pinned(a.shape, a.dtype) for name, a in sources.items()}
+        for name, source in sources.items():
+            source.get(stream=stream, out=arriving[name], blocking=False)
+        found = {name: arriving.get(name, values) for name, values in fields.items()}
+
+        def wait() -> dict[str, Array]:
+            stream.synchronize()
+            sources.clear()  # Only now may the pool hand their memory out again.
+            return found
+
+        return wait
+
     def zero_flux(self, velocity: Array, diffusion: Array, axis: Axis) -> Array:
-        cupy = self._cupy
-        density = equilibrium.zero_flux(cupy.asarray(velocity), cupy.asarray(diffusion), axis, cupy)
-        return np.asarray(cupy.asnumpy(density))
+        if axis.cells > self.longest_line:
+            return super().zero_flux(velocity, diffusion, axis)
+        ops = self._operators(_DOUBLE)
+        out = self._cupy.empty((max(len(velocity), len(diffusion)), axis.cells))
+        faces = fused.Faces(*(ops.upload(each)[None, ..., None] for each in (velocity, diffusion)))
+        arguments = (axis.cells, faces, ops.geometry(axis).spacing, ops.weights(axis), out)
+        self._kernels.get("zero_flux", _DOUBLE)(len(out), _WARP, 0, *arguments)
+        return ops.resident(out)
+
+    def moments(self, density: Array, grid: Grid) -> dict[str, Array]:
+        if grid.ndim > 1 or grid.size > self.longest_line or isinstance(density, np.ndarray):
+            return super().moments(density, grid)
+        ops, sums = self._operators(density.dtype), self._cupy.empty((6, *density.shape[:-1]))
+        arguments = (grid.size, ops.upload(density), ops.weights(grid.axes[0]), sums)
+        self._kernels.get("moments", density.dtype)(sums.size // 6, _WARP, 0, *arguments)
+        return fused.named_moments(ops.resident(sums))
+
+    def line_rates(self, system: System, orders: Array) -> Array:
+        ops, (_, cells) = self._operators(_DOUBLE), system.sink.shape
+        lowest = math.log(spectrum.SMALLEST_RATE / 2)
+        highest = np.log(2 * system.diagonal().max(axis=1, keepdims=True) + 1)
+        lows = self._cupy.full(orders.shape, lowest)
+        widths = ops.upload(np.broadcast_to(highest - lowest, orders.shape))
+        line = Line(*map(ops.upload, (*system.down, *system.up, system.sink)))
+        ranks = ops.upload(orders)
+        at_once = max(self.stage_work // (max(orders.size, _THREADS_AT_ONCE) * cells), 1)
+        for done in range(0, spectrum.HALVINGS, at_once):
+            sizes = (orders.shape[1], cells, min(at_once, spectrum.HALVINGS - done))
+            ops.launch("bisect", orders.size, *sizes, line, ranks, lows, widths)
+        return typed(np.exp(ops.resident(lows + widths / 2)))
 
     def is_out_of_memory(self, error: Exception) -> bool:
         # The pool gives back its unused memory by itself before it fails.

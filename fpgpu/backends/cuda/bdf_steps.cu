@@ -6,7 +6,8 @@
 //   counts               false in a thread that only holds copies of another's cells
 //   factor(step, shift)  prepares the step's system
 //   guess(ratio)         notes a first guess, before `now` turns into the right-hand side
-//   solve()              turns `now` into the solution, and says whether that converged
+//   solve()              turns `now` into the solution
+//   must_stop()          whether that failed, or the launch has done its share of work
 //   beside_wall()        the lowest cell's mass in thread 0, and the highest's in thread 1
 
 // One thread's part of a member's running totals, in double for any Real. Thread 0 keeps the lower
@@ -33,31 +34,32 @@ struct Totals {
       total[part] += gain[part] = beta * gain[part] + gamma * flows[part];
   }
   __device__ __forceinline__ static void write(Team<LANES>& team, const double (&parts)[PARTS],
-                                               double* out) {
+                                               double* out, long long stride) {
     const double lost = team.sum(parts[LOST]), added = team.sum(parts[ADDED]);
-    if (threadIdx.x <= UPPER_WALL) out[threadIdx.x] = parts[WALL];
-    if (threadIdx.x == 0) out[LOSS] = lost, out[SOURCE] = added;
+    if (threadIdx.x <= UPPER_WALL) out[threadIdx.x * stride] = parts[WALL];
+    if (threadIdx.x == 0) out[LOSS * stride] = lost, out[SOURCE * stride] = added;
   }
 };
 
-// Returns whether every step converged.
+// Takes the steps from `first` on, and returns the next one to take.
 template <class Real, int LANES, class Cycle>
-__device__ __forceinline__ bool bdf_steps(Cycle& cycle, Team<LANES>& team, bool varies,
-                                          const Exchange<Real>& exchange, const Steps<Real>& steps,
-                                          const State<Real>& state, const Record<Real>& record) {
+__device__ __forceinline__ int bdf_steps(Cycle& cycle, Team<LANES>& team, int first, bool varies,
+                                         const Exchange<Real>& exchange, const Steps<Real>& steps,
+                                         const State<Real>& state, const Record<Real>& record) {
   const int member = blockIdx.x, count = steps.gamma.shape[0];
   const int repair_until = steps.repair_until[member];
   const bool has_exit = exchange.lower_exit.data || exchange.upper_exit.data;
   Totals<Real, LANES> totals(state);
-  Real shift = 0, moved = 0;
-  bool converged = true;
+  Real shift = 0;
+  int step = first;
   cycle.each([&](int cell, bool present, Real& now, Real& before) {
     now = present ? (&state.now(member))[cell] : 0;
     before = present ? (&state.before(member))[cell] : 0;
   });
 
-  for (int step = 0; step < count && converged; ++step) {
-    if (step == 0 || varies || steps.shift[step] != shift) cycle.factor(step, shift = steps.shift[step]);
+  for (; step < count && !cycle.must_stop(); ++step) {
+    if (step == first || varies || steps.shift[step] != shift)
+      cycle.factor(step, shift = steps.shift[step]);
     cycle.guess(steps.ratio + step);
 
     Real beta = steps.beta[step], scale = shift;
@@ -67,21 +69,19 @@ __device__ __forceinline__ bool bdf_steps(Cycle& cycle, Team<LANES>& team, bool 
       before = now, now = history, negative |= history < 0;
     });
     if (step < repair_until && team.any(negative)) {
-      Real wanted = 0, kept = 0, mass = 0;
-      cycle.each([&](int, bool, Real& now, Real& before) {
+      Real wanted = 0, kept = 0;
+      cycle.each([&](int, bool, Real& now, Real&) {
         wanted += now;
         now = now < 0 ? 0 : now;
-        kept += now, mass += before;
+        kept += now;
       });
       wanted = team.sum(cycle.counts ? wanted : 0), kept = team.sum(cycle.counts ? kept : 0);
-      Real cut = kept - wanted;
       if (wanted < 0) {
-        cut = team.sum(cycle.counts ? mass : 0), beta = 0;
+        beta = 0;
         cycle.each([&](int, bool, Real& now, Real& before) { now = before; });
-      } else if (cut > 0) {
+      } else if (kept > wanted) {
         scale *= wanted / kept;
       }
-      moved = cut > moved ? cut : moved;
     }
 
     Real added = 0, lost = 0, absorbed = 0;
@@ -93,7 +93,7 @@ __device__ __forceinline__ bool bdf_steps(Cycle& cycle, Team<LANES>& team, bool 
         now += fed, added += fed;
       });
     }
-    converged = cycle.solve();
+    cycle.solve();
 
     if (exchange.loss.data) {
       const Real* const loss = &exchange.loss(step, member);
@@ -117,7 +117,7 @@ __device__ __forceinline__ bool bdf_steps(Cycle& cycle, Team<LANES>& team, bool 
       cycle.each([&](int cell, bool present, Real& now, Real&) {
         if (cycle.counts && present) masses[cell] = now;
       });
-      totals.write(team, totals.total, &record.totals(member, slot));
+      totals.write(team, totals.total, &record.totals(0, member, slot), record.totals.strides[0]);
     }
   }
 
@@ -125,8 +125,7 @@ __device__ __forceinline__ bool bdf_steps(Cycle& cycle, Team<LANES>& team, bool 
   cycle.each([&](int cell, bool present, Real& now, Real& before) {
     if (cycle.counts && present) (&state.now(member))[cell] = now, (&state.before(member))[cell] = before;
   });
-  totals.write(team, totals.total, &state.totals(member));
-  totals.write(team, totals.gain, &state.gains(member));
-  if (threadIdx.x == 0 && moved > state.repaired[member]) state.repaired[member] = moved;
-  return converged;
+  totals.write(team, totals.total, &state.totals(member), 1);
+  totals.write(team, totals.gain, &state.gains(member), 1);
+  return step;
 }

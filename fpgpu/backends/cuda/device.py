@@ -13,6 +13,7 @@ _INSTALL = "In the fpgpu folder run: pip install '.[cuda12]' (or '.[cuda13]' for
 _NO_DEVICE, _OLD_DRIVER, _NOT_INITIALISED = 100, 35, 3  # CUDA's error codes
 
 
+@cache
 def driver_is_installed() -> bool:
     """Whether NVIDIA's driver library loads. This is far quicker than importing CuPy."""
     try:
@@ -80,6 +81,22 @@ def _tested_backend(cupy: Any, device: int) -> Backend:
 
 def device_name() -> str:
     """The name of CuPy's current device."""
+    return str(_properties()["name"].decode())
+
+
+def describe_device() -> str:
+    """What a bug report should say of the device and its software."""
     import cupy
 
-    return str(cupy.cuda.runtime.getDeviceProperties(cupy.cuda.Device().id)["name"].decode())
+    found, driver = _properties(), cupy.cuda.runtime.driverGetVersion()
+    return (
+        f"{device_name()} (sm_{found['major']}{found['minor']}, "
+        f"{found['totalGlobalMem'] / 2**30:.0f} GiB, CUDA driver "
+        f"{driver // 1000}.{driver % 1000 // 10}, CuPy {cupy.__version__})"
+    )
+
+
+def _properties() -> Any:
+    import cupy
+
+    return cupy.cuda.runtime.getDeviceProperties(cupy.cuda.Device().id)

@@ -1,43 +1,73 @@
-// The fused time loop of the exact cycle. A member's masses and factors stay in registers. With
-// constant coefficients, a step reads from global memory only its own few scalars.
+// The fused time loop of the exact cycle. A member's masses and factors stay in registers, unless
+// its line is too long. With constant coefficients, a step reads from global memory only its own
+// few scalars.
+
+// One member's rates in one step, assembled as they are asked for.
+template <class Real>
+struct Assembly {
+  const Geometry<Real>& geometry;
+  const Faces<Real>& faces;
+  const Forcing<Real>& forcing;
+  const Exchange<Real>& exchange;
+  int cells, step;
+
+  __device__ __forceinline__ Crossing<Real> crossing(int cell) const {
+    const int member = blockIdx.x;
+    Real velocity = faces.velocity(step, member, cell);
+#pragma unroll 1
+    for (int k = 0; k < forcing.shapes.shape[0]; ++k)
+      velocity += forcing.weights(step, member, k) * forcing.shapes(k, member, cell);
+    const Speeds<Real> speeds(velocity, faces.diffusion(step, member, cell) / geometry.spacing[cell]);
+    return {speeds.forward * geometry.up_scale[(cell > 0 ? cell : cells) - 1],
+            speeds.backward * geometry.down_scale[cell]};
+  }
+  __device__ __forceinline__ Real leak(int cell) const {
+    Real rate = exchange.loss.data ? exchange.loss(step, blockIdx.x, cell) : 0;
+    if (cell == 0 && exchange.lower_exit.data) rate += exchange.lower_exit(step, blockIdx.x);
+    if (cell == cells - 1 && exchange.upper_exit.data) rate += exchange.upper_exit(step, blockIdx.x);
+    return rate;
+  }
+};
 
 template <class Real, int ROWS, int LANES>
 struct ExactCycle {
   Team<LANES>& team;
-  const Jumps<Real>& jumps;
+  Assembly<Real> rates;
   Segments<Real, ROWS, LANES> system;
   bool counts;
-  Real now[ROWS], before[ROWS];
+  Column<Real, ROWS, LANES> now, before;
 
   template <class Visit>
   __device__ __forceinline__ void each(Visit visit) {
 #pragma unroll
-    for (int row = 0; row < ROWS; ++row)
+    for (int row = 0; row <= system.last(); ++row)
       visit(system.first + row, system.has(row), now[row], before[row]);
   }
   __device__ __forceinline__ void factor(int step, Real shift) {
-    system.factor(team, jumps, step, shift);
+    rates.step = step;
+    system.factor(team, rates, shift);
   }
   __device__ __forceinline__ void guess(const Real*) {}
-  __device__ __forceinline__ bool solve() {
-    system.solve(team, now);
-    return true;
-  }
+  __device__ __forceinline__ void solve() { system.solve(team, now); }
+  __device__ __forceinline__ bool must_stop() const { return false; }
   __device__ __forceinline__ Real beside_wall() {
     // The last lane has the last cell, and is two lanes below thread 1 around the ring.
-    const Real highest = team.neighbour(now[ROWS - 1], -2);
-    return threadIdx.x != LOWER_WALL ? highest : system.gap ? now[ROWS > 1] : now[0];
+    const Real highest = team.neighbour(now[system.last()], -2);
+    return threadIdx.x != LOWER_WALL ? highest : system.gap ? now[ROWS != 1] : now[0];
   }
 };
 
 // Without the 1 in the launch bounds, ptxas spills a few registers to fit in one more block.
 template <class Real, int ROWS, int LANES>
 __global__ void __launch_bounds__(LANES, 1)
-exact_steps(const Partition<Real> partition, const Jumps<Real> jumps, const Exchange<Real> exchange,
+exact_steps(const Partition<Real> partition, const Geometry<Real> geometry, const Faces<Real> faces,
+            const Forcing<Real> forcing, int varies, const Exchange<Real> exchange,
             const Steps<Real> steps, const State<Real> state, const Record<Real> record) {
   Team<LANES> team;
-  ExactCycle<Real, ROWS, LANES> cycle{team, jumps, {partition.table},
-                                      int(threadIdx.x) < partition.distinct};
-  bdf_steps(cycle, team, jumps.down.shape[0] > 1, exchange, steps, state, record);
+  Scratch<Real> scratch(partition);
+  ExactCycle<Real, ROWS, LANES> cycle{
+      team, {geometry, faces, forcing, exchange, int(state.now.shape[1]), 0},
+      {partition, scratch}, int(threadIdx.x) < partition.distinct, {scratch}, {scratch}};
+  bdf_steps(cycle, team, 0, varies, exchange, steps, state, record);
   if (threadIdx.x == 0) state.cycles[blockIdx.x] += steps.gamma.shape[0];
 }

@@ -11,9 +11,15 @@ from fpgpu.backends.cuda import structs
 
 OPERATORS = (
     "assemble", "eliminate", "reduce_pairs", "expand_pairs", "solve_smallest", "smooth",
-    "residual", "restriction", "prolongation",
+    "residual", "restriction", "prolongation", "bisect",
 )  # fmt: skip
+SUMMARIES = ("moments", "zero_flux")
 OPTIONS = ("--std=c++17",)
+_FILES = {
+    **{name: ["chang_cooper", "operators"] for name in OPERATORS},
+    **{name: ["segments", "summaries"] for name in SUMMARIES},
+    "evaluate": ["formulas"],
+}
 _C_TYPES = {"float64": "double", "float32": "float"}
 _DEFAULT_SHARED_BYTES = 48 * 1024
 
@@ -26,7 +32,7 @@ def source_for(kernel: str) -> str:
         path = resources.files(__package__).joinpath(f"{name}.cu")
         return f'#line 1 "{name}.cu"\n' + path.read_text("utf-8")
 
-    names = ["operators"] if kernel in OPERATORS else ["segments", "bdf_steps", kernel]
+    names = _FILES.get(kernel, ["chang_cooper", "segments", "bdf_steps", kernel])
     return text_of("view") + structs.declarations() + "".join(map(text_of, names))
 
 
@@ -46,14 +52,20 @@ class Kernels:
     def _compile(self, source: str, names: tuple[str, ...]) -> Any:
         return self._cupy.RawModule(code=source, options=OPTIONS, name_expressions=list(names))
 
-    def _find(self, kernel: str, dtype: np.dtype[Any], sizes: tuple[int, ...]) -> Any:
+    def _find(
+        self, kernel: str, dtype: np.dtype[Any], sizes: tuple[int, ...], generated: str
+    ) -> Any:
         together = OPERATORS if kernel in OPERATORS else (kernel,)
         names = tuple(instance(each, dtype, *sizes) for each in together)
-        return self._module(source_for(kernel), names).get_function(instance(kernel, dtype, *sizes))
+        return self._module(source_for(kernel) + generated, names).get_function(
+            instance(kernel, dtype, *sizes)
+        )
 
-    def get(self, kernel: str, dtype: np.dtype[Any], *sizes: int) -> Callable[..., None]:
+    def get(
+        self, kernel: str, dtype: np.dtype[Any], *sizes: int, generated: str = ""
+    ) -> Callable[..., None]:
         """A function that launches the kernel: (blocks, threads, shared bytes, *arguments)."""
-        function = self._function(kernel, dtype, sizes)
+        function = self._function(kernel, dtype, sizes, generated)
 
         def launch(blocks: int, threads: int, shared: int, *arguments: Any) -> None:
             if shared > _DEFAULT_SHARED_BYTES:

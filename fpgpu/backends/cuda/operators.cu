@@ -20,16 +20,12 @@ __global__ void assemble(long long count, int members, int nx, int ny, int along
   const long long member = batch % members, step = batch / members;
   const int face = along_y ? j : i;
 
-  const Real v = faces.velocity(step, member, i, j);
-  const Real conductance = faces.diffusion(step, member, i, j) / geometry.spacing[face];
-  const Real peclet = fabs(v) / conductance;
-  const Real against = peclet > Real(1e-17) ? fabs(v) / expm1(peclet) : conductance;
+  const Speeds<Real> speeds(faces.velocity(step, member, i, j),
+                            faces.diffusion(step, member, i, j) / geometry.spacing[face]);
 
   const long long above = (batch * nx + i) * ny + j;
-  if (face < (along_y ? ny : nx))
-    down[above] = (against + (v < 0 ? -v : 0)) * geometry.down_scale[face];
-  if (face > 0)
-    up[above - (along_y ? 1 : ny)] = (against + (v > 0 ? v : 0)) * geometry.up_scale[face - 1];
+  if (face < (along_y ? ny : nx)) down[above] = speeds.backward * geometry.down_scale[face];
+  if (face > 0) up[above - (along_y ? 1 : ny)] = speeds.forward * geometry.up_scale[face - 1];
 }
 
 // One level of the exact cycle. Pair p is cells 3p and 3p + 1. The coarse cells are every
@@ -232,4 +228,28 @@ __global__ void prolongation(long long count, const Stencil<Real> along_x,
                              Real* fine) {
   const long long index = thread_index();
   if (index < count) fine[index] += transfer(index, along_x, along_y, mx, my, coarse);
+}
+
+// Some halvings of the range of each rate's logarithm, as `line_rates` in cycles/spectrum.py. A
+// thread takes one (member, mode).
+template <class Real>
+__global__ void bisect(long long count, int modes, int cells, int halvings, const Line<Real> line,
+                       const int* orders, Real* lows, Real* widths) {
+  const long long index = thread_index();
+  if (index >= count) return;
+  const long long row = index / modes * cells;
+  const Real *down = line.down + row, *up = line.up + row, *sink = line.sink + row;
+  Real low = lows[index], width = widths[index];
+  for (int round = 0; round < halvings; ++round) {
+    const Real trial = exp(low + (width /= 2));
+    Real share = 0;
+    int below = 0;
+    for (int cell = 0; cell < cells; ++cell) {
+      const Real excess = sink[cell] - trial + down[cell] * share, pivot = excess + up[cell];
+      below += pivot < 0;
+      share = excess / (pivot != 0 ? pivot : Real(1e-16) * (trial + up[cell]));
+    }
+    if (below <= orders[index]) low += width;
+  }
+  lows[index] = low, widths[index] = width;
 }

@@ -2,18 +2,22 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fpgpu.arrays import Array
+from fpgpu.arrays import Array, typed
 from fpgpu.backends.cuda.kernels import Kernels
+from fpgpu.backends.cuda.resident import Resident, on_device
 from fpgpu.backends.cuda.structs import Colours, FivePoint, Geometry, Line
 from fpgpu.backends.fused import Faces
 from fpgpu.cycles.exact_cycle import Pairs
 from fpgpu.cycles.operators import ExactCycle, Operators
 from fpgpu.cycles.smoother import colouring
 from fpgpu.discretization.grid import Axis, Grid
+from fpgpu.discretization.moments import wall_strips
 from fpgpu.discretization.rates import System
 from fpgpu.discretization.resampling import Stencil
 
@@ -32,14 +36,17 @@ class CudaOperators(Operators):
         super().__init__(dtype)
         self.xp, self._kernels = cupy, kernels
         # Small tables go to the device once, and not in each step.
-        self._geometry: dict[Axis, Geometry] = {}
-        self._colours: dict[Grid, Colours] = {}
-        self._identity = Stencil(
-            cupy.zeros((1, 1), dtype="int32"), cupy.full((1, 1), 1, dtype=dtype)
-        )
+        self._geometry = WeakKeyDictionary[Axis, Geometry]()
+        self._weights = WeakKeyDictionary[Axis, Array]()
+        self._colours = WeakKeyDictionary[Grid, Colours]()
 
-    def _launch(self, kernel: str, count: int, *arguments: Any) -> None:
-        launch = self._kernels.get(kernel, self.dtype)
+    @cached_property
+    def _identity(self) -> Stencil:
+        return Stencil(self.xp.zeros((1, 1), dtype="int32"), self.xp.full((1, 1), 1, self.dtype))
+
+    def launch(self, kernel: str, count: int, *arguments: Any, generated: str = "") -> None:
+        """Run a kernel with one thread for each of `count` values."""
+        launch = self._kernels.get(kernel, self.dtype, generated=generated)
         launch(-(-count // _THREADS), _THREADS, 0, np.int64(count), *arguments)
 
     def _empty(self, *shape: int) -> Array:
@@ -47,8 +54,27 @@ class CudaOperators(Operators):
         return values
 
     def upload(self, values: Array) -> Array:
-        uploaded: Array = self.xp.asarray(np.ascontiguousarray(super().upload(values)))
-        return uploaded
+        given: Any = values
+        if isinstance(given, Resident):
+            kind = self.dtype if given.dtype.kind == "f" else np.dtype("int32")
+            return typed(self.xp.ascontiguousarray(given.data.astype(kind, copy=False)))
+        return typed(self.xp.ascontiguousarray(on_device(self.xp, super().upload(values))))
+
+    def resident(self, values: Array) -> Array:
+        return typed(Resident(self.xp, values))
+
+    def geometry(self, axis: Axis) -> Geometry:
+        """An axis's tables."""
+        if axis not in self._geometry:
+            self._geometry[axis] = Geometry(*map(self.upload, (axis.spacing, *axis.rate_scales)))
+        return self._geometry[axis]
+
+    def weights(self, axis: Axis) -> Array:
+        """An axis's widths, centres and wall strips, in float64."""
+        if axis not in self._weights:
+            rows = np.stack([axis.widths, axis.centres, *wall_strips(axis)])
+            self._weights[axis] = self.xp.asarray(rows)
+        return self._weights[axis]
 
     def download(self, values: Array) -> Array:
         return np.asarray(self.xp.asnumpy(values))
@@ -78,13 +104,11 @@ class CudaOperators(Operators):
         def as_four(given: tuple[int, ...]) -> tuple[int, ...]:
             return (1,) * (2 + ndim - len(given)) + given + (1,) * (2 - ndim)
 
-        if axis not in self._geometry:
-            self._geometry[axis] = Geometry(*map(self.upload, (axis.spacing, *axis.rate_scales)))
         inputs = Faces(*(each.reshape(as_four(each.shape)) for each in (velocity, diffusion)))
         down, up = self._empty(*shape), self._empty(*shape)
         faces = math.prod(shape) // axis.cells * (axis.cells + 1)
         sizes = (*as_four(shape)[1:], ndim + position)
-        self._launch("assemble", faces, *sizes, inputs, self._geometry[axis], down, up)
+        self.launch("assemble", faces, *sizes, inputs, self.geometry(axis), down, up)
         return down, up
 
     def tridiagonal(self, system: System) -> Callable[[Array], Array]:
@@ -94,23 +118,23 @@ class CudaOperators(Operators):
         members, cells = system.sink.shape
         factors = self._empty(len(Pairs._fields), members, cells // 3)
         down, up, sink = (self._empty(members, cells - cells // 3 * 2) for _ in range(3))
-        self._launch("eliminate", sink.size, cells, _line(system), factors, Line(down, up, sink))
+        self.launch("eliminate", sink.size, cells, _line(system), factors, Line(down, up, sink))
         return factors, System((down,), (up,), sink)
 
     def reduce_pairs(self, pairs: Any, rhs: Array) -> tuple[Any, Array]:
         members, cells = rhs.shape
         coarse = self._empty(members, cells - cells // 3 * 2)
-        self._launch("reduce_pairs", coarse.size, cells, pairs, rhs, coarse)
+        self.launch("reduce_pairs", coarse.size, cells, pairs, rhs, coarse)
         return rhs, coarse  # Solving each pair again is cheaper than storing its solution.
 
     def expand_pairs(self, pairs: Any, own: Any, coarse: Array) -> Array:
         fine = self._empty(*own.shape)
-        self._launch("expand_pairs", coarse.size, own.shape[1], pairs, own, coarse, fine)
+        self.launch("expand_pairs", coarse.size, own.shape[1], pairs, own, coarse, fine)
         return fine
 
     def solve_smallest(self, system: System, rhs: Array) -> Array:
         x = self._empty(*rhs.shape)
-        self._launch("solve_smallest", x.size, x.shape[1], _line(system), rhs, x)
+        self.launch("solve_smallest", x.size, x.shape[1], _line(system), rhs, x)
         return x
 
     def smooth(
@@ -122,11 +146,11 @@ class CudaOperators(Operators):
             self._colours[grid] = Colours(self.upload(lines[0]), across, count)
         colours, rates = self._colours[grid], _five_point(system, diagonal)
         for done in range(sweeps * colours.number):
-            self._launch("smooth", x.size, rates, colours, done % colours.number, rhs, x)
+            self.launch("smooth", x.size, rates, colours, done % colours.number, rhs, x)
 
     def residual(self, system: System, diagonal: Array, x: Array, rhs: Array) -> Array:
         out = self._empty(*x.shape)
-        self._launch("residual", x.size, _five_point(system, diagonal), rhs, x, out)
+        self.launch("residual", x.size, _five_point(system, diagonal), rhs, x, out)
         return out
 
     def restrict(self, stencils: tuple[Stencil, ...], fine: Array) -> Array:
@@ -141,7 +165,7 @@ class CudaOperators(Operators):
         self, kernel: str, stencils: tuple[Stencil, ...], values: Array, out: Array
     ) -> None:
         along_x, along_y = (*stencils, self._identity)[:2]
-        self._launch(kernel, out.size, along_x, along_y, *_plane(values), values, out)
+        self.launch(kernel, out.size, along_x, along_y, *_plane(values), values, out)
 
 
 def _line(system: System) -> Line:

@@ -1,6 +1,7 @@
 // The fused time loop of the red-black cycle, which mirrors fpgpu/cycles/two_level.py. The
 // iterate lives in shared memory, the coarse factors in registers, and the block decides for
-// itself when it has converged. ROWS and LANES partition the coarse cells.
+// itself when it has converged. ROWS and LANES partition the coarse cells. With ROWS = 0, all of
+// that is in global memory.
 
 #define EACH_CELL(cell, count) for (int cell = threadIdx.x; cell < (count); cell += LANES)
 
@@ -51,6 +52,21 @@ struct Fine {
   }
 };
 
+// One member's rates in one step, as they were assembled.
+template <class Real>
+struct Assembled {
+  const Real *down, *up, *leaks;
+  int cells;
+
+  __device__ __forceinline__ Assembled(const Jumps<Real>& jumps, int step)
+      : down(&jumps.down(step, blockIdx.x)), up(&jumps.up(step, blockIdx.x)),
+        leaks(&jumps.leak(step, blockIdx.x)), cells(jumps.down.shape[2]) {}
+  __device__ __forceinline__ Crossing<Real> crossing(int cell) const {
+    return {up[(cell > 0 ? cell : cells) - 1], down[cell]};
+  }
+  __device__ __forceinline__ Real leak(int cell) const { return leaks[cell]; }
+};
+
 // The masses now live where the right-hand side does, and those before stay in global memory.
 template <class Real, int ROWS, int LANES>
 struct TwoLevelCycle {
@@ -61,10 +77,12 @@ struct TwoLevelCycle {
   const Smoothing<Real>& smoothing;
   const Stopping<Real>& stopping;
   Segments<Real, ROWS, LANES> coarse;
+  Column<Real, ROWS, LANES> error;
   int distinct;
   Fine<Real, LANES> fine;
   Real *correction, *before;
-  int cycles;
+  int budget, cycles;
+  bool converged;
 
   template <class Visit>
   __device__ __forceinline__ void each(Visit visit) {
@@ -74,7 +92,7 @@ struct TwoLevelCycle {
     fine.down = &jumps.down(step, blockIdx.x), fine.up = &jumps.up(step, blockIdx.x);
     fine.leak = &jumps.leak(step, blockIdx.x), fine.shift = shift;
     EACH_CELL(cell, fine.cells) fine.inverse[cell] = 1 / fine.diagonal(cell);
-    coarse.factor(team, coarse_jumps, step, shift);
+    coarse.factor(team, Assembled<Real>(coarse_jumps, step), shift);
   }
   __device__ __forceinline__ void guess(const Real* ratio) {
     __syncthreads();  // Thread 1 may have read another thread's cell.
@@ -87,9 +105,8 @@ struct TwoLevelCycle {
   // Restrict the residual, solve for the coarse error, and add it.
   __device__ __forceinline__ void correct() {
     const int width = restriction.indices.shape[1];
-    Real error[ROWS];
 #pragma unroll
-    for (int row = 0; row < ROWS; ++row) {
+    for (int row = 0; row <= coarse.last(); ++row) {
       error[row] = 0;
       const int first = (coarse.first + row) * width;
 #pragma unroll 1
@@ -98,7 +115,7 @@ struct TwoLevelCycle {
     }
     coarse.solve(team, error);
 #pragma unroll
-    for (int row = 0; row < ROWS; ++row)
+    for (int row = 0; row <= coarse.last(); ++row)
       if (int(threadIdx.x) < distinct && coarse.has(row)) correction[coarse.first + row] = error[row];
     __syncthreads();
     EACH_CELL(cell, fine.cells) {
@@ -107,13 +124,15 @@ struct TwoLevelCycle {
     }
   }
 
-  __device__ __forceinline__ bool solve() {
+  __device__ __forceinline__ bool must_stop() const { return !converged || cycles >= budget; }
+
+  __device__ __forceinline__ void solve() {
     Real target = 0, norm = 0, diverged = 0;
     EACH_CELL(cell, fine.cells) target += fine.rhs[cell], norm += fabs(fine.rhs[cell]);
     target = team.sum(target), norm = team.sum(norm);
     __syncthreads();
 
-    bool converged = false;
+    converged = false;
     for (int count = 0; count < smoothing.max_cycles && !converged; ++count) {
       fine.smooth(smoothing.pre);
       correct();
@@ -135,7 +154,6 @@ struct TwoLevelCycle {
     }
     fine.normalise(team, target);
     EACH_CELL(cell, fine.cells) fine.rhs[cell] = fine.x[cell];
-    return converged;
   }
 };
 
@@ -144,19 +162,25 @@ __global__ void __launch_bounds__(LANES, 1)
 red_black_steps(const Partition<Real> partition, const Jumps<Real> jumps,
                 const Jumps<Real> coarse_jumps, const Smoothing<Real> smoothing,
                 const Stencil<Real> restriction, const Stencil<Real> prolongation,
-                const Stopping<Real> stopping, const Exchange<Real> exchange,
-                const Steps<Real> steps, const State<Real> state, const Record<Real> record) {
+                const Stopping<Real> stopping, const Progress<Real> progress,
+                const Exchange<Real> exchange, const Steps<Real> steps, const State<Real> state,
+                const Record<Real> record) {
   const int member = blockIdx.x, cells = state.now.shape[1];
   if (state.failed[member]) return;
   Team<LANES> team;
-  Real* const x = reinterpret_cast<Real*>(shared_memory + Team<LANES>::BUFFER_DOUBLES);
+  Scratch<Real> scratch(partition);
+  Real* const x = ROWS ? reinterpret_cast<Real*>(shared_memory + Team<LANES>::BUFFER_DOUBLES)
+                       : scratch.take(3 * cells + cells / 3);
   Real *const rhs = x + cells, *const inverse = rhs + cells, *const correction = inverse + cells;
   TwoLevelCycle<Real, ROWS, LANES> cycle{
       team, jumps, coarse_jumps, restriction, prolongation, smoothing, stopping,
-      {partition.table}, partition.distinct,
+      {partition, scratch}, {scratch}, partition.distinct,
       {cells, smoothing.ring, nullptr, nullptr, nullptr, 0, x, rhs, inverse},
-      correction, &state.before(member), 0};
-  const bool converged =
-      bdf_steps(cycle, team, jumps.down.shape[0] > 1, exchange, steps, state, record);
-  if (threadIdx.x == 0) state.cycles[member] += cycle.cycles, state.failed[member] = !converged;
+      correction, &state.before(member), progress.budget, 0, true};
+  const int taken = bdf_steps(cycle, team, progress.taken[member], jumps.down.shape[0] > 1,
+                              exchange, steps, state, record);
+  if (threadIdx.x == 0) {
+    state.cycles[member] += cycle.cycles, state.failed[member] = !cycle.converged;
+    progress.taken[member] = taken;
+  }
 }

@@ -54,49 +54,85 @@ struct Team {
   }
 };
 
-// A tridiagonal system, cyclic or not, factored into registers.
+// A member's part of the scratch memory, handed out in runs.
+template <class Real>
+struct Scratch {
+  Real* next;
+  int rows;
+
+  __device__ __forceinline__ Scratch(const Partition<Real>& partition)
+      : next(partition.scratch.data + partition.scratch.strides[0] * blockIdx.x),
+        rows(partition.rows) {}
+  __device__ __forceinline__ Real* take(int count) { return (next += count) - count; }
+};
+
+// A value for each of a thread's rows, in registers.
+template <class Real, int ROWS, int LANES>
+struct Column {
+  Real values[ROWS];
+
+  __device__ __forceinline__ Column(Scratch<Real>&) {}
+  __device__ __forceinline__ Real& operator[](int row) { return values[row]; }
+};
+
+// ROWS = 0 stands for any number. They are in global memory, with the lanes side by side.
+template <class Real, int LANES>
+struct Column<Real, 0, LANES> {
+  Real* values;
+
+  __device__ __forceinline__ Column(Scratch<Real>& scratch)
+      : values(scratch.take(scratch.rows * LANES) + threadIdx.x) {}
+  __device__ __forceinline__ Real& operator[](int row) { return values[row * LANES]; }
+};
+
+// The jump rates through a cell's lower face: up from the cell below, and down from this one.
+template <class Real>
+struct Crossing {
+  Real up, down;
+};
+
+// A tridiagonal system, cyclic or not, factored into columns.
 template <class Real, int ROWS, int LANES>
 struct Segments {
   static constexpr int LEVELS = LANES == 32 ? 5 : LANES == 64 ? 6 : LANES == 128 ? 7 : 8;
-  static constexpr int LAST = ROWS - 1;
+
+  int rows;
   int first;  // Row r is cell first + r,
   bool gap;   // unless it is row 0 and this lane has a gap there.
-  Real inverse[ROWS], onward[ROWS], back[ROWS], from_below[ROWS], first_back;
-  Real take_below[LEVELS], take_above[LEVELS];
+  Column<Real, ROWS, LANES> inverse, onward, back, from_below;
+  Real first_back, take_below[LEVELS], take_above[LEVELS];
 
-  __device__ __forceinline__ Segments(const int* table)
-      : first(table[LAST * LANES + threadIdx.x] - LAST), gap(table[threadIdx.x] < 0) {}
+  __device__ __forceinline__ Segments(const Partition<Real>& partition, Scratch<Real>& scratch)
+      : rows(partition.rows), first(partition.table[last() * LANES + threadIdx.x] - last()),
+        gap(partition.table[threadIdx.x] < 0),
+        inverse(scratch), onward(scratch), back(scratch), from_below(scratch) {}
 
+  __device__ __forceinline__ int last() const { return (ROWS ? ROWS : rows) - 1; }
   __device__ __forceinline__ bool has(int row) const { return row > 0 || !gap; }
-  __device__ __forceinline__ Real get(const Real* values, int row) const {
-    return has(row) ? values[first + row] : 0;
-  }
 
-  // Every pivot is a sum of rates, so nothing cancels at any step size. `_factor` in
-  // backends/cpu/exact.py has the formulas.
-  __device__ __forceinline__ void factor(Team<LANES>& team, const Jumps<Real>& jumps, int step,
-                                         Real shift) {
-    const Real* const down = &jumps.down(step, blockIdx.x);
-    const Real* const up = &jumps.up(step, blockIdx.x);
-    const Real* const leak = &jumps.leak(step, blockIdx.x);
+  // `rates` gives each cell's `crossing` and `leak`. Every pivot is a sum of rates, so nothing
+  // cancels at any step size. `_factor` in backends/cpu/exact.py has the formulas.
+  template <class Rates>
+  __device__ __forceinline__ void factor(Team<LANES>& team, const Rates& rates, Real shift) {
     // A gap passes everything through: it has no sink, and a unit rate back.
-    Real to_below = first_back = gap ? 1 : down[first];
-    Real sink = gap ? 0 : leak[first] + shift, sunk = 0;
-    Real entering = team.neighbour(up[first + LAST], -1);
+    const Crossing<Real> lowest = rates.crossing(first + gap);
+    Real to_below = first_back = gap ? 1 : lowest.down;
+    Real sink = gap ? 0 : rates.leak(first) + shift, sunk = 0, entering = lowest.up;
 #pragma unroll
-    for (int row = 0; row < LAST; ++row) {
-      const Real leaving = get(up, row);
-      inverse[row] = 1 / (sink + to_below + leaving);
-      onward[row] = has(row) ? leaving * inverse[row] : 1;
-      back[row] = down[first + row + 1] * inverse[row];
-      from_below[row] = entering * inverse[row];
-      sunk += from_below[row] * sink;
-      entering *= onward[row];
-      to_below *= back[row];
-      sink = leak[first + row + 1] + shift + back[row] * sink;
+    for (int row = 0; row < last(); ++row) {
+      const Crossing<Real> next = rates.crossing(first + row + 1);
+      const Real leaving = has(row) ? next.up : 0, pivot = 1 / (sink + to_below + leaving);
+      const Real goes_on = has(row) ? leaving * pivot : 1, returns = next.down * pivot;
+      inverse[row] = pivot, onward[row] = goes_on, back[row] = returns;
+      from_below[row] = entering * pivot;
+      sunk += entering * pivot * sink;
+      entering *= goes_on;
+      to_below *= returns;
+      sink = rates.leak(first + row + 1) + shift + returns * sink;
     }
     Real to_above = team.neighbour(entering, 1);
     sink += team.neighbour(sunk, 1);
+
 #pragma unroll
     for (int level = 0; level < LEVELS; ++level) {
       const int below = int(threadIdx.x) - (1 << level), above = threadIdx.x + (1 << level);
@@ -112,20 +148,21 @@ struct Segments {
       to_above *= team.read(goes_up, above);
       take_below[level] = team.read(goes_up, below);
     }
-    inverse[LAST] = 1 / sink;
+    inverse[last()] = 1 / sink;
   }
 
   // Turns a right-hand side into the solution, with no division.
-  __device__ __forceinline__ void solve(Team<LANES>& team, Real (&x)[ROWS]) const {
-    Real returned = 0, to_below = first_back;
+  __device__ __forceinline__ void solve(Team<LANES>& team, Column<Real, ROWS, LANES>& x) {
+    Real returned = 0, to_below = first_back, carried = x[0];
 #pragma unroll
-    for (int row = 0; row < LAST; ++row) {
-      x[row + 1] += onward[row] * x[row];
-      x[row] *= inverse[row];
-      returned += to_below * x[row];
+    for (int row = 0; row < last(); ++row) {
+      const Real own = carried * inverse[row];
+      carried = x[row + 1] + onward[row] * carried;
+      x[row] = own;
+      returned += to_below * own;
       to_below *= back[row];
     }
-    Real coarse = x[LAST] + team.neighbour(returned, 1);
+    Real coarse = carried + team.neighbour(returned, 1);
 #pragma unroll
     for (int level = 0; level < LEVELS; ++level) {
       team.post(coarse);
@@ -133,11 +170,11 @@ struct Segments {
       const Real above = team.read(coarse, threadIdx.x + (1 << level));
       coarse += take_below[level] * below + take_above[level] * above;
     }
-    x[LAST] = coarse * inverse[LAST];
-    const Real below = team.neighbour(x[LAST], -1);
+    x[last()] = carried = coarse * inverse[last()];
+    const Real below = team.neighbour(carried, -1);
 #pragma unroll
-    for (int row = LAST - 1; row >= 0; --row)
-      x[row] = back[row] * x[row + 1] + (x[row] + from_below[row] * below);
+    for (int row = last() - 1; row >= 0; --row)
+      x[row] = carried = back[row] * carried + (x[row] + from_below[row] * below);
     if (gap) x[0] = 0;
   }
 };

@@ -12,6 +12,7 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.backends import fused
 from fpgpu.cycles.two_level import Stopping
+from fpgpu.discretization.coefficients import Forcing
 from fpgpu.discretization.resampling import Stencil
 from fpgpu.stepping.bdf import Steps
 
@@ -20,7 +21,22 @@ class Partition(NamedTuple):
     """How a line's cells lie in a block's threads: see `backends.segments`."""
 
     table: Array
+    rows: int
     distinct: int
+    scratch: Array  # (member, any), for the rows of a line that is too long for registers
+
+
+class Progress(NamedTuple):
+    """How many of a stage's steps each member has taken, and the cycles that a launch may use."""
+
+    taken: Array
+    budget: int
+
+
+class Operand(NamedTuple):
+    """An argument or the result of a generated kernel."""
+
+    values: Array
 
 
 class Line(NamedTuple):
@@ -64,9 +80,7 @@ _STACK = "View<const Real, 3>"
 # The C++ type of each field, in the tuple's order. view.cu defines View.
 FIELD_TYPES: dict[Any, list[str]] = {
     Steps: ["View<const Real, 1>", _IN, _IN, _IN, _INTS, _INTS],
-    fused.State: ["View<Real, 2>"] * 2
-    + ["View<double, 2>"] * 2
-    + ["double*", "long long*", "bool*"],
+    fused.State: ["View<Real, 2>"] * 2 + ["View<double, 2>"] * 2 + ["long long*", "bool*"],
     fused.Record: ["View<Real, 3>", "View<double, 3>"],
     fused.Jumps: [_STACK] * 3,
     fused.Exchange: ["View<const Real, 2>"] * 2 + [_STACK] * 2,
@@ -74,7 +88,10 @@ FIELD_TYPES: dict[Any, list[str]] = {
     fused.Faces: ["View<const Real, 4>"] * 2,
     Stopping: ["Real"] * 4,
     Stencil: ["View<const int, 2>", "View<const Real, 2>"],
-    Partition: [_INTS, "int"],
+    Partition: [_INTS, "int", "int", "View<Real, 2>"],
+    Progress: ["int*", "int"],
+    Operand: ["View<Real, 4>"],
+    Forcing: [_STACK] * 2,
     Line: [_OUT] * 3,
     FivePoint: ["int"] * 2 + [_IN] * 5,
     Colours: [_INTS, _INTS, "int"],

@@ -1,0 +1,55 @@
+"""The launch shapes of the fused kernels."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fpgpu.backends import segments
+
+_WARP, _MOST_LANES = 32, 256
+# Rows that a thread can keep in registers. The largest block takes one more, and so 2,187 cells.
+_EXACT_ROWS, _RED_BLACK_ROWS = 8, 4
+# A thread's `Column`s: the four of its `Segments`, and the masses or the coarse error
+_EXACT_COLUMNS, _RED_BLACK_COLUMNS = 6, 5
+_USUAL_SHARED_BYTES = 99 * 1024
+_LONGEST_IN_REGISTERS = 3 * _RED_BLACK_ROWS * _MOST_LANES
+
+
+class Launch(NamedTuple):
+    """A fused kernel's instance and resources. It partitions `cells` cells among its lanes.
+
+    With no `rows` in registers, each member needs `scratch` floats of global memory.
+    """
+
+    kernel: str
+    cells: int
+    rows: int
+    lanes: int
+    shared_bytes: int
+    scratch: int = 0
+
+
+def plan_launch(
+    cells: int, red_black: bool, dtype: np.dtype[Any], shared_limit: int = _USUAL_SHARED_BYTES
+) -> Launch:
+    """The smallest block whose threads can keep their rows in registers, or else the largest."""
+    kernel, held = ("red_black_steps", cells // 3) if red_black else ("exact_steps", cells)
+    iterate = red_black * (3 * cells + held)  # The cycle's three arrays, and its correction
+    for lanes in (_WARP, 2 * _WARP, 4 * _WARP, _MOST_LANES):
+        rows = -(-held // segments.distinct_lanes(held, lanes))
+        buffers = 2 * 8 * lanes * (lanes > _WARP)  # The two of a Team, which hold doubles
+        shared = buffers + iterate * dtype.itemsize
+        most = _RED_BLACK_ROWS if red_black else _EXACT_ROWS + (lanes == _MOST_LANES)
+        if rows <= most and shared <= shared_limit:
+            return Launch(kernel, held, rows, lanes, shared)
+    columns = _RED_BLACK_COLUMNS if red_black else _EXACT_COLUMNS
+    return Launch(kernel, held, 0, lanes, buffers, iterate + columns * rows * lanes)
+
+
+def cells_for_every_shape(red_black: bool, dtype: np.dtype[Any]) -> list[int]:
+    """One number of cells for each instance of a kernel."""
+    counts = (
+        range(9, _LONGEST_IN_REGISTERS + 4, 3) if red_black else range(2, _LONGEST_IN_REGISTERS)
+    )
+    shapes = {plan_launch(cells, red_black, dtype)[2:4]: cells for cells in counts}
+    return list(shapes.values())

@@ -1,0 +1,74 @@
+"""Small jobs that between them run every kernel, in every launch shape and float type."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.backends.cuda.launches import cells_for_every_shape
+from fpgpu.model.problem import Problem
+from fpgpu.model.starts import Gaussian
+from fpgpu.run.api import first_passage, relaxation_rates, solve, steady_state
+
+# How far a backend may be from NumPy, relative to the largest value
+AGREEMENT = {"float64": 1e-9, "float32": 1e-3}
+_START, _FEW = Gaussian(0.5, 0.5), {"sigma": [0.6, 0.8, 1.0]}
+
+
+class Trial(NamedTuple):
+    """`run` takes a backend's name. A report has one line for each `part` and `dtype`."""
+
+    part: str
+    dtype: str
+    detail: str
+    run: Callable[[str], Array]
+
+
+def _stepped(problem: Problem, options: dict[str, Any], backend: str) -> Array:
+    options = {"sweep": _FEW, "dt": 1e-3, "estimate_error": False, **options}
+    found = solve(problem, options["dt"] * np.array([1, 4]), backend=backend, **options)
+    return np.append(found.density, [found.mean.sum(), found.absorbed.sum(), found.lost.sum()])
+
+
+def _static(function: Callable[..., Any], problem: Problem, name: str, backend: str) -> Array:
+    found = function(problem, sweep=_FEW, cells=81, backend=backend)
+    return np.asarray(getattr(found, name, found))
+
+
+def trials(backend: str) -> Iterator[Trial]:
+    """What to try on a backend."""
+    line = Problem(
+        "sin(t) - x", 1, (-3, 3), _START, source="exp(-x^2)", loss=0.3, boundary="absorbing"
+    )
+    plane = Problem(("y - x", "-x - y"), 1, ((-3, 3), (-3, 3)), Gaussian((0, 1), 0.7))
+    options: dict[str, Any]
+    for dtype in AGREEMENT:
+        for cycle in ("exact", "red-black"):
+            sizes = [243]
+            if backend == "cupy":
+                sizes = cells_for_every_shape(cycle == "red-black", np.dtype(dtype))
+            for cells in sizes:
+                options = {"cells": cells, "cycle": cycle, "dtype": dtype, "dt": 0.1 / cells}
+                yield Trial(
+                    f"{cycle} cycle", dtype, f"{cells} cells", partial(_stepped, line, options)
+                )
+        for detail, sigma in (("even noise", 1), ("noise on one axis", (0, 8))):
+            options = {"cells": 30, "dtype": dtype, "cycle": "red-black", "dt": 0.1, "sweep": None}
+            yield Trial(
+                "plane", dtype, detail, partial(_stepped, plane.replace(sigma=sigma), options)
+            )
+
+    wave = Problem("tanh(x*t - w) - x^3", "1 + cos(w*x*t)/2", (-3, 3), _START, params={"w": 1})
+    many = {"sweep": {"w": np.linspace(0, 2, 80)}}
+    yield Trial("expressions", "float64", "in x and t", partial(_stepped, wave, many))
+    well = Problem("x - x^3", 1, (-3, 3), _START)
+    ring = Problem("1 + sin(x)", 1, (0, "2*pi"), boundary="periodic")
+    for detail, *arguments in (
+        ("steady state", steady_state, well, "density"),
+        ("ring", steady_state, ring, "density"),
+        ("first passage", first_passage, line.replace(drift=1, source=None), "mean_time"),
+        ("rates", partial(relaxation_rates, count=2), well, "rates"),
+    ):
+        yield Trial("at rest", "float64", detail, partial(_static, *arguments))  # type: ignore[arg-type]

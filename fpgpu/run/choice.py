@@ -1,0 +1,103 @@
+"""Which backend "auto" means for a job.
+
+The costs below are rough. Those of the CPU were measured, and those of a card are estimates.
+"""
+
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from typing import ClassVar
+
+from fpgpu import backends
+from fpgpu.backends.base import Backend, Integration
+from fpgpu.stepping.bdf import Stage, Trajectory
+from fpgpu.tasks.job import Job
+
+# Seconds for a cell update on a line, and NumPy's for each step however few its cells
+_NUMBA_UPDATE, _NUMPY_UPDATE, _NUMPY_STEP = 1e-9, 3e-8, 2e-4
+# In cell updates: a step in the plane or with rates of its own, and a solve with no steps
+_PLANE_COST, _VARYING_COST, _STATIC_COST, _RATE_COST = 20, 5, 10, 20
+_AUTOMATIC_STEPS = 300  # In all runs of a usual solve
+# A card needs this many lines or cells in the plane to be kept busy. It must also save the seconds
+# that it takes to drive it, or to start it.
+_FEWEST_LINES, _FEWEST_CELLS, _DRIVING, _STARTING = 256, 2**21, 0.05, 2.0
+_USUAL_CORES = 8
+# The seconds that NumPy may take in Numba's place: for one job, and in one process
+_TINY_JOB, _ALL_TINY_JOBS = 0.5, 2.0
+
+
+class Outgrown(Exception):
+    """Work that seemed tiny has gone on for so long that loading Numba would have paid."""
+
+
+class Stopgap(Backend):
+    """NumPy, for as long as that is quicker than waiting for Numba's kernels."""
+
+    spent: ClassVar[float] = 0.0  # As estimated from the work, so that runs repeat exactly
+
+    def integrate(self, job: Integration, stages: Iterable[Stage]) -> Trajectory:
+        def counted() -> Iterator[Stage]:
+            for stage in stages:
+                cost = _cost(job.grid.ndim, stage.coefficients.rates_vary)
+                Stopgap.spent += _numpy_seconds(len(stage) * cost, job.members * job.grid.size)
+                if Stopgap.spent > _ALL_TINY_JOBS:
+                    raise Outgrown
+                yield stage
+
+        return super().integrate(job, counted())
+
+
+def backend_for(job: Job, stopgap: bool) -> Backend:
+    """The job's backend. A caller that allows a `stopgap` must start again on `Outgrown`."""
+    if job.backend != "auto":
+        return backends.load(job.backend)
+    overhead = _DRIVING if "cupy" in sys.modules else _STARTING
+    if card := _card_for(job, job.threads or os.cpu_count() or 1, overhead):
+        return card
+    seconds = _numpy_seconds(_steps(job), job.sweep.size * job.grid.size)
+    tiny = seconds <= min(_TINY_JOB, _ALL_TINY_JOBS - Stopgap.spent)
+    if stopgap and tiny and "fpgpu.backends.cpu.backend" not in sys.modules:
+        Stopgap.spent += 0 if len(job.times) else seconds
+        return Stopgap()
+    return backends.on_cpu()
+
+
+def backend_for_batch(job: Job) -> Backend:
+    """The same for a run that may be resumed, and so must choose alike in every process."""
+    if job.backend != "auto":
+        return backends.load(job.backend)
+    return _card_for(job, _USUAL_CORES, _STARTING) or backends.on_cpu()
+
+
+def _card_for(job: Job, threads: int, overhead: float) -> Backend | None:
+    members = job.sweep.size
+    seconds = _steps(job) * members * job.grid.size * _NUMBA_UPDATE / min(threads, members)
+    return backends.on_device() if seconds > overhead and _suits_a_card(job) else None
+
+
+def _cost(ndim: int, varies: bool) -> int:
+    return (_PLANE_COST if ndim > 1 else 1) * (_VARYING_COST if varies else 1)
+
+
+def _steps(job: Job) -> int:
+    """The job's work for each cell, in the simplest steps."""
+    if not len(job.times):
+        steps = _RATE_COST * job.count if "count" in job.task.options else _STATIC_COST
+    else:
+        steps = job.fixed_plan.steps if job.fixed_plan else _AUTOMATIC_STEPS + 3 * len(job.times)
+    return steps * _cost(job.grid.ndim, job.problem.varies_in_time)
+
+
+def _numpy_seconds(steps: int, cells: int) -> float:
+    return steps * (_NUMPY_STEP + cells * _NUMPY_UPDATE)
+
+
+def _suits_a_card(job: Job) -> bool:
+    """Whether the job is wide enough, and needs nothing heavy that only the host can do."""
+    changing = {"t", *job.sweep.values}
+    if any(term.is_callable and term.names & changing for term in job.problem.terms):
+        return False
+    if job.grid.ndim > 1:
+        return bool(len(job.times)) and job.sweep.size * job.grid.size >= _FEWEST_CELLS
+    ring_rates = "count" in job.task.options and job.grid.axes[0].periodic
+    return job.sweep.size >= _FEWEST_LINES and not ring_rates
