@@ -1,6 +1,6 @@
 """The sweep on a device beside cuSPARSE: python -m benchmarks.gpu
 
-It needs cuSPARSE, from the CUDA toolkit or from pip (nvidia-cusparse-cu12). Each side starts
+It needs cuSPARSE, which comes with the extra bench-cuda12 or bench-cuda13. Each side starts
 from the problem on the host and ends with the densities there.
 """
 
