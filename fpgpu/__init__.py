@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from fpgpu.model.starts import Gaussian, Point, Uniform
     from fpgpu.model.sweep import Members
     from fpgpu.model.table import Table
+    from fpgpu.model.terms import Injection, Potential
+    from fpgpu.model.walls import Held, Inflow, Reactive, Reinjecting
     from fpgpu.results.solution import Solution
     from fpgpu.results.summaries import FirstPassage, Spectrum
     from fpgpu.run.api import first_passage, load, relaxation_rates, solve, steady_state
@@ -33,6 +35,8 @@ _HOMES = {
     "model.problem": ("Problem",),
     "model.sweep": ("Members",),
     "model.table": ("Table",),
+    "model.terms": ("Injection", "Potential"),
+    "model.walls": ("Held", "Inflow", "Reactive", "Reinjecting"),
     "run.api": ("first_passage", "load", "relaxation_rates", "solve", "steady_state"),
     "results.solution": ("Solution",),
     "results.summaries": ("FirstPassage", "Spectrum"),
@@ -46,11 +50,17 @@ __all__ = [
     "FirstPassage",
     "FpgpuError",
     "Gaussian",
+    "Held",
+    "Inflow",
+    "Injection",
     "Members",
     "Point",
+    "Potential",
     "Problem",
     "ProblemError",
+    "Reactive",
     "RedBlack",
+    "Reinjecting",
     "Solution",
     "Spectrum",
     "Table",

@@ -70,12 +70,12 @@ class Backend:
         """How many blocks to run at once, if the user asks for `wanted`."""
         return wanted or 1
 
-    def stage_steps(self, job: Integration, varies: bool, only_forcing: bool) -> int:
+    def stage_steps(self, job: Integration, varies: bool, compact: bool) -> int:
         """How many steps one stage may take, if the coefficients vary and if so how."""
         steps = self.stage_work // (self.step_work(job) * (_VARYING_COST if varies else 1))
         if varies:
             # The fused loops of the exact cycle never expand a forcing.
-            factored = only_forcing and not job.cycle.iterate and self.fused_loop(job)
+            factored = compact and not job.cycle.iterate and self.fused_loop(job)
             values = job.members * (MOST_SHAPES if factored else job.grid.size)
             steps = min(steps, self.stack_cells // values)
         return min(max(steps, 1), _LONGEST_STAGE)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpgpu.arrays import Array
+from fpgpu.arrays import Array, typed
 from fpgpu.backends.base import Integration
 from fpgpu.cycles.operators import Operators, build_rates
-from fpgpu.discretization.chang_cooper import exit_rates
+from fpgpu.discretization.chang_cooper import wall_rates
 from fpgpu.discretization.coefficients import Coefficients, Forcing
 from fpgpu.discretization.grid import Grid
 from fpgpu.model.options import RedBlack
@@ -37,7 +37,8 @@ class Record(NamedTuple):
     """Where the steps with a slot leave their results."""
 
     masses: Array  # (member, slot, cell)
-    totals: Array  # (flow, member, slot), for NumPy is slow along a short last axis
+    # (each flow and then both outflows, member, slot): NumPy is slow along a short last axis.
+    totals: Array
 
 
 class Faces(NamedTuple):
@@ -64,6 +65,15 @@ class Exchange(NamedTuple):
     source: Array
 
 
+class Feeds(NamedTuple):
+    """What the walls give the line, (step, member): mass in unit time, and places of return."""
+
+    lower: Array
+    upper: Array
+    lower_return: Array
+    upper_return: Array
+
+
 class Smoothing(NamedTuple):
     """The counts of `RedBlack`, and whether the line is a ring."""
 
@@ -87,14 +97,15 @@ def begin(ops: Operators, job: Integration, kept: int = 0) -> tuple[State, Recor
         failed=xp.zeros(members, dtype="bool"),
     )
     recorded = xp.empty((members, kept or job.slots, cells), dtype=job.dtype)
-    return state, Record(recorded, xp.empty((FLOWS, members, job.slots)))
+    return state, Record(recorded, xp.empty((FLOWS + 2, members, job.slots)))
 
 
 def trajectory(ops: Operators, state: State, record: Record) -> Trajectory:
     """What was recorded."""
     arrays = (record.masses, record.totals, state.cycles, state.failed)
     masses, totals, cycles, failed = map(ops.resident, arrays)
-    return Trajectory(masses, totals.swapaxes(0, 1).swapaxes(1, 2), cycles, failed)
+    totals = totals.swapaxes(0, 1).swapaxes(1, 2)
+    return Trajectory(masses, totals[..., :FLOWS], totals[..., FLOWS:], cycles, failed)
 
 
 def forcing(ops: Operators, stack: Coefficients) -> Forcing:
@@ -102,18 +113,21 @@ def forcing(ops: Operators, stack: Coefficients) -> Forcing:
     return stack.forcing or Forcing(*[ops.xp.empty((0, 0, 0), dtype=ops.dtype)] * 2)
 
 
-def exchange(ops: Operators, grid: Grid, stack: Coefficients) -> Exchange:
-    """The exits, the loss and the source of coefficients that are on the device."""
+def exchange(ops: Operators, grid: Grid, stack: Coefficients) -> tuple[Exchange, Feeds]:
+    """What leaves and enters the line, for coefficients that are on the device."""
+    absent = {ndim: ops.xp.empty((0,) * ndim, dtype=ops.dtype) for ndim in (2, 3)}
 
-    def present(values: Array | None, ndim: int) -> Array:
-        absent: Array = ops.xp.empty((0,) * ndim, dtype=ops.dtype)
-        return absent if values is None else ops.contiguous(values)
+    def present(values: Array | None, ndim: int = 2) -> Array:
+        return typed(absent[ndim]) if values is None else ops.contiguous(values)
 
-    lower = upper = None
-    if any(wall.leaks for wall in grid.walls):
-        lower, upper = exit_rates(stack.expanded(np.s_[:: grid.size]), grid, ops.xp)
-    return Exchange(
-        present(lower, 2), present(upper, 2), present(stack.loss, 3), present(stack.source, 3)
+    exits = feeds = list[Array | None]([None, None])
+    if any(wall.leaks or wall.feeds for wall in grid.walls):
+        exits, feeds = wall_rates(stack.expanded(np.s_[:: grid.size]), grid, ops.xp)
+    pairs = zip(grid.walls, stack.walls, strict=True)
+    places = [arguments[0][..., 0] if wall.returns else None for wall, arguments in pairs]
+    cells = present(stack.loss, 3), present(stack.source, 3)
+    return Exchange(present(exits[0]), present(exits[1]), *cells), Feeds(
+        *map(present, feeds + places)
     )
 
 

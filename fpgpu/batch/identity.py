@@ -90,6 +90,7 @@ def callable_values(job: Job, start: int, stop: int) -> dict[str, str]:
     That shows a change in the data which its code reads.
     """
     grid, found = job.grid, {}
+    densities = (np.arange(grid.size) % 7 / 6)[None, None] ** 2  # For a callable of u
     for term in _callables(job):
         times = np.zeros(1)
         if "t" in term.names and len(job.times) and term is not job.problem.start:
@@ -97,11 +98,10 @@ def callable_values(job: Job, start: int, stop: int) -> dict[str, str]:
         swept = not term.names.isdisjoint(job.sweep.values)
         digest, size = hashlib.sha256(), max(_VALUES_AT_ONCE // (grid.size * len(times)), 1)
         for first in range(start, stop if swept else start + 1, size):
-            equation = DiscreteEquation(
-                job.problem, grid, job.sweep.block(first, min(first + size, stop))
-            )
+            block = job.sweep.block(first, min(first + size, stop))
+            scope = DiscreteEquation(job.problem, grid, block).scope(times)
             try:
-                values = term(equation.scope(times), grid.ndim + 2)
+                values = term({"u": densities} | scope, grid.ndim + 2)
             except Exception:  # The solve reports it, for the members that it concerns.
                 continue
             # Without its last bits, for another processor may round them otherwise.

@@ -65,7 +65,10 @@ def examples(name: str | None) -> None:
 @commands.command()
 @click.argument("result", type=_PATH)
 @click.option(
-    "--kind", default="auto", metavar="KIND", help="density, heatmap, moments or animation."
+    "--kind",
+    default="auto",
+    metavar="KIND",
+    help="density, heatmap, moments, outflow or animation.",
 )
 @click.option("--over", metavar="NAME", help="The swept parameter to plot against.")
 @click.option("--at", multiple=True, metavar="NAME=VALUE", help="Pick the nearest time or value.")

@@ -7,7 +7,17 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.storage.header import WALL_NAMES, Chunk, Header
 
-FIELDS = ("probability", "mean_time", "rates", "mass", "mean", "variance", "absorbed", "lost")
+FIELDS = (
+    "probability",
+    "mean_time",
+    "rates",
+    "mass",
+    "mean",
+    "variance",
+    "absorbed",
+    "outflow",
+    "lost",
+)
 ERRORS = ("error_estimate", "moment_error", "flow_error")
 MOST_MEMBERS, _MOST_TIMES, _MOST_RATES = 12, 8, 10
 _DIGITS = 6
@@ -51,7 +61,7 @@ def _numbers(header: Header, now: dict[str, Array]) -> Iterator[tuple[str, float
         for name in (*lost, "mean_time"):
             yield name.replace("_", " "), float(now[name]), float(now[name]) * whole
     else:
-        if exits or lost or "source" in header.problem:
+        if exits or lost or "source" in header.problem or any(wall.feeds for wall in walls):
             yield "mass", float(now["mass"]), abs(float(now["mass"])) * of_moments
         means, variances = np.atleast_1d(now["mean"], now["variance"])
         for axis, mean, variance in zip("xy", means, variances, strict=False):
@@ -65,5 +75,7 @@ def _numbers(header: Header, now: dict[str, Array]) -> Iterator[tuple[str, float
             yield "variance" + suffix, variance, 2 * abs(variance) * of_moments
         for at, name in exits:
             yield f"absorbed, {name}", now["absorbed"][at], abs(now["absorbed"][at]) * of_flows
+            if "outflow" in now and "t" in header.coords:
+                yield f"outflow, {name}", now["outflow"][at], abs(now["outflow"][at]) * of_flows
         for name in lost:
             yield name, float(now[name]), abs(float(now[name])) * of_flows

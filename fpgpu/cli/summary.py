@@ -46,7 +46,7 @@ def _quality(worst: dict[str, Array], walls: tuple[Walls, ...]) -> dict[str, str
         for name, wall, mass in zip(
             WALL_NAMES, sum(walls, ()), worst.get("wall_mass", ()), strict=False
         )
-        if not (wall.leaks or wall.periodic)
+        if not (wall.leaks or wall.feeds or wall.periodic)
     }
     if beside:
         shares = ", ".join(f"{name} {mass:.1e}" for name, mass in beside.items())

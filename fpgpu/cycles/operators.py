@@ -139,11 +139,11 @@ def build_rates(
     leak = ops.xp.zeros_like(downs[0])
     if loss is not None:
         leak += loss
-    exits = chang_cooper.exit_rates(coefficients, grid, ops.xp)
+    exits, feeds = chang_cooper.wall_rates(coefficients, grid, ops.xp)
     for wall, rate in enumerate(exits):
         if rate is not None:
             leak[at(*grid.beside(wall)[1:])] += rate
-    return Rates(tuple(downs), tuple(ups), tuple(exits), loss, leak)
+    return Rates(tuple(downs), tuple(ups), tuple(exits), tuple(feeds), loss, leak)
 
 
 @dataclass(frozen=True)

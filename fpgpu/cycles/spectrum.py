@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from fpgpu.discretization.rates import System
 SMALLEST_RATE = 1e-290
 PRECISION = 1e-16  # To which bisection narrows the range of the logarithm
 HALVINGS = math.ceil(-math.log2(PRECISION))
-_SPARE_MODES = 6
+_SPARE_MODES, _SMALL_MATRIX, _LEAST_SHARE = 6, 100, 1e-13
 # Arnoldi's error is rounding times the slowest mode's time. Past this ratio, solve densely.
 _WIDEST_RANGE, _LARGEST_DENSE = 1e10, 3000
 
@@ -100,6 +101,28 @@ def nearest_ring_rates(system: System, steady: Array | None, count: int) -> Arra
     rates = np.sort(modes.real)[:count]
     resolved = rates[0] > 0 and np.abs(modes).max() < _WIDEST_RANGE * np.abs(modes).min()
     return rates if resolved or cells > _LARGEST_DENSE else ring_rates(system, steady, count)
+
+
+def sparse_rates(matrix: Any, zeros: int, count: int) -> Array:
+    """The real parts of the slowest modes of any −L, after the `zeros` of its steady states.
+
+    They err by rounding times the fastest rate, so one that is far below that comes back as NaN.
+    """
+    from scipy.sparse.linalg import ArpackError, eigs
+
+    cells, fastest, wanted = matrix.shape[0], matrix.diagonal().max(), 2 * count + _SPARE_MODES
+    if cells <= max(_SMALL_MATRIX, 4 * wanted):
+        modes = np.linalg.eigvals(matrix.toarray())
+    else:
+        start = np.random.default_rng(0).standard_normal(cells)
+        try:  # The shift is near the slow modes, and clear of zero.
+            modes = eigs(
+                matrix, wanted, sigma=-fastest / cells**2, v0=start, return_eigenvectors=False
+            )
+        except ArpackError:
+            return np.full(count, np.nan)
+    rates = np.sort(modes[np.argsort(np.abs(modes))][zeros:].real)[:count]
+    return np.where(rates > _LEAST_SHARE * fastest, rates, np.nan)
 
 
 def _pinned(system: System, steady: Array | None) -> System:

@@ -56,23 +56,35 @@ def _wall_speeds(
     return face_speeds(velocity, diffusion / along(spacing, position), xp)
 
 
-def exit_rates(coefficients: Coefficients, grid: Grid, xp: Any = np) -> list[Array | None]:
-    """For each wall, the rate at which the cells along it lose mass to it, or None if never.
+def wall_rates(
+    coefficients: Coefficients, grid: Grid, xp: Any = np
+) -> tuple[list[Array | None], list[Array | None]]:
+    """For the cells along each wall: their rates of leaving by it, and the mass that it feeds them.
 
-    The wall's own axis is left out of the shape.
+    Each is None if there is none, and leaves the wall's own axis out of its shape.
     """
-    rates: list[Array | None] = [None] * len(grid.walls)
+    exits, feeds = (list[Array | None]([None] * len(grid.walls)) for _ in range(2))
     speeds: dict[int, tuple[Array, Array]] = {}
     for index, wall in enumerate(grid.walls):
+        if not (wall.leaks or wall.feeds):
+            continue
+        axis, position, end = grid.beside(index)
+        if position not in speeds:
+            speeds[position] = _wall_speeds(coefficients, axis, index // 2, position, xp)
+        up, down = (each[at(position, end)] for each in speeds[position])
+        outward, inward = (up, down) if end else (down, up)
+        arguments = [each[at(position, 0)] for each in coefficients.walls[index]]
         if wall.leaks:
-            axis, position, end = grid.beside(index)
-            if position not in speeds:
-                speeds[position] = _wall_speeds(coefficients, axis, index // 2, position, xp)
-            up, down = (each[at(position, end)] for each in speeds[position])
-            arguments = (each[at(position, 0)] for each in coefficients.walls[index])
-            speed = wall.exit_speed(*((up, down) if end else (down, up)), *arguments)
-            rates[index] = speed * float(1 / axis.widths[end])
-    return rates
+            exits[index] = wall.exit_speed(outward, inward, *arguments) * float(
+                1 / axis.widths[end]
+            )
+        if wall.feeds:
+            feeds[index] = flux = wall.feed(inward, *arguments)
+            if grid.ndim > 1:
+                feeds[index] = flux * xp.asarray(
+                    grid.axes[1 - index // 2].widths.astype(flux.dtype)
+                )
+    return exits, feeds
 
 
 def currents(
@@ -92,11 +104,17 @@ def currents(
         if traffic is not None:
             flux = _same_through_all_sections(flux, traffic, grid, index)
         fluxes.append(flux.astype(density.dtype, copy=False))
-    for index, rate in enumerate(exit_rates(coefficients, grid)):
+    for index, (rate, feed) in enumerate(zip(*wall_rates(coefficients, grid), strict=True)):
         axis, position, end = grid.beside(index)
         if not axis.periodic:
-            speed = 0.0 if rate is None else rate * axis.widths[end] * (1 if end else -1)
-            fluxes[index // 2][at(position, end)] = speed * density[at(position, end)]
+            outflow = (0.0 if rate is None else rate * axis.widths[end]) * density[
+                at(position, end)
+            ]
+            if feed is not None:
+                outflow = outflow - feed / (
+                    grid.axes[1 - index // 2].widths if grid.ndim > 1 else 1
+                )
+            fluxes[index // 2][at(position, end)] = outflow if end else 0.0 - outflow
     return fluxes
 
 

@@ -1,17 +1,17 @@
 """A problem on a grid, for a block of members: what the time loop asks for its operator."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from fpgpu.arrays import Array, along, frozen, typed
-from fpgpu.discretization import ends, faces, quadrature
-from fpgpu.discretization.chang_cooper import face_speeds
+from fpgpu.arrays import Array, along, frozen
+from fpgpu.discretization import assembly, ends, exchange, quadrature
 from fpgpu.discretization.coefficients import Coefficients
+from fpgpu.discretization.faces import Face
 from fpgpu.discretization.grid import Axis, Grid
 from fpgpu.discretization.panels import Integrands
 from fpgpu.discretization.sampler import Sampler
@@ -22,6 +22,7 @@ from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import CALCULI, Problem
 from fpgpu.model.sweep import Block
 
+Made = TypeVar("Made")
 _NO_TIME = frozen(np.zeros(1))
 LARGEST = 1e150  # Larger coefficients would overflow when they are squared.
 _OFF_POLE = 1e-9  # A sample that falls right on a pole moves by this share of a cell.
@@ -45,6 +46,9 @@ class DiscreteEquation:
     drift: Coefficient | None = None  # On a line, a part of the problem's drift that stands for it
     rough_faces: bool = True  # Whether to integrate over those faces, or to sample all
     sampler: Sampler = dataclasses.field(default_factory=Sampler)
+    resumed: Array | None = None  # Masses for each member, to begin with in place of the start
+    # What the solves of one block on different grids may leave for each other
+    notes: dict[object, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def home(self) -> Grid:
@@ -53,7 +57,8 @@ class DiscreteEquation:
 
     def take(self, rows: Array | slice) -> "DiscreteEquation":
         """The same for some of the members."""
-        return dataclasses.replace(self, block=self.block.take(rows))
+        resumed = None if self.resumed is None else self.resumed[rows]
+        return dataclasses.replace(self, block=self.block.take(rows), resumed=resumed)
 
     def on(self, grid: Grid, level: int) -> "DiscreteEquation":
         """The same on another grid."""
@@ -80,8 +85,7 @@ class DiscreteEquation:
     @cached_property
     def rates_vary(self) -> bool:
         """Whether the operator depends on t. A source that does leaves it as it is."""
-        source = self.problem.source_term
-        return any("t" in term.names for term in self.problem.terms if term is not source)
+        return any("t" in term.names for term in self.problem.operator_terms)
 
     @cached_property
     def integrated(self) -> set[str]:
@@ -90,155 +94,88 @@ class DiscreteEquation:
 
     def coefficients(self, times: Array = _NO_TIME) -> Coefficients:
         """The equation at each of `times`."""
-        result: Coefficients = self._once("all", self.problem.terms, partial(self._assemble, times))
-        return result
+        return self.once("all", self.problem.terms, partial(self._assemble, times))
 
     @cached_property
     def _constant(self) -> dict[object, Any]:
         return {}
 
-    def _once(self, key: object, terms: Sequence[Coefficient], make: Callable[[], Any]) -> Any:
+    def once(self, key: object, terms: Sequence[Coefficient], make: Callable[[], Made]) -> Made:
+        """What `make` gives. It is kept, unless one of the `terms` that it needs varies in time."""
         if key not in self._constant:
             if any("t" in term.names for term in terms):
                 return make()
             self._constant[key] = make()
-        return self._constant[key]
+        return cast(Made, self._constant[key])
 
     def _assemble(self, times: Array) -> Coefficients:
-        problem = self.problem
-        pairs = ((index, self._face(index)[:2]) for index in range(self.grid.ndim))
         velocity, diffusion = zip(
-            *(
-                self._once(index, terms, partial(self._faces, index, times))
-                for index, terms in pairs
-            ),
-            strict=True,
+            *(self.faces(index, times) for index in range(self.grid.ndim)), strict=True
         )
-        loss = source = None
-        if losing := problem.loss_term:
-            loss = self._once("loss", (losing,), partial(self._loss, losing, times))
-        if adding := problem.source_term:
-            source = self._once("source", (adding,), partial(self.masses, adding, times))
-        walls = tuple(
-            tuple(self.sample(term, times, advice="Make it 0 or more.") for term in arguments)
-            for arguments in problem.wall_arguments
+        return Coefficients(
+            velocity, diffusion, self.walls(times), self.loss(times), self.source(times)
         )
-        return Coefficients(velocity, diffusion, walls, loss, source)
 
-    def _loss(self, term: Coefficient, times: Array) -> Array:
-        advice = "A loss is a killing rate: use a source to add mass."
-        samples = self.sample(term, times, advice=advice)
-        masses = self._integrals(term, times, samples, keep_mean=True)
-        if masses is None:
-            return samples
-        self.block.refuse(masses.swapaxes(0, 1) < 0, ProblemError, f"loss is negative. {advice}")
-        return typed(masses / self.grid.volumes)
+    def faces(self, index: int, times: Array = _NO_TIME) -> tuple[Array, Array]:
+        """The velocity and the diffusion on the faces of one axis."""
+        terms = self.face(index).terms
+        return self.once(index, terms, partial(assembly.faces_of, self, index, times))
+
+    def walls(self, times: Array) -> tuple[tuple[Array, ...], ...]:
+        """The arguments of each wall."""
+        terms = [term for each in self.problem.wall_arguments for term in each]
+        return self.once("walls", terms, partial(exchange.wall_arguments, self, times))
+
+    def loss(self, times: Array) -> Array | None:
+        """The killing rate in each cell."""
+        if (term := self.problem.loss_term) is None:
+            return None
+        return self.once("loss", [term], partial(exchange.loss, self, term, times))
+
+    def source(self, times: Array) -> Array | None:
+        """The mass that each cell gains in unit time."""
+        terms = self.problem.source_terms
+        return self.once("source", terms, partial(exchange.source, self, times)) if terms else None
 
     def masses(self, term: Coefficient, times: Array = _NO_TIME, keep_mean: bool = True) -> Array:
         """A term's integral over each cell, as (time, member, *cells)."""
         samples = self.sample(term, times)
-        masses = self._integrals(term, times, samples, keep_mean)
+        masses = self.integrals(term, times, samples, keep_mean)
         return samples * self.grid.volumes if masses is None else masses
 
-    def _integrals(
+    def integrals(
         self, term: Coefficient, times: Array, samples: Array, keep_mean: bool
     ) -> Array | None:
+        """The same, or None if the term is smooth enough for its `samples` to do."""
         scope = self.parameters((1, -1)) | {"t": times[:, None]}
         integrands = Integrands([term], self.problem.axes, scope, 2)
         masses = quadrature.cell_masses(integrands, term, self.grid, samples, self.level, keep_mean)
         if masses is not None:
-            self._note_integrated(term.what, masses)
+            self.note_integrated(term.what, masses)
         return masses
 
-    def _note_integrated(self, what: str, values: Array) -> None:
+    def note_integrated(self, what: str, values: Array) -> None:
+        """Record that a term was found rough, and check its integrals."""
         self.integrated.add(what)
         reason = f"{what} is NaN between the points of the grid. Keep it finite there."
         self.block.refuse(np.isnan(values).swapaxes(0, 1), ProblemError, reason)
 
-    def _face(self, index: int) -> faces.Face:
+    def face(self, index: int) -> Face:
+        """The terms of one axis."""
         problem = self.problem
+        share = 0.0 if problem.temperature else CALCULI[problem.calculus]
         drift = self.drift or problem.drifts[index]
-        return faces.Face(drift, problem.noises[index], CALCULI[problem.calculus])
+        return Face(drift, problem.noises[index], share, problem.potential, problem.temperature)
 
     @property
     def samples_suffice(self) -> bool:
-        """Whether a line that is constant in time has no rough face and no singular wall."""
-        face = self._face(0)
-        self._once(0, face[:2], partial(self._faces, 0, _NO_TIME))
+        """Whether a line has no rough face and no singular wall at t = 0."""
+        self.faces(0)
         return not (self.integrated or self.behaviour(0) or self.behaviour(1))
-
-    def _lines(self, index: int, times: Array) -> Integrands:
-        """The terms of one axis, in rows of (time, member) and in the plane the other axis."""
-        ndim, names = self.grid.ndim + 1, self.problem.axes
-        scope = self.parameters((1, -1, 1)[:ndim]) | {"t": along(times, -ndim)}
-        if ndim > 2:
-            scope[names[1 - index]] = self.grid.axes[1 - index].centres[None, None]
-        return Integrands(self._face(index)[:2], [names[index]], scope, ndim)
-
-    def _faces(self, index: int, times: Array) -> tuple[Array, Array]:
-        """Worked out with this axis last."""
-        axis, position, face = self.grid.axes[index], self.grid.cell_axes[index], self._face(index)
-        advice = "It is an amplitude: make it 0 or more, with abs(...) if need be."
-        drift = self.sample(face.drift, times, {index: axis.drift_points})
-        if face.drift.names & set(self.problem.axes) == set(self.problem.axes[1 - index :][:1]):
-            drift = self._mean_across(face.drift, times, drift, index)
-        noise = self.sample(face.noise, times, {index: axis.noise_points}, advice)
-        drift, noise = drift.swapaxes(position, -1), noise.swapaxes(position, -1)
-        diffusion, lines = noise * noise / 2, self._lines(index, times)
-        found = self.sampler.faces(drift, diffusion, face.slope_share, axis)
-
-        # A capacity along one axis holds in the plane only if the two motions are independent.
-        others = [set(self.problem.axes) - {name} for name in self.problem.axes]
-        terms = zip(self.problem.drifts, self.problem.noises, others, strict=True)
-        capacities = all((a.names | b.names).isdisjoint(other) for a, b, other in terms)
-        if self.rough_faces and (
-            better := faces.integrated_faces(
-                face, lines, axis, found, diffusion, self.level, capacities
-            )
-        ):
-            self._note_integrated(f"{face.drift.what} or {face.noise.what}", better[0] + better[1])
-            found = better
-        for wall in (2 * index, 2 * index + 1):
-            graded = capacities and axis.stretch and axis.stretch.graded[wall % 2]
-            if (graded or self.grid.walls[wall].leaks) and (end := self.behaviour(wall, times)):
-                end = end._replace(reachable=end.reachable | (end.attracting & self.open_lures))
-                found = _at_wall(found, axis, wall % 2, end, bool(graded))
-        return found[0].swapaxes(position, -1), found[1].swapaxes(position, -1)
-
-    def _mean_across(self, term: Coefficient, times: Array, samples: Array, index: int) -> Array:
-        """A drift along one axis that varies only across it, averaged over each face."""
-        if self.grid.ndim == 1:
-            return samples
-        across, name = Grid((self.grid.axes[1 - index],)), self.problem.axes[1 - index]
-        integrands = Integrands([term], [name], self.parameters((1, -1)) | {"t": times[:, None]}, 2)
-        line = samples.reshape(*samples.shape[:2], -1)
-        masses = quadrature.cell_masses(integrands, term, across, line, self.level, keep_mean=False)
-        return samples if masses is None else (masses / across.volumes).reshape(samples.shape)
 
     def behaviour(self, wall: int, times: Array = _NO_TIME) -> ends.Behaviour | None:
         """Feller's test at a wall, as (time, member, ...), or None if the wall is regular."""
-        face, (axis, _, end) = self._face(wall // 2), self.grid.beside(wall)
-        name = self.problem.axes[wall // 2]
-        if axis.periodic or (name not in face.noise.names and face.drift.is_polynomial(name)):
-            return None
-        lines = self._lines(wall // 2, times)
-        rows = np.arange(lines.rows).reshape(lines.shape)
-
-        def drift(x: Array) -> Array:
-            return lines.values(face.drift, rows, [x])
-
-        def noise(x: Array) -> Array:
-            return lines.values(face.noise, rows, [x])
-
-        # On graded cells the test needs the axis's own scale, and not that of the smallest cell.
-        width = np.median(axis.widths) if axis.stretch else axis.widths[end]
-        inward = np.asarray(-width if end else width)
-        found = ends.behaviour(drift, noise, face.slope_share, np.asarray(axis.edges[end]), inward)
-        return (
-            found._replace(reachable=found.reachable | ~found.singular)
-            if found.singular.any()
-            else None
-        )
+        return assembly.behaviour(self, wall, times)
 
     @cached_property
     def singular_walls(self) -> list[int]:
@@ -280,35 +217,54 @@ class DiscreteEquation:
         times: Array = _NO_TIME,
         points: dict[int, Array] | None = None,
         advice: str | None = None,
+        state: Mapping[str, Array] | None = None,
     ) -> Array:
         """A term as (time, member, *cells), at the centres or at `points` on some axes.
 
-        It must be finite, and if there is `advice` for that case, not negative.
+        It must be finite, and if there is `advice` for that case, not negative. `state`
+        holds the density and its means, for a term that depends on them.
         """
-        grid, ndim, scope = self.grid, self.grid.ndim + 2, self.scope(times, points)
-        where = {name: scope[name].ravel() for name in self.problem.axes}
+        grid, ndim, scope = (
+            self.grid,
+            self.grid.ndim + 2,
+            {**self.scope(times, points), **(state or {})},
+        )
         values = self.sampler.evaluate(term, scope, ndim)
 
         low, high = float(values.min()), float(values.max())
         if -LARGEST < low <= high < LARGEST and (low >= 0 or advice is None):
             return values
         values = np.asarray(values)
-        for name, axis in zip(where, grid.axes, strict=True):
+        places = dict(scope)
+        for name, axis in zip(self.problem.axes, grid.axes, strict=True):
             scope[name] = scope[name] + _OFF_POLE * axis.widths.min()
+        scope = {name: np.asarray(each) for name, each in scope.items()}
         values = np.where(np.isfinite(values), values, term(scope, ndim))
         wrong = ~(np.abs(values) < LARGEST) | ((values < 0) & (advice is not None))
+        if self.problem.position:
+            places["x"] = self.problem.position(places, ndim)
+        shown = [name for name in ("t", *self.problem.axes, *(state or ())) if name in term.names]
 
         def reason(row: int) -> str:
-            first = np.unravel_index(wrong[:, row].argmax(), wrong[:, row].shape)
-            value = values[:, row][first]
-            lines = zip({"t": times, **where}.items(), first, strict=True)
-            place = ", ".join(
-                f"{name} = {line[i]:.6g}" for (name, line), i in lines if name in term.names
+            time, *cell = np.unravel_index(wrong[:, row].argmax(), wrong[:, row].shape)
+
+            def pick(each: Array) -> float:
+                index = np.array([time, row, *cell])
+                return float(each[tuple(np.minimum(index, np.subtract(each.shape, 1)))])
+
+            value, place = (
+                pick(values),
+                ", ".join(f"{name} = {pick(places[name]):.6g}" for name in shown),
             )
             place = f" at {place}" if place else ""
             if abs(value) < LARGEST:
                 return f"{term.what} is negative ({value:g}){place}. {advice}"
             found = "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else f"{value:g}"
+            if state and not term.names.isdisjoint(state):
+                return (
+                    f"{term.what} is {found}{place}. Either the density blows up, or it takes a "
+                    "value at which the term is undefined, as under a root that turns negative."
+                )
             return (
                 f"{term.what} is {found}{place}. Keep it finite there, or move the domain so "
                 "that a singularity lies on a wall."
@@ -316,35 +272,3 @@ class DiscreteEquation:
 
         self.block.refuse(wrong.swapaxes(0, 1), ProblemError, reason)
         return values
-
-
-def _at_wall(
-    found: tuple[Array, Array], axis: Axis, upper: int, end: ends.Behaviour, graded: bool
-) -> tuple[Array, Array]:
-    """The faces beside a singular wall: closed if it cannot be reached.
-
-    On the solver's own graded cells, a density that goes as d^α with −1 < α < 0 also gives the
-    last cell its true capacity, which is 2^α/(1 + α) times that of its centre value.
-    """
-    shape = np.broadcast_shapes(
-        *(each.shape for each in found), (*end.reachable.shape, axis.cells + 1)
-    )
-    velocity, diffusion = (np.array(np.broadcast_to(each, shape)) for each in found)
-    closed = ~end.reachable | (not axis.walls[upper].leaks)
-    for values in (velocity, diffusion):
-        values[..., -upper] *= end.reachable
-    if graded:
-        face, power = (-2 if upper else 1), end.density_power
-        power = np.where(closed & end.singular & (power > -1) & (power < 0), power, 0)
-        capacity = 2**power / (1 + power)
-        conductance = diffusion[..., face] / axis.spacing[face]
-        forward, backward = face_speeds(velocity[..., face], conductance)
-        top = np.maximum(
-            *((forward, backward / capacity) if upper else (forward / capacity, backward))
-        )
-        with np.errstate(all="ignore"):
-            peclet = velocity[..., face] / conductance + np.log(capacity) * (1 if upper else -1)
-            changed = faces.from_speeds(top, peclet, axis.spacing[face])
-        for values, new in zip((velocity, diffusion), changed, strict=True):
-            values[..., face] = np.where(power < 0, new, values[..., face])
-    return velocity, diffusion

@@ -6,7 +6,6 @@ points between them are then eliminated, as the exact cycle eliminates cells. So
 than a cell has its true resistance, and a well its true capacity.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +33,9 @@ _TINY, _NO_SPEED = 1e-140, 1e-130
 _LEAST_NOISE, _LARGEST_PECLET = 1e-100, 1e6
 # Thin panels in each smooth one. They shrink with the cells, so that refining sees their error too.
 _PARTS, _MOST_PARTS, _MOST_THIN_PANELS = 27, 243, 2**19
+# Near a point, a potential is differenced over this factor in distance. A fall below this share of
+# D is regular, and may be only rounding.
+_SPAN, _LEAST_FALL = 1.5, 1e-5
 
 
 class Face(NamedTuple):
@@ -42,6 +44,43 @@ class Face(NamedTuple):
     drift: Coefficient
     noise: Coefficient
     slope_share: float
+    potential: Coefficient | None  # It adds −U′ to the drift, or with a temperature −D U′/kT.
+    temperature: Coefficient | None
+
+    @property
+    def terms(self) -> list[Coefficient]:
+        """Those that there are."""
+        return [self.drift, self.noise, *filter(None, (self.potential, self.temperature))]
+
+    def fall(self, lines: Integrands, rows: Array, lo: Array, hi: Array, diffusion: Array) -> Array:
+        """The integral from `lo` to `hi` of the drift that the potential adds."""
+        assert self.potential is not None
+        fall = lines.values(self.potential, rows, [lo]) - lines.values(self.potential, rows, [hi])
+        if self.temperature is None:
+            return np.asarray(fall)
+        return np.asarray(fall * diffusion / lines.values(self.temperature, rows, [lo]))
+
+    def behaviour(
+        self, lines: Integrands, rows: Array, point: Array, width: Array
+    ) -> ends.Behaviour:
+        """Feller's test at a point, on the side to which the cell width `width` points."""
+
+        def noise(x: Array) -> Array:
+            return lines.values(self.noise, rows, [x])
+
+        def drift(x: Array) -> Array:
+            own = lines.values(self.drift, rows, [x])
+            if self.potential is None:
+                return own
+            # A difference in the logarithm of the distance is exact for U = κ log d.
+            distance, diffusion = x - point, noise(x) ** 2 / 2
+            fall = self.fall(
+                lines, rows, point + distance / _SPAN, point + distance * _SPAN, diffusion
+            )
+            fall = np.where(np.abs(fall) > _LEAST_FALL * diffusion, fall, 0)
+            return np.asarray(own + fall / (2 * np.log(_SPAN) * distance))
+
+        return ends.behaviour(drift, noise, self.slope_share, point, width)
 
 
 def from_speeds(top: Array, peclet: Array, spacing: Array | float) -> tuple[Array, Array]:
@@ -94,9 +133,11 @@ def _thin_chains(face: Face, integrands: Integrands, rows: Array, panels: Panels
     """Each panel's own flux, with the coefficients at its middle."""
     width, middle = panels.hi[0] - panels.lo[0], (panels.lo[0] + panels.hi[0]) / 2
     width = np.maximum(width, _LEAST_NOISE)
-    drift = np.clip(integrands.values(face.drift, rows, [middle]), -1 / _TINY, 1 / _TINY)
-    drift = np.where(np.isnan(drift) & panels.singular, 0, drift)
+    drift = integrands.values(face.drift, rows, [middle])
     diffusion = integrands.values(face.noise, rows, [middle]) ** 2 / 2
+    if face.potential:
+        drift = drift + face.fall(integrands, rows, panels.lo[0], panels.hi[0], diffusion) / width
+    drift = np.where(np.isnan(drift) & panels.singular, 0, np.clip(drift, -1 / _TINY, 1 / _TINY))
     broken = ~(diffusion > _LEAST_NOISE)
     diffusion = np.clip(diffusion, _LEAST_NOISE, 1 / _LEAST_NOISE)
     scale = diffusion**-face.slope_share
@@ -123,18 +164,13 @@ def _close_poles(
     """Let no mass into a pole from a side from which it cannot be reached."""
     poles = np.flatnonzero(panels.singular)
     rows = rows[:, poles] if rows.shape[1] > 1 else rows
-    drift, noise = (partial(_value, integrands, term, rows) for term in face[:2])
     middle = (panels.lo[0, poles] + panels.hi[0, poles]) / 2
     for side, speeds in ((-1, chain.forward), (1, chain.backward)):
         width = side * widths[panels.cell[poles]]
-        found = ends.behaviour(drift, noise, face.slope_share, middle, width)
+        found = face.behaviour(integrands, rows, middle, width)
         closed = found.singular & ~found.reachable
         speeds[:, poles] = np.where(closed, _TINY, speeds[:, poles])
         chain.broken[:, poles] += closed
-
-
-def _value(integrands: Integrands, term: Coefficient, rows: Array, points: Array) -> Array:
-    return integrands.values(term, rows, [points])
 
 
 def _half_cells(

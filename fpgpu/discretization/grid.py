@@ -50,12 +50,15 @@ class Axis:
     @cached_property
     def noise_points(self) -> Array:
         """Where the noise is sampled: the nodes, with walls moved a hair inside."""
-        points = self.nodes.copy()
-        if self.periodic:
-            points[[0, -1]] = self.centres[[-1, 0]]
-        else:
-            points[[0, -1]] += _OFF_WALL * self.widths[[0, -1]] * [1, -1]
-        return frozen(points)
+        if not self.periodic:
+            return self.inner_points
+        return frozen(np.concatenate([self.centres[-1:], self.centres, self.centres[:1]]))
+
+    @cached_property
+    def inner_points(self) -> Array:
+        """The centres, between two points that lie a hair inside the ends."""
+        ends = self.edges[[0, -1]] + _OFF_WALL * self.widths[[0, -1]] * [1, -1]
+        return frozen(np.concatenate([ends[:1], self.centres, ends[1:]]))
 
     @cached_property
     def rate_scales(self) -> tuple[Array, Array]:
@@ -137,6 +140,11 @@ class Grid:
     def walls(self) -> tuple[Wall, ...]:
         """The lower and the upper wall of x, and then of y."""
         return tuple(wall for axis in self.axes for wall in axis.walls)
+
+    @cached_property
+    def takes_mass_at_walls(self) -> bool:
+        """Whether some wall feeds the domain, or returns its outflow to it."""
+        return any(wall.feeds or wall.returns for wall in self.walls)
 
     def beside(self, wall: int) -> tuple[Axis, int, int]:
         """A wall's axis, where that lies in an array, and the index of its cell and its face."""

@@ -35,13 +35,14 @@ class System:
 class Rates:
     """Jumps between cells, and the ways out of the domain.
 
-    `exits` holds the rates into each wall from the cells along it, or None, and `leak` is each
-    cell's total rate of leaving, by a wall or by `loss`.
+    `exits` holds the rates into each wall from the cells along it, or None, and `feeds` the mass
+    that each wall gives them. `leak` is each cell's total rate of leaving, by a wall or by `loss`.
     """
 
     down: tuple[Array, ...]
     up: tuple[Array, ...]
     exits: tuple[Array | None, ...]
+    feeds: tuple[Array | None, ...]
     loss: Array | None
     leak: Array
 

@@ -35,11 +35,12 @@ def transfer(stencils: tuple[Stencil, ...], values: Array) -> Array:
 
 def lagrange_weights(nodes: Array, points: Array) -> Array:
     """Weights that evaluate the polynomial through each row of `nodes` at that row's point."""
-    weights = np.ones(nodes.shape)
-    for k in range(nodes.shape[1]):
-        for other in set(range(nodes.shape[1])) - {k}:
-            weights[:, k] *= (points - nodes[:, other]) / (nodes[:, k] - nodes[:, other])
-    return weights
+    columns = np.ascontiguousarray(nodes.T)
+    offsets, weights = points - columns, np.ones(columns.shape)
+    for k in range(len(columns)):
+        for other in set(range(len(columns))) - {k}:
+            weights[k] *= offsets[other] / (columns[k] - columns[other])
+    return np.ascontiguousarray(weights.T)
 
 
 def neighbourhoods(nodes: Array, first: Array, count: int, period: float) -> tuple[Array, Array]:

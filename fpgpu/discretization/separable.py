@@ -1,7 +1,9 @@
 """A drift that is a sum of products a(t)·g(x), which needs no array of steps × members × faces."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,15 +12,13 @@ from fpgpu.discretization.coefficients import MOST_SHAPES, Coefficients, Forcing
 from fpgpu.discretization.equation import LARGEST, DiscreteEquation
 from fpgpu.errors import ProblemError
 from fpgpu.expressions.separation import separate
-from fpgpu.expressions.tree import Node
 from fpgpu.model.coefficient import Coefficient
 
 
 @dataclass(frozen=True)
 class Separable:
-    """An `equation` as the `unforced` one, with its `shapes` and their `weights`."""
+    """An equation as the `unforced` one, with its `shapes` and their `weights`."""
 
-    equation: DiscreteEquation
     unforced: DiscreteEquation
     weights: list[Coefficient]
     shapes: Array
@@ -26,17 +26,24 @@ class Separable:
     @classmethod
     def of(cls, equation: DiscreteEquation) -> "Separable | None":
         """None unless the drift separates into parts that are smooth enough to be sampled."""
-        (drift, *others), noise = equation.problem.drifts, equation.problem.noises[0]
-        if others or drift.tree is None or "t" not in drift.names or "t" in noise.names:
+        return equation.once("separable", [], lambda: cls._found(equation))
+
+    @classmethod
+    def _found(cls, equation: DiscreteEquation) -> "Separable | None":
+        problem, face = equation.problem, equation.face(0)
+        drift, changing = face.drift, {"t", *problem.means}
+        if problem.dimensions > 1 or drift.tree is None or "u" in problem.state_names:
             return None
-        found = separate(drift.tree)
-        if found is None or len(found[1]) > MOST_SHAPES:
+        if any("x" in each.names and each.names & changing for each in face.terms[1:]):
+            return None
+        if (face.temperature or face.potential) and any(
+            each.names & changing for each in face.terms[1:]
+        ):
+            return None
+        if not drift.names & changing or not (found := separate(drift.tree, changing, MOST_SHAPES)):
             return None
 
-        def term(tree: Node) -> Coefficient:
-            return Coefficient(drift.what, tree.names, tree, drift.spec, tree)
-
-        (constant, products), (axis,) = found, equation.grid.axes
+        (constant, products), (axis,), term = found, equation.grid.axes, drift.changed
         terms = [term(each.shape) for each in products]
         parts = [dataclasses.replace(equation, drift=each) for each in (term(constant), *terms)]
         try:
@@ -47,17 +54,28 @@ class Separable:
         except ProblemError:  # The whole drift may be fine, or has the better message.
             return None
         stacked = np.stack(np.broadcast_arrays(*shapes, axis.spacing)[:-1])
-        return cls(equation, parts[0], [term(each.weight) for each in products], stacked)
+        return cls(parts[0], [term(each.weight) for each in products], stacked)
 
-    def coefficients(self, times: Array) -> Coefficients:
-        """The equation at each of `times`, with a forcing."""
-        scope = self.equation.parameters((1, -1)) | {"t": times[:, None]}
-        columns = (self.equation.sampler.evaluate(each, scope, 2) for each in self.weights)
+    def forcing(self, times: Array, means: Mapping[str, Array] | None = None) -> Forcing | None:
+        """The part of the drift that changes, or None if it is not finite."""
+        scope = {**self.unforced.parameters((1, -1)), "t": times[:, None], **(means or {})}
+        columns = [self.unforced.sampler.evaluate(each, scope, 2) for each in self.weights]
         weights = np.stack(np.broadcast_arrays(*columns), axis=2)
-        if not float(np.abs(weights).max()) * float(np.abs(self.shapes).max()) < LARGEST:
-            return self.equation.coefficients(times)  # It says what is wrong, and where.
+        finite = float(np.abs(weights).max()) * self._largest < LARGEST
+        return Forcing(weights, self.shapes) if finite else None
+
+    @cached_property
+    def _largest(self) -> float:
+        return float(np.abs(self.shapes).max())
+
+    def coefficients(
+        self, times: Array, means: Mapping[str, Array] | None = None
+    ) -> Coefficients | None:
+        """The equation at each of `times`, with a forcing, or None if that is not finite."""
+        if (forcing := self.forcing(times, means)) is None:
+            return None
         found = self.unforced.coefficients(times)
         velocity = found.velocity[0]
-        velocity = np.broadcast_to(velocity, (*velocity.shape[:2], self.shapes.shape[-1]))
-        forcing = Forcing(weights, self.shapes)
+        if velocity.shape[-1] == 1:
+            velocity = np.broadcast_to(velocity, (*velocity.shape[:2], self.shapes.shape[-1]))
         return dataclasses.replace(found, velocity=(velocity,), forcing=forcing)

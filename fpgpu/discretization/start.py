@@ -11,7 +11,7 @@ from fpgpu.discretization.resampling import lagrange_weights, neighbourhoods, re
 from fpgpu.errors import ProblemError
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import Problem
-from fpgpu.model.starts import Point, Shape
+from fpgpu.model.starts import Point, Shape, explained
 
 if TYPE_CHECKING:
     from fpgpu.discretization.equation import DiscreteEquation
@@ -32,6 +32,8 @@ def discrete_start(equation: "DiscreteEquation", keep_mean: bool = True) -> Star
     position. Otherwise each cell has just the mass that lies in it.
     """
     problem, grid, block = equation.problem, equation.grid, equation.block
+    if (masses := equation.resumed) is not None:
+        return Start(masses, np.zeros((1, grid.flows)), masses.sum(axis=grid.cell_axes))
     if isinstance(problem.start, Shape):
         masses, totals = _shaped(equation, problem.start, keep_mean)
     else:
@@ -40,10 +42,10 @@ def discrete_start(equation: "DiscreteEquation", keep_mean: bool = True) -> Star
     if grid.ndim == 1 and totals.any():
         masses, totals = _off_unreachable_walls(equation, masses, totals)
     mass = masses.sum(axis=grid.cell_axes) + totals.sum(axis=1)
-    if problem.source is None:
+    if not problem.is_fed:
         reason = "initial is negative in places. Give a density of 0 or more."
         block.refuse(masses < 0, ProblemError, reason)
-    if problem.start is not None and (problem.normalize or problem.source is None):
+    if problem.start is not None and (problem.normalize or not problem.is_fed):
         block.refuse(
             ~(mass > 0),
             ProblemError,
@@ -76,23 +78,47 @@ def _from_values(equation: "DiscreteEquation", keep_mean: bool) -> Array:
     if not isinstance(start, np.ndarray):
         return np.zeros((1, *grid.shape))
     if start.shape != home.shape:
-        raise ProblemError(
-            f"initial has shape {start.shape}, but the grid has {home.shape} cells. Give one "
-            "value for each cell, or an fp.Table."
-        )
+        raise wrong_shape(start, home)
     return regroup((start * home.volumes)[None], home, grid)
+
+
+def wrong_shape(start: Array, grid: Grid) -> ProblemError:
+    """The error for an array of starting values that does not fit."""
+    return ProblemError(
+        f"initial has shape {start.shape}, but the grid has {grid.shape} cells. Give one value "
+        "for each cell, or an fp.Table."
+    )
 
 
 def _shaped(equation: "DiscreteEquation", shape: Shape, keep_mean: bool) -> tuple[Array, Array]:
     problem, grid, smooth = equation.problem, equation.grid, equation.smooth_start and keep_mean
-    if not any(term.names for terms in problem.start_arguments for term in terms):
+    if not (
+        problem.position or any(term.names for terms in problem.start_arguments for term in terms)
+    ):
         return _common(problem, grid, keep_mean, smooth)  # The problem has checked it.
     arguments = start_arguments(problem, equation.parameters((-1, 1)))
+    members = max(len(each) for given in arguments for each in given)
+    return placed_shape(equation, "start", shape, arguments, members, keep_mean)
+
+
+def placed_shape(
+    equation: "DiscreteEquation",
+    what: str,
+    shape: Shape,
+    arguments: list[list[Array]],
+    members: int,
+    keep_mean: bool = True,
+) -> tuple[Array, Array]:
+    """A checked shape's masses and totals. Its columns run over `members`, perhaps many times."""
+    grid = equation.grid
     for axis, given in zip(grid.axes, arguments, strict=True):
-        faults = [(~np.isfinite(sum(given)), "The start is not finite. Check its arguments.")]
-        for wrong, reason in faults + shape.faults((axis.edges[0], axis.edges[-1]), *given):
+        ends = float(axis.edges[0]), float(axis.edges[-1])
+        faults = [(~np.isfinite(sum(given)), "The {what} is not finite. Check its arguments.")]
+        for wrong, message in faults + shape.faults(ends, *given):
+            reason = explained(message, what, None if equation.problem.position else ends)
+            wrong = wrong.reshape(-1, members).T if len(wrong) > 1 else wrong
             equation.block.refuse(wrong, ProblemError, reason)
-    return _product(shape, grid, arguments, keep_mean, smooth)
+    return _product(shape, grid, arguments, keep_mean, equation.smooth_start and keep_mean)
 
 
 def start_arguments(problem: Problem, scope: dict[str, Any]) -> list[list[Array]]:

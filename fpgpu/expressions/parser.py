@@ -24,7 +24,7 @@ from fpgpu.expressions.functions import (
     either,
     negate,
 )
-from fpgpu.expressions.tree import Node, apply
+from fpgpu.expressions.tree import Node, apply, number, variable
 
 _TYPOGRAPHY = str.maketrans(
     {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="}
@@ -39,8 +39,8 @@ def spelling(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
-def parse(what: str, text: str, names: Collection[str]) -> Node:
-    """Parse `text`, which may use `names`. `what` names it in errors."""
+def parse(what: str, text: str, names: Collection[str], means: bool = False) -> Node:
+    """Parse `text`, which may use `names`, and perhaps `means`. `what` names it in errors."""
     if len(text) > limits.EXPRESSION_LENGTH:
         raise ProblemError(
             f"{what} has {len(text):,} characters, over the limit of "
@@ -49,7 +49,7 @@ def parse(what: str, text: str, names: Collection[str]) -> Node:
     # Replace ^ in the text and not in the tree: as an operator it binds weaker than +.
     source = " ".join(unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY).split())
     source = re.sub(f"[{_RAISED}]+", lambda run: f"**({run[0].translate(_LOWERED)})", source)
-    parser = _Parser(what, text, {spelling(name): name for name in names})
+    parser = _Parser(what, text, {spelling(name): name for name in names}, means)
     if "#" in source:
         raise parser.error("holds a '#'. Remove the comment")
     if re.search(r"""["'\\]""", source):
@@ -83,6 +83,7 @@ class _Parser:
     what: str
     text: str
     names: dict[str, str]  # By their `spelling`
+    means: bool
 
     def error(self, problem: str) -> ProblemError:
         return ProblemError(f"{self.what} = {checks.brief(self.text)} {problem}.")
@@ -99,7 +100,7 @@ class _Parser:
 
         match node:
             case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
-                return Node("number", value=checks.number(f"A number in {self.what}", value))
+                return number(checks.number(f"A number in {self.what}", value))
             case ast.Name(id=name):
                 return self.variable(name)
             case ast.UnaryOp(op=ast.UAdd(), operand=operand):
@@ -124,6 +125,12 @@ class _Parser:
                 return self.chain(ops, below(node.left, *node.comparators))
             case ast.IfExp(test=test, body=body, orelse=orelse):
                 return apply("where", FUNCTIONS["where"][0], *below(test, body, orelse))
+            case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if name.lower() == "mean":
+                if not self.means:
+                    raise self.error("takes a mean. Only a drift, sigma or loss on a line may")
+                if len(args) != 1:
+                    raise self.error(f"calls {name} with {len(args)} arguments. Give it 1")
+                return variable(f"mean({ast.unparse(args[0])})", *below(*args))
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]):
                 label = LABELS.get(name.lower(), name.lower())
                 return apply(label, self.function(name, len(args)), *below(*args))
@@ -153,11 +160,12 @@ class _Parser:
     def variable(self, name: str) -> Node:
         name = name if name in self.names else _GREEK.get(name, name)
         if name in self.names:
-            return Node(self.names[name], frozenset([self.names[name]]))
+            return variable(self.names[name])
         if name in CONSTANTS:
-            return Node("number", value=CONSTANTS[name])
+            return number(CONSTANTS[name])
         error = checks.unknown(f"name in {self.what}:", name, [*self.names.values(), *CONSTANTS])
-        raise ProblemError(f"{error} A parameter needs a value in params.")
+        density = " The density u may appear in a drift, sigma or loss on a line." * (name == "u")
+        raise ProblemError(f"{error} A parameter needs a value in params.{density}")
 
     def function(self, name: str, given: int) -> Callable[..., Any]:
         if name.lower() not in FUNCTIONS:

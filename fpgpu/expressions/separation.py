@@ -1,88 +1,111 @@
-"""Write an expression as a sum of products a(t)·g(x), where it is one.
+"""Write an expression as a sum of products a·g(x), where only the weights a change in a run.
 
 The parameters may appear in either factor. Each g is then sampled once, and a step costs only
 the few numbers a.
 """
 
+from collections.abc import Set
 from functools import reduce
+from itertools import zip_longest
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
 
-from fpgpu.expressions.tree import Node, apply
+from fpgpu.expressions.tree import ONE, ZERO, Node, apply, variable
 
-_ONE = Node("number", value=1.0)
 _MOST_PRODUCTS = 16  # Multiplying out sums could otherwise take for ever.
 
 
 class Product(NamedTuple):
-    """weight(t)·shape(x)"""
+    """weight·shape(x)"""
 
     weight: Node
     shape: Node
 
 
-def separate(tree: Node) -> tuple[Node, list[Product]] | None:
-    """The part of `tree` that is constant in time, and products that make up the rest."""
-    products = _products(tree)
-    if products is None:
-        return None
-    constant = _sum([_times(*each) for each in products if "t" not in each.weight.names])
-    varying = [each for each in products if "t" in each.weight.names]
-    uniform = [_times(*each) for each in varying if "x" not in each.shape.names]
-    shaped = [each for each in varying if "x" in each.shape.names]
-    return constant, shaped + [Product(_sum(uniform), _ONE)] * bool(uniform)
+def separate(tree: Node, changing: Set[str], most: int) -> tuple[Node, list[Product]] | None:
+    """The part of `tree` without the `changing` names, and at `most` so many products."""
+    for products in (_products(tree, changing), _powers_of_x(tree, most)):
+        if products is None:
+            continue
+        constant = sum((a * g for a, g in products if not a.names & changing), ZERO)
+        varying = [each for each in products if each.weight.names & changing]
+        uniform = [a * g for a, g in varying if "x" not in g.names]
+        found = [each for each in varying if "x" in each.shape.names]
+        found += [Product(sum(uniform, ZERO), ONE)] * bool(uniform)
+        if 0 < len(found) <= most:
+            return constant, found
+    return None
 
 
-def _products(node: Node) -> list[Product] | None:
+def _products(node: Node, changing: Set[str]) -> list[Product] | None:
     if "x" not in node.names:
-        return [Product(node, _ONE)]
-    if "t" not in node.names:
-        return [Product(_ONE, node)]
-    parts = [found for child in node.children if (found := _products(child))]
+        return [Product(node, ONE)]
+    if not node.names & changing:
+        return [Product(ONE, node)]
+    parts = [found for child in node.children if (found := _products(child, changing))]
     if len(parts) < len(node.children):
         return None
     match node.label, parts:
         case "add", [left, right]:
             products = left + right
         case "subtract", [left, right]:
-            products = left + _negated(right)
+            products = left + [Product(-a, g) for a, g in right]
         case "negative", [inner]:
-            products = _negated(inner)
+            products = [Product(-a, g) for a, g in inner]
         case "multiply", [left, right]:
-            products = [Product(_times(a, b), _times(g, h)) for a, g in left for b, h in right]
+            products = [Product(a * b, g * h) for a, g in left for b, h in right]
         case "divide", [left, [(b, h)]]:
-            products = [Product(_over(a, b), _over(g, h)) for a, g in left]
+            products = [Product(a / b, g / h) for a, g in left]
         case (("sin" | "cos"), [angles]):
-            return _wave(node.label, [_times(*each) for each in angles])
+            return _wave(node.label, [a * g for a, g in angles], changing)
         case _:
             return None
     return products if len(products) <= _MOST_PRODUCTS else None
 
 
-def _wave(label: str, angles: list[Node]) -> list[Product] | None:
+def _wave(label: str, angles: list[Node], changing: Set[str]) -> list[Product] | None:
     """sin(a + g) = cos a sin g + sin a cos g, and cos(a + g) = cos a cos g − sin a sin g."""
-    if any({"x", "t"} <= each.names for each in angles):
+    if any("x" in each.names and each.names & changing for each in angles):
         return None
-    a, g = (_sum([each for each in angles if ("x" in each.names) == x]) for x in (False, True))
+    a, g = (sum((each for each in angles if ("x" in each.names) == x), ZERO) for x in (False, True))
     sin_a, sin_g = (apply("sin", np.sin, each) for each in (a, g))
     cos_a, cos_g = (apply("cos", np.cos, each) for each in (a, g))
     if label == "sin":
         return [Product(cos_a, sin_g), Product(sin_a, cos_g)]
-    return [Product(cos_a, cos_g), *_negated([Product(sin_a, sin_g)])]
+    return [Product(cos_a, cos_g), Product(-sin_a, sin_g)]
 
 
-def _negated(products: list[Product]) -> list[Product]:
-    return [Product(apply("negative", np.negative, a), g) for a, g in products]
+def _powers_of_x(tree: Node, most: int) -> list[Product] | None:
+    """A polynomial, as any is between moving walls, with each power's terms gathered."""
 
+    def times(left: list[Node], right: list[Node]) -> list[Node]:
+        found = [ZERO] * (len(left) + len(right) - 1)
+        for i, a in enumerate(left):
+            for j, b in enumerate(right):
+                found[i + j] += a * b
+        return found
 
-def _sum(nodes: list[Node]) -> Node:
-    return reduce(lambda a, b: apply("add", np.add, a, b), nodes) if nodes else Node("number")
+    def weights(node: Node) -> list[Node] | None:
+        if "x" not in node.names or node.function is None:
+            return [ZERO, ONE] if "x" in node.names else [node]
+        parts = [found for child in node.children if (found := weights(child))]
+        match node.label, parts if len(parts) == len(node.children) else None:
+            case (("add" | "subtract") as label, [left, right]):
+                pairs = zip_longest(left, right, fillvalue=ZERO)
+                found = [a + b if label == "add" else a - b for a, b in pairs]
+            case "negative", [inner]:
+                found = [-each for each in inner]
+            case "multiply", [left, right]:
+                found = times(left, right)
+            case "divide", [left, [divisor]]:
+                found = [each / divisor for each in left]
+            case "power", [base, [power]] if any(map(power.is_number, range(1, most))):
+                found = reduce(times, [base] * int(power.value))
+            case _:
+                return None
+        return found if len(found) <= most else None
 
-
-def _times(a: Node, b: Node) -> Node:
-    return b if a is _ONE else a if b is _ONE else apply("multiply", np.multiply, a, b)
-
-
-def _over(a: Node, b: Node) -> Node:
-    return a if b is _ONE else apply("divide", np.divide, a, b)
+    found, x = weights(tree), variable("x")
+    return found and [Product(a, reduce(mul, [x] * k, ONE)) for k, a in enumerate(found)]  # type: ignore[return-value]

@@ -13,11 +13,13 @@ from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
 from fpgpu.expressions.intervals import watched_nodes
 from fpgpu.expressions.parser import parse, spelling
-from fpgpu.expressions.tree import Node
+from fpgpu.expressions.tree import Node, apply, number, variable
 from fpgpu.model.table import Table
 
 CoefficientLike: TypeAlias = float | str | Callable[..., Any] | Table
 Scope: TypeAlias = Mapping[str, Any]
+
+_OPAQUE = "opaque part"
 
 
 def names_a_callable(spec: object) -> bool:
@@ -60,6 +62,20 @@ class Coefficient:
     def _watched(self) -> dict[tuple[str, ...], list[Node]]:
         return {}
 
+    @cached_property
+    def node(self) -> Node:
+        """The tree, or for a table or a callable one node that is opaque."""
+        names = sorted(self.names)
+        return self.tree or apply(
+            _OPAQUE, partial(_by_position, self.function, names), *map(variable, names)
+        )
+
+    def changed(self, node: Node) -> "Coefficient":
+        """A term of the same name. One with an opaque part can only be sampled, like a callable."""
+        if any(each.label == _OPAQUE for each in node.walk()):
+            return Coefficient(self.what, node.names, node, {"callable": self.what})
+        return Coefficient(self.what, node.names, node, None, node)
+
     def __call__(self, scope: Scope, ndim: int) -> Array:
         """Values with `ndim` axes. An axis along which nothing varies has length 1."""
         with np.errstate(all="ignore"):
@@ -67,34 +83,45 @@ class Coefficient:
         return values.reshape((1,) * (ndim - values.ndim) + values.shape)
 
 
-def coefficient(what: str, given: object, names: Collection[str]) -> Coefficient:
-    """Check what the user gave for `what`, which may depend on `names`."""
+def coefficient(
+    what: str, given: object, names: Collection[str], density: bool = False
+) -> Coefficient:
+    """Check what the user gave for `what`, which may depend on `names`, and on the `density`."""
     if isinstance(given, str):
-        tree = parse(what, given, names)
+        tree = parse(what, given, [*names, *["u"] * density], means=density)
         return Coefficient(what, tree.names, tree, given, tree)
     if checks.is_number(given):
-        tree = Node("number", value=checks.number(what, given))
+        tree = number(checks.number(what, given))
         return Coefficient(what, tree.names, tree, tree.value, tree)
     if isinstance(given, Table):
         spec = {"table": {"x": given.x.tolist(), "values": given.values.tolist()}}
         return Coefficient(what, frozenset("x"), partial(_look_up, given), spec, table=given)
     if callable(given):
-        return _from_callable(what, given, names)
+        return _from_callable(what, given, names, density)
     raise ProblemError(
         f"{what} is {checks.brief(given)}. Give a number, an expression string, a callable "
         "or a Table."
     )
 
 
+def _by_position(function: Callable[[Scope], Any], names: list[str], *values: Any) -> Any:
+    return function(dict(zip(names, values, strict=True)))
+
+
 def _look_up(table: Table, scope: Scope) -> Array:
     return table(scope["x"])
 
 
-def _from_callable(what: str, function: Callable[..., Any], names: Collection[str]) -> Coefficient:
+def _from_callable(
+    what: str, function: Callable[..., Any], names: Collection[str], density: bool
+) -> Coefficient:
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
         parameters = []
+    # An argument u with a default of its own is no request for the density.
+    if density and any(each.name == "u" and each.default is each.empty for each in parameters):
+        names = [*names, "u"]
     by_spelling = {spelling(name): name for name in names}
     positional: list[str] = []
     keywords: list[str] = []

@@ -1,11 +1,11 @@
 """The equation to solve."""
 
+import copy
 import keyword
-import math
-import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, NoReturn, TypeAlias
+from itertools import chain
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -13,10 +13,13 @@ from fpgpu import checks
 from fpgpu.arrays import Array, frozen
 from fpgpu.errors import ProblemError
 from fpgpu.expressions.parser import spelling
+from fpgpu.expressions.tree import Node
 from fpgpu.model.coefficient import Coefficient, CoefficientLike, coefficient
-from fpgpu.model.starts import Shape
-from fpgpu.model.table import Table
-from fpgpu.model.walls import Boundary, facing_infinity, walls_of
+from fpgpu.model.domain import Domain, ends_of, pairs_of
+from fpgpu.model.starts import Shape, explained
+from fpgpu.model.table import SmoothTable, Table
+from fpgpu.model.terms import Injection, Potential
+from fpgpu.model.walls import Boundary, Wall, facing_infinity, walls_of
 from fpgpu.readers.delimited import Origin
 
 AXES = ("x", "y")
@@ -26,12 +29,6 @@ ARGUMENTS = (
     "drift", "sigma", "domain", "initial", "params", "source", "loss", "boundary", "calculus",
     "normalize",
 )  # fmt: skip
-# Squares and products of lengths must neither overflow nor underflow.
-_SHORTEST, _LONGEST = 1e-100, 1e100
-_INFINITY = r"([-−+]?)\s*(?:inf|infinity|∞)"
-
-Interval: TypeAlias = Sequence[float | str] | Array
-Domain: TypeAlias = Interval | Sequence[Interval]
 
 
 class Parameters(dict[str, float]):
@@ -51,30 +48,35 @@ class Problem:
     """The equation dX = drift dt + sigma dW, on an interval or a rectangle.
 
     A coefficient is a number, an expression string, a callable that takes arrays by
-    argument name, or a `Table`. It may depend on x (and y), t and the names in `params`.
+    argument name, or a `Table`. It may depend on x (and y), t and the names in `params`. On a
+    line, the drift, the noise and the loss may also depend on the density: as `u`, and through
+    `mean(f)` in an expression.
 
     Parameters
     ----------
-    drift : coefficient, or a pair in the plane
+    drift : coefficient or Potential, or a pair in the plane
     sigma : coefficient, or one or a pair in the plane
         The noise amplitude. The diffusion coefficient is sigma²/2.
     domain : (lo, hi) or ((x0, x1), (y0, y1))
-        An end may be infinite. The solver then finds a window that holds the answer.
+        An end may be infinite. The solver then finds a window that holds the answer. On a line
+        an end may also be an expression of t and the parameters.
     initial : Gaussian, Point, Uniform, array of cell values or coefficient, optional
         The density at t = 0. A steady state needs none.
     params : dict of str to float, optional
         Named numbers, which a sweep can vary. They are read-only: see `replace`.
-    source : coefficient, optional
-        Density added per unit time.
+    source : coefficient, Injection or shape, optional
+        Density added per unit time. A bare shape is injected at rate 1.
     loss : coefficient, optional
         A killing rate: it adds -loss·u.
-    boundary : str or pair
-        "reflecting", "absorbing" or "periodic", or a (left, right) pair. In the plane, a
+    boundary : wall or pair
+        "reflecting", "absorbing", "periodic", a `Reactive`, `Reinjecting`, `Held` or `Inflow`
+        wall, or a (left, right) pair. In the plane, a
         pair gives the x and the y axis, and each of the two may be a pair again.
     calculus : {"ito", "stratonovich", "isothermal"}
         How to read noise that depends on position.
     normalize : bool, optional
-        Whether to scale the start to mass 1. By default it is, unless there is a source.
+        Whether to scale the start to mass 1. By default it is, unless a source or a wall
+        feeds the domain.
 
     Raises
     ------
@@ -87,15 +89,18 @@ class Problem:
     1
     """
 
+    # Between moving walls the solver works on a mapped problem, whose x is this of the user's.
+    position: Coefficient | None = None
+
     def __init__(
         self,
-        drift: CoefficientLike | tuple[CoefficientLike, CoefficientLike],
+        drift: CoefficientLike | Potential | tuple[CoefficientLike, CoefficientLike],
         sigma: CoefficientLike | tuple[CoefficientLike, CoefficientLike],
         domain: Domain,
         initial: Shape | Array | Sequence[float] | CoefficientLike | None = None,
         *,
         params: Mapping[str, float] | None = None,
-        source: CoefficientLike | None = None,
+        source: CoefficientLike | Injection | Shape | None = None,
         loss: CoefficientLike | None = None,
         boundary: Boundary = "reflecting",
         calculus: str = "ito",
@@ -103,41 +108,54 @@ class Problem:
     ) -> None:
         self.drift, self.sigma, self.domain, self.initial = drift, sigma, domain, initial
         self.source, self.loss, self.boundary = source, loss, boundary
-        self.intervals = _intervals(domain)
-        self.dimensions = len(self.intervals)
+        pairs = pairs_of(domain)
+        self.dimensions = len(pairs)
         self.axes = AXES[: self.dimensions]
+        self.params: Mapping[str, float] = Parameters(_params(params, self.axes))
+
+        # What a sweep can vary: the parameters, and sigma if that is one number.
+        amplitude = self._constant_sigma(sigma)
+        swept_sigma = {} if amplitude is None else {"sigma": amplitude}
+        self.values: Mapping[str, float] = Parameters({**self.params, **swept_sigma})
+
+        sides = [ends_of(pair, self.values, self.dimensions == 1) for pair in pairs]
+        self.intervals = tuple(places for places, _ in sides)  # At t = 0
+        self.ends = [term for _, terms in sides for term in terms]
         self.walls = tuple(
             map(facing_infinity, walls_of(boundary, self.dimensions), self.intervals)
         )
+        self.is_fed = source is not None or any(wall.feeds for wall in self.all_walls)
         spelt = calculus.lower().replace("ô", "o") if isinstance(calculus, str) else calculus
         self.calculus = checks.choice("calculus", spelt, CALCULI)
         self._given_normalize = normalize
         self.normalize = (
-            source is None if normalize is None else checks.flag("normalize", normalize)
+            not self.is_fed if normalize is None else checks.flag("normalize", normalize)
         )
-        self.params: Mapping[str, float] = Parameters(_params(params, self.axes))
 
-        # What a sweep can vary: the parameters, and sigma if that is one number.
-        amplitude = _constant_sigma(sigma, [*self.axes, "t", *self.params])
-        swept_sigma = {} if amplitude is None else {"sigma": amplitude}
-        self.values: Mapping[str, float] = Parameters({**self.params, **swept_sigma})
-        self._names = [*self.axes, "t", *self.values]
+        self.potential, self.temperature = self._potential(drift)
         if self.dimensions == 2 and not checks.is_sequence(drift):
             raise ProblemError("In the plane the drift has two parts. Give drift=(fx, fy).")
-        self.drifts = self._per_axis("drift", drift)
+        self.drifts = self._per_axis("drift", 0 if self.potential else drift)
         self.noises = self._per_axis("sigma", sigma if amplitude is None else "sigma")
-        self.source_term = None if source is None else self._coefficient("source", source)
-        self.loss_term = None if loss is None else self._coefficient("loss", loss)
+        self.loss_term = None if loss is None else self._coefficient("loss", loss, density=True)
+        self.injection = Injection(source) if isinstance(source, Shape) else None
+        self.injection = source if isinstance(source, Injection) else self.injection
+        self.source_term, self.injection_arguments = None, []  # An injection's term is its rate.
+        if self.injection:
+            self.source_term = self._in_time("the injection's rate", self.injection.rate)
+            self.injection_arguments = self._shape_arguments("source", self.injection.shape)
+        elif source is not None:
+            self.source_term = self._coefficient("source", source)
         self.wall_arguments = [
             [
-                coefficient(f"the {wall.name} wall's {name}", given, ["t", *self.values])
+                self._in_time(f"the {wall.name} wall's {name}", given)
                 for name, given in wall.arguments().items()
             ]
-            for pair in self.walls
-            for wall in pair
+            for wall in self.all_walls
         ]
+        self._check_return_points()
         self.start = self._start(initial)
-        self.start_arguments = self._shape_arguments()
+        self.start_arguments = self._shape_arguments("start", self.start)
         self._complete = True
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -164,8 +182,7 @@ class Problem:
         >>> Problem("-k*x", 1, (-5, 5), params={"k": 1}).replace(k=4, sigma=2).params
         {'k': 4.0}
         """
-        arguments = {name: getattr(self, name) for name in ARGUMENTS}
-        arguments["normalize"] = self._given_normalize
+        arguments = self.arguments
         arguments["params"] = params = _params(changes.pop("params", self.params), ())
         for name, value in changes.items():
             if name not in (*params, *arguments):
@@ -173,17 +190,75 @@ class Problem:
             (params if name in params else arguments)[name] = value
         return Problem(**arguments)
 
-    @cached_property
-    def terms(self) -> list[Coefficient]:
-        """The coefficients of the equation, without the start."""
-        optional = [term for term in (self.source_term, self.loss_term) if term is not None]
-        of_walls = [term for arguments in self.wall_arguments for term in arguments]
-        return [*self.drifts, *self.noises, *optional, *of_walls]
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The arguments as they were given, by name."""
+        return {name: getattr(self, name) for name in ARGUMENTS} | {
+            "normalize": self._given_normalize
+        }
+
+    def derived(self, **attributes: Any) -> "Problem":
+        """A copy with other parsed parts, for the solver's own use."""
+        other = copy.copy(self)
+        for name in vars(self):
+            if isinstance(vars(Problem).get(name), cached_property):
+                del vars(other)[name]
+        vars(other).update(attributes)
+        return other
+
+    @property
+    def all_walls(self) -> tuple[Wall, ...]:
+        """The lower and the upper wall of x, and then of y."""
+        return sum(self.walls, ())
 
     @cached_property
+    def operator_terms(self) -> list[Coefficient]:
+        """The coefficients of the equation, without the start and the source."""
+        optional = filter(None, (self.potential, self.temperature, self.loss_term))
+        return [*self.drifts, *self.noises, *optional, *chain(*self.wall_arguments)]
+
+    @cached_property
+    def source_terms(self) -> list[Coefficient]:
+        """The source, or an injection's rate and the arguments of its shape."""
+        return [*filter(None, [self.source_term]), *chain(*self.injection_arguments)]
+
+    @cached_property
+    def terms(self) -> list[Coefficient]:
+        """Both together."""
+        return self.operator_terms + self.source_terms
+
+    @cached_property
+    def forcing_terms(self) -> list[Coefficient]:
+        """What varies in time, and so where steps must be placed."""
+        return [term for term in (*self.terms, *self.ends) if term and "t" in term.names]
+
+    @property
     def varies_in_time(self) -> bool:
-        """Whether any coefficient depends on t."""
-        return any("t" in term.names for term in self.terms)
+        """Whether any coefficient or wall depends on t."""
+        return bool(self.forcing_terms)
+
+    @cached_property
+    def means(self) -> dict[str, Coefficient]:
+        """The f of each mean(f), by the name that stands for it. Inner ones come first."""
+        found: dict[str, Coefficient] = {}
+
+        def collect(tree: Node) -> None:
+            for node in tree.walk():
+                if node.averaged is not None:
+                    collect(node.averaged)
+                    found[node.label] = Coefficient(
+                        node.label, node.averaged.names, node.averaged, None, node.averaged
+                    )
+
+        for term in self.operator_terms:
+            collect(term.function if isinstance(term.function, Node) else term.node)
+        return found
+
+    @cached_property
+    def state_names(self) -> frozenset[str]:
+        """The names through which terms depend on the density: u, and the means."""
+        names = frozenset().union(*(each.names for each in (*self.terms, *self.means.values())))
+        return frozenset(self.means) | (names & {"u"}) - set(self.params)
 
     @property
     def origins(self) -> dict[str, Origin]:
@@ -199,7 +274,7 @@ class Problem:
     @property
     def has_exit(self) -> bool:
         """Whether mass can leave by a wall."""
-        return any(wall.leaks for pair in self.walls for wall in pair)
+        return any(wall.leaks for wall in self.all_walls)
 
     def __repr__(self) -> str:
         shown: dict[str, object] = {"drift": self.drift, "sigma": self.sigma, "domain": self.domain}
@@ -212,17 +287,57 @@ class Problem:
         parts = (f"{key}={checks.brief(item)}" for key, item in shown.items() if item is not None)
         return f"Problem({', '.join(parts)})"
 
-    def _coefficient(self, what: str, given: object) -> Coefficient:
+    def _coefficient(self, what: str, given: object, density: bool = False) -> Coefficient:
         if isinstance(given, Table):
             if self.dimensions > 1:
                 raise ProblemError(f"A Table cannot give {what} in the plane. Use a callable.")
             ((lo, hi),) = self.intervals
             given = given.covering(what, lo, hi, self.walls[0][0].periodic)
-        return coefficient(what, given, self._names)
+        names = [*self.axes, "t", *self.values]
+        return coefficient(what, given, names, density and self.dimensions == 1)
+
+    def _in_time(self, what: str, given: object) -> Coefficient:
+        return coefficient(what, given, ["t", *self.values])
+
+    def _constant_sigma(self, sigma: object) -> float | None:
+        names = [*self.axes, "t", *self.params]
+        if not checks.is_number(sigma) and (
+            not isinstance(sigma, str) or coefficient("sigma", sigma, names, density=True).names
+        ):
+            return None
+        amplitude = constant("sigma", sigma)
+        if amplitude < 0:
+            raise ProblemError(
+                f"sigma is negative ({amplitude:g}). Give an amplitude of 0 or more."
+            )
+        return amplitude
+
+    def _potential(self, drift: Any) -> tuple[Coefficient | None, Coefficient | None]:
+        parts = drift if checks.is_sequence(drift) else [drift]
+        if self.dimensions > 1 and any(isinstance(each, Potential) for each in parts):
+            raise ProblemError("A Potential works on a line only. Give drift=(fx, fy).")
+        if not isinstance(drift, Potential):
+            return None, None
+        term = self._coefficient("the potential", drift.U, density=True)
+        if term.table:
+            term = coefficient(term.what, SmoothTable(term.table, self.walls[0][0].periodic), [])
+        return term, None if drift.kT is None else self._in_time("kT", drift.kT)
+
+    def _check_return_points(self) -> None:
+        for index, (wall, terms) in enumerate(
+            zip(self.all_walls, self.wall_arguments, strict=True)
+        ):
+            if wall.returns and not terms[0].names:
+                at, (lo, hi) = constant(terms[0].what, terms[0].spec), self.intervals[0]
+                if not lo <= at <= hi or at == (lo, hi)[index]:
+                    raise ProblemError(
+                        f"The return point {at:g} is outside the domain [{lo:g}, {hi:g}], or on "
+                        "the wall that it leaves by. Move it inside."
+                    )
 
     def _per_axis(self, what: str, given: Any) -> tuple[Coefficient, ...]:
         if not checks.is_sequence(given):
-            return (self._coefficient(what, given),) * self.dimensions
+            return (self._coefficient(what, given, density=True),) * self.dimensions
         if self.dimensions == 1 or len(given) != 2:
             raise ProblemError(
                 f"{what} has {len(given)} parts in {self.dimensions} dimension(s). Give one for "
@@ -240,21 +355,22 @@ class Problem:
             return frozen(checks.real_array("initial", initial))
         return self._coefficient("initial", initial)
 
-    def _shape_arguments(self) -> list[list[Coefficient]]:
-        shape = self.start
+    def _shape_arguments(self, what: str, shape: object) -> list[list[Coefficient]]:
         if not isinstance(shape, Shape):
             return []
         by_axis = []
         for axis, ends in enumerate(self.intervals):
             arguments = [
-                coefficient(f"the start's {name}", given, list(self.values))
+                coefficient(
+                    f"the {what}'s {name}", given, [*self.values, *["t"] * (what == "source")]
+                )
                 for name, given in shape.arguments_on(axis, self.dimensions).items()
             ]
             if not any(argument.names for argument in arguments):
                 values = [np.full((1, 1), constant(each.what, each.spec)) for each in arguments]
                 for wrong, message in shape.faults(ends, *values):
                     if wrong.any():
-                        raise ProblemError(message)
+                        raise ProblemError(explained(message, what, ends))
             by_axis.append(arguments)
         return by_axis
 
@@ -264,43 +380,6 @@ def constant(what: str, given: object) -> float:
     if isinstance(given, str):
         given = float(coefficient(what, given, [])({}, 0))
     return checks.number(what, given)
-
-
-def _constant_sigma(sigma: object, names: list[str]) -> float | None:
-    if not checks.is_number(sigma) and (
-        not isinstance(sigma, str) or coefficient("sigma", sigma, names).names
-    ):
-        return None
-    amplitude = constant("sigma", sigma)
-    if amplitude < 0:
-        raise ProblemError(f"sigma is negative ({amplitude:g}). Give an amplitude of 0 or more.")
-    return amplitude
-
-
-def _end(which: str, given: Any) -> float:
-    if isinstance(given, str) and (word := re.fullmatch(_INFINITY, given.strip().lower())):
-        return -math.inf if word[1] in ("-", "−") else math.inf
-    if isinstance(given, float | np.floating) and math.isinf(given):
-        return float(given)
-    return constant(f"The domain's {which} end", given)
-
-
-def _intervals(domain: Any) -> tuple[tuple[float, float], ...]:
-    def is_pair(value: Any) -> bool:
-        return checks.is_sequence(value) and len(value) == 2
-
-    pairs = domain if is_pair(domain) and is_pair(domain[0]) else [domain]
-    if not all(is_pair(pair) for pair in pairs):
-        raise ProblemError(
-            f"domain is {checks.brief(domain)}. Give (lo, hi), or ((x0, x1), (y0, y1))."
-        )
-    intervals = tuple((_end("lower", lo), _end("upper", hi)) for lo, hi in pairs)
-    for lo, hi in intervals:
-        if lo >= hi:
-            raise ProblemError(f"The domain [{lo:g}, {hi:g}] is empty. Give lo below hi.")
-        if not (_SHORTEST < hi - lo < _LONGEST or math.isinf(lo) or math.isinf(hi)):
-            raise ProblemError(f"The domain [{lo:g}, {hi:g}] is out of scale. Change the units.")
-    return intervals
 
 
 def _params(params: object, axes: tuple[str, ...]) -> dict[str, float]:

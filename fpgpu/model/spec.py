@@ -13,7 +13,10 @@ from fpgpu.model.coefficient import Coefficient, names_a_callable
 from fpgpu.model.problem import ARGUMENTS, Problem
 from fpgpu.model.starts import SHAPES, Shape
 from fpgpu.model.table import Table
+from fpgpu.model.terms import Injection, Potential
 from fpgpu.model.walls import wall_to_spec
+
+_FURTHER_KEYS = {"initial": [*SHAPES], "source": [*SHAPES, "rate"], "drift": ["potential", "kt"]}
 
 
 def problem_to_spec(problem: Problem) -> dict[str, Any]:
@@ -22,13 +25,18 @@ def problem_to_spec(problem: Problem) -> dict[str, Any]:
     def per_axis(parts: list[Any]) -> Any:
         return parts[0] if problem.dimensions == 1 else parts
 
+    ends = [
+        # JSON has no infinity.
+        term.spec if term and term.names else place if term else str(place)
+        for term, place in zip(problem.ends, sum(problem.intervals, ()), strict=True)
+    ]
     spec = {
-        "drift": per_axis([part.spec for part in problem.drifts]),
+        "drift": _potential_to_spec(problem) or per_axis([part.spec for part in problem.drifts]),
         "sigma": problem.values.get("sigma", per_axis([part.spec for part in problem.noises])),
-        "domain": per_axis([_ends_to_spec(ends) for ends in problem.intervals]),
+        "domain": per_axis([ends[at : at + 2] for at in range(0, len(ends), 2)]),
         "initial": _start_to_spec(problem.start),
         "params": dict(problem.params),
-        "source": problem.source_term and problem.source_term.spec,
+        "source": _source_to_spec(problem),
         "loss": problem.loss_term and problem.loss_term.spec,
         "boundary": per_axis(
             [[wall_to_spec(wall, _plain) for wall in pair] for pair in problem.walls]
@@ -39,8 +47,17 @@ def problem_to_spec(problem: Problem) -> dict[str, Any]:
     return {key: value for key, value in spec.items() if value is not None}
 
 
-def _ends_to_spec(ends: tuple[float, float]) -> list[float | str]:
-    return [end if np.isfinite(end) else str(end) for end in ends]  # JSON has no infinity.
+def _potential_to_spec(problem: Problem) -> dict[str, Any] | None:
+    if problem.potential is None:
+        return None
+    thermal = {"kT": problem.temperature.spec} if problem.temperature else {}
+    return {"potential": problem.potential.spec} | thermal
+
+
+def _source_to_spec(problem: Problem) -> Any:
+    if problem.injection:
+        return _start_to_spec(problem.injection.shape) | {"rate": _plain(problem.injection.rate)}
+    return problem.source_term and problem.source_term.spec
 
 
 def _plain(value: Any) -> Any:
@@ -62,7 +79,9 @@ def has_callable_term(spec: dict[str, Any]) -> bool:
     """Whether a term of the equation was a callable, which plain data cannot restore."""
     terms = [spec.get(key) for key in ("drift", "sigma", "source", "loss")]
     per_axis = [term if isinstance(term, list) else [term] for term in terms]
-    return any(names_a_callable(part) for parts in per_axis for part in parts)
+    parts = [part for each in per_axis for part in each]
+    parts += [part.get("potential") for part in parts if isinstance(part, dict)]
+    return any(map(names_a_callable, parts))
 
 
 def problem_from_spec(spec: object, folder: Path | None) -> Problem:
@@ -82,9 +101,23 @@ def path_from(folder: Path, given: object) -> Path:
     return folder / os.path.expanduser(given.replace("\\", "/"))
 
 
-def _from_mapping(what: str, spec: dict[str, Any], folder: Path | None) -> Shape | Table:
-    kinds = ["table", "column", "x", *(SHAPES if what == "initial" else [])]
+def _from_mapping(what: str, spec: dict[str, Any], folder: Path | None) -> Any:
+    kinds = ["table", "column", "x", *_FURTHER_KEYS.get(what, ())]
     given = checks.section(what, spec, kinds)
+    if "potential" in given:
+        energy, temperature = given.pop("potential"), given.pop("kt", None)
+        if given:
+            raise ProblemError(
+                f"drift has {next(iter(given))!r} beside its potential. Put it inside: "
+                'potential = { table = "fes.dat", column = 1 }.'
+            )
+        energy = _from_mapping("potential", energy, folder) if isinstance(energy, dict) else energy
+        return Potential(energy, temperature)
+    if "rate" in given:
+        rate = given.pop("rate")
+        return Injection(_from_mapping(what, given, folder), rate)
+    if "kt" in given:
+        raise ProblemError("drift has a kT and no potential. Give drift = { potential = ... }.")
     if "table" in given and not set(given) & set(SHAPES):
         table = given.pop("table")
         if isinstance(table, dict):
@@ -97,14 +130,14 @@ def _from_mapping(what: str, spec: dict[str, Any], folder: Path | None) -> Shape
         checks.require(f"{what}.table", given, "x", "values")
         return Table(given["x"], given["values"])
     if len(given) != 1 or not set(given) & set(SHAPES):
-        options = ", ".join(kind for kind in kinds if kind not in ("column", "x"))
+        options = ", ".join(kind for kind in kinds if kind not in ("column", "x", "kt", "rate"))
         raise ProblemError(f"{what} is {checks.brief(spec)}. Give exactly one of: {options}.")
     ((kind, arguments),) = given.items()
     if kind == "point" and not isinstance(arguments, dict):
         arguments = {"x": arguments}
     names = [field.name for field in fields(SHAPES[kind])]
     arguments = checks.section(
-        f"initial.{kind}", arguments, [*names, "y"] if kind == "point" else names
+        f"{what}.{kind}", arguments, [*names, "y"] if kind == "point" else names
     )
-    checks.require(f"initial.{kind}", arguments, *names)
+    checks.require(f"{what}.{kind}", arguments, *names)
     return SHAPES[kind](**arguments)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from fpgpu.model.walls import Walls
 Argument: TypeAlias = float | str | tuple[float | str, float | str]
 Fault: TypeAlias = tuple[Array, str]
 
+_ROUNDING = 1e-14  # Of the domain, by which a computed position may miss an end
 _GAUSSIAN_REACH = 9  # Standard deviations beyond which the mass is below rounding
 
 
@@ -24,6 +25,9 @@ class Shape(ABC):
 
     The methods get each argument as a column, with one row for each sweep member.
     """
+
+    # Whether each argument is a position or a length, which change differently between moving walls
+    quantities: ClassVar[tuple[str, ...]] = ("position", "position")
 
     def __post_init__(self) -> None:
         for name, given in self.arguments().items():
@@ -50,7 +54,7 @@ class Shape(ABC):
     @staticmethod
     @abstractmethod
     def faults(ends: tuple[float, float], *arguments: Array) -> list[Fault]:
-        """For each rule, the members that break it and what to tell them."""
+        """For each rule, the members that break it and what to tell them, for `explained`."""
 
     @staticmethod
     @abstractmethod
@@ -66,12 +70,19 @@ class Shape(ABC):
         """
 
 
+def explained(message: str, what: str, ends: tuple[float, float] | None) -> str:
+    """A fault's message for a start or a source, with the domain's ends if they are fixed."""
+    return message.format(what=what, ends=f" [{ends[0]:g}, {ends[1]:g}]" if ends else "")
+
+
 def _outside(ends: tuple[float, float], *positions: Array) -> Fault:
-    wrong = sum((at < ends[0]) | (at > ends[1]) for at in positions)
+    slack = _ROUNDING * min(
+        ends[1] - ends[0], max(map(abs, ends)) if np.isfinite(ends).all() else 0
+    )
+    wrong = sum((at < ends[0] - slack) | (at > ends[1] + slack) for at in positions)
     return (
         np.asarray(wrong) > 0,
-        f"The start lies outside the domain [{ends[0]:g}, {ends[1]:g}]. "
-        "Move it inside, or widen the domain.",
+        "The {what} lies outside the domain{ends}. Move it inside, or widen the domain.",
     )
 
 
@@ -105,7 +116,7 @@ class Point(Shape):
 
     @staticmethod
     def masses(edges: Array, walls: Walls, *arguments: Array) -> Array:
-        position = arguments[0][:, 0]
+        position = np.clip(arguments[0][:, 0], edges[0], edges[-1])
         centres = (edges[:-1] + edges[1:]) / 2
         length = edges[-1] - edges[0]
         ends = (centres[-1] - length, centres[0] + length) if walls[0].periodic else edges[[0, -1]]
@@ -139,13 +150,14 @@ class Gaussian(Shape):
 
     mean: Argument = 0.0
     std: Argument = 1.0
+    quantities = ("position", "length")
 
     @staticmethod
     def faults(ends: tuple[float, float], *arguments: Array) -> list[Fault]:
         mean, std = arguments
         return [
             _outside(ends, mean),
-            (std <= 0, "The Gaussian's std is not positive. Make it so, or start from a Point."),
+            (std <= 0, "The Gaussian's std is not positive. Make it so, or use a Point."),
         ]
 
     @staticmethod
@@ -193,7 +205,7 @@ class Uniform(Shape):
         lo, hi = arguments
         return [
             _outside(ends, lo, hi),
-            (lo >= hi, "The Uniform start is empty. Make lo less than hi, or start from a Point."),
+            (lo >= hi, "The Uniform {what} is empty. Make lo less than hi, or use a Point."),
         ]
 
     @staticmethod

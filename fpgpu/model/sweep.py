@@ -229,17 +229,28 @@ class Block:
 
     index: Array
     values: dict[str, Array]
+    internal: frozenset[str] = frozenset()  # Values that the solver added, and messages leave out
 
     def __len__(self) -> int:
         return len(self.index)
 
+    def extended(self, values: dict[str, Array]) -> "Block":
+        """The same with further values for each member."""
+        added = {name: np.broadcast_to(each, len(self)) for name, each in values.items()}
+        return Block(self.index, self.values | added, self.internal | set(added))
+
     def take(self, rows: Array | slice) -> "Block":
         """A part of this block."""
-        return Block(self.index[rows], {name: each[rows] for name, each in self.values.items()})
+        values = {name: each[rows] for name, each in self.values.items()}
+        return Block(self.index[rows], values, self.internal)
 
     def describe(self, row: int) -> str:
         """A member as messages name it."""
-        values = ", ".join(f"{name}={each[row]:g}" for name, each in self.values.items())
+        values = ", ".join(
+            f"{name}={each[row]:g}"
+            for name, each in self.values.items()
+            if name not in self.internal
+        )
         return f"member {self.index[row]} ({values})" if values else "the solution"
 
     def refuse(
@@ -259,7 +270,7 @@ class Block:
             for row in rows.tolist()
         }
         message = next(iter(reasons.values()))
-        if self.values:
+        if self.values.keys() - self.internal:
             others = f" and {len(rows) - 1:,} more" if len(rows) > 1 else ""
             message += f" This concerns sweep {self.describe(rows[0])}{others}."
         return kind(message, reasons)

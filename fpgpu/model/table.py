@@ -139,6 +139,28 @@ class Table:
         return table
 
 
+class SmoothTable(Table):
+    """The same points, joined by monotone cubics (Fritsch and Butland 1984).
+
+    They are far closer to a smooth profile than straight lines, and make no well of their own.
+    """
+
+    def __init__(self, table: Table, ring: bool) -> None:
+        from scipy.interpolate import PchipInterpolator
+
+        x, values = self.x, self.values = table.x, table.values
+        self.origin = table.origin
+        if ring:  # One more point at each end gives both the same slope.
+            period, rise = x[-1] - x[0], values[-1] - values[0]
+            x = np.concatenate([x[-2:-1] - period, x, x[1:2] + period])
+            values = np.concatenate([values[-2:-1] - rise, values, values[1:2] + rise])
+        with np.errstate(over="ignore"):
+            self._cubics = PchipInterpolator(x, values)
+
+    def __call__(self, x: ArrayLike) -> FloatArray:
+        return np.asarray(self._cubics(np.clip(np.asarray(x, float), self.x[0], self.x[-1])))
+
+
 def _names_a_position(title: str) -> bool:
     return bool(_POSITION.fullmatch(without_unit(title)))
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 from typing import Any, ClassVar, TypeAlias
 
 from fpgpu import checks
-from fpgpu.arrays import Array
+from fpgpu.arrays import Array, typed
 from fpgpu.errors import ProblemError
 
 WALLS: dict[str, type["Wall"]] = {}
@@ -28,6 +28,24 @@ class Wall:
     leaks: ClassVar[bool] = False
     # Whether the density is zero on the wall, so that mass which starts on it has already left
     vanishes: ClassVar[bool] = False
+    # Whether mass can enter here. If so, `feed` says how fast.
+    feeds: ClassVar[bool] = False
+    # Whether what leaves here comes back, at the position that is the wall's argument
+    returns: ClassVar[bool] = False
+    # What the arguments are: a "speed", a "density", a "flux" or a "position". That says how they
+    # change between moving walls, and the first two cannot be negative.
+    quantity: ClassVar[str] = "speed"
+
+    def __post_init__(self) -> None:
+        for name, given in self.arguments().items():
+            what = f"The {self.name} wall's {name}"
+            if not isinstance(given, str) and checks.number(what, given) < 0 and self.advice:
+                raise ProblemError(f"{what} is negative ({given:g}). {self.advice}")
+
+    @property
+    def advice(self) -> str | None:
+        """What to say of a negative argument, or None if that is allowed."""
+        return "Make it 0 or more." if self.quantity in ("speed", "density") else None
 
     def __init_subclass__(cls) -> None:
         WALLS[cls.__name__.lower()] = cls
@@ -50,6 +68,14 @@ class Wall:
         """
         raise NotImplementedError(f"{type(self).__name__} leaks, and must define exit_speed.")
 
+    def feed(self, inward: Array, *arguments: Array) -> Array:
+        """The part of the flux out of the wall that does not depend on the density inside."""
+        raise NotImplementedError(f"{type(self).__name__} feeds, and must define feed.")
+
+    def density(self, beside: Array, *arguments: Array) -> Array:
+        """The density on the wall, near enough for terms that depend on it."""
+        return 0 * beside if self.vanishes else beside
+
 
 @dataclass(frozen=True)
 class Reflecting(Wall):
@@ -64,6 +90,81 @@ class Absorbing(Wall):
 
     def exit_speed(self, outward: Array, inward: Array, *arguments: Array) -> Array:
         return outward
+
+
+@dataclass(frozen=True)
+class Reactive(Wall):
+    """A wall whose outflow is `rate` times the density at the wall.
+
+    Parameters
+    ----------
+    rate : float or str
+        A speed of 0 or more, or an expression of t and the parameters. At 0 the wall reflects,
+        and at a large rate it absorbs.
+    """
+
+    rate: float | str
+    leaks = True
+
+    def exit_speed(self, outward: Array, inward: Array, *arguments: Array) -> Array:
+        (rate,) = arguments  # rate·u_wall = outward·u_cell − inward·u_wall
+        return typed(outward * (rate / (rate + inward + (rate + inward <= 0))))
+
+
+@dataclass(frozen=True)
+class Reinjecting(Absorbing):
+    """An absorbing wall on a line, whose outflow returns at once at a point.
+
+    `absorbed` counts what has passed, and `added` what has returned. To `first_passage` it is an
+    absorbing wall.
+
+    Parameters
+    ----------
+    at : float or str
+        A position in the domain, or an expression of t and the parameters.
+    """
+
+    at: float | str
+    returns, quantity = True, "position"
+
+
+@dataclass(frozen=True)
+class Held(Absorbing):
+    """A wall at which the density is given.
+
+    `absorbed` and `outflow` are net, so they are negative where the wall feeds the domain.
+
+    Parameters
+    ----------
+    value : float or str
+        A density of 0 or more, or an expression of t and the parameters.
+    """
+
+    value: float | str
+    feeds, quantity = True, "density"
+
+    def feed(self, inward: Array, *arguments: Array) -> Array:
+        return typed(inward * arguments[0])
+
+    def density(self, beside: Array, *arguments: Array) -> Array:
+        return typed(0 * beside + arguments[0])
+
+
+@dataclass(frozen=True)
+class Inflow(Wall):
+    """A wall with a given flux into the domain, which `added` counts.
+
+    Parameters
+    ----------
+    flux : float or str
+        Mass in unit time, and in the plane for unit length. It may name t and the parameters.
+    """
+
+    flux: float | str
+    feeds, quantity = True, "flux"
+
+    def feed(self, inward: Array, *arguments: Array) -> Array:
+        return arguments[0]
 
 
 @dataclass(frozen=True)
@@ -94,6 +195,8 @@ def walls_of(boundary: Any, dimensions: int) -> tuple[Walls, ...]:
         lower, upper = map(_wall, two(given))
         if lower.periodic != upper.periodic:
             raise ProblemError("Only one end of an axis is periodic. Make both so, or neither.")
+        if dimensions == 2 and (lower.returns or upper.returns):
+            raise ProblemError("A Reinjecting wall works on a line only. Use an absorbing one.")
         walls.append((lower, upper))
     return tuple(walls)
 
@@ -123,5 +226,10 @@ def _wall(given: object) -> Wall:
     if len(keys) == 1 and not isinstance(arguments, dict):
         arguments = {keys[0]: arguments}
     arguments = checks.section(f"The {name} wall", arguments, keys)
+    if keys and not arguments:
+        raise ProblemError(
+            f"The {name} wall needs its {keys[0]}. Write fp.{WALLS[name].__name__}(...), or in a "
+            f"run file {{ {name} = ... }}."
+        )
     checks.require(f"The {name} wall", arguments, *keys)
     return WALLS[name](**arguments)

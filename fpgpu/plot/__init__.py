@@ -13,7 +13,7 @@ from fpgpu.errors import ProblemError
 from fpgpu.plot import line, plane, summaries
 from fpgpu.plot.selection import View
 
-KINDS = ("auto", "density", "heatmap", "moments")
+KINDS = ("auto", "density", "heatmap", "moments", "outflow")
 _MOST_FRAMES = 120
 
 
@@ -34,6 +34,8 @@ def draw(
             if view.over and on_line
             else "density"
         )
+    if kind == "outflow":
+        return summaries.outflow(view)
     if kind != "moments" and "density" not in result.data_vars:
         raise ProblemError("This result holds no densities. Plot its moments, or keep densities.")
     if kind == "heatmap" and not (view.over and on_line):

@@ -1,11 +1,13 @@
 """Moments, exit odds and rates: against a swept parameter, or else against time."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from xarray import DataArray, Dataset
 
 from fpgpu.arrays import Array
+from fpgpu.errors import ProblemError
 from fpgpu.plot.selection import View, caption, label, scale_for, some_times
 from fpgpu.storage.header import WALL_NAMES
 
@@ -45,6 +47,34 @@ def draw(figure: Figure, view: View) -> None:
         if name == "mean":
             _hide_rounding(axes, result)
         _finish(axes, name, result[name].values)
+
+
+def outflow(view: View) -> Figure:
+    """The rate at which each wall takes mass: over time, or at rest against a swept parameter."""
+    result = view.one_member()
+    if "outflow" not in result.data_vars:
+        raise ProblemError("This result holds no outflow. Plot that of solve or steady_state.")
+    timed = result.sizes.get("t", 0) > 1
+    if not (timed or view.over):
+        raise ProblemError("An outflow is drawn over several times, or a sweep. Ask for either.")
+    along, order = "t", np.arange(result.sizes.get("t", 0))
+    if not timed:
+        (result, order), along = view.along_sweep(), str(view.over)
+        result = some_times(result, 1)[0]
+    parts = [
+        (name, rates)
+        for name, rates in _parts(result["outflow"], result)
+        if np.nan_to_num(rates).any()
+    ]
+    if not parts:
+        raise ProblemError("No wall takes any mass, so there is no outflow. Make one absorb.")
+    figure, axes = plt.subplots(figsize=(8, 5), layout="constrained")
+    for name, rates in parts:
+        axes.plot(result[along].values[order], rates[order], label=f"{name} wall")
+    axes.set(xlabel=label(along), ylabel="outflow", title=caption(result))
+    axes.margins(x=0)
+    axes.legend(frameon=False)
+    return figure
 
 
 def _parts(values: DataArray, result: Dataset) -> list[tuple[str, Array]]:

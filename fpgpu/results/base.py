@@ -105,7 +105,7 @@ class Result:
 
         Parameters
         ----------
-        kind : {"auto", "density", "heatmap", "moments"}
+        kind : {"auto", "density", "heatmap", "moments", "outflow"}
             "auto" draws curves over time for one member, and a heat map for a sweep.
         **options
             ``over`` names the swept parameter to plot against, and ``at`` picks the values

@@ -8,6 +8,7 @@ import numpy as np
 
 from fpgpu.arrays import Array, FloatArray, IntArray
 from fpgpu.discretization.equation import DiscreteEquation
+from fpgpu.discretization.feedback import with_typical_state
 from fpgpu.discretization.grid import Axis, Grid
 from fpgpu.discretization.stretching import Stretch
 from fpgpu.errors import AccuracyWarning
@@ -39,6 +40,9 @@ class Solution(Result):
         Moments of the mass that is inside, so conditional on survival.
     absorbed : ndarray, (*sweep, t, 2), in the plane (*sweep, t, 4)
         Mass taken so far by the lower and upper wall of x, then of y. At rest, its rate.
+    outflow : ndarray, shaped like `absorbed`
+        The rate at which each wall takes mass. From a start of mass 1 that is the density of the
+        times at which it leaves by that wall.
     lost, added : ndarray, (*sweep, t)
         Mass taken so far by the loss, and given by the source. At rest, their rates.
     wall_mass : ndarray, shaped like `absorbed`
@@ -64,6 +68,7 @@ class Solution(Result):
     mean = Field[FloatArray]()
     variance = Field[FloatArray]()
     absorbed = Field[FloatArray]()
+    outflow = Field[FloatArray]()
     lost = Field[FloatArray]()
     added = Field[FloatArray]()
     wall_mass = Field[FloatArray]()
@@ -162,7 +167,13 @@ class Solution(Result):
                         term,
                         scope | {name: values[:, None] for name, values in swept.items()},
                         grid,
-                        Densities(density[rows], mass, refined > 0, means > 0, floor),
+                        Densities(
+                            density[rows],
+                            mass,
+                            (refined > 0) & (not self._walls_move),
+                            means > 0,
+                            floor,
+                        ),
                     )
                 )
         self._warn_of_expectation(*found[1:])
@@ -214,6 +225,10 @@ class Solution(Result):
                 self._as_solved = density.copy() if density.nbytes <= _LARGEST_COPY else density
         return super()._flat(name)
 
+    @property
+    def _walls_move(self) -> bool:
+        return bool(self.settings.get("moving_walls"))
+
     def _has_currents(self) -> bool:
         return any(name in self._chunk.fields for name in CURRENTS)
 
@@ -232,6 +247,10 @@ class Solution(Result):
         stored, sweep, problem = self._chunk.fields, self._header.sweep, self._equation_problem()
         density = stored["density"] if self._as_solved is None else self._as_solved
         times = np.empty(0) if self.t is None else self.t
+        if self._walls_move:
+            raise AttributeError(
+                "Currents between moving walls must be kept. Solve with keep='all'."
+            )
         wanted = stored["status"] == Status.SOLVED
         refined = stored.get("refinement", 0 * wanted) > 0
         if self._chunk.currents_wait:
@@ -247,9 +266,13 @@ class Solution(Result):
         for first in range(0, len(members), size):
             block = sweep.pick(members[first : first + size])
             with np.errstate(all="ignore"):
-                found = currents(
-                    DiscreteEquation(problem, self._grid, block), times, density[block.index]
+                equation = DiscreteEquation(
+                    problem,
+                    self._grid,
+                    block,
+                    resumed=density[block.index, *[-1] * bool(len(times))] * self._grid.volumes,
                 )
+                found = currents(with_typical_state(equation), times, density[block.index])
             for name, values in found.items():
                 if name not in stored:
                     stored[name] = np.full((sweep.size, *values.shape[1:]), np.nan, values.dtype)

@@ -126,7 +126,8 @@ def steady_state(
     Parameters
     ----------
     problem : Problem
-        Its coefficients must not depend on t. Its start is not used.
+        Its coefficients must not depend on t. Its start is used only if they depend on the
+        density, and the answer is then the state that the start leads to.
     accuracy, estimate_error, cells, edges, sweep, backend, cycle, dtype, keep, threads
         As for `solve`.
 
@@ -139,6 +140,8 @@ def steady_state(
     ------
     ProblemError
         If there is no steady state, or no single one. The message says why.
+    ConvergenceError
+        If a density that depends on itself blows up, or never settles.
 
     Examples
     --------
@@ -259,8 +262,9 @@ def _run(task: str, problem: Problem, sweep: SweepLike, **options: Any) -> tuple
 
 
 def _solved(job: Job, engine: Backend) -> tuple[Header, Chunk]:
-    # Currents wait until they are asked for. But a callable might have changed by then.
-    eager = any(term.is_callable for term in job.problem.terms)
+    # Currents wait until they are asked for. But a callable might have changed by then, and
+    # the reported density cannot give those between moving walls.
+    eager = bool(job.frame) or any(term.is_callable for term in job.problem.terms)
     header = catalogue.header_for(job, engine.name)
     names = [name for name in header.variables if eager or name not in CURRENTS]
 

@@ -38,7 +38,8 @@ class Stopgap(Backend):
     def integrate(self, job: Integration, stages: Iterable[Stage]) -> Trajectory:
         def counted() -> Iterator[Stage]:
             for stage in stages:
-                cost = _cost(job.grid.ndim, stage.coefficients.rates_vary)
+                terms = stage.coefficients
+                cost = _cost(job.grid.ndim, callable(terms) or terms.rates_vary)
                 Stopgap.spent += _numpy_seconds(len(stage) * cost, job.members * job.grid.size)
                 if Stopgap.spent > _ALL_TINY_JOBS:
                     raise Outgrown
@@ -81,11 +82,11 @@ def _cost(ndim: int, varies: bool) -> int:
 
 def _steps(job: Job) -> int:
     """The job's work for each cell, in the simplest steps."""
-    if not len(job.times):
+    if not len(job.times) and not job.problem.state_names:
         steps = _RATE_COST * job.count if "count" in job.task.options else _STATIC_COST
     else:
         steps = job.fixed_plan.steps if job.fixed_plan else _AUTOMATIC_STEPS + 3 * len(job.times)
-    return steps * _cost(job.grid.ndim, job.problem.varies_in_time)
+    return steps * _cost(job.grid.ndim, job.problem.varies_in_time or bool(job.problem.state_names))
 
 
 def _numpy_seconds(steps: int, cells: int) -> float:
@@ -94,7 +95,7 @@ def _numpy_seconds(steps: int, cells: int) -> float:
 
 def _suits_a_card(job: Job) -> bool:
     """Whether the job is wide enough, and needs nothing heavy that only the host can do."""
-    changing = {"t", *job.sweep.values}
+    changing = {"t", *job.sweep.values, *job.problem.state_names}
     if any(term.is_callable and term.names & changing for term in job.problem.terms):
         return False
     if job.grid.ndim > 1:

@@ -19,9 +19,11 @@ from fpgpu.storage.header import Chunk, Header, Status
 from fpgpu.tasks import window
 from fpgpu.tasks.context import Cancelled, Context
 from fpgpu.tasks.job import Fields, Job
+from fpgpu.tasks.unmapping import unmapped
 
 # A task without steps does little for each cell, and needs this many more to pay for a call.
 _STATIC_FACTOR = 8
+_PYTHON_FACTOR = 3  # So does one that Python does much for: with moving walls, or with feedback.
 # A block's outputs may take as much room as this many blocks' densities.
 _OUTPUT_FACTOR = 32
 # Each block costs a millisecond or two in Python. So a sweep with enough of them for its threads
@@ -44,6 +46,8 @@ def block_size(job: Job, capacity: Capacity) -> int:
         return 1
     block_cells, cells, outputs = capacity.block_cells, job.grid.size, held_outputs(job, capacity)
     factor = min(_OUTPUT_FACTOR / outputs, 1) if outputs else _STATIC_FACTOR
+    if job.problem.state_names or (job.frame and outputs):
+        factor = min(_OUTPUT_FACTOR / max(outputs, 1), _PYTHON_FACTOR)
     size = max(min(int(block_cells * factor), _LARGEST_BLOCK) // cells, 1)
     largest = _LARGE_BLOCK // (cells * max(outputs // _FEW_OUTPUTS, 1))
     size = max(size, min(job.sweep.size // _ENOUGH_BLOCKS, largest))
@@ -72,7 +76,7 @@ def working_bytes(job: Job, capacity: Capacity, members: int) -> int:
 def check_input(job: Job, block: Block, sampler: Sampler) -> None:
     """Raise for bad coefficients or a bad start, as a solve would, but with no work done."""
     with np.errstate(all="ignore"):
-        job.task.check_members(job, DiscreteEquation(job.problem, job.grid, block, sampler=sampler))
+        job.task.check_members(job.inner or job, job.equation(block, sampler))
 
 
 def blocks(job: Job, size: int, start: int, stop: int) -> Iterator[Block]:
@@ -152,10 +156,10 @@ class Runner:
             pending += [part] if len(part) else []
 
     def _compute(self, block: Block, context: Context) -> dict[str, Array]:
-        job = self._job
-        equation = DiscreteEquation(job.problem, job.grid, block, sampler=self._backend.sampler)
+        job = self._job.inner or self._job
         # Overflow on the way is harmless or ends in a check, so NumPy need not remark on it.
         with np.errstate(all="ignore"):
+            equation = job.equation(block, self._backend.sampler)
             try:
                 found = job.task.answer(job, context, equation)
             except Trapped as trapped:
@@ -165,6 +169,8 @@ class Runner:
                 found |= _all_currents(job, equation, found)
             if job.problem.unbounded and job.estimate_error and "density" in found:
                 found["warnings"] = found["warnings"] | window.outgrown(job, found["density"])
+            if job.frame:
+                found = unmapped(self._job, equation, found)
             if job.dtype != float and "density" in found:
                 _refuse_out_of_range(block, found["density"])
         return found

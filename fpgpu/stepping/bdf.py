@@ -8,15 +8,16 @@ For a step τ that is ω times the one before, BDF2 solves
 term. The fused kernels mirror this file.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from fpgpu.arrays import Array, at
+from fpgpu.arrays import Array, at, typed
 from fpgpu.cycles.linear import LinearSolver
 from fpgpu.cycles.operators import Operators, total
+from fpgpu.cycles.reinjection import Reinjection
 from fpgpu.discretization.coefficients import Coefficients
 from fpgpu.discretization.grid import ADDED, LOST
 
@@ -54,18 +55,26 @@ class Steps(NamedTuple):
 class Stage:
     """Some steps with their operators: few enough to keep memory small and Ctrl-C prompt.
 
-    The `coefficients` are those at the end of each step, or once for all. `fresh` says whether
-    the rates differ from those of the stage before. `signed` marks the members whose density
-    may be negative by the end of this stage.
+    The `coefficients` are those at the end of each step, or once for all. Where they depend on
+    the density, they are a function of the last two masses, for one step. `fresh` says whether the
+    rates differ from those of the stage before. `signed` marks the members whose density may be
+    negative by the end of this stage.
     """
 
     steps: Steps
-    coefficients: Coefficients
+    coefficients: Coefficients | Callable[[Array, Array], Coefficients]
     fresh: bool
     signed: Array
 
     def __len__(self) -> int:
         return len(self.steps.gamma)
+
+    def operators(self, ops: Operators, now: Array, before: Array) -> Coefficients:
+        """The coefficients on the device, given the masses with which the stage begins."""
+        found = self.coefficients
+        if not isinstance(found, Coefficients):
+            found = found(ops.resident(now), ops.resident(before))
+        return found.map(ops.upload)
 
 
 @dataclass
@@ -74,10 +83,16 @@ class Trajectory:
 
     masses: Array  # (member, slot, *cells)
     totals: Array  # (member, slot, flow): mass absorbed by each wall, lost and added so far
+    outflow: Array  # (member, slot, wall): the rate at which each wall takes mass
     cycles: Array
     failed: Array
     direct: bool = False
     moments: dict[str, Array] | None = None  # Of every slot, if `masses` holds only some
+
+    @property
+    def recorded(self) -> dict[str, Array]:
+        """The arrays that have a slot axis."""
+        return {"masses": self.masses, "totals": self.totals, "outflow": self.outflow}
 
 
 def history(
@@ -113,11 +128,13 @@ def integrate(
     now = before = ops.filled(ops.upload(start), (members, *grid.shape))
     masses = xp.empty((members, slots, *grid.shape), dtype=ops.dtype)
     recorded = xp.empty((members, slots, grid.flows))
+    outflow, walls = xp.zeros((members, slots, len(grid.walls))), len(grid.walls)
     totals, gains = xp.zeros((members, grid.flows)), xp.zeros((members, grid.flows))
-    factored = None
+    factored: float | None = None
+    reinjection: Reinjection | None = None
 
     for stage in stages:
-        steps, stack = stage.steps, stage.coefficients.map(ops.upload).expanded()
+        steps, stack = stage.steps, stage.operators(ops, now, before).expanded()
         repair_until = ops.upload(steps.repair_until).reshape(solver.failed.shape)
         varies = stack.rates_vary
         for step in range(len(stage)):
@@ -129,6 +146,8 @@ def integrate(
             if shift != factored:
                 solver.factor(shift, 1 if varies else int((steps.shift[step:] == shift).sum()))
                 factored = shift
+                if any(wall.returns for wall in grid.walls):
+                    reinjection = Reinjection(solver, coefficients, shift)
 
             if beta:
                 rhs, used = history(ops, now, before, beta, step < repair_until)
@@ -139,29 +158,45 @@ def integrate(
                 gains *= 0.0
             if coefficients.source is not None:
                 rhs += coefficients.source
+            for wall, feed in enumerate(solver.rates.feeds):
+                if feed is not None:
+                    rhs[at(*grid.beside(wall)[1:])] += feed
             guess = now + float(steps.ratio[step]) * (now - before) if solver.needs_guess else now
             before, now = now, solver.solve(rhs, guess)
+            if reinjection:
+                reinjection.complete(now)
 
             # The totals follow the same formula as the cells, gainⁿ⁺¹ = β gainⁿ + γ flowⁿ⁺¹,
             # so that the mass balances to rounding.
-            _add_flows(gains, float(steps.gamma[step]), solver, coefficients.source, now)
+            flows = _flows(solver, coefficients.source, now)
+            gains += float(steps.gamma[step]) * flows
             totals += gains
             if (slot := int(steps.slot[step])) >= 0:
                 masses[:, slot], recorded[:, slot] = now, totals
+                outflow[:, slot] = flows[:, :walls]
 
     cycles, failed = (ops.resident(each).ravel() for each in (solver.cycles, solver.failed))
-    return Trajectory(ops.resident(masses), ops.resident(recorded), cycles, failed, solver.direct)
+    return Trajectory(
+        ops.resident(masses),
+        ops.resident(recorded),
+        ops.resident(outflow),
+        cycles,
+        failed,
+        solver.direct,
+    )
 
 
-def _add_flows(
-    gains: Array, gamma: float, solver: LinearSolver, source: Array | None, masses: Array
-) -> None:
-    rates = solver.rates
-    for wall, exits in enumerate(rates.exits):
+def _flows(solver: LinearSolver, source: Array | None, masses: Array) -> Array:
+    """The rate of each flow, (member, flow). That of a wall is net of what it feeds."""
+    rates, flows = solver.rates, solver.ops.xp.zeros((solver.members, solver.grid.flows))
+    for wall, (exits, feed) in enumerate(zip(rates.exits, rates.feeds, strict=True)):
+        beside = masses[at(*solver.grid.beside(wall)[1:])]
         if exits is not None:
-            beside = masses[at(*solver.grid.beside(wall)[1:])]
-            gains[:, wall] += gamma * total(exits * beside).ravel()
+            flows[:, wall] = total(exits * beside).ravel()
+        if feed is not None:
+            flows[:, wall] -= total(feed).ravel()
     if rates.loss is not None:
-        gains[:, LOST] += gamma * total(rates.loss * masses).ravel()
+        flows[:, LOST] = total(rates.loss * masses).ravel()
     if source is not None:
-        gains[:, ADDED] += gamma * total(source).ravel()
+        flows[:, ADDED] = total(source).ravel()
+    return typed(flows)

@@ -7,15 +7,17 @@ only bounds each step's share. It also keeps the fused loops busy on long spans 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from functools import partial
+from operator import itemgetter
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from fpgpu import limits
 from fpgpu.arrays import Array, beside, typed
 from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.grid import ADDED
-from fpgpu.errors import ConvergenceError
+from fpgpu.discretization.grid import ADDED, Grid
+from fpgpu.errors import ConvergenceError, FpgpuError
 from fpgpu.stepping.bdf import Trajectory
 from fpgpu.stepping.forcing import forcing_nodes
 from fpgpu.stepping.plan import Plan, steps_within
@@ -40,12 +42,19 @@ _MOST_OVERRUN = 2
 _NEARLY_AGREE, _NO_CLOSER, _MOST_STALLS = 1e-3, 0.9, 3
 # Small numbers may err by this many times tol, relative to their own size.
 _SMALL_NUMBER_SLACK = 10
-LEAST_MASS = 1e-30  # Below this share of the most mass, what is left is not followed.
 # At an accuracy of 5e-3, a flow is followed down to 1e-5 of its last total and 1e-15 of the mass.
 _TRICKLE, _RAREST, _LARGEST_SHARE = 5e-8, 5e-18, 0.1
+_NET_SHARE = 1e-2  # Of the mass, below which a net flow is not followed
+# Steps of a density-dependent problem: the most in one run, and how often the coarsest plan is cut
+# fourfold if a run fails
+MOST_FEEDBACK_STEPS, _RETRIES = 2**16, 3
 
 # Takes a plan's steps, and returns the trajectory and each member's mass error
 Run: TypeAlias = Callable[[DiscreteEquation, Plan, int], tuple[Trajectory, Array]]
+
+
+class Unsettled(ConvergenceError):
+    """More steps are not allowed, so there is no use in trying again."""
 
 
 class Goal(NamedTuple):
@@ -54,6 +63,7 @@ class Goal(NamedTuple):
     tol: float
     accuracy: float | None  # If given, the flows' totals are followed relative to their own size.
     max_dt: float | None
+    least_mass: float  # Below this share of the most mass, what is left is not followed.
     most_steps: float  # Past these, the last run is taken with the error that it has.
 
 
@@ -127,18 +137,22 @@ def coarsest_plan(
     return plan, len(recorded)
 
 
-def flow_floors(totals: Array, mass: Array, accuracy: float) -> Array:
+def flow_floors(totals: Array, mass: Array, accuracy: float, grid: Grid) -> Array:
     """The sizes below which totals, (member, output, flow), are not followed relative to their own.
 
     The first trickle into a wall takes far more work than all else. So it is measured against a
-    share of what that wall takes in the end, which grows as more digits are asked for.
+    share of what that wall takes in the end, which grows as more digits are asked for. The
+    net flow of a wall that also feeds may be the small difference of two large ones.
     """
     largest = np.abs(totals).max(axis=1, keepdims=True)
     share = min(_TRICKLE / accuracy, _LARGEST_SHARE)
-    return typed(np.maximum(share * largest, _RAREST / accuracy * mass[:, None, None]))
+    floors = np.maximum(share * largest, _RAREST / accuracy * mass[:, None, None])
+    for wall in (at for at, each in enumerate(grid.walls) if each.feeds):
+        floors[..., wall] = np.maximum(largest[..., wall], _NET_SHARE * mass[:, None])
+    return typed(floors)
 
 
-def _distances(a: Trajectory, b: Trajectory, accuracy: float | None) -> Array:
+def _distances(a: Trajectory, b: Trajectory, goal: Goal, grid: Grid) -> Array:
     """L1 distances, (kind, member, slot).
 
     The first kind is relative to the most mass in play, the second to the mass that is left, and
@@ -149,10 +163,12 @@ def _distances(a: Trajectory, b: Trajectory, accuracy: float | None) -> Array:
     gone, gone_gap = np.abs(a.totals[..., :ADDED]), np.abs(a.totals - b.totals)[..., :ADDED]
     most = np.maximum((left + gone.sum(axis=2)).max(axis=1, keepdims=True), 1e-300)
     flows = 0 * gap
-    if accuracy and gone.any():
-        flows = (gone_gap / np.maximum(gone, flow_floors(gone, most[:, 0], accuracy))).max(axis=2)
+    if goal.accuracy and gone.any():
+        flows = (
+            gone_gap / np.maximum(gone, flow_floors(gone, most[:, 0], goal.accuracy, grid))
+        ).max(axis=2)
     return np.stack(
-        [(gap + gone_gap.sum(2)) / most, gap / np.maximum(left, LEAST_MASS * most), flows]
+        [(gap + gone_gap.sum(2)) / most, gap / np.maximum(left, goal.least_mass * most), flows]
     )
 
 
@@ -163,10 +179,9 @@ def _index(rows: Array, values: Array) -> Array | slice:
     return beside(rows, values)
 
 
-def _rows(trajectory: Trajectory, rows: Array | slice) -> Trajectory:
-    return dataclasses.replace(
-        trajectory, masses=trajectory.masses[rows], totals=trajectory.totals[rows]
-    )
+def _part(trajectory: Trajectory, pick: Callable[[Array], Array]) -> Trajectory:
+    picked: dict[str, Any] = {name: pick(each) for name, each in trajectory.recorded.items()}
+    return dataclasses.replace(trajectory, **picked)
 
 
 def integrate_to_tolerance(
@@ -183,8 +198,37 @@ def integrate_to_tolerance(
     If halving the steps shrinks the error g-fold, two runs that lie d apart leave the finer
     with the error d/(g − 1), as in Richardson's estimate. In theory g = 2^order.
     """
-    tol, accuracy, max_dt, most_steps = goal
-    base, slots = coarsest_plan(equation, times, max_dt, graded)
+    base, slots = coarsest_plan(equation, times, goal.max_dt, graded)
+    if equation.problem.state_names:
+        return _with_feedback(
+            partial(_halving, run, equation, times, order, goal, report, slots), base
+        )
+    return _halving(run, equation, times, order, goal, report, slots, base)
+
+
+def _with_feedback(solve: Callable[[Plan], Controlled], base: Plan) -> Controlled:
+    """Steps that are too long for the feedback are unstable. A fault that outlasts them is real."""
+    for _ in range(_RETRIES):
+        try:
+            return solve(base)
+        except Unsettled:
+            raise
+        except FpgpuError:
+            base = base.with_counts(4 * base.counts)
+    return solve(base)
+
+
+def _halving(
+    run: Run,
+    equation: DiscreteEquation,
+    times: Array,
+    order: int,
+    goal: Goal,
+    report: Callable[[float], None],
+    slots: int,
+    base: Plan,
+) -> Controlled:
+    tol, most_steps = goal.tol, goal.most_steps
     if base.steps > _MOST_OVERRUN * most_steps:
         raise ConvergenceError("The terms change too quickly for the steps that are allowed.")
     grid, members, outputs = equation.grid, len(equation.block), len(times)
@@ -193,11 +237,7 @@ def integrate_to_tolerance(
     recorded_at[base.slots[base.slots >= 0]] = base.ends[base.slots >= 0]
 
     earlier, _ = run(equation, base, slots)
-    result = dataclasses.replace(
-        earlier,
-        masses=earlier.masses[:, :outputs].copy(),
-        totals=earlier.totals[:, :outputs].copy(),
-    )
+    result = _part(earlier, lambda each: each[:, :outputs].copy())
     zeros = np.zeros_like(earlier.totals, shape=members)
     found = Controlled(result, np.zeros(members, int), zeros.copy(), zeros.copy(), [])
     pending = np.arange(members)
@@ -216,8 +256,15 @@ def integrate_to_tolerance(
             f"The time error is still above tol = {tol:g} with {plan.steps // 2:,} steps, and "
             "more do not help. Raise tol, use scheme='bdf2' and float64, or give dt.",
         )
+        if equation.problem.state_names and plan.steps > MOST_FEEDBACK_STEPS:
+            raise equation.block.error(
+                np.ones(1, bool),
+                Unsettled,
+                f"The density blows up, or changes too quickly for {plan.steps // 2:,} steps to "
+                "follow. Ask for earlier times, raise tol, or give dt.",
+            )
         latest, mass_error = run(equation, plan, slots)
-        whole, of_left, of_flows = _distances(latest, earlier, accuracy)
+        whole, of_left, of_flows = _distances(latest, earlier, goal, grid)
         small = np.maximum(of_left, of_flows) / _SMALL_NUMBER_SLACK
         small[:, outputs:] = 0
         affordable = 2 * plan.steps * grid.size <= limits.REFINED_WORK[grid.ndim]
@@ -230,8 +277,8 @@ def integrate_to_tolerance(
 
         if len(rows := pending[done]):
             to, own = _index(rows, zeros), _index(np.flatnonzero(done), zeros)
-            result.masses[to] = latest.masses[own, :outputs]
-            result.totals[to] = latest.totals[own, :outputs]
+            for name, values in result.recorded.items():
+                values[to] = latest.recorded[name][own, :outputs]
             result.cycles[to], result.direct = latest.cycles[own], latest.direct
             found.steps[rows], found.mass_error[to] = plan.steps, mass_error[own]
             left = np.maximum(whole, of_left) / (shrinkage - 1)
@@ -247,6 +294,10 @@ def integrate_to_tolerance(
             + ((worst < _NEARLY_AGREE) & (worst > _NO_CLOSER * worst_before) & (worst_before > 0))
         )[going := _index(np.flatnonzero(~done), zeros)]
         horizon = recorded_at[np.asarray(unsettled.any(axis=0))].max()
-        pending, earlier, last_distance = pending[~done], _rows(latest, going), distance[going]
+        pending, earlier, last_distance = (
+            pending[~done],
+            _part(latest, itemgetter(going)),
+            distance[going],
+        )
         if done.any():
             equation = equation.take(~done)

@@ -70,7 +70,7 @@ class _Signals:
 
     def __init__(self, equation: DiscreteEquation) -> None:
         problem, block = equation.problem, equation.block
-        self._terms = [term for term in problem.terms if "t" in term.names]
+        self._terms = problem.forcing_terms
         trees = [term.tree for term in self._terms if term.tree]
         self.scan = EXPRESSION_SCAN if len(trees) == len(self._terms) else CALLABLE_SCAN
 
@@ -118,7 +118,7 @@ class _Signals:
 def _in_time(equation: DiscreteEquation, callables: bool) -> Integrands:
     """The terms as functions of t, for each member at a few places."""
     problem = equation.problem
-    terms = [each for each in problem.terms if "t" in each.names and (callables or each.tree)]
+    terms = [each for each in problem.forcing_terms if callables or each.tree]
     scope = equation.parameters((-1, 1))
     for name, axis, spread in zip(
         problem.axes, equation.grid.axes, _spreads(_PLACES), strict=False
@@ -151,7 +151,7 @@ def _windows(equation: DiscreteEquation, end: float) -> Array:
         name: axis.edges[[0, -1]]
         for name, axis in zip(problem.axes, equation.grid.axes, strict=True)
     }
-    trees = [term.tree for term in problem.terms if term.tree]
+    trees = [term.tree for term in problem.forcing_terms if term.tree]
     for node in (each for tree in trees for each in watched_nodes(tree, ["t"])):
         if not (names := deciding_names([node])).intersection(box):
             continue

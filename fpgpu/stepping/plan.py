@@ -3,13 +3,16 @@
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.discretization.equation import DiscreteEquation
+from fpgpu.discretization.exchange import first_negative
+from fpgpu.discretization.feedback import Feedback
 from fpgpu.discretization.separable import Separable
+from fpgpu.model.coefficient import Coefficient
 from fpgpu.stepping import bdf
 from fpgpu.stepping.bdf import Stage, Steps
 
@@ -100,13 +103,15 @@ def stages(
 ) -> Iterator[Stage]:
     """The plan in stages, each of which asks `equation` for its operators.
 
-    `stage_steps` gives the length of a stage, given whether any term varies, and only a forcing.
+    `stage_steps` gives the length of a stage, given whether any term varies, and only compactly.
     `signed` marks the members whose density may be negative at the start. Without `repair`, BDF2
     stays linear, and may leave small negative values.
     """
-    separable = Separable.of(equation)
-    varying = [term for term in equation.problem.terms if "t" in term.names]
-    longest = stage_steps(bool(varying), bool(separable) and len(varying) == 1)
+    problem, separable = equation.problem, None
+    feedback = Feedback(equation) if problem.state_names else None
+    if varying := [term for term in problem.terms if "t" in term.names]:
+        separable = None if feedback else Separable.of(equation)
+    longest = stage_steps(bool(varying), _is_compact(equation, varying, separable))
     sizes, first_ratio = _sizes_and_ratios(plan)
     beyond = np.cumsum(plan.counts)
 
@@ -123,16 +128,38 @@ def stages(
         remaining = beyond[span] - 1 - index
         ratio = np.where(remaining == plan.counts[span] - 1, first_ratio[span], 1.0)
         gamma, beta = bdf.formula(sizes[span], ratio * (order - 1))
-        coefficients = (separable or equation).coefficients(
-            plan.ends[span] - remaining * sizes[span]
-        )
-
+        times = plan.ends[span] - remaining * sizes[span]
         repair_until = np.where(signed | (not repair) | (sharp & (first < grace)), 0, len(index))
-        if coefficients.source is not None:
-            negative = np.asarray(coefficients.source.min(axis=equation.grid.cell_axes) < 0)
-            turns = np.where(negative.any(axis=0), negative.argmax(axis=0), len(index))
-            repair_until = np.minimum(repair_until, turns)
-            signed = signed | negative.any(axis=0)
+        coefficients = None
+        if not feedback:
+            coefficients = (separable and separable.coefficients(times)) or equation.coefficients(
+                times
+            )
+        if problem.is_fed:
+            source = coefficients.source if coefficients else equation.source(times)
+            turns = first_negative(equation, times, source)
+            repair_until, signed = np.minimum(repair_until, turns), signed | (turns < len(index))
         slot = np.where(remaining == 0, plan.slots[span], -1)
         steps = Steps(gamma, 1 / gamma, beta, ratio, slot, repair_until)
-        yield Stage(steps, coefficients, first == 0 or equation.rates_vary, signed)
+        if coefficients:
+            yield Stage(steps, coefficients, first == 0 or equation.rates_vary, signed)
+        elif feedback:
+            for at in range(len(index)):
+                one = slice(at, at + 1)
+                ahead = partial(feedback.next_step, times[one], float(ratio[at]) * (order - 1))
+                alone = Steps(*(each[one] for each in steps[:-1]), np.maximum(repair_until - at, 0))  # type: ignore[call-arg]
+                yield Stage(alone, ahead, True, signed)
+
+
+def _is_compact(
+    equation: DiscreteEquation, varying: list[Coefficient], separable: Separable | None
+) -> bool:
+    """Whether what varies in time takes a few numbers for each step and member, and no cells."""
+    problem, on_faces = equation.problem, equation.face(0).terms
+
+    def compact(term: Coefficient) -> bool:
+        if any(term is each for each in on_faces):
+            return separable is not None
+        return "x" not in term.names and not any(term is each for each in problem.source_terms)
+
+    return all(map(compact, varying))

@@ -14,6 +14,7 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
+from fpgpu.model.domain import infinity, pairs_of
 from fpgpu.model.sweep import Sweep
 from fpgpu.model.walls import Walls, facing_infinity, walls_of
 from fpgpu.version import __version__
@@ -113,10 +114,8 @@ class Header:
     @property
     def walls(self) -> tuple[Walls, ...]:
         """The walls of each axis."""
-        domain = np.array(self.problem["domain"], float).reshape(-1, 2)
-        return tuple(
-            map(facing_infinity, walls_of(self.problem["boundary"], len(domain)), domain.tolist())
-        )
+        domain = [(infinity(lo), infinity(hi)) for lo, hi in pairs_of(self.problem["domain"])]
+        return tuple(map(facing_infinity, walls_of(self.problem["boundary"], len(domain)), domain))
 
     @property
     def sweep_dims(self) -> dict[str, int]:

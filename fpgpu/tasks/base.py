@@ -29,17 +29,29 @@ class Task(ABC):
     result: ClassVar[type[Result]]
     numbers: ClassVar[tuple[str, ...]]  # The fields, but for a density, that refining improves
 
+    def posed(self, problem: Problem) -> Problem:
+        """The problem as this question reads it."""
+        return problem
+
     def check(self, problem: Problem, grid: Grid) -> None:
         """Refuse a problem of which the question cannot be asked."""
         if problem.varies_in_time:
             raise ProblemError(
-                f"{self.name} needs coefficients that do not depend on t, for otherwise nothing "
-                "comes to rest. Remove t, or follow the density with solve."
+                f"{self.name} needs coefficients and walls that do not depend on t, for "
+                "otherwise nothing comes to rest. Remove t, or follow the density with solve."
             )
 
     def check_members(self, job: Job, equation: DiscreteEquation) -> None:
         """Raise for members with bad input, as `solve` would, but with no work done."""
         equation.coefficients()
+
+    def require_linear(self, problem: Problem) -> None:
+        """Refuse a problem that depends on its own density."""
+        if problem.state_names:
+            raise ProblemError(
+                f"{self.name} needs a linear equation, but this one depends on the density through "
+                f"{min(problem.state_names)}. Follow it with solve, or ask for its steady_state."
+            )
 
     def require_start(self, problem: Problem) -> None:
         """Refuse a problem with no start."""

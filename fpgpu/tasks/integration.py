@@ -8,8 +8,11 @@ import numpy as np
 
 from fpgpu.arrays import Array, along, typed
 from fpgpu.backends.base import Integration
+from fpgpu.discretization.chang_cooper import wall_rates
+from fpgpu.discretization.coefficients import Coefficients
 from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.grid import ADDED, LOST
+from fpgpu.discretization.exchange import first_negative
+from fpgpu.discretization.grid import ADDED, LOST, Grid
 from fpgpu.errors import ConvergenceError, ProblemError
 from fpgpu.model.options import EXACT, SCHEME_ORDERS
 from fpgpu.model.sweep import Block
@@ -25,6 +28,9 @@ from fpgpu.tasks.job import Fields, Job
 _ROUNDING, _ALWAYS_EXCUSED, _DRIFT_CEILING = 10, 1e-6, 0.05
 # An imbalance at rest above this share of the source means that mass is trapped.
 _IMBALANCE = 1e-3
+# No elimination subtracts, so an implicit step of this length gives a steady state to rounding.
+FOR_EVER = 1e100
+_RETURNED_SHARE = 1e-10  # Of what is reinjected, which counts as source there for its rounding
 # Steps are taken in float64 unless all inputs lie within this many decades of 1.
 _FLOAT32_DECADES, _DOUBLE = 10, np.dtype(float)
 # An iterative solve gives a flow to about its tolerance, so a flow below this many is noise.
@@ -65,7 +71,20 @@ def integrate(
         refuse_failed(equation.block, trajectory.failed)
     if absorbed_at_once.any():
         trajectory.totals += absorbed_at_once[:, None]
-    return trajectory, _balance(job, equation, trajectory, signed, plan.steps)
+    error = _balance(job, equation, trajectory, signed, plan.steps)
+    _credit_walls(grid, trajectory)
+    return trajectory, error
+
+
+def _credit_walls(grid: Grid, trajectory: Trajectory) -> None:
+    """Count as added what a wall returns, and the given flux of one that takes nothing."""
+    totals = trajectory.totals
+    for index, wall in enumerate(grid.walls):
+        if wall.returns:
+            totals[..., ADDED] += totals[..., index]
+        elif wall.feeds and not wall.leaks:
+            totals[..., ADDED] -= totals[..., index]
+            totals[..., index] = trajectory.outflow[..., index] = 0
 
 
 def _fits_float32(job: Job, equation: DiscreteEquation, plan: Plan) -> bool:
@@ -84,18 +103,25 @@ def _balance(
 ) -> Array:
     """Scale away the drift that rounding leaves in the mass, and return how large it was.
 
-    The equation is linear, so once at each output does what once in each step would.
+    The steps are linear, so once at each output does what once in each step would. Where a wall
+    feeds, its net flow takes the drift instead.
     """
     masses, totals, cell_axes = trajectory.masses, trajectory.totals, equation.grid.cell_axes
     gone, sums, problem = totals[..., :ADDED], trajectory.moments, equation.problem
-    found = sums["mass"] if sums else masses.sum(axis=cell_axes, dtype=np.float64)
-    if leaks := problem.has_exit or problem.loss_term is not None:
-        found = found + gone.sum(axis=2)
-    wanted = equation.start.mass[:, None]
+    walls, leaks = equation.grid.walls, problem.has_exit or problem.loss_term is not None
+    fed = [index for index, wall in enumerate(walls) if wall.feeds]
+
+    def accounted() -> Array:
+        found = sums["mass"] if sums else masses.sum(axis=cell_axes, dtype=np.float64)
+        if any(wall.returns for wall in walls):
+            return typed(found + np.vecdot(gone, np.array([not w.returns for w in walls] + [1.0])))
+        return typed(found + gone.sum(axis=2) if leaks or fed else found)
+
+    found, wanted = accounted(), equation.start.mass[:, None]
     if problem.source_term is not None:
         wanted = wanted + totals[..., ADDED]
     size = np.abs(wanted)
-    if signed.any():
+    if signed.any() or fed:
         size = size + np.abs(masses).sum(axis=cell_axes) + np.abs(totals).sum(axis=2)
         size = size.max(axis=1, keepdims=True)
     error = (np.abs(found - wanted) / np.where(size > 0, size, 1)).max(axis=1)
@@ -113,8 +139,13 @@ def _balance(
     )
     if job.cycle.iterate or job.plan is not None:
         clip_tails(masses, signed)
-        np.maximum(gone, np.where(signed, -np.inf, 0)[:, None, None], out=gone)
-        found = masses.sum(axis=cell_axes, dtype=np.float64) + gone.sum(axis=2)
+        floors = np.where(signed[:, None] | np.isin(np.arange(len(walls) + 1), fed), -np.inf, 0)
+        np.maximum(gone, floors[:, None], out=gone)
+        np.maximum(trajectory.outflow, floors[:, None, :-1], out=trajectory.outflow)
+        found = accounted()
+    if fed:
+        totals[..., fed[0]] += wanted - found
+        return typed(error)
     scale = np.where(found <= 0, 1, wanted / found)
     if signed.any():
         scale[signed] = 1
@@ -143,39 +174,67 @@ def refuse_failed(block: Block, failed: Array) -> None:
     )
 
 
-def stationary(job: Job, context: Context, equation: DiscreteEquation, source: Array) -> Trajectory:
-    """The masses at which the walls and the loss take away just what `source` adds.
-
-    It is one solve, which costs little in float64, and tiny odds would underflow in float32.
-    """
-    grid, members = equation.grid, len(equation.block)
-    coefficients = dataclasses.replace(equation.coefficients(), source=source[None])
-    # One step with no shift solves −L m = source, and with γ = 1 its totals are the flows' rates.
+def implicit_step(
+    job: Job, context: Context, grid: Grid, members: int, coefficients: Coefficients, shift: float
+) -> Trajectory:
+    """Solve (shift − L) m = source in float64. The totals are then the flows' rates."""
     one, zero = np.ones(1), np.zeros(1)
     slot, never = np.zeros(1, np.int64), np.zeros(members, np.int64)
-    steps = Steps(gamma=one, shift=zero, beta=zero, ratio=zero, slot=slot, repair_until=never)
+    steps = Steps(
+        gamma=one, shift=shift * one, beta=zero, ratio=zero, slot=slot, repair_until=never
+    )
     integration = Integration(grid, np.zeros((1, *grid.shape)), members, 1, job.cycle, _DOUBLE)
     trajectory = context.backend.integrate(
         integration, [Stage(steps, coefficients, True, never > 0)]
     )
-    refuse_failed(equation.block, trajectory.failed)
+    _credit_walls(grid, trajectory)
+    return trajectory
 
-    totals = trajectory.totals[:, 0]
+
+def supply(grid: Grid, coefficients: Coefficients) -> Array:
+    """All that the source and the walls feed in unit time, whatever its sign, for each member."""
+    feeds = wall_rates(coefficients.map(np.asarray), grid)[1] if grid.takes_mass_at_walls else []
+    parts = [each[0] for each in (coefficients.source, *feeds) if each is not None]
+    return typed(sum(np.abs(each).reshape(len(each), -1).sum(axis=1) for each in parts))
+
+
+def stationary(
+    job: Job, context: Context, equation: DiscreteEquation, source: Array | None, shift: float = 0.0
+) -> Trajectory:
+    """The masses at which the walls and the loss take away just what `source` and the walls add.
+
+    It is one solve, which costs little in float64, and tiny odds would underflow in float32. A
+    `shift` is a further loss, for which no flow accounts.
+    """
+    grid, members = equation.grid, len(equation.block)
+    coefficients = dataclasses.replace(
+        equation.coefficients(), source=None if source is None else source[None]
+    )
+    trajectory = implicit_step(job, context, grid, members, coefficients, shift)
+    if job.cycle.iterate:
+        refuse_failed(equation.block, trajectory.failed)
+
+    totals, fed = trajectory.totals[:, 0], supply(grid, coefficients)
     if job.cycle.iterate and job.cycle.direct and not trajectory.direct:
         exits = totals[:, :LOST][:, [wall.leaks for wall in grid.walls]]
-        if (np.abs(exits) < max(_NOISE * job.cycle.iterate.tol, 1e-6) * np.abs(source).sum()).any():
+        if (np.abs(exits) < max(_NOISE * job.cycle.iterate.tol, 1e-6) * fed.sum()).any():
             return stationary(dataclasses.replace(job, cycle=EXACT), context, equation, source)
     imbalance = np.abs(totals[:, :ADDED].sum(axis=1) - totals[:, ADDED])
+    if any(wall.returns for wall in grid.walls):
+        fed = fed + totals[:, ADDED] * _RETURNED_SHARE
     equation.block.refuse(
-        ~(imbalance <= _IMBALANCE * np.abs(source).sum(axis=grid.cell_axes))
+        ~((imbalance <= _IMBALANCE * fed) | (shift > 0))
         | ~np.isfinite(trajectory.masses.sum(axis=grid.cell_axes)[:, 0]),
         ProblemError,
         "Some mass is trapped for ever, or for longer than floats can express, so no "
         "balance is reached. Add noise, or a loss or an absorbing wall that it can get to.",
     )
     if job.cycle.iterate:
-        for values in (trajectory.masses, trajectory.totals):
-            clip_tails(values, source.min(axis=grid.cell_axes) < 0)
+        signed = np.zeros(members, bool) | (
+            first_negative(equation, np.zeros(1), coefficients.source) == 0
+        )
+        clip_tails(trajectory.masses, signed)
+        clip_tails(trajectory.totals, signed | any(wall.feeds for wall in grid.walls))
     return trajectory
 
 
@@ -205,7 +264,7 @@ def density_variables(job: Job) -> dict[str, Variable]:
         ),
         **dict.fromkeys(scalars, Variable((), "float64")),
         **dict.fromkeys(["mean", "variance"], moment),
-        **dict.fromkeys(["absorbed", "wall_mass"], Variable((*time, "wall"), "float64")),
+        **dict.fromkeys(["absorbed", "outflow", "wall_mass"], Variable((*time, "wall"), "float64")),
         "cell_means": Variable(time, "int8"),
         **dict.fromkeys(["tail_floor"] * job.measures_tails, Variable(time, "float64")),
         "density": Variable((*time, *job.problem.axes), job.dtype.name),
@@ -219,6 +278,7 @@ DENSITY_NUMBERS = (
     "covariance",
     "wall_mass",
     "absorbed",
+    "outflow",
     "lost",
     "added",
 )
@@ -229,5 +289,5 @@ def density_fields(
 ) -> Fields:
     """A density with its moments, and the `size` that its errors are measured against."""
     fields = moments or context.backend.moments(density, equation.grid)
-    size = fields["mass"] if equation.problem.source is None else l1_norm(density, equation.grid)
+    size = l1_norm(density, equation.grid) if equation.problem.is_fed else fields["mass"]
     return fields | {"density": density, "size": np.maximum(size, 1e-300)}

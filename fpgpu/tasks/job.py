@@ -10,14 +10,19 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from fpgpu import backends, checks, limits
-from fpgpu.arrays import Array, beside
+from fpgpu.arrays import Array, beside, spaced_evenly
 from fpgpu.discretization.edges import edges_for
+from fpgpu.discretization.equation import DiscreteEquation
+from fpgpu.discretization.feedback import with_typical_state
+from fpgpu.discretization.frame import Frame
 from fpgpu.discretization.grid import Axis, Grid
+from fpgpu.discretization.sampler import Sampler
+from fpgpu.discretization.start import wrong_shape
 from fpgpu.errors import ProblemError
 from fpgpu.model import options
 from fpgpu.model.options import Cycle, RedBlack
 from fpgpu.model.problem import Problem
-from fpgpu.model.sweep import Sweep
+from fpgpu.model.sweep import Block, Sweep
 from fpgpu.model.walls import Walls
 from fpgpu.stepping.plan import Plan
 
@@ -40,6 +45,7 @@ _CHECKING_TOL, _PILOT_TOL = 4e-4, 1e-2
 _CYCLE_SHARE, _CYCLE_TOL_AT_REST = 1e-3, 1e-12
 # Of more outputs than these, those that are judged lie this factor apart in steps.
 _MANY_OUTPUTS, _JUDGED_GROWTH = 48, 1.4
+_LEAST_MASS_BETWEEN_WALLS = 1e-8  # As walls meet, the mass falls faster than any steps can follow.
 KEEPS = ("all", "density", "moments")
 # Below these, rounding outweighs the difference between two runs.
 _LEAST_TOL = {"float64": 1e-10, "float32": 1e-5}
@@ -109,6 +115,9 @@ class Job:
     plan: Plan | None = None  # The steps on the first level, where they are refined with the cells
     counts: Array | None = None  # The steps to each output, where `dt` alone does not give them
     most_steps: float = np.inf  # Automatic steps stop short of `tol` here
+    frame: Frame | None = None  # Of walls that move or are swept
+    inner: "Job | None" = None  # The same job in that frame, which is the one that is solved
+    least_mass: float = 1e-30  # Below this share of the most mass, what is left is not followed.
     memo: dict[Any, Any] = dataclasses.field(default_factory=dict)  # What all blocks share
 
     @property
@@ -146,7 +155,9 @@ class Job:
             len(self.times) <= _MANY_OUTPUTS
             or (self.keep, self.accuracy, self.cycle.iterate) != ("moments", None, None)
             or problem.varies_in_time
-            or problem.source is not None
+            or problem.is_fed
+            or problem.state_names
+            or self.grid.takes_mass_at_walls
             or self.fixed_plan is None
         ):
             return None
@@ -158,6 +169,27 @@ class Job:
             if taken[picks[-1]] + gap > taken[-1] - 6:
                 return np.unique([*picks, len(taken) - 1])
             picks.append(int(np.searchsorted(taken, taken[picks[-1]] + gap)))
+
+    def equation(
+        self, block: Block, sampler: Sampler, grid: Grid | None = None
+    ) -> DiscreteEquation:
+        """The equation to solve for some members, on the first level or on a pilot's `grid`."""
+        job = self.inner or self
+        block = job.frame.prepared(block) if job.frame else block
+        return with_typical_state(
+            DiscreteEquation(job.problem, grid or job.grid, block, sampler=sampler)
+        )
+
+    def framed(self, inner: "Job") -> "Job":
+        """This job, solved as `inner`. Unless its edges were given, they follow those of that."""
+        assert self.frame is not None
+        (axis,), (lo, hi) = inner.grid.axes, self.frame.span
+        lo = self.frame.offsets[0] + axis.edges[0] if np.isinf(lo) else lo
+        hi = self.frame.offsets[1] + axis.edges[-1] if np.isinf(hi) else hi
+        edges = lo + (axis.edges - axis.edges[0]) * ((hi - lo) / axis.length)
+        edges[-1] = hi
+        grid = Grid((Axis(edges, axis.walls),)) if axis.stretch else self.grid
+        return dataclasses.replace(self, inner=inner, grid=grid)
 
     def for_refining(self) -> "Job":
         """The job on a finer grid. Its cycle cannot fail, and float32 would waste the cells."""
@@ -185,6 +217,8 @@ class Job:
             "red_black": iterate and dataclasses.asdict(iterate),
             "dtype": self.dtype.name,
         }
+        if self.frame:
+            settings["moving_walls"] = True
         if any(axis.stretch for axis in self.grid.axes):
             maps = (axis.stretch for axis in self.grid.axes)
             settings["stretch"] = [
@@ -216,7 +250,10 @@ def make_job(task: "Task", problem: Problem, sweep: Any, given: dict[str, Any]) 
             f"Give at least {_LEAST_TOL[dtype.name]:g}, or a fixed dt."
         )
     times = _times(given, dt, max_dt) if "times" in task.options else np.empty(0)
-    edges = edges_for(problem, given.get("cells"), given.get("edges"))
+    problem = task.posed(problem)
+    frame = Frame.of(problem, checked_sweep, times)
+    wide = frame.wide if frame else problem
+    edges = edges_for(wide, given.get("cells"), given.get("edges"))
     grid = _grid(tuple(each.tobytes() for each in edges), problem.walls)
     threads = given.get("threads")
     task.check(problem, grid)
@@ -232,7 +269,7 @@ def make_job(task: "Task", problem: Problem, sweep: Any, given: dict[str, Any]) 
         if cycle.iterate and cycle.direct:
             limit = min(cycle.iterate.tol, accuracy * _CYCLE_SHARE)
             cycle = Cycle(RedBlack(tol=limit if len(times) else _CYCLE_TOL_AT_REST), direct=True)
-    return Job(
+    job = Job(
         task=task,
         problem=problem,
         sweep=checked_sweep,
@@ -254,6 +291,25 @@ def make_job(task: "Task", problem: Problem, sweep: Any, given: dict[str, Any]) 
         chooses_cells=bool(accuracy)
         and given.get("cells") is None
         and not isinstance(problem.start, np.ndarray),
+        frame=frame,
+    )
+    return job.framed(_in_frame(job, frame)) if frame else job
+
+
+def _in_frame(job: Job, frame: Frame) -> Job:
+    """The job between fixed walls, on cells that are graded as the reported ones are."""
+    (axis,), (lo, hi) = job.grid.axes, frame.span
+    edges = axis.edges - axis.edges[-1 if np.isinf(lo) else 0]
+    if np.isfinite(hi - lo):
+        edges = edges / axis.length if job.given_edges else spaced_evenly((0.0, 1.0), axis.cells)
+    start = job.problem.start
+    if isinstance(start, np.ndarray) and start.shape != job.grid.shape:
+        raise wrong_shape(start, job.grid)
+    return dataclasses.replace(
+        job,
+        problem=frame.mapped(axis.edges),
+        grid=Grid((Axis(edges, axis.walls),)),
+        least_mass=_LEAST_MASS_BETWEEN_WALLS if frame.meet else job.least_mass,
     )
 
 
@@ -277,7 +333,9 @@ def keep_name(given: object) -> str:
         return checks.choice("keep", given, KEEPS)
     wanted = {
         checks.choice(
-            "keep", each, (*KEEPS, "mass", "mean", "variance", "covariance", "absorbed", "current")
+            "keep",
+            each,
+            (*KEEPS, "mass", "mean", "variance", "covariance", "absorbed", "outflow", "current"),
         )
         for each in given
     }

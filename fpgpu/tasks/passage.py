@@ -27,13 +27,23 @@ class FirstPassageTask(Task):
     name, options, result = "first_passage", SOLVING_OPTIONS, FirstPassage
     numbers = ("probability", "lost", "mean_time")
 
+    def posed(self, problem: Problem) -> Problem:
+        """The first passage ends at a wall, also at one that would send it back."""
+        if not any(wall.returns for wall in problem.all_walls):
+            return problem
+        walls = tuple("absorbing" if wall.returns else wall for wall in problem.all_walls)
+        return Problem(**{**problem.arguments, "boundary": walls})
+
     def check(self, problem: Problem, grid: Grid) -> None:
+        self.require_linear(problem)
         super().check(problem, grid)
         self.require_start(problem)
         if not problem.has_exit:
             raise ProblemError("No wall absorbs, so there is no passage. Set boundary='absorbing'.")
-        if problem.source is not None:
-            raise ProblemError("first_passage follows the start alone. Remove the source.")
+        if problem.is_fed:
+            raise ProblemError(
+                "first_passage follows the start alone. Remove the source, and any wall that feeds."
+            )
 
     def check_members(self, job: Job, equation: DiscreteEquation) -> None:
         super().check_members(job, equation)

@@ -1,10 +1,15 @@
 """The slowest relaxation rates, for one block of members."""
 
+from functools import partial
+
 import numpy as np
 
 from fpgpu import limits
 from fpgpu.arrays import Array
 from fpgpu.cycles import spectrum
+from fpgpu.cycles.reinjection import shares
+from fpgpu.cycles.sparse_direct import jump_matrix
+from fpgpu.discretization.chang_cooper import wall_rates
 from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.discretization.grid import Grid
 from fpgpu.discretization.rates import System
@@ -14,10 +19,10 @@ from fpgpu.results.summaries import Spectrum
 from fpgpu.storage.header import Variable
 from fpgpu.tasks import comparison
 from fpgpu.tasks.base import Task
+from fpgpu.tasks.closed import closed_state, leaks, operator
 from fpgpu.tasks.context import Context
 from fpgpu.tasks.integration import stationary
 from fpgpu.tasks.job import SHARED_OPTIONS, Fields, Job
-from fpgpu.tasks.steady import closed_state, leaks, operator
 
 _GAIN = 6.0  # Between the two orders, for it is not known where the modes lie
 # The cost of a rate for each cell, in cell updates of a time step
@@ -32,6 +37,7 @@ class RelaxationTask(Task):
     numbers = ("rates",)
 
     def check(self, problem: Problem, grid: Grid) -> None:
+        self.require_linear(problem)
         super().check(problem, grid)
         if grid.ndim > 1:
             raise ProblemError("relaxation_rates works on a line only. Fit the decay of a solve.")
@@ -47,8 +53,11 @@ class RelaxationTask(Task):
         """The fields of a `Spectrum`."""
         grid, members = equation.grid, len(equation.block)
         ring, closed = grid.axes[0].periodic, ~leaks(equation)
-        system = operator(equation, None if ring else context.backend)
-        if ring:
+        returns = any(wall.returns for wall in grid.walls)
+        system = operator(equation, None if ring or returns else context.backend)
+        if returns:
+            rates = np.array([*map(partial(_with_returns, job, context, equation), range(members))])
+        elif ring:
             rates = np.empty((members, job.count))
             find = spectrum.nearest_ring_rates if equation.level > 0 else spectrum.ring_rates
             for row in range(members):  # Each is an eigenproblem of its own.
@@ -81,7 +90,11 @@ class RelaxationTask(Task):
         return _GAIN
 
     def work(self, job: Job, finer: Grid, fields: Fields) -> Array | float:
-        return finer.size * job.count * (_RING_WORK if finer.axes[0].periodic else _LINE_WORK)
+        return (
+            finer.size
+            * job.count
+            * (_RING_WORK if finer.axes[0].periodic or finer.takes_mass_at_walls else _LINE_WORK)
+        )
 
     def occupation(self, job: Job, context: Context, equation: DiscreteEquation) -> Array:
         """The slowest mode: the steady state, or by inverse iteration what drains last."""
@@ -102,3 +115,18 @@ class RelaxationTask(Task):
 
     def unconfined(self) -> str:
         return "Nothing confines the density, so it has no separate rates. Give finite ends."
+
+
+def _with_returns(job: Job, context: Context, equation: DiscreteEquation, row: int) -> Array:
+    """One member's rates, where reinjection adds jumps from the walls' cells to their points."""
+    from scipy import sparse
+
+    context.reach(row)
+    member, cells = equation.take(np.array([row])), equation.grid.size
+    system, found = operator(member), member.coefficients().at_step(0).map(np.asarray)
+    matrix = sparse.diags_array(system.diagonal()[0]) - jump_matrix(system)
+    for wall, rate in enumerate(wall_rates(found, member.grid)[0]):
+        if rate is not None and member.grid.walls[wall].returns:
+            column = sparse.csc_array(rate * shares(found.walls[wall][0], cells).T)
+            matrix = matrix - column @ sparse.eye_array(1, cells, k=wall * (cells - 1))
+    return spectrum.sparse_rates(matrix.tocsc(), int(not leaks(member)[0]), job.count)

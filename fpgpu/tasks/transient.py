@@ -7,15 +7,16 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.grid import Grid
+from fpgpu.discretization.feedback import coefficients_given, unsampled
+from fpgpu.discretization.grid import LOST, Grid
 from fpgpu.discretization.start import discrete_start
 from fpgpu.model.options import SCHEME_ORDERS
 from fpgpu.model.problem import Problem
-from fpgpu.results.currents import CURRENTS, currents
+from fpgpu.results.currents import CURRENTS, currents, outflow_at_start
 from fpgpu.results.flags import Flag
 from fpgpu.results.solution import Solution
 from fpgpu.stepping.bdf import Trajectory
-from fpgpu.stepping.control import LEAST_MASS, Controlled, Goal, flow_floors, integrate_to_tolerance
+from fpgpu.stepping.control import Controlled, Goal, flow_floors, integrate_to_tolerance
 from fpgpu.stepping.forcing import outruns
 from fpgpu.stepping.plan import Plan
 from fpgpu.storage.header import Variable
@@ -50,11 +51,12 @@ class TransientTask(Task):
     options = ("times", "dt", "tol", "max_dt", "scheme", *SOLVING_OPTIONS)
 
     def check(self, problem: Problem, grid: Grid) -> None:
-        if problem.source is None:
+        if not problem.is_fed:
             self.require_start(problem)
 
     def check_members(self, job: Job, equation: DiscreteEquation) -> None:
         if len(later := job.times[job.times > 0]):
+            later = later[:1] if job.problem.state_names else later  # The means will have changed.
             equation.coefficients(later[[0, -1]])
         equation.start  # noqa: B018  Evaluating it is the check.
 
@@ -67,6 +69,7 @@ class TransientTask(Task):
         # The start is the user's own, so only later outputs are solved and judged.
         masses, totals, _ = discrete_start(equation, keep_mean=False)
         first = density_fields(context, equation, masses[:, None] / job.grid.volumes)
+        first |= {"outflow": outflow_at_start(equation, first["density"], job.times[-1])}
         first |= flows(totals[:, None]) | {"cell_means": np.ones((1, 1), bool)}
         first |= {"tail_floor": np.zeros((1, 1))} if job.measures_tails else {}
         if len(job.times) == 1:
@@ -92,12 +95,12 @@ class TransientTask(Task):
 
     def solve(self, job: Job, context: Context, equation: DiscreteEquation) -> Fields:
         if (plan := job.fixed_plan) is None:
-            trajectory, steps, mass_error, time_error, _ = _controlled(job, context, equation)
+            trajectory, steps, mass_error, time_error, _ = controlled(job, context, equation)
         else:
             trajectory, mass_error, count = _on_level(job, context, equation, plan)
             steps, time_error = np.array([count]), np.zeros(1)
-        masses, totals = (
-            each[:, : len(job.times)] for each in (trajectory.masses, trajectory.totals)
+        masses, totals, outflow = (
+            each[:, : len(job.times)] for each in trajectory.recorded.values()
         )
         in_range = masses.dtype == float or np.abs(np.log10(equation.grid.volumes)).max() < 30
         density = np.divide(masses, equation.grid.volumes, out=masses if in_range else None)
@@ -108,8 +111,9 @@ class TransientTask(Task):
         )
         most = np.maximum(fields["size"].max(axis=1), np.abs(equation.start.mass))
         return fields | {
-            "size": np.maximum(fields["size"], LEAST_MASS * most[:, None]),
+            "size": np.maximum(fields["size"], job.least_mass * most[:, None]),
             "most_mass": most,
+            "outflow": outflow if job.problem.has_exit else np.zeros((1, *outflow.shape[1:])),
             "steps": steps,
             "mass_error": mass_error,
             "time_error": time_error,
@@ -129,26 +133,34 @@ class TransientTask(Task):
 
     def distances(self, job: Job, fine: Fields, coarse: Fields) -> list[Array]:
         moments = comparison.worst(comparison.moment_errors(fine, coarse))
-        if not (job.problem.has_exit or job.problem.loss_term or job.problem.source_term):
+        if not (job.problem.has_exit or job.problem.loss_term or job.problem.is_fed):
             return [moments]
         ours, theirs = (
             np.dstack([each["absorbed"], each["lost"], each["added"]]) for each in (fine, coarse)
         )
-        floors = flow_floors(ours, fine["most_mass"], job.goal)
-        return [moments, comparison.relative(ours, theirs, floors)]
+        floors = flow_floors(ours, fine["most_mass"], job.goal, job.grid)
+        found = [moments, comparison.relative(ours, theirs, floors)]
+        if job.problem.has_exit:
+            # A wall's outflow is measured against its largest, or else against its mean.
+            mean = np.maximum(np.abs(ours[:, -1:]), floors)[..., :LOST] / job.times[-1]
+            floors = np.maximum(np.abs(fine["outflow"]).max(axis=1, keepdims=True), mean)
+            found.append(comparison.relative(fine["outflow"], coarse["outflow"], floors))
+        return found
 
     def expected_gain(self, job: Job, coarse: DiscreteEquation, fields: Fields) -> Array | float:
         if _outruns(job, coarse)[1]:
             return FIRST_ORDER
         some = np.unique([0, len(job.times) // 2, len(job.times) - 1])
-        coefficients = coarse.coefficients(job.times[some])
-        return comparison.peclet_gain(coefficients, coarse.grid, fields["density"][:, some])
+        density = fields["density"][:, some]
+        return comparison.peclet_gain(
+            coefficients_given(coarse, job.times[some], density), coarse.grid, density
+        )
 
     def unseen_error(self, job: Job, equation: DiscreteEquation) -> Array | float:
         if equation.level == 0 and _outruns(job, equation)[0]:
             return 2.0  # The largest L1 distance that there is
-        if equation.grid.ndim > 1 or not equation.grid.axes[0].periodic:
-            return 0.0
+        if equation.grid.ndim > 1 or not equation.grid.axes[0].periodic or job.problem.state_names:
+            return unsampled(equation, job.times[-1:])
         return _damped_wave(equation, job.times)
 
     def cohorts(
@@ -171,7 +183,7 @@ class TransientTask(Task):
                     dtype=np.dtype(float),
                 ),
             )
-            for rows, plan in _controlled(
+            for rows, plan in controlled(
                 layout, context.silent(), equation.coarsened(), graded=False
             ).plans
         ]
@@ -188,7 +200,7 @@ class TransientTask(Task):
         if job.problem.unbounded:  # The window must hold the mass between the outputs too.
             times = np.union1d(times, np.linspace(0, times[-1], _PILOT_OUTPUTS + 1)[1:])
         fields = self.solve(dataclasses.replace(job, times=times), context, equation)
-        left = fields["mass"] > LEAST_MASS * fields["most_mass"][:, None]
+        left = fields["mass"] > job.least_mass * fields["most_mass"][:, None]
         return np.asarray((fields["density"].T * left.T).T * equation.grid.volumes)
 
 
@@ -197,11 +209,11 @@ def _step_ratio(job: Job) -> int:
     return 9 if SCHEME_ORDERS[job.scheme] == 1 else 3
 
 
-def _controlled(
+def controlled(
     job: Job, context: Context, equation: DiscreteEquation, graded: bool = True
 ) -> Controlled:
     run, order = partial(integrate, job, context), SCHEME_ORDERS[job.scheme]
-    goal = Goal(job.tol, job.accuracy, job.max_dt, job.most_steps)
+    goal = Goal(job.tol, job.accuracy, job.max_dt, job.least_mass, job.most_steps)
     return integrate_to_tolerance(run, equation, job.times, order, goal, context.reach, graded)
 
 
@@ -230,14 +242,14 @@ def _on_level(
     counts[spans] += np.round(early.steps * ratio)
     rest = plan.with_counts(counts).part(slice(spans, None))
     later, mass_error = run(dataclasses.replace(rest, slots=rest.slots - spans))
-    later.masses = np.concatenate([same.masses, later.masses], axis=1)
-    later.totals = np.concatenate([same.totals, later.totals], axis=1)
+    for name, values in same.recorded.items():
+        setattr(later, name, np.concatenate([values, later.recorded[name]], axis=1))
     return later, mass_error, plan.steps
 
 
 def _outruns(job: Job, equation: DiscreteEquation) -> tuple[bool, bool]:
     """`forcing.outruns` for the steps that the user chose."""
-    terms = [term for term in job.problem.terms if "t" in term.names]
+    terms = job.problem.forcing_terms
     if not terms or job.plan or (plan := job.fixed_plan) is None or plan.steps > _MOST_SCANNED:
         return False, False
     swept = any(term.names & set(equation.block.values) for term in terms)

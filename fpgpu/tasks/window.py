@@ -14,6 +14,7 @@ from fpgpu.arrays import Array
 from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.discretization.grid import Axis, Grid
 from fpgpu.discretization.moments import marginal
+from fpgpu.discretization.sampler import Sampler
 from fpgpu.discretization.start import start_arguments
 from fpgpu.discretization.stretching import Stretch
 from fpgpu.errors import FpgpuError, ProblemError
@@ -49,6 +50,8 @@ def with_chosen_cells(job: Job, context: Context) -> Job:
     """The job, with the grid on which its result will be reported."""
     if job.given_edges:
         return job
+    if job.inner:
+        return job.framed(with_chosen_cells(job.inner, context))
     with np.errstate(all="ignore"):
         if job.problem.unbounded:
             job = dataclasses.replace(job, grid=_window(job, context, _probes(job)))
@@ -81,7 +84,7 @@ def _occupied(job: Job, context: Context, equation: DiscreteEquation) -> Array:
 
 
 def _graded_if_heaped(job: Job, context: Context, block: Block) -> Grid:
-    equation, (axis,) = DiscreteEquation(job.problem, job.grid, block), job.grid.axes
+    equation, (axis,) = job.equation(block, Sampler()), job.grid.axes
     if (graded := equation.graded) is None:
         return job.grid
     masses = _occupied(job, context, equation.on(graded, 0))
@@ -114,8 +117,9 @@ def _window(job: Job, context: Context, block: Block) -> Grid:
         ]
         grid = _grid(job, trial, [_PILOT_CELLS[ndim]] * ndim)
         # Far out, any wave is rough. To integrate it in every step would take far too long.
-        equation = DiscreteEquation(problem, grid, block, rough_faces=not problem.varies_in_time)
         try:
+            equation = job.equation(block, Sampler(), grid)
+            equation = dataclasses.replace(equation, rough_faces=not problem.varies_in_time)
             equation = equation.on(equation.graded or grid, 0)
             masses = _occupied(job, context, equation)
         except FpgpuError as error:

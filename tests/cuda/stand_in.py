@@ -377,7 +377,7 @@ def make_cupy():
         *(globals()[name] for name in (*made, *resident.FUNCTIONS, *resident.JOINS)),
         **{name: _ufunc(getattr(np, name)) for name in ("abs", *resident.UFUNCS)},
         cuda=cuda,
-        __version__="stand-in",
+        __version__="0+stand.in",
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.backends import fused, segments
 from fpgpu.backends.base import Backend, Capacity, FusedLoop, Integration
-from fpgpu.backends.cpu import exact, red_black, spectrum, steady
+from fpgpu.backends.cpu import exact, planes, red_black, spectrum, steady
 from fpgpu.backends.cpu.compiler import plain, workspace
 from fpgpu.backends.cpu.lanes import WIDTH
 from fpgpu.backends.cpu.operators import NumbaSampler, PlainOperators, PlaneOperators
@@ -46,7 +46,7 @@ class NumbaBackend(Backend):
         return PlaneOperators(dtype) if grid.ndim > 1 else Operators(dtype)
 
     def fused_loop(self, job: Integration) -> FusedLoop | None:
-        if job.grid.ndim > 1:
+        if job.grid.ndim > 1 or (job.cycle.iterate and job.grid.takes_mass_at_walls):
             return None
         return partial(_red_black_loop, job.cycle.iterate) if job.cycle.iterate else _exact_loop
 
@@ -106,41 +106,45 @@ def _weights(axis: Axis) -> steady.Weights:
 
 
 @lru_cache(maxsize=8)
-def _layout(axis: Axis, dtype: np.dtype[Any]) -> exact.Layout:
+def _layout(axis: Axis, dtype: np.dtype[Any]) -> planes.Layout:
     cells = segments.partition(axis.cells, WIDTH)
     faces = np.vstack([cells, cells[-1] + 1])
     real = cells != segments.GAP
-    geometry = workspace((exact.GEOMETRY_PLANES, len(faces)), dtype)
-    geometry[exact.INVERSE_SPACING] = 1 / axis.spacing[faces]
-    geometry[exact.DOWN_SCALE, :-1] = axis.rate_scales[0][cells] * real
-    geometry[exact.UP_SCALE, :-1] = axis.rate_scales[1][cells] * real
-    geometry[exact.REAL, :-1] = real
-    geometry[exact.INVERSE_WIDTH, :-1] = 1 / axis.widths[cells]
-    geometry[exact.OFFSET, :-1] = axis.centres[cells] - axis.centres[axis.cells // 2]
-    geometry[exact.STRIPS :, :-1] = [strip[cells] for strip in wall_strips(axis)]
+    geometry = workspace((planes.GEOMETRY_PLANES, len(faces)), dtype)
+    geometry[planes.INVERSE_SPACING] = 1 / axis.spacing[faces]
+    geometry[planes.SPACING] = axis.spacing[faces]
+    geometry[planes.DOWN_SCALE, :-1] = axis.rate_scales[0][cells] * real
+    geometry[planes.UP_SCALE, :-1] = axis.rate_scales[1][cells] * real
+    geometry[planes.REAL, :-1] = real
+    geometry[planes.INDEX, :-1] = cells
+    geometry[planes.INVERSE_WIDTH, :-1] = 1 / axis.widths[cells]
+    geometry[planes.OFFSET, :-1] = axis.centres[cells] - axis.centres[axis.cells // 2]
+    geometry[planes.STRIPS : planes.STRIPS + 2, :-1] = [strip[cells] for strip in wall_strips(axis)]
     largest_exponent = float(np.log(np.finfo(dtype).max)) * _EXPONENT_MARGIN
     distinct = segments.distinct_lanes(axis.cells, WIDTH)
-    return exact.Layout(geometry, cells, faces, distinct, largest_exponent)
+    return planes.Layout(geometry, cells, faces, distinct, largest_exponent)
 
 
 def _exact_loop(job: Integration, stages: Iterable[Stage]) -> Trajectory:
     ops, (axis,) = PlainOperators(job.dtype), job.grid.axes
     layout, summary = (
         _layout(axis, job.dtype),
-        exact.Summary(np.arange(job.slots), np.empty((0, 0, 0))),
+        planes.Summary(np.arange(job.slots), np.empty((0, 0, 0))),
     )
     if job.kept is not None:
-        summary = exact.Summary(np.full(job.slots, -1), np.empty((6, job.members, job.slots)))
+        summary = planes.Summary(np.full(job.slots, -1), np.empty((6, job.members, job.slots)))
         summary.places[job.kept] = np.arange(len(job.kept))
     state, record = fused.begin(ops, job, int(summary.places.max()) + 1)
     # An odd number of rows keeps the planes from competing for the same cache sets.
-    work = workspace((exact.PLANES, len(layout.faces) | 1), job.dtype)
-    ring = workspace((exact.RING_ROWS,), job.dtype)
+    work = workspace((planes.PLANES, len(layout.faces) | 1), job.dtype)
+    ring = workspace((planes.RING_ROWS,), job.dtype)
     for stage in stages:
-        stack = stage.coefficients.map(ops.upload)
+        stack = stage.operators(ops, state.now, state.before)
         terms = fused.Faces(stack.velocity[0], stack.diffusion[0]), fused.forcing(ops, stack)
         exchange = fused.exchange(ops, job.grid, stack)
-        exact.exact_steps(work, ring, layout, *terms, exchange, stage.steps, state, record, summary)
+        exact.exact_steps(
+            work, ring, layout, *terms, *exchange, stage.steps, state, record, summary
+        )
     found = fused.trajectory(ops, state, record)
     if job.kept is not None:
         found.moments = fused.named_moments(summary.sums)
@@ -161,10 +165,10 @@ def _red_black_loop(settings: RedBlack, job: Integration, stages: Iterable[Stage
         fused.smoothing(settings, grid), restriction, prolongation, Stopping.of(settings, job.dtype)
     )
     for stage in stages:
-        stack = stage.coefficients.map(ops.upload).expanded()
+        stack = stage.operators(ops, state.now, state.before).expanded()
         if stage.fresh:
             jumps = fused.jumps_on_both_grids(ops, job, stack, len(stage))
-        exchange = fused.exchange(ops, grid, stack)
+        exchange = fused.exchange(ops, grid, stack)[0]
         red_black.red_black_steps(
             fine, coarse, lanes, cycle, *jumps, exchange, stage.steps, state, record
         )

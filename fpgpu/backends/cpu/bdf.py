@@ -33,11 +33,13 @@ def add_flows(
         state.totals[member, flow] += state.gains[member, flow]
         if slot >= 0:
             record.totals[flow, member, slot] = state.totals[member, flow]
+    if slot >= 0:
+        record.totals[FLOWS, member, slot], record.totals[FLOWS + 1, member, slot] = flows[:2]
 
 
 @helper
-def exit_rate(rates: Array, step: int, member: int) -> float:
-    """One of the exits of an `Exchange`, which may broadcast or be absent."""
+def entry(rates: Array, step: int, member: int) -> float:
+    """A number for one step and member, from an array that may broadcast or be absent."""
     if not rates.size:
         return 0.0
     return np.float64(rates[min(step, rates.shape[0] - 1), min(member, rates.shape[1] - 1)])

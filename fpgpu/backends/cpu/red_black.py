@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.backends.cpu.bdf import add_flows, exit_rate, repair
+from fpgpu.backends.cpu.bdf import add_flows, entry, repair
 from fpgpu.backends.cpu.compiler import helper, kernel
 from fpgpu.backends.cpu.lanes import (
     FLUSH_SUBNORMALS,
@@ -253,8 +253,8 @@ def _flows(fine: Array, exchange: Exchange, cells: int, step: int, member: int, 
         for cell in range(cells):
             as_written()
             added += fine[SOURCE, cell + 1, lane]
-    below = exit_rate(exchange.lower_exit, step, member) * fine[NOW, 1, lane]
-    above = exit_rate(exchange.upper_exit, step, member) * fine[NOW, cells, lane]
+    below = entry(exchange.lower_exit, step, member) * fine[NOW, 1, lane]
+    above = entry(exchange.upper_exit, step, member) * fine[NOW, cells, lane]
     return below, above, lost, added
 
 

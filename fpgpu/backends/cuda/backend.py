@@ -69,7 +69,8 @@ class CupyBackend(Backend):
 
     def fused_loop(self, job: Integration) -> FusedLoop | None:
         grid, settings = job.grid, job.cycle.iterate
-        if grid.ndim > 1 or (grid.size > self.longest_line and job.members < self.few_lines):
+        too_long = grid.size > self.longest_line and job.members < self.few_lines
+        if grid.ndim > 1 or too_long or grid.takes_mass_at_walls:
             return None
         launch = plan_launch(grid.size, settings is not None, job.dtype, self._shared_limit)
         if settings:
@@ -91,13 +92,13 @@ class CupyBackend(Backend):
         ops = self.operators(job.dtype, job.grid)
         run, (state, record) = self._prepared(launch, job, ops), fused.begin(ops, job)
         for stage in stages:
-            stack = stage.coefficients.map(ops.upload)
+            stack = stage.operators(ops, state.now, state.before)
             run(
                 ops.geometry(job.grid.axes[0]),
                 fused.Faces(stack.velocity[0][..., None], stack.diffusion[0][..., None]),
                 fused.forcing(ops, stack),
                 int(stack.rates_vary),
-                fused.exchange(ops, job.grid, stack),
+                fused.exchange(ops, job.grid, stack)[0],
                 Steps(*map(ops.upload, stage.steps)),
                 state,
                 record,
@@ -113,10 +114,13 @@ class CupyBackend(Backend):
         cycle = (fused.smoothing(settings, grid), *stencils, Stopping.of(settings, job.dtype))
         budget = max(self.stage_work // (_CYCLE_COST * self.step_work(job)), 1)
         for stage in stages:
-            stack = stage.coefficients.map(ops.upload).expanded()
+            stack = stage.operators(ops, state.now, state.before).expanded()
             if stage.fresh:
                 jumps = fused.jumps_on_both_grids(ops, job, stack, len(stage))
-            exchange, steps = fused.exchange(ops, grid, stack), Steps(*map(ops.upload, stage.steps))
+            exchange, steps = (
+                fused.exchange(ops, grid, stack)[0],
+                Steps(*map(ops.upload, stage.steps)),
+            )
             progress = Progress(self._cupy.zeros(job.members, dtype="int32"), budget)
             unfinished = True
             while unfinished:

@@ -118,6 +118,7 @@ __device__ __forceinline__ int bdf_steps(Cycle& cycle, Team<LANES>& team, int fi
         if (cycle.counts && present) masses[cell] = now;
       });
       totals.write(team, totals.total, &record.totals(0, member, slot), record.totals.strides[0]);
+      if (threadIdx.x <= UPPER_WALL) record.totals(FLOWS + threadIdx.x, member, slot) = absorbed;
     }
   }
 

@@ -17,6 +17,7 @@ from fpgpu.discretization.sampler import Sampler
 from fpgpu.expressions import functions
 from fpgpu.expressions.tree import Node
 from fpgpu.model.coefficient import Coefficient, Scope
+from fpgpu.model.table import SmoothTable
 
 _AXES = 4  # Of an Operand
 _MOST_ARRAYS = 32  # A launch has room for 4 kB of arguments.
@@ -123,6 +124,7 @@ class CudaSampler(Sampler):
         is_bare = term.tree is not None and not term.tree.children  # It has its values already.
         if (
             term.is_callable
+            or isinstance(term.table, SmoothTable)
             or is_bare
             or math.prod(shape) < self.fewest_values
             or sum(map(bool, shapes)) > _MOST_ARRAYS

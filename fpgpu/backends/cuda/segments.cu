@@ -111,7 +111,7 @@ struct Segments {
   __device__ __forceinline__ bool has(int row) const { return row > 0 || !gap; }
 
   // `rates` gives each cell's `crossing` and `leak`. Every pivot is a sum of rates, so nothing
-  // cancels at any step size. `_factor` in backends/cpu/exact.py has the formulas.
+  // cancels at any step size. `factor` in backends/cpu/elimination.py has the formulas.
   template <class Rates>
   __device__ __forceinline__ void factor(Team<LANES>& team, const Rates& rates, Real shift) {
     // A gap passes everything through: it has no sink, and a unit rate back.

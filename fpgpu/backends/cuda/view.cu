@@ -16,4 +16,4 @@ struct View {
 };
 
 // The flows on a line, as in backends/fused.py
-enum { LOWER_WALL, UPPER_WALL, LOSS, SOURCE };
+enum { LOWER_WALL, UPPER_WALL, LOSS, SOURCE, FLOWS };

@@ -1,0 +1,166 @@
+"""The steady state of a linear equation that keeps its mass."""
+
+import dataclasses
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.backends.base import Backend
+from fpgpu.cycles import transfers
+from fpgpu.cycles.operators import build_rates
+from fpgpu.cycles.plane import PlaneSolver
+from fpgpu.cycles.reinjection import shares
+from fpgpu.cycles.sparse_direct import SparseDirect, count_traps
+from fpgpu.cycles.two_level import TwoLevelSolver
+from fpgpu.discretization import equilibrium
+from fpgpu.discretization.equation import DiscreteEquation
+from fpgpu.discretization.grid import ADDED
+from fpgpu.discretization.moments import marginal
+from fpgpu.discretization.rates import System
+from fpgpu.discretization.resampling import transfer
+from fpgpu.errors import ConvergenceError, ProblemError
+from fpgpu.model.options import EXACT, RedBlack
+from fpgpu.stepping.bdf import Trajectory
+from fpgpu.tasks.context import Context
+from fpgpu.tasks.integration import (
+    FOR_EVER,
+    refuse_failed,
+    stationary,
+)
+from fpgpu.tasks.job import Fields, Job
+
+# A face has no noise if its Péclet number over the domain is past all meaning, and near overflow.
+_NOISELESS = 1e-30
+# On a ring in the plane, a cycle cannot resolve the density on a barrier that is this much lower.
+_UNRESOLVED_BARRIER = 1e-5
+
+_MANY_TRAPS = (
+    "There is no single steady state: with no noise between them, separate regions each keep "
+    "the mass that they start with. Add noise, or follow a start with solve."
+)
+
+
+def leaks(equation: DiscreteEquation) -> Array:
+    """Which members can lose mass."""
+    loss = equation.coefficients().loss
+    losing = False if loss is None else loss[0].any(axis=equation.grid.cell_axes)
+    drains = any(wall.leaks and not wall.returns for wall in equation.grid.walls)
+    return np.asarray(np.full(len(equation.block), drains) | losing)
+
+
+def operator(equation: DiscreteEquation, backend: Backend | None = None) -> System:
+    """The block's operator in float64: on the host, or where a `backend` works."""
+    ops = (backend or Backend()).operators(np.dtype(float), equation.grid)
+    coefficients = equation.coefficients().at_step(0).map(ops.upload)
+    rates = build_rates(ops, equation.grid, coefficients, (len(equation.block),))
+    down, up = (tuple(map(ops.resident, each)) for each in (rates.down, rates.up))
+    return System(down, up, ops.resident(rates.leak))
+
+
+def recirculating(job: Job, context: Context, equation: DiscreteEquation) -> Trajectory:
+    """The masses at rest where all that leaves returns: one step that lasts for ever."""
+    grid, found = equation.grid, equation.coefficients()
+    place = next(found.walls[at][0][0] for at, wall in enumerate(grid.walls) if wall.returns)
+    source = shares(np.asarray(place), grid.size) / FOR_EVER
+    trajectory = stationary(job, context, equation, source, 1 / FOR_EVER)
+    trajectory.totals[..., ADDED] = trajectory.totals[..., :ADDED].sum(axis=-1)
+    return trajectory
+
+
+def closed_state(job: Job, context: Context, equation: DiscreteEquation) -> Fields:
+    """The density of mass 1 where nothing enters or leaves."""
+    if equation.problem.has_exit:
+        return {
+            "density": recirculating(job, context, equation).masses[:, 0] / equation.grid.volumes
+        }
+    if equation.grid.ndim > 1:
+        return _closed_plane(job, context, equation)
+    exact = _closed_line(context, equation)
+    if job.cycle.iterate:
+        return _cycled_line(job, job.cycle.iterate, context, equation, np.asarray(exact["density"]))
+    return exact | {"cycles": np.ones(1)}
+
+
+def _closed_line(context: Context, equation: DiscreteEquation) -> Fields:
+    (axis,), coefficients = equation.grid.axes, equation.coefficients()
+    velocity, diffusion = coefficients.velocity[0][0], coefficients.diffusion[0][0]
+    noiseless, usable = np.zeros((1, 1), bool), diffusion
+    if diffusion.min() <= _NOISELESS * np.abs(velocity).max() * axis.length:
+        noiseless = diffusion <= _NOISELESS * np.abs(velocity) * axis.length
+        usable = np.where(noiseless, 1.0, diffusion)
+        if noiseless.shape[1] > 1 and not axis.periodic:
+            noiseless[:, [0, -1]] = False
+    if axis.periodic:
+        density, current = context.backend.constant_flux(velocity, usable, axis)
+        fields = {"density": density, "ring_current": current}
+    else:
+        fields = {"density": context.backend.zero_flux(velocity, usable, axis)}
+    if not noiseless.any():
+        return fields
+
+    members = len(equation.block)
+    density = np.array(np.broadcast_to(fields["density"], (members, axis.cells)))
+    traps = np.ones(members, int)
+    rows = np.flatnonzero(np.broadcast_to(noiseless.any(axis=1), members))
+    if axis.periodic:
+        for row in rows:
+            system = operator(equation.take(np.array([row])))
+            traps[row] = count_traps(system)
+            if traps[row] == 1:
+                density[row] = SparseDirect(system).steady_state()[0] / axis.widths
+    else:
+        velocity, diffusion = (
+            np.asarray(np.broadcast_to(each, (members, each.shape[1]))[rows])
+            for each in (velocity, np.where(noiseless, 0.0, diffusion))
+        )
+        density[rows], traps[rows] = equilibrium.zero_flux_with_gaps(velocity, diffusion, axis)
+    equation.block.refuse(traps > 1, ProblemError, _MANY_TRAPS)
+    return {"density": density}
+
+
+def _cycled_line(
+    job: Job, settings: RedBlack, context: Context, equation: DiscreteEquation, exact: Array
+) -> Fields:
+    """The paper's cycle, from a flat start. Its answer is checked against the exact one."""
+    grid, members = equation.grid, len(equation.block)
+    ops = context.backend.operators(np.dtype(float), grid)
+    coarse = transfer((transfers.aggregation(grid.axes[0]),), exact * grid.volumes)
+    peaks = np.arange(grid.coarse.size) == coarse.argmax(axis=1)[:, None]
+    solver = TwoLevelSolver(ops, grid, members, settings)
+    solver.assemble(equation.coefficients().at_step(0).map(ops.upload))
+    masses = solver.rest(ops.filled(ops.upload(peaks * 1.0), (members, grid.coarse.size)))
+    masses = np.maximum(ops.download(masses), 0, dtype=np.float64)
+    masses /= masses.sum(axis=1, keepdims=True)
+    refuse_failed(equation.block, ops.download(solver.failed))
+    allowed = max(100 * settings.tol, 10 * float(np.finfo(float).eps) ** 0.5)
+    equation.block.refuse(
+        ~(np.abs(masses - exact * grid.volumes).sum(axis=1) <= allowed),
+        ConvergenceError,
+        "The red-black cycle stalled with a small residual but wrong weights in the wells. "
+        "Use cycle='exact'.",
+    )
+    return {"density": masses / grid.volumes, "cycles": ops.download(solver.cycles).ravel()}
+
+
+def _closed_plane(job: Job, context: Context, equation: DiscreteEquation) -> Fields:
+    grid, coefficients = equation.grid, equation.coefficients().at_step(0)
+    if not all(diffusion.all() for diffusion in coefficients.diffusion):
+        equation.block.refuse(
+            np.array([count_traps(operator(equation)) > 1]), ProblemError, _MANY_TRAPS
+        )
+    ops = context.backend.operators(np.dtype(float), grid)
+    solver = PlaneSolver(ops, grid, job.cycle)
+    solver.assemble(coefficients.map(ops.upload))
+    masses = np.maximum(ops.download(solver.rest()), 0, dtype=np.float64)
+    refuse_failed(equation.block, ops.download(solver.failed))
+    masses /= masses.sum() * grid.volumes
+    for index, axis in enumerate(grid.axes):
+        if axis.periodic and job.cycle.iterate and job.cycle.direct and not solver.direct:
+            levels = marginal(masses, grid, index)
+            if levels.min() < _UNRESOLVED_BARRIER * levels.max():
+                return _closed_plane(dataclasses.replace(job, cycle=EXACT), context, equation)
+    return {
+        "density": masses,
+        "cycles": ops.download(solver.cycles).ravel(),
+        "direct": np.array([solver.direct]),
+    }
