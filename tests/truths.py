@@ -1,6 +1,7 @@
 """Answers by quadrature, which share no code with the package."""
 
 import numpy as np
+import pytest
 from scipy.integrate import cumulative_trapezoid
 
 
@@ -52,3 +53,13 @@ class Piecewise:
     def odds_of_upper_wall(self, start):
         scale = running(self.resistance, self.x)
         return np.interp(start, self.x, scale) / scale[-1]
+
+
+# The accuracy that is asked for, and how close a known number must then come
+ACCURACIES = pytest.mark.parametrize(("accuracy", "rel"), [(None, 5e-3), (1e-5, 1e-4)])
+
+
+def imbalance(run):
+    """How far inside, absorbed, lost and added are from balancing, in a run with an output at 0."""
+    held = run.mass + run.absorbed.sum(axis=-1) + run.lost - run.added
+    return np.abs(held - held[..., :1]).max()
