@@ -37,6 +37,7 @@ nav:
       - first-steps.md
       - gallery.md
       - problems.md
+      - models.md
       - grids-and-steps.md
       - plane.md
       - run-files.md

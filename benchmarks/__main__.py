@@ -4,12 +4,24 @@ import re
 import sys
 from pathlib import Path
 
-from benchmarks import accuracy, batch, floor, gpu, host, line, peers, plane, release, startup
+from benchmarks import (
+    accuracy,
+    batch,
+    floor,
+    gpu,
+    host,
+    line,
+    models,
+    peers,
+    plane,
+    release,
+    startup,
+)
 from benchmarks.timing import machine
 
 ROOT = Path(__file__).parent.parent
 TABLES = {"machine": lambda: f"Measured on: {machine()}."}
-for module in (line, floor, plane, batch, release, peers, startup, accuracy, host, gpu):
+for module in (line, models, floor, plane, batch, release, peers, startup, accuracy, host, gpu):
     TABLES |= module.TABLES
 
 

@@ -67,7 +67,7 @@ def quick_kernels():
                 )
 
         found = numba.integrate(job, on_host())
-        for name in ("masses", "totals", "cycles", "failed"):
+        for name in ("masses", "totals", "outflow", "cycles", "failed"):
             setattr(found, name, self.place(getattr(found, name).copy()))
         return found
 

@@ -11,8 +11,8 @@ assert abs(passage.probability[1] - 1 / (1 + np.exp(-2))) < 1e-6
 assert abs(passage.mean_time - np.tanh(1)) < 1e-4
 
 solution = fp.solve(evidence, np.linspace(0.02, 3, 150))
-plt.plot(solution.t, solution.current[:, -1], label="right")
-plt.plot(solution.t, -solution.current[:, 0], label="wrong")
+plt.plot(solution.t, solution.outflow[:, 1], label="right")
+plt.plot(solution.t, solution.outflow[:, 0], label="wrong")
 plt.axvline(passage.mean_time, color="k", linestyle="--", label="mean time")
 plt.gca().set(xlabel="decision time", ylabel="density")
 plt.legend()
