@@ -23,6 +23,7 @@ from benchmarks.timing import ratio, seconds, side_by_side, table
 
 MEMBERS = 10_000
 WELL = fp.Problem("x - x^3", 0.4, (-3, 3), fp.Gaussian(0, 0.2))
+FLOW = fp.Problem(("-x + 2*y", "-y - 2*x"), 1, ((-5, 5), (-5, 5)), fp.Gaussian((1, 0), 0.5))
 
 
 def jobs(members=MEMBERS):
@@ -40,8 +41,10 @@ def jobs(members=MEMBERS):
         "Drift + 0.3 sin(w t)": driven("x - x^3 + 0.3*sin(w*t)"),
         "Drift sin(x − w t)": driven("sin(x - w*t)"),
     }
+    noises = {"sigma": np.linspace(0.8, 1.5, max(members * 64 // MEMBERS, 2))}
     walls = WELL.replace(boundary="absorbing")
     return over_time, {
+        "Plane, 64 × 243², 50 steps": partial(fp.solve, FLOW, [1], dt=0.02, sweep=noises),
         "Steady state": partial(fp.steady_state, WELL, sweep=sigmas),
         "First passage": partial(fp.first_passage, walls, sweep=sigmas),
         "Relaxation rates": partial(fp.relaxation_rates, WELL, 1, sweep=sigmas),
@@ -52,14 +55,44 @@ def jobs(members=MEMBERS):
 def quick_kernels():
     """The emulator would take hours over these jobs, so Numba makes their tapes."""
     from fpgpu import backends
+    from fpgpu.backends.cuda import plane as cuda_plane
     from fpgpu.backends.cuda.backend import CupyBackend
+    from fpgpu.discretization.rates import System
+    from tests.cuda import stand_in
 
     numba = backends.load("numba")
 
     def from_device(values):
         return values.data._data if hasattr(values, "_cupy") else values
 
+    own_loop, plane = CupyBackend.integrate, numba.operators(np.dtype(float), mock.Mock(ndim=2))
+
+    def bare(value):
+        """A stand-in's array as NumPy's, sharing its memory."""
+        if isinstance(value, System):
+            return value.map(bare)
+        if isinstance(value, tuple):
+            return getattr(value, "_make", tuple)(map(bare, value))
+        return getattr(value, "_data", value)
+
+    def wrapped(value):
+        if isinstance(value, tuple):
+            return getattr(value, "_make", tuple)(map(wrapped, value))
+        return stand_in.ndarray(value) if isinstance(value, np.ndarray) else value
+
+    def by_numba(name):
+        return lambda self, *given: wrapped(getattr(plane, name)(*bare(given)))
+
+    def corrections(self, splitting, x, rhs, course):
+        """The host asks for the verdicts once after each burst."""
+        plane.factored_corrections(*bare((splitting, x, rhs, course)))
+        bursts = -(-bare(course.made).max() // cuda_plane.BURST)
+        stand_in.card.tape += [np.array(count == bursts) for count in range(1, bursts + 1)]
+
     def integrate(self, job, stages):
+        if job.grid.ndim > 1:
+            return own_loop(self, job, stages)
+
         def on_host():
             for stage in stages:
                 yield type(stage)(
@@ -71,7 +104,12 @@ def quick_kernels():
             setattr(found, name, self.place(getattr(found, name).copy()))
         return found
 
-    with mock.patch.object(CupyBackend, "integrate", integrate):
+    names = "assemble assemble_corrected factor_lines solve_lines smooth residual restrict prolong"
+    quick = {name: by_numba(name) for name in names.split()} | {"factored_corrections": corrections}
+    with (
+        mock.patch.object(CupyBackend, "integrate", integrate),
+        mock.patch.multiple(cuda_plane.CudaPlaneOperators, **quick),
+    ):
         yield
 
 

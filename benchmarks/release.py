@@ -29,6 +29,9 @@ def driven(drift, sigma=0.5):
     problem = fp.Problem(drift, sigma, (-3, 3), fp.Gaussian(0, 0.2), params={"w": 1})
     return fp.solve(problem, [1], dt=1/243, sweep=speeds, **one)
 ring = fp.Problem("0.5 + sin(x)", 1, (0, "2*pi"), boundary="periodic")
+duffing = fp.Problem(("y", "x - x^3 - y/2"), (0, 0.5), ((-2.5, 2.5), (-3, 3)))
+def plane_sweep(lo, hi):
+    return fp.solve(flow, [1], dt=0.01, cells=81, sweep={"sigma": np.linspace(lo, hi, 16)}, **one)
 moments = {"keep": "moments"} if "keep" in inspect.signature(fp.solve).parameters else {}
 for line in sys.stdin:
     exec(line)
@@ -56,6 +59,10 @@ JOBS = {
     ),
     "Three rates, 512 × 243": "fp.relaxation_rates(well, 3, sweep=sigmas(512), **one)",
     "A ring at rest, 512 × 243": "fp.steady_state(ring, sweep=sigmas(512), **one)",
+    "Plane, default options": "fp.solve(flow, [1], **one)",
+    "Plane, 16 × 81², σ from 1 to 2": "plane_sweep(1, 2)",
+    "Plane, 16 × 81², σ from 0.5 to 1.5": "plane_sweep(0.5, 1.5)",
+    "Duffing at rest, default options": "fp.steady_state(duffing, **one)",
     "Plane at rest, 729²": "fp.steady_state(flow, cells=729, **one)",
     "Plane at rest, 729², unchecked": "fp.steady_state(flow, cells=729, **unchecked)",
     "Plane, 100 steps, 243², unchecked": "fp.solve(flow, [1], dt=0.01, **unchecked)",

@@ -43,3 +43,8 @@ def typed(values: Any) -> Array:
 def beside(values: Array, other: Array) -> Array:
     """`values` on the device that `other` is on, so that work on them is done there."""
     return np.asarray(values, like=other)
+
+
+def total(values: Array) -> Array:
+    """Each member's sum, shaped to broadcast against `values`."""
+    return typed(values.sum(axis=tuple(range(1, values.ndim)), keepdims=True))

@@ -22,7 +22,7 @@ SEPARABLE = [
 def test_the_products_add_up_to_the_expression(text):
     tree = parse("drift", text, "xtw")
     scope = dict(zip("xtw", np.random.default_rng(0).uniform(size=(3, 20)), strict=True))
-    constant, products = separate(tree)
+    constant, products = separate(tree, {"t"}, 4)
     assert "t" not in constant.names
     assert all("x" not in a.names and "t" not in g.names for a, g in products)
     assert_allclose(constant(scope) + sum(a(scope) * g(scope) for a, g in products), tree(scope))
@@ -32,7 +32,7 @@ def test_the_products_add_up_to_the_expression(text):
     "text", ["sin(x*t)", "1/(x + t)", "abs(x - t)", "*".join(["(x + t)"] * 40)]
 )
 def test_what_does_not_separate(text):
-    assert separate(parse("drift", text, "xt")) is None
+    assert separate(parse("drift", text, "xt"), {"t"}, 4) is None
 
 
 @pytest.mark.parametrize("cycle", ["exact", "red-black"])

@@ -125,7 +125,9 @@ def test_metastable_weights(barrier):
     system = operator(DiscreteEquation(problem, job.grid, job.sweep.block(0, 1)))
     expected = eliminate_without_subtracting(dense.matrix_of(system))
     assert_allclose(
-        (fp.steady_state(problem, cells=(40, 15)).density * job.grid.volumes).ravel(),
+        (
+            fp.steady_state(problem, cells=(40, 15), flux="chang-cooper").density * job.grid.volumes
+        ).ravel(),
         expected,
         rtol=0,
         atol=1e-7,

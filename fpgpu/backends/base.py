@@ -10,7 +10,7 @@ from fpgpu.arrays import Array
 from fpgpu.cycles import spectrum
 from fpgpu.cycles.linear import ExactSolver, LinearSolver
 from fpgpu.cycles.operators import Operators
-from fpgpu.cycles.plane import PlaneSolver
+from fpgpu.cycles.passes import PassingSolver
 from fpgpu.cycles.two_level import TwoLevelSolver
 from fpgpu.discretization import equilibrium, moments
 from fpgpu.discretization.coefficients import MOST_SHAPES
@@ -105,7 +105,7 @@ class Backend:
         ops = self.operators(job.dtype, job.grid)
         solver: LinearSolver
         if job.grid.ndim > 1:
-            solver = PlaneSolver(ops, job.grid, job.cycle)
+            solver = PassingSolver(ops, job.grid, job.members, job.cycle)
         elif job.cycle.iterate:
             solver = TwoLevelSolver(ops, job.grid, job.members, job.cycle.iterate)
         else:

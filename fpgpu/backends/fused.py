@@ -13,7 +13,8 @@ from fpgpu.backends.base import Integration
 from fpgpu.cycles.operators import Operators, build_rates
 from fpgpu.discretization.chang_cooper import wall_rates
 from fpgpu.discretization.coefficients import Coefficients, Forcing
-from fpgpu.discretization.grid import Grid
+from fpgpu.discretization.grid import Axis, Grid
+from fpgpu.discretization.rates import System
 from fpgpu.model.options import RedBlack
 from fpgpu.stepping.bdf import Trajectory
 
@@ -83,6 +84,31 @@ class Smoothing(NamedTuple):
     ring: int
 
 
+class Lines(NamedTuple):
+    """The factors of all lines of the plane along one axis, as (member, x, y).
+
+    Cells are eliminated in order, and `inverse` holds the reciprocals of their pivots. On a ring
+    that leaves each cell with jumps to the last one and from it. Otherwise those two are unread.
+    """
+
+    along_y: int
+    ring: int
+    down: Array
+    up: Array
+    inverse: Array
+    to_last: Array
+    from_last: Array
+
+    @classmethod
+    def unfactored(cls, ops: Operators, line: System, axis: Axis, position: int) -> "Lines":
+        """With room for the factors."""
+        ring = int(axis.periodic)
+        room = ops.xp.empty((1 + 2 * ring, *line.sink.shape), dtype=ops.dtype)
+        return cls(
+            position + 2, ring, line.down[0], line.up[0], room[0], room[ring], room[2 * ring]
+        )
+
+
 def begin(ops: Operators, job: Integration, kept: int = 0) -> tuple[State, Record]:
     """The state at t = 0, and room for the results: with masses in all slots, or in `kept`."""
     xp, members, cells = ops.xp, job.members, job.grid.size
@@ -105,7 +131,9 @@ def trajectory(ops: Operators, state: State, record: Record) -> Trajectory:
     arrays = (record.masses, record.totals, state.cycles, state.failed)
     masses, totals, cycles, failed = map(ops.resident, arrays)
     totals = totals.swapaxes(0, 1).swapaxes(1, 2)
-    return Trajectory(masses, totals[..., :FLOWS], totals[..., FLOWS:], cycles, failed)
+    direct, unsettled = np.zeros((2, len(masses)), bool)
+    flows, outflow = totals[..., :FLOWS], totals[..., FLOWS:]
+    return Trajectory(masses, flows, outflow, cycles, failed, direct, unsettled)
 
 
 def forcing(ops: Operators, stack: Coefficients) -> Forcing:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.backends.cuda.launches import cells_for_every_shape
+from fpgpu.model.options import RedBlack
 from fpgpu.model.problem import Problem
 from fpgpu.model.starts import Gaussian
 from fpgpu.run.api import first_passage, relaxation_rates, solve, steady_state
@@ -37,6 +38,11 @@ def _static(function: Callable[..., Any], problem: Problem, name: str, backend: 
     return np.asarray(getattr(found, name, found))
 
 
+def _by_lines(problem: Problem, backend: str) -> Array:
+    options: dict[str, Any] = {"cycle": RedBlack(tol=1e-12), "flux": "chang-cooper"}
+    return steady_state(problem, cells=15, estimate_error=False, backend=backend, **options).density
+
+
 def trials(backend: str) -> Iterator[Trial]:
     """What to try on a backend."""
     line = Problem(
@@ -54,12 +60,21 @@ def trials(backend: str) -> Iterator[Trial]:
                 yield Trial(
                     f"{cycle} cycle", dtype, f"{cells} cells", partial(_stepped, line, options)
                 )
-        for detail, sigma in (("even noise", 1), ("noise on one axis", (0, 8))):
-            options = {"cells": 30, "dtype": dtype, "cycle": "red-black", "dt": 0.1, "sweep": None}
-            yield Trial(
-                "plane", dtype, detail, partial(_stepped, plane.replace(sigma=sigma), options)
+        options = {"cells": 30, "dtype": dtype, "dt": 0.1, "sweep": None}
+        for detail, changes, cycle, flux in (
+            ("smoothing by points", {}, "red-black", "chang-cooper"),
+            ("smoothing by lines", {"sigma": (0, 8)}, "red-black", "chang-cooper"),
+            ("corrected flux", {"boundary": ("absorbing", "periodic")}, "auto", "corrected"),
+            ("correlation", {"correlation": 0.5}, "auto", "corrected"),
+        ):
+            run = partial(
+                _stepped, plane.replace(**changes), options | {"cycle": cycle, "flux": flux}
             )
+            yield Trial("plane", dtype, detail, run)
 
+    yield Trial(
+        "plane", "float64", "plane at rest", partial(_by_lines, plane.replace(sigma=(1, 0.1)))
+    )
     wave = Problem("tanh(x*t - w) - x^3", "1 + cos(w*x*t)/2", (-3, 3), _START, params={"w": 1})
     many = {"sweep": {"w": np.linspace(0, 2, 80)}}
     yield Trial("expressions", "float64", "in x and t", partial(_stepped, wave, many))

@@ -1,44 +1,46 @@
 """BiCGStab (van der Vorst 1992), as a generator that leaves the stopping to its caller."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
-from fpgpu.arrays import Array
+from fpgpu.arrays import Array, total
 
 
 def bicgstab(
-    multiply: Callable[[Array], Array], precondition: Callable[[Array], Array], x: Array, r: Array
+    multiply: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    x: Array,
+    r: Array,
+    xp: Any,
 ) -> Iterator[None]:
     """Improve `x`, whose residual is `r`, in place. Yields after each preconditioning.
 
-    It ends on a breakdown. SciPy's and CuPy's versions stop on another norm than ours, and
-    would have to be called in two different ways.
+    Each member goes its own way, and stands still after a breakdown. SciPy's and CuPy's versions
+    take one system, and stop on another norm than ours.
     """
 
-    def dot(a: Array, b: Array) -> float:
-        return float((a * b).sum())
+    def quotient(above: Array, below: Array) -> Array:
+        usable = xp.abs(below) > 0
+        found: Array = xp.where(usable, above, 0) / xp.where(usable, below, 1)
+        return found
 
     shadow, direction = r.copy(), r.copy()
-    rho = dot(shadow, r)
-    while rho:
+    rho = total(shadow * r)
+    while True:
         step = precondition(direction)
         image = multiply(step)
-        overlap = dot(shadow, image)
-        if not overlap:
-            return
-        alpha = rho / overlap
+        alpha = quotient(rho, total(shadow * image))
         x += alpha * step
         r = r - alpha * image
         yield
 
         step = precondition(r)
         second = multiply(step)
-        overlap, size = dot(second, r), dot(second, second)
-        if not (overlap and size):
-            return
-        omega = overlap / size
+        omega = quotient(total(second * r), total(second * second))
         x += omega * step
         r -= omega * second
         yield
 
-        previous, rho = rho, dot(shadow, r)
-        direction = r + (rho / previous) * (alpha / omega) * (direction - omega * image)
+        previous, rho = rho, total(shadow * r)
+        beta = quotient(rho, previous) * quotient(alpha, omega)
+        direction = r + beta * (direction - omega * image)

@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from fpgpu.arrays import Array
 from fpgpu.cycles.operators import Operators, build_rates
 from fpgpu.discretization.coefficients import Coefficients
@@ -12,19 +14,19 @@ from fpgpu.discretization.rates import Rates
 class LinearSolver(ABC):
     """Solves (shift − L) x = b for a block of members, and keeps count of its work.
 
-    `cycles` and `failed` have one entry for each member. `direct` says that a sparse direct
-    solve was used.
+    `cycles` and `failed` have one entry for each member. So have two arrays on the host: `direct`
+    says that a sparse direct solve was used, and `unsettled` that rates which follow the density
+    did not come to rest.
     """
 
     rates: Rates
-    needs_guess = True
 
     def __init__(self, ops: Operators, grid: Grid, members: int) -> None:
         self.ops, self.grid, self.members = ops, grid, members
         column = (members, *[1] * grid.ndim)
         self.cycles = ops.xp.zeros(column, dtype="int64")
         self.failed = ops.xp.zeros(column, dtype="bool")
-        self.direct = False
+        self.direct, self.unsettled = np.zeros(members, bool), np.zeros(members, bool)
 
     def assemble(self, coefficients: Coefficients) -> None:
         """Take a new operator L."""
@@ -34,6 +36,10 @@ class LinearSolver(ABC):
     def factor(self, shift: float, uses: int) -> None:
         """Prepare for about `uses` solves with this shift."""
 
+    def predict(self, now: Array, before: Array, ratio: float) -> Array:
+        """The guess for a step that is `ratio` times as long as the last."""
+        return self.ops.extrapolated(now, before, ratio)
+
     @abstractmethod
     def solve(self, rhs: Array, guess: Array) -> Array:
         """The solution. Both arguments may be overwritten."""
@@ -42,7 +48,8 @@ class LinearSolver(ABC):
 class ExactSolver(LinearSolver):
     """The exact cycle."""
 
-    needs_guess = False
+    def predict(self, now: Array, before: Array, ratio: float) -> Array:
+        return now  # It is not used.
 
     def factor(self, shift: float, uses: int) -> None:
         self._solve = self.ops.tridiagonal(self.rates.system(shift))

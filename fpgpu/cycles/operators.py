@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from fpgpu.arrays import Array, at
-from fpgpu.cycles import exact_cycle, smoother
+from fpgpu.arrays import Array, at, total, typed
+from fpgpu.cycles import exact_cycle, factored, smoother
+from fpgpu.cycles.direct import small_solver
 from fpgpu.cycles.thomas import Thomas
-from fpgpu.discretization import chang_cooper
+from fpgpu.discretization import chang_cooper, corrected
 from fpgpu.discretization.coefficients import Coefficients
 from fpgpu.discretization.grid import Axis, Grid
 from fpgpu.discretization.rates import Rates, System
@@ -63,6 +64,59 @@ class Operators:
         down, up = chang_cooper.jump_rates(velocity, diffusion, axis, position)
         return self.filled(down, shape), self.filled(up, shape)
 
+    def assemble_corrected(
+        self, velocity: Array, diffusion: Array, logs: Array, axis: Axis, position: int
+    ) -> tuple[Array, Array]:
+        """The same in the plane, for the corrected flux of the density exp(logs)."""
+        factor = corrected.flux_factor(velocity, diffusion, logs, axis, position)
+        down, up = chang_cooper.jump_rates(velocity, diffusion, axis, position)
+        return down * factor[at(position, slice(-1))], up * factor[at(position, slice(1, None))]
+
+    def logarithms(self, masses: Array, volumes: Array) -> Array:
+        """The logarithm of the density's size, which is finite."""
+        tiny = float(np.finfo(self.dtype).tiny)
+        return typed(self.xp.log(self.xp.abs(masses) / volumes + tiny))
+
+    def extrapolated(self, now: Array, before: Array, ratio: float) -> Array:
+        """now + ratio·(now − before)."""
+        ahead = now - before
+        ahead *= ratio
+        ahead += now
+        return ahead
+
+    def diagonal(self, system: System) -> Array:
+        """Each cell's total outflow."""
+        return system.diagonal()
+
+    def factor_lines(self, line: System, axis: Axis, position: int) -> Any:
+        """Factor all lines of the plane along one axis. `line` has the rates of that axis alone."""
+        shape = line.sink.swapaxes(position, -1).shape
+
+        def batch(values: Array) -> Array:
+            lines = values.swapaxes(position, -1).reshape(-1, axis.cells)
+            return self.filled(lines, lines.shape)
+
+        down, up, sink = map(batch, (*line.down, *line.up, line.sink))
+        solve = self.tridiagonal(System((down,), (up,), sink))
+        return lambda rhs: self.contiguous(solve(batch(rhs)).reshape(shape).swapaxes(position, -1))
+
+    def solve_lines(self, factors: Any, rhs: Array) -> Array:
+        """Solve on all those lines. It may overwrite `rhs`."""
+        return typed(factors(rhs))
+
+    def factored_corrections(
+        self, splitting: factored.Splitting, x: Array, rhs: Array, course: factored.Course
+    ) -> None:
+        """Improve x in place, as far as `course` goes."""
+        factored.corrections(self, splitting, x, rhs, course)
+
+    def coarsest(self, system: System, grid: Grid, closed: bool) -> Callable[[Array], Array]:
+        """An exact solve on a small plane. It gives NaN for a member that is singular.
+
+        A `closed` system has no sink, and is solved as `bordered` describes.
+        """
+        return small_solver(self, system, closed)
+
     def tridiagonal(self, system: System) -> Callable[[Array], Array]:
         """Factor a batch of systems along their last axis. The solve may overwrite its argument."""
         is_ring = system.down[0][:, 0].any() or system.up[0][:, -1].any()
@@ -113,29 +167,45 @@ class Operators:
         return total(self.xp.abs(values))
 
 
-def total(values: Array) -> Array:
-    """Each member's sum, shaped to broadcast against `values`."""
-    sums: Array = values.sum(axis=tuple(range(1, values.ndim)), keepdims=True)
-    return sums
-
-
 def upload_stencils(ops: Operators, stencils: list[Stencil]) -> tuple[Stencil, ...]:
     """Transfer tables on the device."""
     return tuple(Stencil(ops.upload(indices), ops.upload(weights)) for indices, weights in stencils)
 
 
+def jump_rates(
+    ops: Operators,
+    grid: Grid,
+    coefficients: Coefficients,
+    shape: tuple[int, ...],
+    logs: Array | None,
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    """The rates down and up each axis: with `logs` those of the corrected flux."""
+    axes = zip(
+        coefficients.velocity, coefficients.diffusion, grid.axes, grid.cell_axes, strict=True
+    )
+    downs, ups = zip(
+        *(
+            ops.assemble(velocity, diffusion, axis, position, shape, grid.ndim)
+            if logs is None
+            else ops.assemble_corrected(velocity, diffusion, logs, axis, position)
+            for velocity, diffusion, axis, position in axes
+        ),
+        strict=True,
+    )
+    return downs, ups
+
+
 def build_rates(
-    ops: Operators, grid: Grid, coefficients: Coefficients, leading: tuple[int, ...]
+    ops: Operators,
+    grid: Grid,
+    coefficients: Coefficients,
+    leading: tuple[int, ...],
+    logs: Array | None = None,
 ) -> Rates:
     """Assemble all rates, shaped (*leading, *cells), with those of leaving the domain."""
     shape = (*leading, *grid.shape)
     loss = None if coefficients.loss is None else ops.filled(coefficients.loss, shape)
-    downs, ups = [], []
-    for index, (position, axis) in enumerate(zip(grid.cell_axes, grid.axes, strict=True)):
-        velocity, diffusion = coefficients.velocity[index], coefficients.diffusion[index]
-        down, up = ops.assemble(velocity, diffusion, axis, position, shape, grid.ndim)
-        downs.append(down)
-        ups.append(up)
+    downs, ups = jump_rates(ops, grid, coefficients, shape, logs)
     leak = ops.xp.zeros_like(downs[0])
     if loss is not None:
         leak += loss
@@ -143,7 +213,7 @@ def build_rates(
     for wall, rate in enumerate(exits):
         if rate is not None:
             leak[at(*grid.beside(wall)[1:])] += rate
-    return Rates(tuple(downs), tuple(ups), tuple(exits), tuple(feeds), loss, leak)
+    return Rates(downs, ups, tuple(exits), tuple(feeds), loss, leak)
 
 
 @dataclass(frozen=True)

@@ -1,34 +1,45 @@
-"""The linear solver in the plane: the cheapest method that converges, for one member."""
+"""The linear solver in the plane: for each member, the cheapest method that converges."""
 
 from collections.abc import Callable, Iterator
 from enum import IntEnum
+from functools import cached_property, partial
+from typing import TypeAlias
 
 import numpy as np
 
-from fpgpu.arrays import Array
+from fpgpu.arrays import Array, total, typed
+from fpgpu.cycles import factored
+from fpgpu.cycles.direct import Direct
 from fpgpu.cycles.krylov import bicgstab
 from fpgpu.cycles.linear import LinearSolver
-from fpgpu.cycles.multigrid import Direct, Level, Multigrid
-from fpgpu.cycles.operators import Operators, total
-from fpgpu.cycles.sparse_direct import Trapped
+from fpgpu.cycles.multigrid import Level, Multigrid
+from fpgpu.cycles.operators import Operators
 from fpgpu.cycles.two_level import Stopping, normalise
 from fpgpu.discretization.coefficients import Coefficients
 from fpgpu.discretization.grid import Grid
+from fpgpu.discretization.rates import System
 from fpgpu.model.options import Cycle, RedBlack
 
 # Point smoothing is given up when a cycle does not halve the residual. The first few cycles are
 # only held not to double it, for they also smooth the guess.
 _SLOW_CONTRACTION, _EARLY_GROWTH, _EARLY_CYCLES = 0.5, 2, 3
-# Where a direct solve may take over, lines get this many cycles. By then it costs less.
-_PATIENCE = 40
+# Where a direct solve may take over, lines get the first number of cycles, and the factors of an
+# earlier step the second. By then new factors cost less.
+_PATIENCE, _OLD_FACTORS_PATIENCE = 40, 16
 # Factors that serve this many steps beat line smoothing, if they fit in memory.
-_USES_TO_FACTOR, _CELLS_TO_FACTOR = 4, 1_000_000
+_USES_TO_FACTOR, CELLS_TO_FACTOR = 4, 1_000_000
 # How close the steady states from two different starts must come, in the L1 norm.
-_AGREEMENT = 1e-5
+AGREEMENT = 1e-5
+# If an extrapolated guess leaves the relative residual r, BDF2's own error in the step is about
+# r^1.5/4. A lenient solve may leave this multiple of r^1.5, with r taken as at most the second.
+_LENIENCE, _LARGEST_MISS = 0.02, 0.01
+
+# Given x and the size of its residual, which members are done
+Done: TypeAlias = Callable[[Array, Array], Array]
 
 
 class Method(IntEnum):
-    """In the order in which they are tried. A solver never goes back."""
+    """In the order in which they are tried. A member never goes back."""
 
     POINTS = 0
     LINES = 1
@@ -36,135 +47,244 @@ class Method(IntEnum):
 
 
 class PlaneSolver(LinearSolver):
-    """V-cycles smoothed by points, then by lines inside BiCGStab, then a direct solve."""
+    """Factored corrections, then V-cycles by points, then by lines in BiCGStab, then sparse LU.
 
-    def __init__(self, ops: Operators, grid: Grid, cycle: Cycle) -> None:
-        super().__init__(ops, grid, 1)
-        self._may_go_direct = cycle.direct
-        self._settings = cycle.iterate or RedBlack()
+    Each works on the whole block. `wanted` marks, on the host, the members that it is for.
+    """
+
+    def __init__(self, ops: Operators, grid: Grid, members: int, cycle: Cycle) -> None:
+        super().__init__(ops, grid, members)
+        self._cycle, self._settings = cycle, cycle.iterate or RedBlack()
         self._stopping = Stopping.of(self._settings, ops.dtype)
-        self._method = Method.POINTS if cycle.iterate else Method.DIRECT
-        self._multigrid = Multigrid(ops, grid, self._settings)
-        self._gave_up = False
+        self._method = np.full(members, Method.POINTS if cycle.iterate else Method.DIRECT)
+        self._everyone, self._gave_up = np.ones(members, bool), np.zeros(members, bool)
+        self._direct, self._extrapolates = Direct(ops), False
+        self._shift = np.nan
 
     def assemble(self, coefficients: Coefficients) -> None:
         super().assemble(coefficients)
-        if self._method < Method.DIRECT:
-            self._multigrid.assemble(self.rates, coefficients)
+        self._coarse_terms: Coefficients | None = coefficients  # Until a cycle needs them
 
     def factor(self, shift: float, uses: int, closed: bool = False) -> None:
-        self._finest = Level(self.ops, self.grid, self.rates.system(shift))
-        self._uses = uses
-        self._factors: Direct | None = None
-        self._coarse_is_singular = False
-        if self._method < Method.DIRECT:
-            try:
-                self._multigrid.factor(self._finest, shift, closed)
-            except Trapped:
-                self._coarse_is_singular = True
+        if shift != self._shift:
+            self._direct.factors.clear()
+        self._shift, self._uses, self._closed = shift, uses, closed
+        self._coarse_is_factored = False
+        self._take(self.rates.system(shift))
+
+    def _take(self, system: System) -> None:
+        """Solve this system from now on. The coarse grids stay as they are."""
+        self._finest = Level(self.ops, self.grid, system)
+        self._splitting: factored.Splitting | None = None
+        self._is_factored = np.zeros(self.members, bool)
+
+    def predict(self, now: Array, before: Array, ratio: float) -> Array:
+        self._extrapolates = ratio > 0
+        return super().predict(now, before, ratio)
+
+    @property
+    def _is_lenient(self) -> bool:
+        return self._extrapolates and self._cycle.lenient and self._cycle.direct
 
     def solve(self, rhs: Array, guess: Array) -> Array:
-        x = self._iterate(guess, rhs, self._converged(self.ops.norm(rhs)))
-        if x is None:
-            x = self._directly(lambda factors: factors.solve(rhs), guess)
-        else:
-            normalise(self.ops, x, self._finest.system.sink, total(rhs))
-        return x
+        residual, size, limit = self._begin(rhs, guess)
+        return self._improve(guess, rhs, residual, size, limit, self._everyone)
+
+    def _begin(self, rhs: Array, guess: Array) -> tuple[Array, Array, Array]:
+        """The guess's residual, its size, and the size that the solve must get below."""
+        ops, xp, rule = self.ops, self.ops.xp, self._stopping
+        residual = self._finest.residual(guess, rhs)
+        size, self._scale = ops.norm(residual), ops.norm(rhs)
+        limit = rule.tol * self._scale
+        if rule.tol < rule.rounding:
+            limit = rule.threshold(ops, self._scale, self._finest.diagonal, guess)
+        if self._is_lenient:
+            miss = xp.minimum(size / xp.where(self._scale > 0, self._scale, 1), _LARGEST_MISS)
+            limit = xp.maximum(limit, _LENIENCE * miss * xp.sqrt(miss) * self._scale)
+        return residual, size, limit
+
+    def _improve(
+        self, x: Array, rhs: Array, residual: Array, size: Array, limit: Array, wanted: Array
+    ) -> Array:
+        """Solve from the guess x, which may be overwritten."""
+        ops, balanced = self.ops, False
+        if self._shift and self._cycle.iterate and self._cycle.direct:
+            wanted = self._by_factoring(x, rhs, residual, size, limit, wanted)
+            balanced = self._splitting_keeps_mass and not wanted.any()
+        if wanted.any():
+            x, wanted = self._by_cycles(x, rhs, self._below(limit), wanted)
+        if self._shift and self._cycle.iterate and wanted.any():
+            x, wanted = self._by_old_factors(x, rhs, self._below(limit), wanted)
+        if not balanced:
+            normalise(ops, x, self._finest.system.sink, total(rhs))
+        return self._directly(x, rhs, wanted)
 
     def rest(self) -> Array:
-        """The steady state of mass 1.
-
-        A small residual does not show that wells have the right weights, for the cycle may
-        simply have kept those of its start. So a second start must reach the same answer.
-        """
-        ops = self.ops
+        """The steady state of mass 1."""
         self.factor(0.0, 1, closed=True)
-        flat, tilted = (ops.upload(start) for start in _two_starts(self.grid))
+        return self._from_two_starts(self._everyone)
+
+    def _from_two_starts(self, wanted: Array) -> Array:
+        """A small residual does not show that wells have the right weights.
+
+        The cycle may simply have kept those of its start. So a second start must reach the same.
+        """
+        ops, shape = self.ops, (self.members, *self.grid.shape)
+        flat, tilted = (ops.filled(ops.upload(start), shape) for start in _two_starts(self.grid))
         zero = ops.xp.zeros_like(flat)
-        converged = self._converged(ops.norm(self._finest.residual(tilted, zero)))
-        first = self._iterate(flat, zero, converged)
-        if first is not None:
-            first /= total(first)
+        self._scale = ops.norm(self._finest.residual(tilted, zero))
+        converged = self._below(self._stopping.tol * self._scale)
+        first, left = self._by_cycles(flat, zero, converged, wanted)
+        first /= total(first)
 
-            def agrees(x: Array) -> bool:
-                return float(ops.norm(x / total(x) - first).sum()) < _AGREEMENT
+        def agrees(x: Array) -> Array:
+            return ops.norm(x / total(x) - first) < AGREEMENT
 
-            second = self._iterate(tilted, zero, lambda x, size: agrees(x) or converged(x, size))
-            if second is not None and agrees(second):
-                return first
-        return self._directly(Direct.steady_state, flat)
+        if (solved := wanted & ~left).any():
+            second, _ = self._by_cycles(
+                tilted, zero, lambda x, size: agrees(x) | converged(x, size), solved
+            )
+            left = left | (solved & ~self._on_host(agrees(second)))
+        return self._directly(first, None, left)
 
-    def _converged(self, scale: Array) -> Callable[[Array, float], bool]:
-        rule, norm = self._stopping, float(scale.sum())
+    def _on_host(self, column: Array) -> Array:
+        return self.ops.download(column).ravel()
 
-        def converged(x: Array, size: float) -> bool:
-            if not rule.tol * norm < size <= (rule.tol + rule.ceiling) * norm:
-                return size <= rule.tol * norm  # Rounding cannot change the verdict.
-            return size <= float(rule.threshold(self.ops, scale, self._finest.diagonal, x).sum())
+    def _column(self, marks: Array) -> Array:
+        return typed(self.ops.xp.asarray(marks.reshape(-1, 1, 1)))
+
+    def _below(self, limit: Array) -> Done:
+        rule, scale = self._stopping, self._scale
+        ceiling = limit + rule.ceiling * scale
+
+        def converged(x: Array, size: Array) -> Array:
+            done = size <= limit
+            if bool((~done & (size <= ceiling)).any()):  # Only then can rounding excuse it.
+                done |= size <= rule.threshold(self.ops, scale, self._finest.diagonal, x)
+            return done
 
         return converged
 
-    def _directly(self, solve: Callable[[Direct], Array], fallback: Array) -> Array:
-        if not self._may_go_direct:
-            self._gave_up = True
-            self.failed |= True
-            return fallback
-        self._method, self.direct = Method.DIRECT, True
-        self._factors = self._factors or Direct(self.ops, self._finest.system)
-        return solve(self._factors)
+    def _by_factoring(
+        self, x: Array, rhs: Array, residual: Array, size: Array, limit: Array, wanted: Array
+    ) -> Array:
+        """Improve x in place, and return the members that are left."""
+        ops, finest = self.ops, self._finest
+        if self._splitting is None:
+            sinks = factored.line_sinks(ops, self.grid, self.rates, finest.system, self._shift)
+            self._splitting_keeps_mass = sinks[0] is sinks[1]
+            self._splitting = factored.Splitting(
+                finest.system, finest.diagonal, self._shift, *finest.factor_lines(sinks)
+            )
+        start = np.zeros((2, self.members, 1, 1), np.int32)
+        start[0, ~wanted] = factored.SOLVED
+        state = ops.upload(start)
+        course = factored.Course(residual, size.copy(), limit, state[0], state[1])
+        ops.factored_corrections(self._splitting, x, rhs, course)
+        self.cycles += course.made
+        return typed(self._on_host(course.verdict) == factored.TOO_SLOW)
+
+    @cached_property
+    def _multigrid(self) -> Multigrid:
+        return Multigrid(self.ops, self.grid, self.members, self._settings)
+
+    def _v_cycle(self, x: Array, rhs: Array, by_lines: bool) -> Array:
+        if self._coarse_terms:
+            self._multigrid.assemble(self._coarse_terms)
+        if self._coarse_terms or not self._coarse_is_factored:
+            self._multigrid.factor(self._shift, self._closed)
+        self._coarse_terms, self._coarse_is_factored = None, True
+        self._multigrid.cycle(self._finest, x, rhs, by_lines)
+        return x
+
+    def _by_cycles(self, x: Array, rhs: Array, done: Done, wanted: Array) -> tuple[Array, Array]:
+        """The improved x, and the members that are left."""
+        budget, left = self._settings.max_cycles, wanted.copy()
+
+        def by_points(trial: Array) -> Iterator[None]:
+            while True:
+                self._v_cycle(trial, rhs, by_lines=False)
+                yield
+
+        if (rows := left & (self._method == Method.POINTS)).any():
+            x, slow = self._iterate(x, rhs, done, rows, by_points, budget, impatient=True)
+            self._method[slow], left[rows & ~slow] = Method.LINES, False
+
+        may_factor = self._cycle.direct
+        pays = may_factor and self._uses >= _USES_TO_FACTOR and self.grid.size <= CELLS_TO_FACTOR
+        if (rows := left & (self._method == Method.LINES) & ~self._gave_up).any() and not pays:
+            by_lines = partial(
+                self._accelerated, rhs, lambda r: self._v_cycle(0 * r, r, by_lines=True)
+            )
+            budget = min(budget, _PATIENCE) if may_factor else budget
+            x, slow = self._iterate(x, rhs, done, rows, by_lines, budget)
+            left[rows & ~slow] = False
+        return x, left
+
+    def _by_old_factors(
+        self, x: Array, rhs: Array, done: Done, wanted: Array
+    ) -> tuple[Array, Array]:
+        """Where the rates change from step to step, earlier factors still precondition well."""
+        rows = wanted & ~self._is_factored & np.isin(range(self.members), [*self._direct.factors])
+        if not rows.any():
+            return x, wanted
+        picked = np.flatnonzero(rows).tolist()
+        steps = partial(self._accelerated, rhs, lambda r: self._direct.solve(r, picked, 0 * r))
+        x, slow = self._iterate(x, rhs, done, rows, steps, _OLD_FACTORS_PATIENCE)
+        return x, (wanted & ~rows) | slow
+
+    def _accelerated(
+        self, rhs: Array, precondition: Callable[[Array], Array], x: Array
+    ) -> Iterator[None]:
+        zero, residual = self.ops.xp.zeros_like(x), self._finest.residual
+        return bicgstab(
+            lambda v: -residual(v, zero), precondition, x, residual(x, rhs), self.ops.xp
+        )
 
     def _iterate(
-        self, guess: Array, rhs: Array, done: Callable[[Array, float], bool]
-    ) -> Array | None:
-        """Cycle until `done`, or return None."""
-        if self._gave_up or self._coarse_is_singular:
-            return None
-        budget = self._settings.max_cycles
-        if self._method == Method.POINTS:
-            x, previous = guess.copy(), np.inf
-            for count in range(1, budget + 1):
-                self._multigrid.cycle(x, rhs, by_lines=False)
-                size = self._count_cycle(x, rhs)
-                if done(x, size):
-                    return x
-                if (
-                    not size
-                    < (_SLOW_CONTRACTION if count > _EARLY_CYCLES else _EARLY_GROWTH) * previous
-                ):
-                    break
-                previous = size
-            self._method, budget = Method.LINES, budget - count
-
-        factoring_pays = self._uses >= _USES_TO_FACTOR and self.grid.size <= _CELLS_TO_FACTOR
-        if self._method == Method.DIRECT or (self._may_go_direct and factoring_pays):
-            return None
-        x = guess.copy()
-        attempts = range(min(budget, _PATIENCE) if self._may_go_direct else budget)
-        for _ in zip(attempts, self._accelerated(x, rhs), strict=False):
-            size = self._count_cycle(x, rhs)
-            if done(x, size):
-                return x
-            if not np.isfinite(size):
+        self,
+        x: Array,
+        rhs: Array,
+        done: Done,
+        wanted: Array,
+        method: Callable[[Array], Iterator[None]],
+        budget: int,
+        impatient: bool = False,
+    ) -> tuple[Array, Array]:
+        """Follow a method until `done`. Returns x, and the members for which it is unchanged."""
+        ops, xp, trial = self.ops, self.ops.xp, x.copy()
+        going = self._column(wanted.copy())
+        previous: Array | float = np.inf
+        solved = xp.zeros_like(going)
+        for count, _ in zip(range(1, budget + 1), method(trial), strict=False):
+            self.cycles += going
+            size = ops.norm(self._finest.residual(trial, rhs))
+            finished = going & done(trial, size)
+            pace = _SLOW_CONTRACTION if count > _EARLY_CYCLES else _EARLY_GROWTH
+            going &= ~finished & (size < (pace * previous if impatient else np.inf))
+            previous = size
+            if bool(finished.any()):
+                x, solved = xp.where(finished, trial, x), solved | finished
+            if not bool(going.any()):
                 break
-        return None
+        return x, wanted & ~self._on_host(solved)
 
-    def _count_cycle(self, x: Array, rhs: Array) -> float:
-        self.cycles += 1
-        return float(self.ops.norm(self._finest.residual(x, rhs)).sum())
-
-    def _accelerated(self, x: Array, rhs: Array) -> Iterator[None]:
-        zero = self.ops.xp.zeros_like(x)
-
-        def precondition(remainder: Array) -> Array:
-            correction: Array = zero.copy()
-            self._multigrid.cycle(correction, remainder, by_lines=True)
-            return correction
-
-        def multiply(values: Array) -> Array:
-            return -self._finest.residual(values, zero)
-
-        yield from bicgstab(multiply, precondition, x, self._finest.residual(x, rhs))
-        yield  # A breakdown also happens when x is already exact.
+    def _directly(self, x: Array, rhs: Array | None, wanted: Array) -> Array:
+        if not wanted.any():
+            return x
+        if not self._cycle.direct:
+            self._gave_up |= wanted
+            self.failed |= self._column(wanted)
+            return x
+        self._method[wanted], self.direct[wanted] = Method.DIRECT, True
+        for row in np.flatnonzero(wanted).tolist():
+            if not self._is_factored[row]:
+                self._direct.factor(self._finest.system, row)
+            self._direct.solve(rhs, [row], x)
+            self._is_factored[row] = bool(self._shift)
+            if not self._shift:  # Nothing will ask for them again.
+                del self._direct.factors[row]
+        return x
 
 
 def _two_starts(grid: Grid) -> list[Array]:

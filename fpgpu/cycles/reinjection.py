@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from fpgpu.arrays import Array, typed
+from fpgpu.arrays import Array, total, typed
 from fpgpu.cycles.linear import LinearSolver
-from fpgpu.cycles.operators import total
 from fpgpu.discretization.coefficients import Coefficients
 
 

@@ -22,6 +22,8 @@ _MOST_PINS = 600
 class Trapped(Exception):
     """The system is singular in a way that the caller did not allow for."""
 
+    row = 0  # The member in its block
+
 
 def jump_matrix(system: System) -> Any:
     """Entry (i, j) is the rate from cell j to cell i, for the system's only member."""
@@ -51,15 +53,18 @@ def count_traps(system: System) -> int:
 
 
 class SparseDirect:
-    """The factors of one member's system. With no sink anywhere it has a steady state."""
+    """The factors of one member's system. With no sink anywhere it has a steady state.
 
-    def __init__(self, system: System) -> None:
+    The `pins` of a similar system save the search for its wells.
+    """
+
+    def __init__(self, system: System, pins: Array | None = None) -> None:
         self._shape = system.sink.shape
         sink = system.sink.ravel().astype(np.float64)
         self._closed = not sink.any()
         jumps = jump_matrix(system)
-        self._factor_free_cells(jumps, sink)
-        free, pins = self._free, self._pins
+        self._factor_free_cells(jumps, sink, pins)
+        free, pins = self._free, self.pins
         if pins.size:
             from_pins = jumps[:, pins]
             self._into_pins = jumps[pins][:, free]
@@ -72,17 +77,17 @@ class SparseDirect:
     def solve(self, rhs: Array) -> Array:
         """The solution. A closed system needs a right-hand side that sums to zero."""
         flat = rhs.ravel().astype(np.float64)
-        if not self._pins.size:
+        if not self.pins.size:
             return np.asarray(self._lu.solve(flat)).reshape(self._shape)
         own = self._lu.solve(flat[self._free])
-        reduced = flat[self._pins] + self._into_pins @ own
+        reduced = flat[self.pins] + self._into_pins @ own
         for pin, pivot, outflow, _ in self._steps:
             reduced += outflow * (reduced[pin] / pivot)
         return self._substitute(own, reduced, np.zeros(len(reduced)))
 
     def steady_state(self) -> Array:
         """The masses at rest, which sum to 1."""
-        at_pins = np.zeros(len(self._pins))
+        at_pins = np.zeros(len(self.pins))
         at_pins[self._last] = 1
         masses = self._substitute(0.0, np.zeros(len(at_pins)), at_pins)
         return np.asarray(masses / masses.sum())
@@ -91,19 +96,21 @@ class SparseDirect:
         for pin, pivot, _, inflow in self._steps[::-1]:
             at_pins[pin] = (reduced[pin] + inflow @ at_pins) / pivot
         x = np.empty(self._shape)
-        x.ravel()[self._pins], x.ravel()[self._free] = at_pins, own + self._response @ at_pins
+        x.ravel()[self.pins], x.ravel()[self._free] = at_pins, own + self._response @ at_pins
         return x
 
-    def _factor_free_cells(self, jumps: Any, sink: Array) -> None:
+    def _factor_free_cells(self, jumps: Any, sink: Array, pins: Array | None) -> None:
         from scipy import sparse
 
         diagonal = sink + jumps.sum(axis=0)
         matrix = (sparse.diags_array(diagonal) - jumps).tocsc()
         pinned = diagonal == 0
-        pinned[diagonal.argmin()] |= self._closed
+        if pins is not None:
+            pinned[pins] = True
+        pinned[diagonal.argmin()] |= self._closed and (pins is None or not len(pins))
         while pinned.sum() <= _MOST_PINS:
-            self._free, self._pins = np.flatnonzero(~pinned), np.flatnonzero(pinned)
-            self._lu = _factor(matrix[self._free][:, self._free] if self._pins.size else matrix)
+            self._free, self.pins = np.flatnonzero(~pinned), np.flatnonzero(pinned)
+            self._lu = _factor(matrix[self._free][:, self._free] if self.pins.size else matrix)
             if (sink * _MOST_JUMPS > diagonal).all():
                 return
             jumps_to_go = self._lu.solve(diagonal[self._free], "T")
@@ -118,7 +125,7 @@ class SparseDirect:
 
         pile = np.zeros(diagonal.size)
         pile[self._free] = np.nan_to_num(np.abs(self._lu.solve(np.ones(len(self._free)))))
-        pile[self._pins] = -1
+        pile[self.pins] = -1
         peaks = pile == maximum_filter(pile.reshape(self._shape), 3, mode="wrap").ravel()
         candidates = np.flatnonzero(peaks & (pile > 1e-6 * pile.max()))
         return candidates[np.argsort(-pile[candidates])[:_PINS_PER_ROUND]]

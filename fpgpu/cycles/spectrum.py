@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from fpgpu.arrays import Array
+from fpgpu.cycles.direct import bordered
 from fpgpu.cycles.operators import ExactCycle, Operators
 from fpgpu.cycles.sparse_direct import jump_matrix
-from fpgpu.cycles.two_level import bordered
 from fpgpu.discretization.rates import System
 
 SMALLEST_RATE = 1e-290

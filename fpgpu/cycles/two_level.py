@@ -1,14 +1,14 @@
 """The two-level cycle of Butt (2020), section 4, and the stopping rule that all cycles share."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fpgpu.arrays import Array
+from fpgpu.arrays import Array, total
 from fpgpu.cycles import transfers
+from fpgpu.cycles.direct import bordered
 from fpgpu.cycles.linear import LinearSolver
-from fpgpu.cycles.operators import Operators, build_rates, total, upload_stencils
+from fpgpu.cycles.operators import Operators, build_rates, upload_stencils
 from fpgpu.discretization.coefficients import Coefficients
 from fpgpu.discretization.grid import Grid
 from fpgpu.discretization.rates import System
@@ -54,20 +54,6 @@ def line_transfers(grid: Grid, settings: RedBlack) -> tuple[Stencil, Stencil]:
     """The restriction and the prolongation."""
     (axis,) = grid.axes
     return transfers.RESTRICTIONS[settings.restriction](axis), transfers.quadratic(axis)
-
-
-def bordered(solve: Callable[[Array], Array], null: Array) -> Callable[[Array], Array]:
-    """A solve for a singular system that is bordered with the mass constraint.
-
-    `solve` must handle right-hand sides that sum to zero, and `null` is the steady state.
-    """
-
-    def solve_bordered(rhs: Array) -> Array:
-        x = solve(rhs - null * total(rhs))
-        x -= null * total(x)
-        return x
-
-    return solve_bordered
 
 
 class TwoLevelSolver(LinearSolver):

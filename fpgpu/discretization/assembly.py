@@ -36,6 +36,7 @@ def faces_of(equation: "DiscreteEquation", index: int, times: Array) -> tuple[Ar
     others = [set(problem.axes) - {name} for name in problem.axes]
     terms = zip(problem.drifts, problem.noises, others, strict=True)
     capacities = all((a.names | b.names).isdisjoint(other) for a, b, other in terms)
+    capacities &= problem.correlation_term is None
     if equation.rough_faces:
         lines = _lines(equation, index, times)
         if better := faces.integrated_faces(

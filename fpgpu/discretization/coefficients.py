@@ -26,6 +26,8 @@ class Coefficients:
     constant. A sweep over σ thus costs one row of velocities and one diffusion per member.
     The source is a mass per cell and unit time. `walls` holds the arguments of each wall.
     Only a time loop gets a `forcing`, which `expanded` adds to the velocity.
+    In the plane, `cross` holds D_xy at the ends of each axis's faces if the noise is correlated,
+    and `corrected` asks for the corrected flux.
     """
 
     velocity: tuple[Array, ...]
@@ -34,6 +36,13 @@ class Coefficients:
     loss: Array | None = None
     source: Array | None = None
     forcing: Forcing | None = None
+    cross: tuple[Array, ...] = ()
+    corrected: bool = False
+
+    @property
+    def follows_density(self) -> bool:
+        """Whether the rates in the plane depend on the density that they act on."""
+        return self.corrected or bool(self.cross)
 
     def expanded(self, faces: slice = slice(None)) -> "Coefficients":
         """The same with no forcing of its own. The velocity then has only these `faces`."""
@@ -47,7 +56,7 @@ class Coefficients:
     @property
     def rates_vary(self) -> bool:
         """Whether each step needs its own operator."""
-        parts = (*self.velocity, *self.diffusion, *sum(self.walls, ()), self.loss)
+        parts = (*self.velocity, *self.diffusion, *self.cross, *sum(self.walls, ()), self.loss)
         parts += (self.forcing.weights,) if self.forcing else ()
         return any(part is not None and len(part) > 1 for part in parts)
 
@@ -60,6 +69,8 @@ class Coefficients:
             None if self.loss is None else function(self.loss),
             None if self.source is None else function(self.source),
             None if self.forcing is None else Forcing(*map(function, self.forcing)),
+            tuple(map(function, self.cross)),
+            self.corrected,
         )
 
     def at_step(self, step: int) -> "Coefficients":
@@ -69,12 +80,12 @@ class Coefficients:
     def coarsened(self, grid: Grid, xp: Any) -> "Coefficients":
         """The same operator on the coarse grid, whose faces are every third fine face."""
 
-        def shrink(values: Array, face_axis: int | None) -> Array:
+        def shrink(values: Array, *on_faces: int) -> Array:
             for position, axis in zip(grid.cell_axes, grid.axes, strict=True):
-                if values.shape[position] > 1 and position == face_axis:
+                if values.shape[position] > 1 and position in on_faces:
                     values = values[at(position, xp.asarray(axis.coarse_faces))]
             for position, axis in zip(grid.cell_axes, grid.axes, strict=True):
-                if values.shape[position] > 1 and position != face_axis:
+                if values.shape[position] > 1 and position not in on_faces:
                     values = _middle_cells(values, axis, position, xp)
             return values
 
@@ -82,7 +93,9 @@ class Coefficients:
             tuple(map(shrink, self.velocity, grid.cell_axes)),
             tuple(map(shrink, self.diffusion, grid.cell_axes)),
             self.walls,
-            None if self.loss is None else shrink(self.loss, None),
+            None if self.loss is None else shrink(self.loss),
+            cross=tuple(shrink(each, *grid.cell_axes) for each in self.cross),
+            corrected=self.corrected,
         )
 
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from fpgpu.arrays import Array, along, frozen
-from fpgpu.discretization import assembly, ends, exchange, quadrature
+from fpgpu.discretization import assembly, correlation, ends, exchange, quadrature
 from fpgpu.discretization.coefficients import Coefficients
 from fpgpu.discretization.faces import Face
 from fpgpu.discretization.grid import Axis, Grid
@@ -45,6 +45,7 @@ class DiscreteEquation:
     open_lures: bool = False  # Whether walls that mass only tends to are let absorb it
     drift: Coefficient | None = None  # On a line, a part of the problem's drift that stands for it
     rough_faces: bool = True  # Whether to integrate over those faces, or to sample all
+    corrected: bool = False  # Whether to take the corrected flux, in the plane
     sampler: Sampler = dataclasses.field(default_factory=Sampler)
     resumed: Array | None = None  # Masses for each member, to begin with in place of the start
     # What the solves of one block on different grids may leave for each other
@@ -112,9 +113,20 @@ class DiscreteEquation:
         velocity, diffusion = zip(
             *(self.faces(index, times) for index in range(self.grid.ndim)), strict=True
         )
-        return Coefficients(
-            velocity, diffusion, self.walls(times), self.loss(times), self.source(times)
-        )
+        cross: tuple[Array, ...] = ()
+        if term := self.problem.correlation_term:
+            pairs = [
+                self.once(
+                    ("cross", index),
+                    [term, *self.problem.noises],
+                    partial(correlation.cross_terms, self, index, times),
+                )
+                for index in range(2)
+            ]
+            cross, drifts = zip(*pairs, strict=True)
+            velocity = tuple(map(np.add, velocity, drifts))
+        rest = self.walls(times), self.loss(times), self.source(times)
+        return Coefficients(velocity, diffusion, *rest, cross=cross, corrected=self.corrected)
 
     def faces(self, index: int, times: Array = _NO_TIME) -> tuple[Array, Array]:
         """The velocity and the diffusion on the faces of one axis."""

@@ -14,6 +14,7 @@ import numpy as np
 from fpgpu.arrays import Array, typed
 from fpgpu.discretization.assembly import NOISE_ADVICE, potential_drift
 from fpgpu.discretization.coefficients import Coefficients
+from fpgpu.discretization.correlation import frozen_at
 from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.discretization.exchange import LOSS_ADVICE
 from fpgpu.discretization.separable import Separable
@@ -47,7 +48,11 @@ def with_typical_state(equation: DiscreteEquation) -> DiscreteEquation:
 def coefficients_given(equation: DiscreteEquation, times: Array, density: Array) -> Coefficients:
     """Any equation at each of `times`, where its density is this, shaped (member, time, *cells)."""
     if not equation.problem.state_names:
-        return equation.coefficients(times)
+        found = equation.coefficients(times)
+        if not found.follows_density:
+            return found
+        logs = np.log(np.abs(density.astype(float)) + np.finfo(float).tiny).swapaxes(0, 1)
+        return frozen_at(found, equation.grid, logs)
     masses = (density * equation.grid.volumes).swapaxes(0, 1)
     return Feedback(equation).coefficients(times, masses).expanded()
 

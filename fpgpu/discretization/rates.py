@@ -1,5 +1,6 @@
 """The discrete operator L, held as jump rates, and the linear systems made from it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from fpgpu.arrays import Array
@@ -22,6 +23,11 @@ class System:
     def cell_axes(self) -> tuple[int, ...]:
         """Where the cell axes lie, counted from the end."""
         return tuple(range(-len(self.up), 0))
+
+    def map(self, function: Callable[[Array], Array]) -> "System":
+        """Apply `function` to every array."""
+        down, up = (tuple(map(function, rates)) for rates in (self.down, self.up))
+        return System(down, up, function(self.sink))
 
     def diagonal(self) -> Array:
         """Each cell's total outflow."""

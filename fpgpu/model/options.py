@@ -10,6 +10,7 @@ from fpgpu.errors import ProblemError
 
 _FLOAT_TYPES = ("float64", "float32")
 SCHEME_ORDERS = {"bdf1": 1, "bdf2": 2}
+FLUXES = ("auto", "chang-cooper", "corrected")
 
 
 @dataclass(frozen=True)
@@ -51,10 +52,16 @@ class RedBlack:
 
 @dataclass(frozen=True)
 class Cycle:
-    """How to solve each linear system: by iterating, directly, or the first and then the other."""
+    """How to solve each linear system: by iterating, directly, or the first and then the other.
+
+    In the plane, a solver that may do both solves a time step only as well as that is accurate, if
+    it is `lenient`. At rest, rates that follow the density are `settled` at this L1 change.
+    """
 
     iterate: RedBlack | None
     direct: bool
+    lenient: bool = True
+    settled: float = 1e-6
 
     @property
     def name(self) -> str:

@@ -27,8 +27,9 @@ AXES = ("x", "y")
 CALCULI = {"ito": 1.0, "stratonovich": 0.5, "isothermal": 0.0}
 ARGUMENTS = (
     "drift", "sigma", "domain", "initial", "params", "source", "loss", "boundary", "calculus",
-    "normalize",
+    "normalize", "correlation",
 )  # fmt: skip
+CORRELATION_ADVICE = "Keep it from -1 to 1: it is the correlation, and not the covariance."
 
 
 class Parameters(dict[str, float]):
@@ -77,6 +78,8 @@ class Problem:
     normalize : bool, optional
         Whether to scale the start to mass 1. By default it is, unless a source or a wall
         feeds the domain.
+    correlation : coefficient, optional
+        In the plane, the correlation of the two noises, from −1 to 1.
 
     Raises
     ------
@@ -105,6 +108,7 @@ class Problem:
         boundary: Boundary = "reflecting",
         calculus: str = "ito",
         normalize: bool | None = None,
+        correlation: CoefficientLike | None = None,
     ) -> None:
         self.drift, self.sigma, self.domain, self.initial = drift, sigma, domain, initial
         self.source, self.loss, self.boundary = source, loss, boundary
@@ -137,6 +141,7 @@ class Problem:
             raise ProblemError("In the plane the drift has two parts. Give drift=(fx, fy).")
         self.drifts = self._per_axis("drift", 0 if self.potential else drift)
         self.noises = self._per_axis("sigma", sigma if amplitude is None else "sigma")
+        self.correlation, self.correlation_term = correlation, self._correlation(correlation)
         self.loss_term = None if loss is None else self._coefficient("loss", loss, density=True)
         self.injection = Injection(source) if isinstance(source, Shape) else None
         self.injection = source if isinstance(source, Injection) else self.injection
@@ -214,7 +219,9 @@ class Problem:
     @cached_property
     def operator_terms(self) -> list[Coefficient]:
         """The coefficients of the equation, without the start and the source."""
-        optional = filter(None, (self.potential, self.temperature, self.loss_term))
+        optional = filter(
+            None, (self.potential, self.temperature, self.loss_term, self.correlation_term)
+        )
         return [*self.drifts, *self.noises, *optional, *chain(*self.wall_arguments)]
 
     @cached_property
@@ -283,7 +290,7 @@ class Problem:
             "params": dict(self.params) or None,
             "source": self.source,
         }
-        shown |= {"loss": self.loss, "boundary": self.boundary}
+        shown |= {"loss": self.loss, "boundary": self.boundary, "correlation": self.correlation}
         parts = (f"{key}={checks.brief(item)}" for key, item in shown.items() if item is not None)
         return f"Problem({', '.join(parts)})"
 
@@ -322,6 +329,18 @@ class Problem:
         if term.table:
             term = coefficient(term.what, SmoothTable(term.table, self.walls[0][0].periodic), [])
         return term, None if drift.kT is None else self._in_time("kT", drift.kT)
+
+    def _correlation(self, given: object) -> Coefficient | None:
+        if given is None:
+            return None
+        if self.dimensions == 1:
+            raise ProblemError("correlation joins the two noises of the plane. Leave it out here.")
+        term = self._coefficient("correlation", given)
+        if term.names or term.is_callable:
+            return term
+        if abs(value := constant(term.what, given)) > 1:
+            raise ProblemError(f"correlation is {value:g}. {CORRELATION_ADVICE}")
+        return term if value else None
 
     def _check_return_points(self) -> None:
         for index, (wall, terms) in enumerate(

@@ -43,6 +43,7 @@ def problem_to_spec(problem: Problem) -> dict[str, Any]:
         ),
         "calculus": problem.calculus,
         "normalize": problem.normalize,
+        "correlation": problem.correlation_term and problem.correlation_term.spec,
     }
     return {key: value for key, value in spec.items() if value is not None}
 
@@ -77,7 +78,7 @@ def _start_to_spec(start: object) -> Any:
 
 def has_callable_term(spec: dict[str, Any]) -> bool:
     """Whether a term of the equation was a callable, which plain data cannot restore."""
-    terms = [spec.get(key) for key in ("drift", "sigma", "source", "loss")]
+    terms = [spec.get(key) for key in ("drift", "sigma", "source", "loss", "correlation")]
     per_axis = [term if isinstance(term, list) else [term] for term in terms]
     parts = [part for each in per_axis for part in each]
     parts += [part.get("potential") for part in parts if isinstance(part, dict)]

@@ -39,13 +39,15 @@ class Result:
         rounding, 32 for an accuracy out of reach, and 64 for too few cells to show the density.
     refinement : ndarray of int
         How many times the member's grid was refined by three.
+    corrected : ndarray of int
+        In the plane, 1 for the members that took the corrected flux.
     status : ndarray of int
         0 if solved. In a batch, 1 for bad input and 2 for no convergence, with NaN values.
     """
 
     warnings, status = Field[IntArray](), Field[IntArray]()
 
-    refinement = Field[IntArray]()
+    refinement, corrected = Field[IntArray](), Field[IntArray]()
 
     def __init__(self, header: Header, chunk: Chunk, problem: Problem | None = None) -> None:
         self._header, self._chunk, self._problem = header, chunk, problem

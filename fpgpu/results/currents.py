@@ -1,5 +1,7 @@
 """The currents that follow from a density and its equation."""
 
+import dataclasses
+
 import numpy as np
 
 from fpgpu.arrays import Array, at, beside
@@ -13,12 +15,21 @@ _JUST_AFTER_START = 1e-14  # As a share of the run
 
 
 def currents(
-    equation: DiscreteEquation, times: Array, density: Array, end: float = 0.0
+    equation: DiscreteEquation,
+    times: Array,
+    density: Array,
+    end: float = 0.0,
+    corrected: Array | None = None,
 ) -> dict[str, Array]:
     """The flux through the faces, for densities shaped (member, [time,] *cells).
 
-    `end` is that of the run, if it goes on after the last of `times`.
+    `end` is that of the run, if it goes on after the last of `times`. `corrected` marks the
+    members that took the corrected flux, if the equation does not say.
     """
+    if corrected is not None and (marks := np.asarray(corrected) > 0).any():
+        found = currents(dataclasses.replace(equation, corrected=True), times, density, end)
+        plain = {} if marks.all() else currents(equation, times, density, end)
+        return found | {name: np.where(marks, found[name].T, plain[name].T).T for name in plain}
     grid = equation.grid
     # The start needs no coefficients, so they may be singular at t = 0.
     when = np.maximum(times, _JUST_AFTER_START * (end or times[-1])) if len(times) else np.zeros(1)

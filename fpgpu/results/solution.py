@@ -272,7 +272,10 @@ class Solution(Result):
                     block,
                     resumed=density[block.index, *[-1] * bool(len(times))] * self._grid.volumes,
                 )
-                found = currents(with_typical_state(equation), times, density[block.index])
+                corrected = stored.get("corrected", 0 * wanted)[block.index]
+                found = currents(
+                    with_typical_state(equation), times, density[block.index], corrected=corrected
+                )
             for name, values in found.items():
                 if name not in stored:
                     stored[name] = np.full((sweep.size, *values.shape[1:]), np.nan, values.dtype)

@@ -23,7 +23,7 @@ from fpgpu.storage import files
 from fpgpu.storage.header import Chunk, Header
 from fpgpu.tasks import TASKS, task_named
 from fpgpu.tasks.context import Context
-from fpgpu.tasks.job import DEFAULT_TOL, Job, make_job
+from fpgpu.tasks.job import Job, make_job
 from fpgpu.tasks.window import with_chosen_cells
 
 
@@ -32,13 +32,14 @@ def solve(
     times: ArrayLike,
     *,
     dt: float | None = None,
-    tol: float = DEFAULT_TOL,
+    tol: float | None = None,
     scheme: str = "bdf2",
     max_dt: float | None = None,
     accuracy: float | None = None,
     estimate_error: bool = True,
     cells: Cells = None,
     edges: Edges = None,
+    flux: str = "auto",
     sweep: SweepLike = None,
     backend: str = "auto",
     cycle: CycleLike = "auto",
@@ -55,8 +56,9 @@ def solve(
         Output times in rising order. The run starts at 0, and hits each exactly.
     dt : float, optional
         The longest step. Without it, steps are chosen to meet `tol`.
-    tol : float
-        The L1 error that automatic steps may cause, relative to the mass.
+    tol : float, optional
+        The L1 error that automatic steps may cause, relative to the mass. It is 1e-4 by default,
+        and in the plane a quarter of the accuracy, unless the grid is fixed.
     scheme : {"bdf2", "bdf1"}
     max_dt : float, optional
         A cap on automatic steps.
@@ -71,6 +73,9 @@ def solve(
         Equal cells on each axis. By default 243, or as many as an array `initial` has.
     edges : array_like or pair, optional
         Cell edges, in place of `cells`. See `graded_edges`.
+    flux : {"auto", "chang-cooper", "corrected"}
+        In the plane. "auto" corrects the flux of members for which Chang–Cooper's own is not
+        accurate enough, such as oscillators.
     sweep : dict or Members, optional
         Values of "sigma" or of names in `params`. Each key adds one leading axis.
     backend : {"auto", "cupy", "numba", "numpy"}
@@ -114,6 +119,7 @@ def steady_state(
     estimate_error: bool = True,
     cells: Cells = None,
     edges: Edges = None,
+    flux: str = "auto",
     sweep: SweepLike = None,
     backend: str = "auto",
     cycle: CycleLike = "auto",
@@ -128,7 +134,7 @@ def steady_state(
     problem : Problem
         Its coefficients must not depend on t. Its start is used only if they depend on the
         density, and the answer is then the state that the start leads to.
-    accuracy, estimate_error, cells, edges, sweep, backend, cycle, dtype, keep, threads
+    accuracy, estimate_error, cells, edges, flux, sweep, backend, cycle, dtype, keep, threads
         As for `solve`.
 
     Returns
@@ -159,6 +165,7 @@ def first_passage(
     estimate_error: bool = True,
     cells: Cells = None,
     edges: Edges = None,
+    flux: str = "auto",
     sweep: SweepLike = None,
     backend: str = "auto",
     cycle: CycleLike = "auto",
@@ -171,7 +178,7 @@ def first_passage(
     ----------
     problem : Problem
         It needs a start and an absorbing wall, and must not depend on t.
-    accuracy, estimate_error, cells, edges, sweep, backend, cycle, dtype, threads
+    accuracy, estimate_error, cells, edges, flux, sweep, backend, cycle, dtype, threads
         As for `solve`.
 
     Returns
@@ -196,13 +203,14 @@ def relaxation_rates(
     estimate_error: bool = True,
     cells: Cells = None,
     edges: Edges = None,
+    flux: str = "auto",
     sweep: SweepLike = None,
     backend: str = "auto",
     threads: int | None = None,
 ) -> FloatArray:
-    """The slowest rates at which a density on a line settles or drains.
+    """The slowest rates at which a density settles or drains.
 
-    Each is accurate relative to its own size, however small. On a ring, modes may come in
+    On a line each is accurate relative to its own size, however small. Modes may come in
     complex pairs, and each of the two gives its real part.
 
     Parameters
@@ -211,7 +219,7 @@ def relaxation_rates(
         It must not depend on t. Its start and its source play no part.
     count : int
         How many rates. The zero of a steady state is left out.
-    accuracy, estimate_error, cells, edges, sweep, backend, threads
+    accuracy, estimate_error, cells, edges, flux, sweep, backend, threads
         As for `solve`.
 
     Returns

@@ -11,6 +11,8 @@ def header_for(job: Job, backend: str) -> Header:
     """What the job's result will hold."""
     grid, names = job.grid, job.problem.axes
     variables = dict.fromkeys(["warnings", "status", "refinement"], Variable((), "int8"))
+    if grid.ndim > 1:
+        variables["corrected"] = Variable((), "int8")
     if job.estimate_error:
         variables["error_estimate"] = Variable((), "float64")
     variables |= job.task.variables(job)

@@ -9,7 +9,6 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.backends.base import Backend, Capacity
-from fpgpu.cycles.sparse_direct import Trapped
 from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.discretization.sampler import Sampler
 from fpgpu.errors import BackendError, ConvergenceError, FpgpuError, ProblemError
@@ -24,6 +23,7 @@ from fpgpu.tasks.unmapping import unmapped
 # A task without steps does little for each cell, and needs this many more to pay for a call.
 _STATIC_FACTOR = 8
 _PYTHON_FACTOR = 3  # So does one that Python does much for: with moving walls, or with feedback.
+_PLANE_FACTOR = 1.25  # The plane's steps are driven from Python too, but hold many more arrays.
 # A block's outputs may take as much room as this many blocks' densities.
 _OUTPUT_FACTOR = 32
 # Each block costs a millisecond or two in Python. So a sweep with enough of them for its threads
@@ -42,9 +42,11 @@ Arrival = tuple[Block, Callable[[], Fields]]  # Members, and what waits for thei
 
 def block_size(job: Job, capacity: Capacity) -> int:
     """Members in one block. Threads play no part in it, so they cannot change the numbers."""
-    if job.grid.ndim > 1:
-        return 1
     block_cells, cells, outputs = capacity.block_cells, job.grid.size, held_outputs(job, capacity)
+    if job.grid.ndim > 1:
+        room = min(_OUTPUT_FACTOR / max(outputs, 1), _PLANE_FACTOR)
+        size = max(int(min(block_cells * room, _LARGEST_BLOCK)) // cells, 1)
+        return math.ceil(job.sweep.size / math.ceil(job.sweep.size / size))
     factor = min(_OUTPUT_FACTOR / outputs, 1) if outputs else _STATIC_FACTOR
     if job.problem.state_names or (job.frame and outputs):
         factor = min(_OUTPUT_FACTOR / max(outputs, 1), _PYTHON_FACTOR)
@@ -160,11 +162,7 @@ class Runner:
         # Overflow on the way is harmless or ends in a check, so NumPy need not remark on it.
         with np.errstate(all="ignore"):
             equation = job.equation(block, self._backend.sampler)
-            try:
-                found = job.task.answer(job, context, equation)
-            except Trapped as trapped:
-                reason = f"The problem cannot be solved: {trapped}. Add noise."
-                raise block.error(np.ones(1, bool), ProblemError, reason) from None
+            found = job.task.answer(job, context, equation)
             if self._eager and any(name in self._names for name in CURRENTS):
                 found |= _all_currents(job, equation, found)
             if job.problem.unbounded and job.estimate_error and "density" in found:
@@ -205,7 +203,7 @@ def _all_currents(job: Job, equation: DiscreteEquation, found: Fields) -> Fields
     if refined.all():
         return {}
     density = np.broadcast_to(found["density"], (members, *found["density"].shape[1:]))
-    derived = currents(equation, job.times, density)
+    derived = currents(equation, job.times, density, corrected=found.get("corrected"))
     if not refined.any():
         return derived
     return {name: np.where(refined, found[name].T, each.T).T for name, each in derived.items()}

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpgpu.arrays import Array, at, typed
+from fpgpu.arrays import Array, at, total, typed
 from fpgpu.cycles.linear import LinearSolver
-from fpgpu.cycles.operators import Operators, total
+from fpgpu.cycles.operators import Operators
 from fpgpu.cycles.reinjection import Reinjection
 from fpgpu.discretization.coefficients import Coefficients
 from fpgpu.discretization.grid import ADDED, LOST
@@ -86,7 +86,8 @@ class Trajectory:
     outflow: Array  # (member, slot, wall): the rate at which each wall takes mass
     cycles: Array
     failed: Array
-    direct: bool = False
+    direct: Array  # This and the next are on the host: see `LinearSolver`.
+    unsettled: Array
     moments: dict[str, Array] | None = None  # Of every slot, if `masses` holds only some
 
     @property
@@ -104,9 +105,7 @@ def history(
     scaled to the same mass. If even the mass is negative, the step takes β = 0.
     """
     xp = ops.xp
-    term = now - before
-    term *= beta
-    term += now
+    term = ops.extrapolated(now, before, beta)
     used = xp.full(repair.shape, beta)
     if not ops.may_be_negative(term):
         return term, used
@@ -161,7 +160,7 @@ def integrate(
             for wall, feed in enumerate(solver.rates.feeds):
                 if feed is not None:
                     rhs[at(*grid.beside(wall)[1:])] += feed
-            guess = now + float(steps.ratio[step]) * (now - before) if solver.needs_guess else now
+            guess = solver.predict(now, before, float(steps.ratio[step]))
             before, now = now, solver.solve(rhs, guess)
             if reinjection:
                 reinjection.complete(now)
@@ -183,6 +182,7 @@ def integrate(
         cycles,
         failed,
         solver.direct,
+        solver.unsettled,
     )
 
 

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from fpgpu import limits
-from fpgpu.arrays import Array, beside, typed
+from fpgpu.arrays import Array, along, beside, total, typed
+from fpgpu.discretization.chang_cooper import currents
 from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.discretization.grid import ADDED, Grid
 from fpgpu.errors import ConvergenceError, FpgpuError
@@ -28,6 +29,7 @@ _SPAN_STEPS, _GROWTH, _STRETCHED = 8, 3, 4.5
 # The first span starts as if this much of the time to the first output had passed. Three spans
 # then reach that output: 1/48 + 3/48 + 12/48 + 32/48.
 _FIRST_AGE = 1 / 48
+_SLOW_START = 16  # How often a smooth start may be renewed, at its first pace, before an output
 # Times closer than this, relative to their size, are the same to rounding.
 _SAME_TIME = 1e-12
 # Shares of the run at which to look at the drift. They are irregular, to miss no periodic one.
@@ -40,6 +42,7 @@ _LEAST_GAIN = 1.25
 _MOST_OVERRUN = 2
 # A halving has stalled if runs that nearly agree come no closer. That is rounding.
 _NEARLY_AGREE, _NO_CLOSER, _MOST_STALLS = 1e-3, 0.9, 3
+_LAGGING = 0.75  # Of the gain in theory
 # Small numbers may err by this many times tol, relative to their own size.
 _SMALL_NUMBER_SLACK = 10
 # At an accuracy of 5e-3, a flow is followed down to 1e-5 of its last total and 1e-15 of the mass.
@@ -94,6 +97,22 @@ def _checkpoints(equation: DiscreteEquation, times: Array) -> Array:
     return np.setdiff1d(times[-1] / 4.0 ** np.arange(1, count + 1), times)
 
 
+def _changes_slowly(equation: DiscreteEquation, until: float) -> bool:
+    """Whether a start in the plane is so smooth that short first steps would be wasted."""
+    grid, problem = equation.grid, equation.problem
+    if grid.ndim == 1 or problem.is_fed:
+        return False
+    found = equation.coefficients(np.array([until * _FIRST_AGE])).at_step(0)
+    density = equation.start.masses / grid.volumes
+    change = 0 if found.loss is None else found.loss * density
+    for flux, axis, position in zip(
+        currents(found, grid, density), grid.axes, grid.cell_axes, strict=True
+    ):
+        change = change + np.diff(flux, axis=position) / along(axis.widths, position)
+    pace = total(np.abs(change) * grid.volumes) / total(np.abs(equation.start.masses))
+    return bool(pace.max() * until < _SLOW_START)
+
+
 def coarsest_plan(
     equation: DiscreteEquation, times: Array, max_dt: float | None, graded: bool = True
 ) -> tuple[Plan, int]:
@@ -117,7 +136,8 @@ def coarsest_plan(
         nodes.tolist(), feature_lengths.tolist(), np.isin(nodes, jumps).tolist(), strict=True
     ):
         if jumped:
-            age = (node - now) * (_FIRST_AGE if graded else 1 / _GROWTH)
+            graded_here = graded and not (now == 0 and _changes_slowly(equation, node))
+            age = (node - now) * (_FIRST_AGE if graded_here else 1 / _GROWTH)
         if node - now <= _SAME_TIME * node:  # A jump on an output time, to within rounding
             spans.append((node, 1, slot_at.get(node, -1), jumped))
             now, jumped = node, jumped or jumps_here
@@ -273,13 +293,18 @@ def _halving(
         shrinkage = np.clip(np.nan_to_num(last_distance / distance), _LEAST_GAIN, gain)
         error = distance / (shrinkage - 1)
         unsettled = (error > _SAFETY * tol) & (2 * plan.steps <= most_steps)
+        if equation.corrected or equation.problem.correlation_term:
+            # Such rates are not smooth in a density that is narrower than a cell. What that leaves
+            # is small, hardly falls with the steps, and is reported as it is.
+            lagging = (last_distance > 0) & (shrinkage < _LAGGING * gain)
+            unsettled &= ~(lagging & (distance < _NEARLY_AGREE / 2))
         done = np.asarray(~unsettled.any(axis=1))
 
         if len(rows := pending[done]):
             to, own = _index(rows, zeros), _index(np.flatnonzero(done), zeros)
             for name, values in result.recorded.items():
                 values[to] = latest.recorded[name][own, :outputs]
-            result.cycles[to], result.direct = latest.cycles[own], latest.direct
+            result.cycles[to], result.direct[rows] = latest.cycles[own], latest.direct[done]
             found.steps[rows], found.mass_error[to] = plan.steps, mass_error[own]
             left = np.maximum(whole, of_left) / (shrinkage - 1)
             found.time_error[to] = left[own, :outputs].max(axis=1)

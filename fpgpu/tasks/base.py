@@ -1,6 +1,7 @@
 """What a task is."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -12,7 +13,7 @@ from fpgpu.errors import ProblemError
 from fpgpu.model.problem import Problem
 from fpgpu.results.base import Result
 from fpgpu.storage.header import Variable
-from fpgpu.tasks import checking, refinement
+from fpgpu.tasks import checking, flux, refinement
 from fpgpu.tasks.context import Context
 from fpgpu.tasks.job import Fields, Job
 
@@ -66,10 +67,11 @@ class Task(ABC):
 
     def answer(self, job: Job, context: Context, equation: DiscreteEquation) -> Fields:
         """The fields of one block of members, with their error measured and made small."""
-        if not job.estimate_error:
-            return checking.as_solved(self.solve(job, context, equation))
         measured = checking.checked if job.accuracy is None else refinement.refined
-        return measured(job, context, equation)
+        solved = partial(measured if job.estimate_error else checking.unchecked, job, context)
+        if equation.grid.ndim == 1:
+            return solved(equation)
+        return flux.with_chosen_flux(solved, job, context, equation)
 
     @abstractmethod
     def solve(self, job: Job, context: Context, equation: DiscreteEquation) -> Fields:
@@ -104,6 +106,10 @@ class Task(ABC):
     @abstractmethod
     def occupation(self, job: Job, context: Context, equation: DiscreteEquation) -> Array:
         """Masses, (member, any, *cells), that lie wherever the domain matters to the answer."""
+
+    def sketch(self, job: Job, context: Context, equation: DiscreteEquation) -> tuple[Array, Array]:
+        """Some times, and a rough `occupation` at each, from which the flux is chosen."""
+        return np.zeros(1), self.occupation(job, context, equation)
 
     def tail(self, job: Job) -> float:
         """The share of the `occupation` that must not be left out of a window."""

@@ -48,6 +48,11 @@ def as_solved(fields: Fields) -> Fields:
     )
 
 
+def unchecked(job: Job, context: Context, equation: DiscreteEquation) -> Fields:
+    """Just the grid and the steps that were asked for."""
+    return as_solved(job.task.solve(job, context, equation))
+
+
 def number_errors(fields: Fields, errors: Array) -> Fields:
     """Beside a density's own error come those of its moments, and then of its flows."""
     if "density" not in fields:
@@ -69,6 +74,7 @@ def checked(job: Job, context: Context, equation: DiscreteEquation) -> Fields:
     from_steps = error * np.nan
     suspect = ~(error <= _SUSPECT_ABOVE)
     if grid.ndim > 1:
+        suspect &= ~level.is_regular
         suspect &= ~(
             error > _CERTAIN_ABOVE * (_SMALL_PLANE_DOUBT if grid.size <= SMALL_PLANE else 1)
         )

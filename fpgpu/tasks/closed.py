@@ -1,14 +1,14 @@
 """The steady state of a linear equation that keeps its mass."""
 
-import dataclasses
+from operator import itemgetter
 
 import numpy as np
 
-from fpgpu.arrays import Array
+from fpgpu.arrays import Array, total
 from fpgpu.backends.base import Backend
 from fpgpu.cycles import transfers
 from fpgpu.cycles.operators import build_rates
-from fpgpu.cycles.plane import PlaneSolver
+from fpgpu.cycles.passes import PassingSolver
 from fpgpu.cycles.reinjection import shares
 from fpgpu.cycles.sparse_direct import SparseDirect, count_traps
 from fpgpu.cycles.two_level import TwoLevelSolver
@@ -19,12 +19,14 @@ from fpgpu.discretization.moments import marginal
 from fpgpu.discretization.rates import System
 from fpgpu.discretization.resampling import transfer
 from fpgpu.errors import ConvergenceError, ProblemError
-from fpgpu.model.options import EXACT, RedBlack
+from fpgpu.model.options import RedBlack
 from fpgpu.stepping.bdf import Trajectory
 from fpgpu.tasks.context import Context
 from fpgpu.tasks.integration import (
     FOR_EVER,
+    naming_trapped,
     refuse_failed,
+    refuse_unsettled,
     stationary,
 )
 from fpgpu.tasks.job import Fields, Job
@@ -143,24 +145,24 @@ def _cycled_line(
 
 
 def _closed_plane(job: Job, context: Context, equation: DiscreteEquation) -> Fields:
-    grid, coefficients = equation.grid, equation.coefficients().at_step(0)
+    grid, block, coefficients = equation.grid, equation.block, equation.coefficients().at_step(0)
     if not all(diffusion.all() for diffusion in coefficients.diffusion):
-        equation.block.refuse(
-            np.array([count_traps(operator(equation)) > 1]), ProblemError, _MANY_TRAPS
-        )
+        system = operator(equation)
+        alone = (system.map(itemgetter([row])) for row in range(len(block)))
+        block.refuse(np.array([*map(count_traps, alone)]) > 1, ProblemError, _MANY_TRAPS)
     ops = context.backend.operators(np.dtype(float), grid)
-    solver = PlaneSolver(ops, grid, job.cycle)
+    solver = PassingSolver(ops, grid, len(block), job.cycle)
     solver.assemble(coefficients.map(ops.upload))
-    masses = np.maximum(ops.download(solver.rest()), 0, dtype=np.float64)
-    refuse_failed(equation.block, ops.download(solver.failed))
-    masses /= masses.sum() * grid.volumes
+    with naming_trapped(block):
+        density = np.maximum(ops.resident(solver.rest()), 0)
+    refuse_failed(block, ops.download(solver.failed))
+    density /= total(density)
+    density /= grid.volumes
     for index, axis in enumerate(grid.axes):
-        if axis.periodic and job.cycle.iterate and job.cycle.direct and not solver.direct:
-            levels = marginal(masses, grid, index)
-            if levels.min() < _UNRESOLVED_BARRIER * levels.max():
-                return _closed_plane(dataclasses.replace(job, cycle=EXACT), context, equation)
-    return {
-        "density": masses,
-        "cycles": ops.download(solver.cycles).ravel(),
-        "direct": np.array([solver.direct]),
-    }
+        if axis.periodic and job.cycle.iterate and job.cycle.direct:
+            levels = np.asarray(marginal(density, grid, index))[~solver.direct]
+            if (levels.min(axis=1) < _UNRESOLVED_BARRIER * levels.max(axis=1)).any():
+                return _closed_plane(job.solved_directly(), context, equation)
+    refuse_unsettled(job, block, solver.unsettled)
+    cycles = ops.download(solver.cycles).ravel()
+    return {"density": density, "cycles": cycles, "direct": solver.direct}

@@ -110,6 +110,26 @@ def peclet_gain(coefficients: Coefficients, grid: Grid, density: Array) -> Array
     return typed(np.clip(gain, FIRST_ORDER, SECOND_ORDER).min(axis=1))
 
 
+def smooth_gain(fine: Array, grid: Grid, coarse: Array, coarser: Grid) -> Array:
+    """The gain of a second-order scheme, as (member, 1), judged from two levels' smoothness.
+
+    Third differences shrink 27-fold in a smooth density, ninefold at a kink and threefold at a
+    jump. The error shrinks by about that factor to the power 2/3.
+    """
+
+    def roughness(density: Array, cells: Grid) -> Array:
+        found = []
+        for position in cells.cell_axes:
+            values, volumes = density, cells.volumes[at(position, slice(1, -2))]
+            for _ in range(3):
+                values = values[at(position, slice(1, None))] - values[at(position, slice(-1))]
+            found.append((np.abs(values) * volumes).sum(axis=cells.cell_axes))
+        return typed(np.add(*found).reshape(len(density), -1).max(axis=1, keepdims=True))
+
+    shrinkage = np.nan_to_num(roughness(coarse, coarser) / roughness(fine, grid))
+    return typed(np.minimum(shrinkage ** (2 / 3), SECOND_ORDER))
+
+
 def tail_floor(density: Array, other: Array, gain: float) -> Array:
     """For each output, the value below which a density's far tails are off by more than 2%.
 

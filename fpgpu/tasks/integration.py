@@ -1,5 +1,6 @@
 """Run a block through a backend, and check and balance what comes back."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterator
 from functools import partial
@@ -8,19 +9,21 @@ import numpy as np
 
 from fpgpu.arrays import Array, along, typed
 from fpgpu.backends.base import Integration
+from fpgpu.cycles.sparse_direct import Trapped
 from fpgpu.discretization.chang_cooper import wall_rates
 from fpgpu.discretization.coefficients import Coefficients
 from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.discretization.exchange import first_negative
 from fpgpu.discretization.grid import ADDED, LOST, Grid
 from fpgpu.errors import ConvergenceError, ProblemError
-from fpgpu.model.options import EXACT, SCHEME_ORDERS
+from fpgpu.model.options import SCHEME_ORDERS
 from fpgpu.model.sweep import Block
 from fpgpu.stepping.bdf import Stage, Steps, Trajectory
 from fpgpu.stepping.plan import Plan, stages
 from fpgpu.storage.header import Variable
 from fpgpu.tasks.comparison import l1_norm
 from fpgpu.tasks.context import Context
+from fpgpu.tasks.flux import UnsettledFlux
 from fpgpu.tasks.job import Fields, Job
 
 # Rounding may move the mass by this many machine epsilons in each step and for each cell. More
@@ -66,7 +69,8 @@ def integrate(
             yield stage
             done, signed = done + len(stage), stage.signed
 
-    trajectory = context.backend.integrate(integration, watched())
+    with naming_trapped(equation.block):
+        trajectory = context.backend.integrate(integration, watched())
     if job.cycle.iterate:
         refuse_failed(equation.block, trajectory.failed)
     if absorbed_at_once.any():
@@ -174,6 +178,26 @@ def refuse_failed(block: Block, failed: Array) -> None:
     )
 
 
+def refuse_unsettled(job: Job, block: Block, unsettled: Array) -> None:
+    """Raise for members whose rates, which follow the density, did not come to rest."""
+    block.refuse(
+        unsettled & (not job.only_checks),
+        UnsettledFlux,
+        "The iteration for the corrected flux or the correlation did not converge, as happens when "
+        "the cells are too wide for the density. Use more cells, or a domain that fits it closely.",
+    )
+
+
+@contextlib.contextmanager
+def naming_trapped(block: Block) -> Iterator[None]:
+    """Turn a singular system into an error that names its member."""
+    try:
+        yield
+    except Trapped as trapped:
+        reason = f"The problem cannot be solved: {trapped}. Add noise."
+        raise block.error(np.arange(len(block)) == trapped.row, ProblemError, reason) from None
+
+
 def implicit_step(
     job: Job, context: Context, grid: Grid, members: int, coefficients: Coefficients, shift: float
 ) -> Trajectory:
@@ -210,15 +234,18 @@ def stationary(
     coefficients = dataclasses.replace(
         equation.coefficients(), source=None if source is None else source[None]
     )
-    trajectory = implicit_step(job, context, grid, members, coefficients, shift)
+    with naming_trapped(equation.block):
+        trajectory = implicit_step(job, context, grid, members, coefficients, shift)
     if job.cycle.iterate:
         refuse_failed(equation.block, trajectory.failed)
 
     totals, fed = trajectory.totals[:, 0], supply(grid, coefficients)
-    if job.cycle.iterate and job.cycle.direct and not trajectory.direct:
-        exits = totals[:, :LOST][:, [wall.leaks for wall in grid.walls]]
-        if (np.abs(exits) < max(_NOISE * job.cycle.iterate.tol, 1e-6) * fed.sum()).any():
-            return stationary(dataclasses.replace(job, cycle=EXACT), context, equation, source)
+    if job.cycle.iterate and job.cycle.direct and not trajectory.direct.all():
+        exits = np.asarray(totals[:, :LOST])[:, [wall.leaks for wall in grid.walls]]
+        noise = max(_NOISE * job.cycle.iterate.tol, 1e-6) * np.asarray(fed)[:, None]
+        if (np.abs(exits) < noise)[~trajectory.direct].any():
+            return stationary(job.solved_directly(), context, equation, source)
+    refuse_unsettled(job, equation.block, trajectory.unsettled)
     imbalance = np.abs(totals[:, :ADDED].sum(axis=1) - totals[:, ADDED])
     if any(wall.returns for wall in grid.walls):
         fed = fed + totals[:, ADDED] * _RETURNED_SHARE
@@ -243,7 +270,7 @@ EFFORT = {"cycles": Variable((), "int64"), "direct": Variable((), "int8")}
 
 def effort(trajectory: Trajectory) -> Fields:
     """The fields in EFFORT."""
-    return {"cycles": trajectory.cycles, "direct": np.array([trajectory.direct])}
+    return {"cycles": trajectory.cycles, "direct": trajectory.direct}
 
 
 def flows(totals: Array) -> Fields:

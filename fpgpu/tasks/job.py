@@ -30,14 +30,14 @@ if TYPE_CHECKING:
     from fpgpu.tasks.base import Task
 
 # The options of every task, and of those that solve linear systems
-SHARED_OPTIONS = ("accuracy", "estimate_error", "cells", "edges", "backend", "threads")
+SHARED_OPTIONS = ("accuracy", "estimate_error", "cells", "edges", "flux", "backend", "threads")
 SOLVING_OPTIONS = (*SHARED_OPTIONS, "cycle", "dtype")
 DEFAULT_TOL, DEFAULT_ACCURACY = 1e-4, 5e-3
 # The least accuracy that the levels can verify, and that a result's float type can hold
 _LEAST_ACCURACY = {"float64": 1e-11, "float32": 1e-6}
-# Below this accuracy, steps are refined with the cells and extrapolated. From it on they are
-# controlled on each grid, and may cause the following share of the error.
-_EXTRAPOLATE_BELOW, _STEPS_SHARE = 1e-3, 0.1
+# Below this accuracy, by number of axes, steps are refined with the cells and extrapolated.
+# From it on they are controlled on each grid, and may cause the following share of the error.
+_EXTRAPOLATE_BELOW, _STEPS_SHARE = {1: 1e-3, 2: 1e-4}, {1: 0.1, 2: 0.25}
 # The tolerances of steps that only check an answer, and of those that only find its window
 _CHECKING_TOL, _PILOT_TOL = 4e-4, 1e-2
 # Where the solver chooses the grid, a cycle in the plane goes on until its residual is this share
@@ -109,12 +109,14 @@ class Job:
     scheme: str
     count: int
     keep: str
+    flux: str
     accuracy: float | None  # None if the grid and the steps are just those that were given
     given_edges: bool
     chooses_cells: bool
     plan: Plan | None = None  # The steps on the first level, where they are refined with the cells
     counts: Array | None = None  # The steps to each output, where `dt` alone does not give them
     most_steps: float = np.inf  # Automatic steps stop short of `tol` here
+    only_checks: bool = False  # Whether the solve serves to judge another, and may be rough
     frame: Frame | None = None  # Of walls that move or are swept
     inner: "Job | None" = None  # The same job in that frame, which is the one that is solved
     least_mass: float = 1e-30  # Below this share of the most mass, what is left is not followed.
@@ -128,7 +130,8 @@ class Job:
     @property
     def extrapolates(self) -> bool:
         """Whether all levels take the same steps, refined by three."""
-        return self.accuracy is not None and (self.goal < _EXTRAPOLATE_BELOW or self.dt is not None)
+        tight = self.goal < _EXTRAPOLATE_BELOW[self.grid.ndim]
+        return self.accuracy is not None and (tight or self.dt is not None)
 
     @property
     def measures_tails(self) -> bool:
@@ -194,19 +197,24 @@ class Job:
     def for_refining(self) -> "Job":
         """The job on a finer grid. Its cycle cannot fail, and float32 would waste the cells."""
         cycle = self.cycle if self.cycle.direct else options.cycle_for("auto", self.grid.shape)
-        tol = self.goal * _STEPS_SHARE if self.tol == DEFAULT_TOL else self.tol
+        tol = self.goal * _STEPS_SHARE[self.grid.ndim] if self.tol == DEFAULT_TOL else self.tol
         return dataclasses.replace(self, cycle=cycle, tol=tol, dtype=np.dtype(float))
+
+    def solved_directly(self) -> "Job":
+        """The job without cycles."""
+        return dataclasses.replace(self, cycle=dataclasses.replace(self.cycle, iterate=None))
 
     def for_checking(self, automatic_steps: bool = False) -> "Job":
         """The job on a grid that only serves to measure an error."""
         tol = _CHECKING_TOL if automatic_steps else min(4 * self.tol, max(self.tol, _CHECKING_TOL))
-        job = dataclasses.replace(self.for_refining(), tol=tol, dtype=self.dtype)
+        job = dataclasses.replace(self.for_refining(), tol=tol, dtype=self.dtype, only_checks=True)
         return dataclasses.replace(job, dt=None, scheme="bdf2") if automatic_steps else job
 
     def for_piloting(self) -> "Job":
         """The job on a grid that only serves to see where the mass lies."""
         job = self.for_refining().for_checking(automatic_steps=True)
-        return dataclasses.replace(job, tol=_PILOT_TOL, accuracy=None)
+        cycle = dataclasses.replace(job.cycle, settled=_PILOT_TOL**2)
+        return dataclasses.replace(job, tol=_PILOT_TOL, accuracy=None, cycle=cycle)
 
     def settings(self) -> dict[str, Any]:
         """The options that decide the numbers, as plain data. Times and edges are coordinates."""
@@ -217,6 +225,8 @@ class Job:
             "red_black": iterate and dataclasses.asdict(iterate),
             "dtype": self.dtype.name,
         }
+        if self.grid.ndim > 1:
+            settings["flux"] = self.flux
         if self.frame:
             settings["moving_walls"] = True
         if any(axis.stretch for axis in self.grid.axes):
@@ -243,7 +253,7 @@ def make_job(task: "Task", problem: Problem, sweep: Any, given: dict[str, Any]) 
         None if given.get(name) is None else checks.positive(name, given[name])
         for name in ("dt", "max_dt")
     )
-    tol = checks.positive("tol", given.get("tol", DEFAULT_TOL))
+    tol = DEFAULT_TOL if given.get("tol") is None else checks.positive("tol", given["tol"])
     if dt is None and tol < _LEAST_TOL[dtype.name]:
         raise ProblemError(
             f"tol = {tol:g} is below what {dtype.name} can verify. "
@@ -265,10 +275,20 @@ def make_job(task: "Task", problem: Problem, sweep: Any, given: dict[str, Any]) 
         None if fixed else DEFAULT_ACCURACY
     )
     if accuracy:
-        tol = min(tol, max(accuracy * _STEPS_SHARE, _LEAST_TOL[dtype.name]))
+        share = max(accuracy * _STEPS_SHARE[grid.ndim], _LEAST_TOL[dtype.name])
+        # Steps are so dear in the plane that they get their whole share of the error.
+        tol = share if grid.ndim > 1 and given.get("tol") is None else min(tol, share)
         if cycle.iterate and cycle.direct:
             limit = min(cycle.iterate.tol, accuracy * _CYCLE_SHARE)
             cycle = Cycle(RedBlack(tol=limit if len(times) else _CYCLE_TOL_AT_REST), direct=True)
+        # Extrapolation needs the steps' own error, with none of the solver's mixed in.
+        lenient = accuracy >= _EXTRAPOLATE_BELOW[grid.ndim]
+        settled = min(cycle.settled, accuracy * _CYCLE_SHARE)
+        cycle = dataclasses.replace(cycle, lenient=lenient, settled=settled)
+    flux = checks.choice("flux", given.get("flux", "auto"), options.FLUXES)
+    if flux == "corrected" and grid.ndim == 1:
+        raise ProblemError("flux='corrected' is for the plane. On a line, give accuracy instead.")
+    most_rates = min(grid.size - 1, limits.PLANE_RATES if grid.ndim > 1 else grid.size)
     job = Job(
         task=task,
         problem=problem,
@@ -284,8 +304,9 @@ def make_job(task: "Task", problem: Problem, sweep: Any, given: dict[str, Any]) 
         tol=tol,
         max_dt=max_dt,
         scheme=checks.choice("scheme", given.get("scheme", "bdf2"), options.SCHEME_ORDERS),
-        count=checks.whole("count", given.get("count", 1), 1, grid.size - 1),
+        count=checks.whole("count", given.get("count", 1), 1, most_rates),
         keep=keep_name(given.get("keep", "all")),
+        flux=flux,
         accuracy=accuracy,
         given_edges=given.get("edges") is not None,
         chooses_cells=bool(accuracy)

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from fpgpu import limits
-from fpgpu.arrays import Array
+from fpgpu.arrays import Array, typed
 from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.discretization.grid import Grid
 from fpgpu.discretization.resampling import interpolate
@@ -64,6 +64,8 @@ class Level:
         coarse = task.solve(job.for_checking(), context.silent(), below)
         gaps, near_walls = _compare(job, equation, fields, below.grid, coarse)
         gain = np.reshape(task.expected_gain(job, below, coarse), (-1, 1)) + 0 * gaps
+        if equation.corrected:
+            gain = np.maximum(gain, _smoothness(fields, equation.grid, coarse, below.grid))
         if equation.integrated:
             gain = np.minimum(gain, _ROUGH_GAIN)
         if equation.singular_walls:
@@ -73,6 +75,15 @@ class Level:
             errors[:, 0] += near_walls
         errors = _with_other_errors(job, equation, fields, gaps, errors)
         return cls(job, equation, fields, [gaps], [errors], [coarse])
+
+    @property
+    def is_regular(self) -> Array:
+        """On a first level, the members so smooth that their error is surely of second order."""
+        if "density" not in self.fields or not self.coarser:
+            return np.zeros(1, bool)
+        grid, gaps, errors = self.equation.grid, self.gaps[0][:, 0], self.errors[0][:, 0]
+        smooth = _smoothness(self.fields, grid, self.coarser[0], grid.coarse)
+        return typed((gaps > _REGULAR[0] * errors) & (np.reshape(smooth, -1) > _REGULAR[0]))
 
     def finer(self, context: Context) -> "Level":
         """Solve on the next finer grid."""
@@ -178,6 +189,16 @@ class Level:
         density = fields["density"]
         density = np.broadcast_to(density, (len(equation.block), *density.shape[1:]))
         return fields | currents(equation, self.job.times, density)
+
+
+def _smoothness(fine: Fields, grid: Grid, coarse: Fields, coarser: Grid) -> Array | float:
+    """The gain to expect of the corrected flux, which is of second order where u is smooth."""
+    if "density" in fine:
+        return comparison.smooth_gain(fine["density"], grid, coarse["density"], coarser)
+    if "occupation" in fine:
+        densities = fine["occupation"] / grid.volumes, coarse["occupation"] / coarser.volumes
+        return comparison.smooth_gain(densities[0], grid, densities[1], coarser)
+    return FIRST_ORDER
 
 
 def _finer_values(job: Job, grid: Grid) -> int:

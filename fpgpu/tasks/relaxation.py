@@ -1,11 +1,9 @@
 """The slowest relaxation rates, for one block of members."""
 
-from functools import partial
-
 import numpy as np
 
 from fpgpu import limits
-from fpgpu.arrays import Array
+from fpgpu.arrays import Array, total
 from fpgpu.cycles import spectrum
 from fpgpu.cycles.reinjection import shares
 from fpgpu.cycles.sparse_direct import jump_matrix
@@ -21,8 +19,10 @@ from fpgpu.tasks import comparison
 from fpgpu.tasks.base import Task
 from fpgpu.tasks.closed import closed_state, leaks, operator
 from fpgpu.tasks.context import Context
+from fpgpu.tasks.flux import UnsettledFlux
 from fpgpu.tasks.integration import stationary
 from fpgpu.tasks.job import SHARED_OPTIONS, Fields, Job
+from fpgpu.tasks.plane_modes import plane_rates
 
 _GAIN = 6.0  # Between the two orders, for it is not known where the modes lie
 # The cost of a rate for each cell, in cell updates of a time step
@@ -39,9 +39,11 @@ class RelaxationTask(Task):
     def check(self, problem: Problem, grid: Grid) -> None:
         self.require_linear(problem)
         super().check(problem, grid)
-        if grid.ndim > 1:
-            raise ProblemError("relaxation_rates works on a line only. Fit the decay of a solve.")
-        if grid.axes[0].periodic and grid.size > limits.RING_SPECTRUM_CELLS:
+        if grid.ndim > 1 and grid.size > limits.PLANE_SPECTRUM_CELLS:
+            raise ProblemError(
+                f"Rates in the plane take at most {limits.PLANE_SPECTRUM_CELLS:,} cells. Use fewer."
+            )
+        if grid.ndim == 1 and grid.axes[0].periodic and grid.size > limits.RING_SPECTRUM_CELLS:
             raise ProblemError(
                 f"Rates on a ring have a limit of {limits.RING_SPECTRUM_CELLS:,} cells. Use fewer."
             )
@@ -54,11 +56,14 @@ class RelaxationTask(Task):
         grid, members = equation.grid, len(equation.block)
         ring, closed = grid.axes[0].periodic, ~leaks(equation)
         returns = any(wall.returns for wall in grid.walls)
-        system = operator(equation, None if ring or returns else context.backend)
-        if returns:
-            rates = np.array([*map(partial(_with_returns, job, context, equation), range(members))])
-        elif ring:
+        if returns or grid.ndim > 1:
+            alone = _with_returns if returns else plane_rates
             rates = np.empty((members, job.count))
+            for row in range(members):
+                context.reach(row)
+                rates[row] = alone(job, context, equation.take(np.array([row])))
+        elif ring:
+            system, rates = operator(equation), np.empty((members, job.count))
             find = spectrum.nearest_ring_rates if equation.level > 0 else spectrum.ring_rates
             for row in range(members):  # Each is an eigenproblem of its own.
                 context.reach(row)
@@ -72,14 +77,17 @@ class RelaxationTask(Task):
                     )
                 rates[row] = find(System((down,), (up,), sink), rest, job.count)
         else:
+            system = operator(equation, context.backend)
             # A closed system's lowest rate is the zero of its steady state.
             if (closed & ~(system.down[0][:, 1:] * system.up[0][:, :-1]).all(axis=1)).any():
                 closed_state(job, context, equation.take(closed))  # It refuses separate regions.
             rates = context.backend.line_rates(system, closed[:, None] + np.arange(job.count))
         equation.block.refuse(
             ~(rates > spectrum.SMALLEST_RATE),
-            ProblemError,
-            "A rate is zero, or too small for floating point to resolve. Use more noise.",
+            # The plain flux resolves far smaller rates, so it gets its turn.
+            UnsettledFlux if equation.corrected else ProblemError,
+            "A rate is zero, or too small for floating point to resolve. Use more noise, or "
+            "ask for fewer rates.",
         )
         return {"rates": rates}
 
@@ -93,7 +101,11 @@ class RelaxationTask(Task):
         return (
             finer.size
             * job.count
-            * (_RING_WORK if finer.axes[0].periodic or finer.takes_mass_at_walls else _LINE_WORK)
+            * (
+                _RING_WORK
+                if finer.ndim > 1 or finer.axes[0].periodic or finer.takes_mass_at_walls
+                else _LINE_WORK
+            )
         )
 
     def occupation(self, job: Job, context: Context, equation: DiscreteEquation) -> Array:
@@ -101,13 +113,19 @@ class RelaxationTask(Task):
         if not leaks(equation).any():
             density = closed_state(job, context, equation)["density"]
             return np.asarray(density * equation.grid.volumes)[:, None]
-        (axis,) = equation.grid.axes
-        nearest = np.abs(axis.centres - (axis.stretch.centre if axis.stretch else 0)).argmin()
-        masses = 1.0 * (np.arange(axis.cells) == nearest)[None]
+        masses = np.zeros((1, *equation.grid.shape))
+        offsets = (a.centres - (a.stretch.centre if a.stretch else 0) for a in equation.grid.axes)
+        masses[0][tuple(int(np.abs(each).argmin()) for each in offsets)] = 1
         for _ in range(_INVERSE_ITERATIONS):
             masses = stationary(job, context, equation, masses).masses[:, 0]
-            masses /= masses.sum(axis=1, keepdims=True)
+            masses /= total(masses)
         return np.asarray(masses[:, None])
+
+    def sketch(self, job: Job, context: Context, equation: DiscreteEquation) -> tuple[Array, Array]:
+        """A mode has a flux that varies, also where the density at rest has none."""
+        times, masses = super().sketch(job, context, equation)
+        x, y = np.ix_(*(np.linspace(0, 2 * np.pi, cells) for cells in equation.grid.shape))
+        return times, masses * (3 + np.sin(x) + np.sin(y))
 
     def tail(self, job: Job) -> float:
         # A mode's amplitude is the root of such a mass, and each further mode reaches further out.
@@ -117,12 +135,11 @@ class RelaxationTask(Task):
         return "Nothing confines the density, so it has no separate rates. Give finite ends."
 
 
-def _with_returns(job: Job, context: Context, equation: DiscreteEquation, row: int) -> Array:
+def _with_returns(job: Job, context: Context, member: DiscreteEquation) -> Array:
     """One member's rates, where reinjection adds jumps from the walls' cells to their points."""
     from scipy import sparse
 
-    context.reach(row)
-    member, cells = equation.take(np.array([row])), equation.grid.size
+    cells = member.grid.size
     system, found = operator(member), member.coefficients().at_step(0).map(np.asarray)
     matrix = sparse.diags_array(system.diagonal()[0]) - jump_matrix(system)
     for wall, rate in enumerate(wall_rates(found, member.grid)[0]):

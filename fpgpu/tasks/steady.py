@@ -158,8 +158,12 @@ def _mark_infinite_moments(fields: Fields, grid: Grid) -> None:
 
 def _net_currents(equation: DiscreteEquation, fields: Fields) -> Fields:
     """The flux around each axis, and for scale that which noise alone carries over its barrier."""
-    grid, found = equation.grid, equation.coefficients().at_step(0)
-    density, nets, scales = fields["density"], [], []
+    density = fields["density"]
+    grid, found = (
+        equation.grid,
+        coefficients_given(equation, np.zeros(1), density[:, None]).at_step(0),
+    )
+    nets, scales = [], []
     if "ring_current" in fields:
         fluxes = [fields["ring_current"][:, None]]
     else:

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from fpgpu import limits
 from fpgpu.arrays import Array
 from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.discretization.feedback import coefficients_given, unsampled
@@ -42,6 +43,7 @@ _FEWEST_THINNED = 2  # Steps that each span must keep on the coarse level
 _EARLY_SHARE = 0.25  # Of the steps. If halving must cover more, it covers all.
 _MOST_SCANNED = 2**16  # Steps. More than these are short enough to compare with longer ones.
 _PILOT_OUTPUTS = 16
+_SKETCH_SHARES = np.array([1, 2, 4, 8, 12, 16]) / 16  # Of the run, with one step to each
 
 
 class TransientTask(Task):
@@ -75,14 +77,16 @@ class TransientTask(Task):
         if len(job.times) == 1:
             return (
                 dict.fromkeys(
-                    [*self.variables(job), "warnings", "refinement", "error_estimate"],
+                    [*self.variables(job), "warnings", "refinement", "corrected", "error_estimate"],
                     np.zeros(1, np.int8),
                 )
                 | first
             )
         later = super().answer(dataclasses.replace(job, times=job.times[1:]), context, equation)
         if any(name in later for name in CURRENTS):
-            first |= currents(equation, job.times[:1], first["density"], job.times[-1])
+            first |= currents(
+                equation, job.times[:1], first["density"], job.times[-1], later.get("corrected")
+            )
         del first["size"]
         least = np.minimum(first.pop("least_density"), later["least_density"])
         members = len(equation.block)
@@ -174,19 +178,18 @@ class TransientTask(Task):
             tol=_LAYOUT_TOL,
             max_dt=2 * longest if np.isfinite(longest) else None,
         )
-        return [
-            (
-                rows,
-                dataclasses.replace(
-                    job,
-                    plan=plan.with_counts(_step_ratio(job) * np.ceil(plan.counts * _LAYOUT_SHARE)),
-                    dtype=np.dtype(float),
-                ),
-            )
-            for rows, plan in controlled(
-                layout, context.silent(), equation.coarsened(), graded=False
-            ).plans
-        ]
+
+        def laid_out(plan: Plan) -> Job:
+            plan = plan.with_counts(_step_ratio(job) * np.ceil(plan.counts * _LAYOUT_SHARE))
+            exact, grid = dataclasses.replace(job, dtype=np.dtype(float)), equation.grid
+            work, budget = grid.size * plan.steps, limits.REFINED_WORK[grid.ndim]
+            if grid.ndim > 1 and job.dt is None and 9 * _step_ratio(job) * work > budget:
+                # With no finer level to extrapolate from, the steps must be good on this one.
+                return dataclasses.replace(exact, most_steps=budget / grid.size)
+            return dataclasses.replace(exact, plan=plan)
+
+        found = controlled(layout, context.silent(), equation.coarsened(), graded=False)
+        return [(rows, laid_out(plan)) for rows, plan in found.plans]
 
     def work(self, job: Job, finer: Grid, fields: Fields) -> Array | float:
         return np.asarray(finer.size * fields["steps"] * float(_step_ratio(job) if job.plan else 1))
@@ -202,6 +205,12 @@ class TransientTask(Task):
         fields = self.solve(dataclasses.replace(job, times=times), context, equation)
         left = fields["mass"] > job.least_mass * fields["most_mass"][:, None]
         return np.asarray((fields["density"].T * left.T).T * equation.grid.volumes)
+
+    def sketch(self, job: Job, context: Context, equation: DiscreteEquation) -> tuple[Array, Array]:
+        times = job.times[-1] * _SKETCH_SHARES
+        plan = Plan.fixed(times, job.times[-1])
+        rough = dataclasses.replace(job, times=times, scheme="bdf1")
+        return times, integrate(rough, context, equation, plan, len(times))[0].masses
 
 
 def _step_ratio(job: Job) -> int:

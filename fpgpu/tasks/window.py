@@ -22,6 +22,7 @@ from fpgpu.model.sweep import Block
 from fpgpu.results.flags import Flag
 from fpgpu.tasks.comparison import worst
 from fpgpu.tasks.context import Context
+from fpgpu.tasks.flux import needs_correction
 from fpgpu.tasks.job import DEFAULT_ACCURACY, Job
 
 _PROBES = {1: 64, 2: 6}
@@ -121,6 +122,9 @@ def _window(job: Job, context: Context, block: Block) -> Grid:
             equation = job.equation(block, Sampler(), grid)
             equation = dataclasses.replace(equation, rough_faces=not problem.varies_in_time)
             equation = equation.on(equation.graded or grid, 0)
+            if ndim > 1:  # The plain flux would heat an oscillator, and widen its window.
+                corrected = needs_correction(job, context, equation).any()
+                equation = dataclasses.replace(equation, corrected=bool(corrected))
             masses = _occupied(job, context, equation)
         except FpgpuError as error:
             if stretches is None and reach > 1 / _FIRST_REACH[1]:

@@ -165,6 +165,7 @@ def test_doctor_tries_every_kernel_shape_and_type(emulate, quick_doctor, capsys)
     assert '"auto" picks cupy' in said
     assert {
         *kernels.OPERATORS,
+        *kernels.PLANE,
         "exact_steps",
         "red_black_steps",
         "evaluate",

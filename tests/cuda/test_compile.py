@@ -10,10 +10,14 @@ pytest.importorskip("cuda.core", reason="NVRTC comes with the dev extra on Linux
 
 
 @pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
-@pytest.mark.parametrize("kernel", ["assemble", "moments", "exact_steps", "red_black_steps"])
+@pytest.mark.parametrize(
+    "kernel", ["assemble", "judge", "moments", "exact_steps", "red_black_steps"]
+)
 def test_usual_sizes_compile_and_spill_nothing(kernel, architecture):
     if not kernel.endswith("steps"):
-        together = kernels.OPERATORS if kernel in kernels.OPERATORS else kernels.SUMMARIES
+        together = next(
+            g for g in (kernels.OPERATORS, kernels.PLANE, kernels.SUMMARIES) if kernel in g
+        )
         names = [kernels.instance(each, t) for each in together for t in nvrtc.DTYPES]
     else:
         names = [
@@ -33,6 +37,12 @@ def test_the_extreme_instances_fit_in_a_blocks_registers(red_black):
         launch, name = nvrtc.fused_instance(cells, red_black, dtype)
         registers, _ = nvrtc.compile_instances(launch.kernel, [name], 86)[1][name]
         assert registers * launch.lanes <= 65536
+
+
+@pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
+def test_a_tile_fits_in_a_blocks_registers(architecture):
+    name = kernels.instance("smooth_tiles", nvrtc.DTYPES[0])
+    assert nvrtc.compile_instances("smooth_tiles", [name], architecture)[1][name][0] * 1024 <= 65536
 
 
 def test_a_plain_step_moves_no_cells_through_global_memory():

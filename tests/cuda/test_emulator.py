@@ -61,6 +61,7 @@ def test_every_kernel_is_clean_under_sanitizers(sanitizer):
     assert float(gap) < 1e-11
     assert {
         *kernels.OPERATORS,
+        *kernels.PLANE,
         "exact_steps",
         "red_black_steps",
         "evaluate",

@@ -34,6 +34,7 @@ LINES = [
     (27, "red-black", {"boundary": "periodic"}),
     (390, "red-black", OPEN),
 ]
+OTHERS = ("rates", "steady state", "plane at rest")
 
 
 def planting(fault):
@@ -49,7 +50,8 @@ def largest_gap(lines=LINES, plane=True):
     ]
     if plane:
         flow = fp.Problem(("y - x", "-x - y"), 1, ((-3, 3), (-3, 3)), fp.Gaussian((0, 1), 0.7))
-        jobs.append((flow, (11, 13), "red-black"))
+        jobs.append((flow, (11, 23), "red-black"))
+        jobs.append((flow.replace(boundary="periodic", correlation=0.5), (9, 7), "auto"))
     gaps = []
     for problem, cells, cycle in jobs:
         options = {
@@ -69,7 +71,7 @@ def largest_gap(lines=LINES, plane=True):
         gaps += [np.abs(found.density - expected.density).max()]
         gaps += [np.abs(found.absorbed - expected.absorbed).max()]
     for trial in trials("cupy") if plane else ():
-        if trial.part == "expressions" or trial.detail in ("rates", "steady state"):
+        if trial.part == "expressions" or trial.detail in OTHERS:
             gaps += [np.abs(trial.run("cupy") - trial.run("numpy")).max()]
     return np.max(gaps)
 

@@ -14,6 +14,7 @@ from fpgpu.backends.cpu import exact, planes, red_black, spectrum, steady
 from fpgpu.backends.cpu.compiler import plain, workspace
 from fpgpu.backends.cpu.lanes import WIDTH
 from fpgpu.backends.cpu.operators import NumbaSampler, PlainOperators, PlaneOperators
+from fpgpu.backends.cpu.special import largest_exponent
 from fpgpu.cycles.operators import Operators, upload_stencils
 from fpgpu.cycles.two_level import Stopping, line_transfers
 from fpgpu.discretization.grid import Axis, Grid
@@ -21,8 +22,6 @@ from fpgpu.discretization.moments import wall_strips
 from fpgpu.discretization.rates import System
 from fpgpu.model.options import RedBlack
 from fpgpu.stepping.bdf import Stage, Trajectory
-
-_EXPONENT_MARGIN = 0.95  # Keeps an exponential clear of overflow
 
 
 class NumbaBackend(Backend):
@@ -120,9 +119,8 @@ def _layout(axis: Axis, dtype: np.dtype[Any]) -> planes.Layout:
     geometry[planes.INVERSE_WIDTH, :-1] = 1 / axis.widths[cells]
     geometry[planes.OFFSET, :-1] = axis.centres[cells] - axis.centres[axis.cells // 2]
     geometry[planes.STRIPS : planes.STRIPS + 2, :-1] = [strip[cells] for strip in wall_strips(axis)]
-    largest_exponent = float(np.log(np.finfo(dtype).max)) * _EXPONENT_MARGIN
     distinct = segments.distinct_lanes(axis.cells, WIDTH)
-    return planes.Layout(geometry, cells, faces, distinct, largest_exponent)
+    return planes.Layout(geometry, cells, faces, distinct, largest_exponent(dtype))
 
 
 def _exact_loop(job: Integration, stages: Iterable[Stage]) -> Trajectory:

@@ -104,6 +104,12 @@ def larger(typing: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def smaller(typing: Any, a: Any, b: Any) -> Any:
+    """The minimum. A NaN in `a` survives."""
+    return a(a, b), _elementwise(lambda builder, x, y: _pick(builder, y, x, y, x))
+
+
+@intrinsic
 def magnitude(typing: Any, a: Any) -> Any:
     """The absolute value."""
 
@@ -179,6 +185,29 @@ def split_exponent(typing: Any, a: Any) -> Any:
         bits = builder.shl(builder.bitcast(shifted, integers), integers([fraction] * x.type.count))
         parts = [builder.fsub(shifted, magic), builder.bitcast(bits, x.type)]
         return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(a, 2)(a), generate
+
+
+@intrinsic
+def split_mantissa(typing: Any, a: Any) -> Any:
+    """(n, m) with a = m·2ⁿ and 1 ≤ m < 2, for a positive `a` that is not subnormal."""
+    fraction, bias = (52, 1023) if a.dtype.bitwidth == 64 else (23, 127)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (x,) = values
+        integers = ir.VectorType(ir.IntType(a.dtype.bitwidth), x.type.count)
+
+        def floats(bits: Any, exponent: int) -> Any:
+            """Bits as the fraction of floats with this exponent."""
+            top = integers([(exponent + bias) << fraction] * x.type.count)
+            return builder.bitcast(builder.or_(bits, top), x.type)
+
+        bits = builder.bitcast(x, integers)
+        biased = floats(builder.lshr(bits, integers([fraction] * x.type.count)), fraction)
+        exponent = builder.fsub(biased, x.type([float(2**fraction + bias)] * x.type.count))
+        mantissa = floats(builder.and_(bits, integers([2**fraction - 1] * x.type.count)), 0)
+        return context.make_tuple(builder, signature.return_type, [exponent, mantissa])
 
     return types.UniTuple(a, 2)(a), generate
 

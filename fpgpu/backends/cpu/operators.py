@@ -1,16 +1,22 @@
 """The single operators, with kernels in place of those that take the most time."""
 
+import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.backends.cpu import plane
+from fpgpu.backends.cpu import plane, plane_lines, plane_rates
 from fpgpu.backends.cpu.compiler import plain
 from fpgpu.backends.cpu.faces import sampled_faces
-from fpgpu.backends.fused import Faces
+from fpgpu.backends.cpu.lanes import WIDTH
+from fpgpu.backends.cpu.special import largest_exponent
+from fpgpu.backends.fused import Faces, Lines
+from fpgpu.cycles.factored import Course, Splitting
 from fpgpu.cycles.operators import Operators
 from fpgpu.cycles.smoother import colouring
+from fpgpu.discretization.corrected import wall_fade
 from fpgpu.discretization.grid import Axis, Grid
 from fpgpu.discretization.rates import System
 from fpgpu.discretization.resampling import Stencil
@@ -42,7 +48,71 @@ class PlainOperators(Operators):
 
 
 class PlaneOperators(PlainOperators):
-    """For one member in the plane. On a line the fused loops do the work."""
+    """For the plane. On a line the fused loops do the work."""
+
+    def assemble(
+        self,
+        velocity: Array,
+        diffusion: Array,
+        axis: Axis,
+        position: int,
+        shape: tuple[int, ...],
+        ndim: int,
+    ) -> tuple[Array, Array]:
+        if shape[-1] < WIDTH or math.prod(shape) < _MANY_FACES // 4:
+            return super().assemble(velocity, diffusion, axis, position, shape, ndim)
+        plain_flux = np.empty((0, 0, 0), self.dtype)
+        return self._rates(Faces(velocity, diffusion), plain_flux, axis, position, shape)
+
+    def assemble_corrected(
+        self, velocity: Array, diffusion: Array, logs: Array, axis: Axis, position: int
+    ) -> tuple[Array, Array]:
+        if logs.shape[-1] < WIDTH:
+            return super().assemble_corrected(velocity, diffusion, logs, axis, position)
+        return self._rates(Faces(velocity, diffusion), logs, axis, position, logs.shape)
+
+    def _rates(
+        self, faces: Faces, logs: Array, axis: Axis, position: int, shape: tuple[int, ...]
+    ) -> tuple[Array, Array]:
+        down, up = np.empty(shape, self.dtype), np.empty(shape, self.dtype)
+        scratch = np.empty((plane_rates.SCRATCH_ROWS, shape[-1] + 3), self.dtype)
+        faces = Faces(*(plain(each, self.dtype) for each in faces))
+        geometry = _geometry(axis, position, self.dtype)
+        plane_rates.plane_rates(down, up, faces, plain(logs, self.dtype), geometry, scratch)
+        return down, up
+
+    def logarithms(self, masses: Array, volumes: Array) -> Array:
+        if volumes.size < WIDTH:
+            return super().logarithms(masses, volumes)
+        out, rows = np.empty_like(masses), (len(masses), -1)
+        tiny = float(np.finfo(self.dtype).tiny)
+        plane_rates.logarithms(out.reshape(rows), masses.reshape(rows), volumes.ravel(), tiny)
+        return out
+
+    def extrapolated(self, now: Array, before: Array, ratio: float) -> Array:
+        out = np.empty(now.shape, self.dtype)
+        plane.extrapolate(out.ravel(), now.ravel(), before.ravel(), ratio)
+        return out
+
+    def diagonal(self, system: System) -> Array:
+        out, rates = np.empty(system.sink.shape, self.dtype), (*system.down, *system.up)
+        plane.outflows(out.ravel(), system.sink.ravel(), tuple(each.ravel() for each in rates))
+        return out
+
+    def factor_lines(self, line: System, axis: Axis, position: int) -> Lines:
+        lines = Lines.unfactored(self, line, axis, position)
+        carried = np.empty((plane_lines.CARRIED_ROWS, max(line.sink.shape[1:])), self.dtype)
+        plane_lines.factor_lines(line.sink, lines, carried)
+        return lines
+
+    def solve_lines(self, factors: Lines, rhs: Array) -> Array:
+        plane_lines.solve_lines(rhs, factors)
+        return rhs
+
+    def factored_corrections(
+        self, splitting: Splitting, x: Array, rhs: Array, course: Course
+    ) -> None:
+        plane_lines.factored_corrections(x, rhs, *splitting[1:], course)
 
     def smooth(
         self, system: System, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
@@ -50,15 +120,17 @@ class PlaneOperators(PlainOperators):
         (rows, columns), count = colouring(grid)
         lag = grid.shape[0] if grid.axes[0].periodic else 1
         colours = (rows, columns.astype(self.dtype), count)
-        plane.smooth_plane(x[0], rhs[0], _rates(system), diagonal[0], *colours, sweeps, lag)
+        for at in range(len(x)):
+            rates = tuple(each[at] for each in (*system.down, *system.up))
+            plane.smooth_plane(x[at], rhs[at], rates, diagonal[at], *colours, sweeps, lag)
 
     def residual(self, system: System, diagonal: Array, x: Array, rhs: Array) -> Array:
         out = np.empty_like(x)
-        plane.plane_residual(out[0], x[0], rhs[0], _rates(system), diagonal[0])
+        plane.plane_residual(out, x, rhs, (*system.down, *system.up), diagonal)
         return out
 
     def restrict(self, stencils: tuple[Stencil, ...], fine: Array) -> Array:
-        coarse = np.zeros((1, *(len(stencil.indices) for stencil in stencils)), self.dtype)
+        coarse = np.zeros((len(fine), *(len(stencil.indices) for stencil in stencils)), self.dtype)
         self._transfer(stencils, fine, coarse)
         return coarse
 
@@ -66,16 +138,21 @@ class PlaneOperators(PlainOperators):
         self._transfer(stencils, coarse, fine)
 
     def norm(self, values: Array) -> Array:
-        return np.full((1, 1, 1), plane.absolute_sum(values.ravel()), self.dtype)
+        out = np.empty(len(values), self.dtype)
+        plane.norms(out, values.reshape(len(values), -1))
+        return out[:, None, None].copy()
 
     def _transfer(self, stencils: tuple[Stencil, ...], values: Array, out: Array) -> None:
         shrinks = out.shape[1] < values.shape[1]
-        half = np.zeros(
-            (out.shape[1], values.shape[2]) if shrinks else (values.shape[1], out.shape[2]),
-            self.dtype,
-        )
-        plane.plane_transfer(out[0], values[0], *map(tuple, stencils), half)
+        shape = (out.shape[1], values.shape[2]) if shrinks else (values.shape[1], out.shape[2])
+        for target, source in zip(out, values, strict=True):
+            plane.plane_transfer(target, source, *map(tuple, stencils), np.zeros(shape, self.dtype))
 
 
-def _rates(system: System) -> tuple[Any, ...]:
-    return tuple(rates[0] for rates in (*system.down, *system.up))
+@lru_cache(maxsize=16)
+def _geometry(axis: Axis, position: int, dtype: np.dtype[Any]) -> plane_rates.Geometry:
+    down, up = axis.rate_scales
+    tables = 1 / axis.spacing[1:], up, np.roll(down, -1), wall_fade(axis)[1:]
+    spacing, up, down, fade = (plain(each, dtype) for each in tables)
+    along_y, largest = position == -1, largest_exponent(dtype)
+    return plane_rates.Geometry(spacing, up, down, fade, along_y, axis.periodic, largest)

@@ -1,4 +1,4 @@
-"""The hot operators of the V-cycle, for one member in the plane."""
+"""The hot operators of the V-cycle in the plane."""
 
 from typing import Any
 
@@ -88,11 +88,10 @@ def smooth_plane(
     swap_float_mode(mode)
 
 
-@kernel
-def plane_residual(out: Array, x: Array, rhs: Array, rates: Any, diagonal: Array) -> None:
-    """As `cycles.smoother.residual`."""
-    mode = swap_float_mode(FLUSH_SUBNORMALS)
-    end = x.shape[1] - 1
+@helper
+def residual_of(out: Array, x: Array, rhs: Array, rates: Any, diagonal: Array) -> float:
+    """As `cycles.smoother.residual`, for one member. Returns its L1 norm."""
+    end, size = x.shape[1] - 1, 0.0
     for i in range(x.shape[0]):
         west, east = (i or x.shape[0]) - 1, i + 1 if i + 1 < x.shape[0] else 0
         for start in range(1, end if end > WIDTH else 0, WIDTH):
@@ -101,6 +100,17 @@ def plane_residual(out: Array, x: Array, rhs: Array, rates: Any, diagonal: Array
             store(out, (i, j), _supplies(rates, x, rhs, i, j, west, east) - outflow)
         for j in range(0, end + 1, end if end > WIDTH else 1):
             out[i, j] = _supply(rates, x, rhs, i, j, west, east) - diagonal[i, j] * x[i, j]
+        size += _absolute_sum(out[i])
+    return size
+
+
+@kernel
+def plane_residual(out: Array, x: Array, rhs: Array, rates: Any, diagonal: Array) -> None:
+    """The same for all members."""
+    mode = swap_float_mode(FLUSH_SUBNORMALS)
+    for at in range(len(x)):
+        own = rates[0][at], rates[1][at], rates[2][at], rates[3][at]
+        residual_of(out[at], x[at], rhs[at], own, diagonal[at])
     swap_float_mode(mode)
 
 
@@ -142,9 +152,8 @@ def plane_transfer(out: Array, values: Array, along_x: Any, along_y: Any, half: 
             _mix_rows(out, i, along_x, i, half)
 
 
-@kernel
-def absolute_sum(values: Array) -> float:
-    """The L1 norm of a flat array."""
+@helper
+def _absolute_sum(values: Array) -> float:
     whole = len(values) - len(values) % WIDTH
     lanes = spread(values, 0.0)
     for at in range(0, whole, WIDTH):
@@ -153,3 +162,27 @@ def absolute_sum(values: Array) -> float:
     for at in range(whole, len(values)):
         total += abs(values[at])
     return total
+
+
+@kernel
+def norms(out: Array, values: Array) -> None:
+    """The L1 norm of each row."""
+    for member in range(len(out)):
+        out[member] = _absolute_sum(values[member])
+
+
+@kernel
+def extrapolate(out: Array, now: Array, before: Array, ratio: float) -> None:
+    """As `Operators.extrapolated`, for flat arrays."""
+    mode = swap_float_mode(FLUSH_SUBNORMALS)
+    for at in range(len(out)):
+        out[at] = now[at] + ratio * (now[at] - before[at])
+    swap_float_mode(mode)
+
+
+@kernel
+def outflows(out: Array, sink: Array, rates: Any) -> None:
+    """As `System.diagonal`, for flat arrays."""
+    down_x, down_y, up_x, up_y = rates
+    for at in range(len(out)):
+        out[at] = sink[at] + down_x[at] + down_y[at] + up_x[at] + up_y[at]

@@ -1,9 +1,18 @@
-"""Exponentials and Chang–Cooper speeds on vectors."""
+"""Exponentials, logarithms and Chang–Cooper speeds on vectors."""
 
 from typing import Any
 
+import numpy as np
+
 from fpgpu.backends.cpu.compiler import helper
-from fpgpu.backends.cpu.lanes import split_exponent
+from fpgpu.backends.cpu.lanes import split_exponent, split_mantissa
+
+_EXPONENT_MARGIN = 0.95
+
+
+def largest_exponent(dtype: np.dtype[Any]) -> float:
+    """An argument up to which these exponentials stay clear of overflow."""
+    return float(np.log(np.finfo(dtype).max)) * _EXPONENT_MARGIN
 
 
 @helper
@@ -34,3 +43,15 @@ def bernoulli(w: Any) -> Any:
     even = (1 + square * (5 / 44)) + (square * square) * (1 / 792 + square * (1 / 665280))
     odd = r * (1 / 2 + square * (1 / 66 + square * (1 / 15840)))
     return w * (even - odd) / ((scale - 1.0) * even + (scale + 1.0) * odd)
+
+
+@helper
+def log(x: Any) -> Any:
+    """To an absolute error of rounding, with log m = log √2 + 2 atanh((m − √2)/(m + √2))."""
+    n, mantissa = split_mantissa(x)
+    z = (mantissa - 1.4142135623730951) / (mantissa + 1.4142135623730951)
+    square = z * z
+    fourth = square * square
+    even = 2 + fourth * (2 / 5 + fourth * (2 / 9 + fourth * (2 / 13 + fourth * (2 / 17))))
+    odd = 2 / 3 + fourth * (2 / 7 + fourth * (2 / 11 + fourth * (2 / 15 + fourth * (2 / 19))))
+    return (n + 0.5) * 0.6931471805599453 + z * (even + square * odd)

@@ -14,6 +14,7 @@ from fpgpu.backends.cuda.formulas import CudaSampler
 from fpgpu.backends.cuda.kernels import Kernels
 from fpgpu.backends.cuda.launches import Launch, plan_launch
 from fpgpu.backends.cuda.operators import CudaOperators
+from fpgpu.backends.cuda.plane import CudaPlaneOperators
 from fpgpu.backends.cuda.resident import Resident, on_device
 from fpgpu.backends.cuda.structs import Line, Partition, Progress
 from fpgpu.cycles import spectrum
@@ -45,18 +46,21 @@ class CupyBackend(Backend):
         self._cupy, self._kernels = cupy, kernels
         self._shared_limit = cupy.cuda.Device().attributes["MaxSharedMemoryPerBlockOptin"]
         self._operators = cache(partial(CudaOperators, cupy, kernels))
+        self._plane_operators = cache(partial(CudaPlaneOperators, cupy, kernels))
         self.sampler = CudaSampler(self._operators(_DOUBLE))
 
     def threads(self, wanted: int | None) -> int:
         return 1  # A new thread would not inherit the user's choice of device.
 
     def step_work(self, job: Integration) -> int:
+        if job.grid.ndim > 1:  # The host waits in every step, so a stage need not be short.
+            return job.members * job.grid.size
         if not self.fused_loop(job):
             return super().step_work(job)
         return max(job.members, _BLOCKS_AT_ONCE) * job.grid.size  # Red-black stops itself.
 
     def operators(self, dtype: np.dtype[Any], grid: Grid) -> CudaOperators:
-        return self._operators(dtype)
+        return self._plane_operators(dtype) if grid.ndim > 1 else self._operators(dtype)
 
     def integrate(self, job: Integration, stages: Iterable[Stage]) -> Trajectory:
         return super().integrate(job, self._one_at_a_time(stages))

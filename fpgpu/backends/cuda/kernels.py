@@ -13,10 +13,15 @@ OPERATORS = (
     "assemble", "eliminate", "reduce_pairs", "expand_pairs", "solve_smallest", "smooth",
     "residual", "restriction", "prolongation", "bisect",
 )  # fmt: skip
+PLANE = (
+    "assemble_corrected", "factor_lines", "solve_lines", "correct_lines", "measure_lines", "judge",
+    "smooth_tiles", "band_factor", "band_solve",
+)  # fmt: skip
 SUMMARIES = ("moments", "zero_flux")
 OPTIONS = ("--std=c++17",)
 _FILES = {
     **{name: ["chang_cooper", "operators"] for name in OPERATORS},
+    **{name: ["chang_cooper", "operators", "plane", "band"] for name in PLANE},
     **{name: ["segments", "summaries"] for name in SUMMARIES},
     "evaluate": ["formulas"],
 }
@@ -55,7 +60,7 @@ class Kernels:
     def _find(
         self, kernel: str, dtype: np.dtype[Any], sizes: tuple[int, ...], generated: str
     ) -> Any:
-        together = OPERATORS if kernel in OPERATORS else (kernel,)
+        together = next((each for each in (OPERATORS, PLANE) if kernel in each), (kernel,))
         names = tuple(instance(each, dtype, *sizes) for each in together)
         return self._module(source_for(kernel) + generated, names).get_function(
             instance(kernel, dtype, *sizes)

@@ -137,20 +137,24 @@ class CudaOperators(Operators):
         self.launch("solve_smallest", x.size, x.shape[1], _line(system), rhs, x)
         return x
 
-    def smooth(
-        self, system: System, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
-    ) -> None:
+    def colours(self, grid: Grid) -> Colours:
+        """A grid's colouring."""
         if grid not in self._colours:
             lines, count = colouring(grid)
             across = self.upload(lines[1]) if grid.ndim > 1 else self._identity.indices
             self._colours[grid] = Colours(self.upload(lines[0]), across, count)
-        colours, rates = self._colours[grid], _five_point(system, diagonal)
+        return self._colours[grid]
+
+    def smooth(
+        self, system: System, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
+    ) -> None:
+        colours, rates = self.colours(grid), five_point(system, diagonal)
         for done in range(sweeps * colours.number):
             self.launch("smooth", x.size, rates, colours, done % colours.number, rhs, x)
 
     def residual(self, system: System, diagonal: Array, x: Array, rhs: Array) -> Array:
         out = self._empty(*x.shape)
-        self.launch("residual", x.size, _five_point(system, diagonal), rhs, x, out)
+        self.launch("residual", x.size, five_point(system, diagonal), rhs, x, out)
         return out
 
     def restrict(self, stencils: tuple[Stencil, ...], fine: Array) -> Array:
@@ -172,6 +176,7 @@ def _line(system: System) -> Line:
     return Line(system.down[0], system.up[0], system.sink)
 
 
-def _five_point(system: System, diagonal: Array) -> FivePoint:
+def five_point(system: System, diagonal: Array) -> FivePoint:
+    """A system as kernels take it."""
     down, up = system.down, system.up
     return FivePoint(*_plane(diagonal), down[0], up[0], down[-1], up[-1], diagonal)

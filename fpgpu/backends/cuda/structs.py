@@ -11,6 +11,7 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.backends import fused
+from fpgpu.cycles.factored import Course
 from fpgpu.cycles.two_level import Stopping
 from fpgpu.discretization.coefficients import Forcing
 from fpgpu.discretization.resampling import Stencil
@@ -75,6 +76,16 @@ class Geometry(NamedTuple):
     up_scale: Array
 
 
+class Band(NamedTuple):
+    """The factors of small systems in the plane, whose cells are put in the order `places`."""
+
+    cells: int
+    reach: int  # No jump goes further in that order.
+    places: Array
+    rates: Array  # (member, from, reach + to − from)
+    pivots: Array  # (member, place)
+
+
 _IN, _OUT, _INTS = "const Real*", "Real*", "const int*"
 _STACK = "View<const Real, 3>"
 # The C++ type of each field, in the tuple's order. view.cu defines View.
@@ -96,6 +107,9 @@ FIELD_TYPES: dict[Any, list[str]] = {
     FivePoint: ["int"] * 2 + [_IN] * 5,
     Colours: [_INTS, _INTS, "int"],
     Geometry: [_IN] * 3,
+    fused.Lines: ["int"] * 2 + [_IN] * 2 + [_OUT] * 3,
+    Course: [_OUT] * 2 + [_IN] + ["int*"] * 2,
+    Band: ["int"] * 2 + [_INTS, _OUT, _OUT],
 }
 _SCALARS = {"int": "int32", "long long": "int64", "double": "float64", "bool": "bool"}
 
