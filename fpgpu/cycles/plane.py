@@ -31,8 +31,9 @@ _USES_TO_FACTOR, CELLS_TO_FACTOR = 4, 1_000_000
 # How close the steady states from two different starts must come, in the L1 norm.
 AGREEMENT = 1e-5
 # If an extrapolated guess leaves the relative residual r, BDF2's own error in the step is about
-# r^1.5/4. A lenient solve may leave this multiple of r^1.5, with r taken as at most the second.
-_LENIENCE, _LARGEST_MISS = 0.02, 0.01
+# r^1.5/4. A lenient solve may leave a residual of this multiple of r^1.5, with r taken as at
+# most the second. That is rough, and the following steps damp most of it.
+_LENIENCE, _LARGEST_MISS = 0.1, 3e-3
 
 # Given x and the size of its residual, which members are done
 Done: TypeAlias = Callable[[Array, Array], Array]
@@ -264,7 +265,8 @@ class PlaneSolver(LinearSolver):
             going &= ~finished & (size < (pace * previous if impatient else np.inf))
             previous = size
             if bool(finished.any()):
-                x, solved = xp.where(finished, trial, x), solved | finished
+                x = trial if self.members == 1 else xp.where(finished, trial, x)
+                solved |= finished
             if not bool(going.any()):
                 break
         return x, wanted & ~self._on_host(solved)

@@ -73,7 +73,7 @@ def checked(job: Job, context: Context, equation: DiscreteEquation) -> Fields:
     error = level.errors[0][:, 0].copy() if "density" in fields else level.errors[0].max(axis=1)
     from_steps = error * np.nan
     suspect = ~(error <= _SUSPECT_ABOVE)
-    if grid.ndim > 1:
+    if grid.ndim > 1 and suspect.any():
         suspect &= ~level.is_regular
         suspect &= ~(
             error > _CERTAIN_ABOVE * (_SMALL_PLANE_DOUBT if grid.size <= SMALL_PLANE else 1)

@@ -19,6 +19,8 @@ from fpgpu.tasks.job import Fields, Job, merged
 _PILOT_CELLS = 45  # On each axis, at most
 # Below this error the plain flux is of clean second order, and extrapolation removes that.
 _ALWAYS_PLAIN = 1e-3
+_L1_SHARE = 0.65  # A Gaussian's L1 error for each share by which its diffusion is off
+_ONE_CELL = 0.05  # Of the error. More in one cell is a point source, where correcting is no help.
 
 
 class UnsettledFlux(ConvergenceError):
@@ -90,7 +92,8 @@ def _plain_error(pilot: DiscreteEquation, grid: Grid, times: Array, masses: Arra
         lag = np.nan_to_num(added_diffusion(speed * spacing, diffusion) / speed)
         lag = (lag[at(position, slice(1, None))] + lag[at(position, slice(-1))]) / 2
         across = along(coarse.axes[1 - index].widths, coarse.cell_axes[1 - index])
-        error = total(lag * np.abs(np.diff(flux, axis=position)) * across)
+        errors = lag * np.abs(np.diff(flux, axis=position)) * across
+        error = _L1_SHARE * total(np.minimum(errors, _ONE_CELL * total(errors)))
         inner = (
             diffusion[at(position, slice(1, -1))] if diffusion.shape[position] > 1 else diffusion
         )
