@@ -41,11 +41,13 @@ def test_stored_results_open_whole_and_are_solved_alike(name, tmp_path):
     if name.endswith(".nc"):
         with xarray.open_dataset(record.FOLDER / name) as raw:
             xarray.testing.assert_equal(stored, raw)
-    record.run(name, tmp_path / name)
+    record.run(name, tmp_path / name, flux="chang-cooper")
+    # Another iteration solves the plane's steps now, to the same residual of 1e-8.
+    effort, gap = ({"cycles"}, 1e-7) if name == "plane.nc" else (set(), 1e-12)
     solved = fp.load(tmp_path / name).to_xarray()
-    for field in {*stored.variables} - DIAGNOSTICS:
+    for field in {*stored.variables} - DIAGNOSTICS - effort:
         assert solved[field].dims == stored[field].dims
-        assert_allclose(solved[field], stored[field], rtol=0, atol=1e-12, err_msg=field)
+        assert_allclose(solved[field], stored[field], rtol=0, atol=gap, err_msg=field)
 
 
 def test_params_are_read_only_and_replace_changes_them():

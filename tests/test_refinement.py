@@ -156,7 +156,7 @@ def test_plain_grid_error_in_exits_and_rates():
 
 def test_the_plane_is_refined():
     flow = fp.Problem(("-x + 2*y", "-y - 2*x"), 1, ((-5, 5), (-5, 5)))
-    found = fp.steady_state(flow, cells=54, accuracy=1e-4)
+    found = fp.steady_state(flow, cells=54, accuracy=1e-4, flux="chang-cooper")
     exact = np.exp(-(found.x[:, None] ** 2) - found.y**2) / np.pi
     assert found.refinement and np.abs(found.density - exact).sum() * (10 / 54) ** 2 < 3e-4
 

@@ -11,6 +11,7 @@ from fpgpu.backends.cuda.launches import cells_for_every_shape
 from fpgpu.model.options import RedBlack
 from fpgpu.model.problem import Problem
 from fpgpu.model.starts import Gaussian
+from fpgpu.model.walls import Held
 from fpgpu.run.api import first_passage, relaxation_rates, solve, steady_state
 
 # How far a backend may be from NumPy, relative to the largest value
@@ -60,6 +61,9 @@ def trials(backend: str) -> Iterator[Trial]:
                 yield Trial(
                     f"{cycle} cycle", dtype, f"{cells} cells", partial(_stepped, line, options)
                 )
+        options = {"cells": 27, "cycle": "red-black", "dtype": dtype}
+        held = partial(_stepped, line.replace(boundary=Held(0.1)), options)
+        yield Trial("fed line", dtype, "a held wall", held)
         options = {"cells": 30, "dtype": dtype, "dt": 0.1, "sweep": None}
         for detail, changes, cycle, flux in (
             ("smoothing by points", {}, "red-black", "chang-cooper"),

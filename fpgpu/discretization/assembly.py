@@ -33,10 +33,7 @@ def faces_of(equation: "DiscreteEquation", index: int, times: Array) -> tuple[Ar
     if face.potential:
         found = found[0] + potential_drift(equation, face.potential, times, found[1]), found[1]
     # A capacity along one axis holds in the plane only if the two motions are independent.
-    others = [set(problem.axes) - {name} for name in problem.axes]
-    terms = zip(problem.drifts, problem.noises, others, strict=True)
-    capacities = all((a.names | b.names).isdisjoint(other) for a, b, other in terms)
-    capacities &= problem.correlation_term is None
+    capacities = problem.independent_axes
     if equation.rough_faces:
         lines = _lines(equation, index, times)
         if better := faces.integrated_faces(

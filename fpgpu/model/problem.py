@@ -279,6 +279,14 @@ class Problem:
         return bool(np.isinf(self.intervals).any())
 
     @property
+    def independent_axes(self) -> bool:
+        """Whether the motion along each axis ignores the other."""
+        others = [set(self.axes) - {name} for name in self.axes]
+        terms = zip(self.drifts, self.noises, others, strict=True)
+        apart = all((a.names | b.names).isdisjoint(other) for a, b, other in terms)
+        return apart and self.correlation_term is None
+
+    @property
     def has_exit(self) -> bool:
         """Whether mass can leave by a wall."""
         return any(wall.leaks for wall in self.all_walls)

@@ -59,6 +59,8 @@ def needs_correction(job: Job, context: Context, equation: DiscreteEquation) -> 
     members = len(equation.block)
     if job.flux != "auto" or job.problem.correlation_term:
         return np.full(members, job.flux != "chang-cooper")
+    if equation.problem.independent_axes and not (len(job.times) or job.problem.is_fed):
+        return np.zeros(members, bool)  # As on a line, even the rarest exit then has exact odds.
     allowed = WARN_ABOVE if job.accuracy is None else max(job.accuracy, _ALWAYS_PLAIN)
     pilot = equation.on(Grid(tuple(map(_thinned, equation.grid.axes))), -1)
     try:

@@ -288,6 +288,8 @@ def make_job(task: "Task", problem: Problem, sweep: Any, given: dict[str, Any]) 
     flux = checks.choice("flux", given.get("flux", "auto"), options.FLUXES)
     if flux == "corrected" and grid.ndim == 1:
         raise ProblemError("flux='corrected' is for the plane. On a line, give accuracy instead.")
+    if flux == "chang-cooper":  # Whoever names the paper's scheme gets its steps solved in full.
+        cycle = dataclasses.replace(cycle, lenient=False)
     most_rates = min(grid.size - 1, limits.PLANE_RATES if grid.ndim > 1 else grid.size)
     job = Job(
         task=task,

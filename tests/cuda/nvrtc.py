@@ -83,11 +83,12 @@ def plain_step_instructions(cubin):
 def report(architecture=86):
     print("| Kernel | Cells | Threads | Registers | Shared bytes |")
     print("| --- | --- | --- | --- | --- |")
-    names = [kernels.instance(kernel, dtype) for kernel in kernels.OPERATORS for dtype in DTYPES]
-    used = compile_instances("assemble", names, architecture)[1]
-    for kernel in kernels.OPERATORS:
-        registers = " / ".join(str(used[kernels.instance(kernel, dtype)][0]) for dtype in DTYPES)
-        print(f"| `{kernel}` | any | 256 | {registers} | 0 |")
+    for group in (kernels.OPERATORS, kernels.PLANE):
+        names = [kernels.instance(kernel, dtype) for kernel in group for dtype in DTYPES]
+        used = compile_instances(group[0], names, architecture)[1]
+        for kernel in group:
+            counts = (used[kernels.instance(kernel, dtype)][0] for dtype in DTYPES)
+            print(f"| `{kernel}` | any | any | {' / '.join(map(str, counts))} | |")
     for red_black in (False, True):
         for cells in (*USUAL_CELLS, 2187):
             launches, names = zip(

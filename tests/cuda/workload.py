@@ -34,7 +34,7 @@ LINES = [
     (27, "red-black", {"boundary": "periodic"}),
     (390, "red-black", OPEN),
 ]
-OTHERS = ("rates", "steady state", "plane at rest")
+OTHERS = ("rates", "steady state", "plane at rest", "a held wall", "corrected flux")
 
 
 def planting(fault):
@@ -71,7 +71,7 @@ def largest_gap(lines=LINES, plane=True):
         gaps += [np.abs(found.density - expected.density).max()]
         gaps += [np.abs(found.absorbed - expected.absorbed).max()]
     for trial in trials("cupy") if plane else ():
-        if trial.part == "expressions" or trial.detail in OTHERS:
+        if trial.dtype == "float64" and (trial.part == "expressions" or trial.detail in OTHERS):
             gaps += [np.abs(trial.run("cupy") - trial.run("numpy")).max()]
     return np.max(gaps)
 

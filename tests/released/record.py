@@ -35,10 +35,10 @@ JOBS = {
 }
 
 
-def run(name, path):
+def run(name, path, **more):
     task, problem, options = JOBS[name]
     with warnings.catch_warnings(action="ignore", category=fp.AccuracyWarning):
-        fp.run_batch(problem, path, task=task, backend="numpy", overwrite=True, **options)
+        fp.run_batch(problem, path, task=task, backend="numpy", overwrite=True, **options, **more)
 
 
 def parameters(function):
