@@ -15,6 +15,8 @@ from fpgpu.version import __version__
 if TYPE_CHECKING:
     from fpgpu.batch.run import BatchReport, run_batch
     from fpgpu.discretization.edges import graded_edges
+    from fpgpu.fitting.api import fit, log_likelihood
+    from fpgpu.fitting.data import ExitTimes, Samples, Series
     from fpgpu.model.options import RedBlack
     from fpgpu.model.problem import Problem
     from fpgpu.model.starts import Gaussian, Point, Uniform
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
     from fpgpu.model.table import Table
     from fpgpu.model.terms import Injection, Potential
     from fpgpu.model.walls import Held, Inflow, Reactive, Reinjecting
+    from fpgpu.results.fit import Fit
     from fpgpu.results.solution import Solution
     from fpgpu.results.summaries import FirstPassage, Spectrum
     from fpgpu.run.api import first_passage, load, relaxation_rates, solve, steady_state
@@ -30,6 +33,9 @@ if TYPE_CHECKING:
 _HOMES = {
     "batch.run": ("BatchReport", "run_batch"),
     "discretization.edges": ("graded_edges",),
+    "fitting.api": ("fit", "log_likelihood"),
+    "fitting.data": ("ExitTimes", "Samples", "Series"),
+    "results.fit": ("Fit",),
     "model.starts": ("Gaussian", "Point", "Uniform"),
     "model.options": ("RedBlack",),
     "model.problem": ("Problem",),
@@ -47,7 +53,9 @@ __all__ = [
     "BackendError",
     "BatchReport",
     "ConvergenceError",
+    "ExitTimes",
     "FirstPassage",
+    "Fit",
     "FpgpuError",
     "Gaussian",
     "Held",
@@ -61,14 +69,18 @@ __all__ = [
     "Reactive",
     "RedBlack",
     "Reinjecting",
+    "Samples",
+    "Series",
     "Solution",
     "Spectrum",
     "Table",
     "Uniform",
     "__version__",
     "first_passage",
+    "fit",
     "graded_edges",
     "load",
+    "log_likelihood",
     "relaxation_rates",
     "run_batch",
     "solve",

@@ -115,7 +115,7 @@ def test_auto_decides_for_each_member():
     options = {"cells": 90, "dt": 0.01}
     found = fp.solve(ROTATING, [0, 0.3], sweep={"sigma": [0.4, 2]}, **options)
     assert found.corrected.tolist() == [1, 0]
-    for row, (sigma, flux) in enumerate([(0.4, "corrected"), (2, "chang-cooper")]):
+    for row, (sigma, flux) in enumerate([(0.4, "corrected"), (2, "auto")]):
         alone = fp.solve(ROTATING.replace(sigma=sigma), [0, 0.3], flux=flux, **options)
         assert_allclose(found.density[row], alone.density, rtol=0, atol=1e-12)
         assert_allclose(found.current[0][row], alone.current[0], rtol=0, atol=1e-11)
@@ -322,8 +322,9 @@ def test_a_block_at_rest_equals_its_members(backend, walls):
 
 
 def test_short_steps_take_one_factored_correction():
-    options = {"dt": 0.005, "cells": 120, "flux": "chang-cooper", **UNCHECKED}
-    quick, exact = (fp.solve(ROTATING, [0.5], cycle=c, **options) for c in ("auto", "exact"))
+    options, problem = {"dt": 0.005, "cells": 120, **UNCHECKED}, ROTATING.replace(sigma=1.5)
+    quick, exact = (fp.solve(problem, [0.5], cycle=c, **options) for c in ("auto", "exact"))
+    assert not quick.corrected
     assert quick.cycles < 1.5 * quick.steps
     assert np.abs(quick.density - exact.density).sum() / 12**2 < 1e-5
 

@@ -9,7 +9,7 @@ PACKAGE = Path(__file__).parent.parent / "fpgpu"
 ORDER = [
     *("version", "limits", "arrays", "errors", "checks", "expressions", "readers"),
     *("model", "discretization", "cycles", "stepping", "backends", "storage", "plot", "results"),
-    *("tasks", "run", "batch", "paper", "cli"),
+    *("tasks", "run", "batch", "fitting", "paper", "cli"),
 ]
 
 

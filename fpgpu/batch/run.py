@@ -107,7 +107,7 @@ def run_batch(
 
     with Journal.locked(out, header, partial(callable_values, job)) as journal:
         overwrite_result = overwrite or journal.may_replace_result()
-        files.check_target(out, header, overwrite_result)
+        files.check_target(out, header.inputs, overwrite_result)
         journal.begin(identity(job, header), overwrite)
         missing = journal.missing(report.members, size)
         report.resumed = report.members - sum(stop - start for start, stop in missing)

@@ -76,6 +76,11 @@ def deciding_names(nodes: list[Node]) -> frozenset[str]:
     return frozenset().union(*(part.names for node in nodes for part in _watched(node)))
 
 
+def steps_in(nodes: list[Node]) -> list[Node]:
+    """Those of the nodes that jump, and have no mere kink."""
+    return [node for node in nodes if node.label in {*_STEPS, "mod"}]
+
+
 def can_jump(nodes: list[Node]) -> bool:
     """Whether any of these nodes has a jump or a kink somewhere."""
     return any(node.label in {*_STEPS, "mod", "abs", "min", "max", "clip"} for node in nodes)

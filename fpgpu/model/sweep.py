@@ -136,7 +136,7 @@ def _columns(given: object) -> dict[str, Array]:
     }
 
 
-def match_name(name: object, known: Collection[str]) -> str:
+def match_name(name: object, known: Collection[str], what: str = "sweep name") -> str:
     """The one of `known` that a user means. Letter case counts only to break a tie."""
     typed = "sigma" if name == "σ" and name not in known else str(name)
     found = (
@@ -146,10 +146,10 @@ def match_name(name: object, known: Collection[str]) -> str:
         return found[0]
     if typed == "sigma":
         raise ProblemError(
-            "sigma can be swept only when it is one number. Put a parameter in it, as in "
-            "sigma='s*sqrt(x)' with params={'s': 1}, and sweep that."
+            "sigma can be varied only when it is one number. Put a parameter in it, as in "
+            "sigma='s*sqrt(x)' with params={'s': 1}, and vary that."
         )
-    raise checks.unknown("sweep name", name, known)
+    raise checks.unknown(what, name, known)
 
 
 @dataclass(frozen=True)

@@ -13,13 +13,14 @@ from fpgpu.model.options import CycleLike
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import SweepLike
 from fpgpu.results.currents import CURRENTS
+from fpgpu.results.fit import Fit, fits_in
 from fpgpu.results.flags import WarningLog
 from fpgpu.results.solution import Solution
 from fpgpu.results.summaries import FirstPassage, Spectrum
 from fpgpu.run import catalogue, runner
 from fpgpu.run.choice import Outgrown, backend_for
 from fpgpu.run.memory import check_memory
-from fpgpu.storage import files
+from fpgpu.storage import files, fits
 from fpgpu.storage.header import Chunk, Header
 from fpgpu.tasks import TASKS, task_named
 from fpgpu.tasks.context import Context
@@ -236,8 +237,8 @@ def relaxation_rates(
     return np.asarray(Spectrum(*_run("relaxation_rates", **locals())).rates)
 
 
-def load(path: str | os.PathLike[str]) -> Solution | FirstPassage | Spectrum:
-    """Read back what `save`, `run_batch` or ``fpgpu run`` wrote.
+def load(path: str | os.PathLike[str]) -> Solution | FirstPassage | Spectrum | Fit | dict[str, Fit]:
+    """Read back what `save`, `run_batch`, ``fpgpu run`` or ``fpgpu fit`` wrote.
 
     Parameters
     ----------
@@ -246,13 +247,16 @@ def load(path: str | os.PathLike[str]) -> Solution | FirstPassage | Spectrum:
 
     Returns
     -------
-    Solution, FirstPassage or Spectrum
+    Solution, FirstPassage, Spectrum or Fit
+        The fits of several groups come as a dict, by group.
 
     Raises
     ------
     ProblemError
         If the file is no finished fpgpu result, or has a newer format than this version reads.
     """
+    if records := fits.read(path):
+        return fits_in(records)
     header, chunk = files.read(path)
     return cast(Solution | FirstPassage | Spectrum, task_named(header.task).result(header, chunk))
 

@@ -127,7 +127,7 @@ class Runner:
             for first in firsts:
                 work(first)
         else:
-            _on_threads(work, firsts, threads, cancel)
+            on_threads(work, firsts, threads, cancel)
         while arriving:
             _store(*arriving.popleft(), chunk)
         return chunk
@@ -218,9 +218,10 @@ def _refuse_out_of_range(block: Block, density: Array) -> None:
     )
 
 
-def _on_threads(
+def on_threads(
     work: Callable[[int], None], items: range, threads: int, cancel: threading.Event
 ) -> None:
+    """Do the work for each item. An error or Ctrl-C sets `cancel`, which the work must heed."""
     from concurrent.futures import ThreadPoolExecutor
 
     def guarded(item: int) -> None:

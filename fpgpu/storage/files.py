@@ -3,7 +3,7 @@
 import contextlib
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -58,9 +58,9 @@ def refuse_inputs(path: Path, inputs: Iterable[Path]) -> None:
             )
 
 
-def check_target(path: Path, header: Header, overwrite: bool) -> None:
+def check_target(path: Path, inputs: Sequence[Path], overwrite: bool) -> None:
     """Refuse a path that cannot be written, or that holds something to keep."""
-    refuse_inputs(path, header.inputs)
+    refuse_inputs(path, inputs)
     if kind_of(path) == ".zarr":
         gridded.import_zarr()
     refuse_existing(path, overwrite)
@@ -85,17 +85,25 @@ def write(
 ) -> None:
     """Write the chunks, in order, in a folder inside `scratch`, and then move the file."""
     path = as_path(path)
-    check_target(path, header, overwrite)
+    with drafting(path, header.inputs, overwrite, scratch) as draft:
+        _WRITERS[kind_of(path)](draft, header, chunks)
+
+
+@contextlib.contextmanager
+def drafting(
+    path: Path, inputs: Sequence[Path], overwrite: bool, scratch: Path | None = None
+) -> Iterator[Path]:
+    """Where to write what will become `path`, once it is whole."""
+    check_target(path, inputs, overwrite)
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         # After an interrupt, Zarr's own thread may still be writing while the draft is removed.
         with tempfile.TemporaryDirectory(
             prefix=".writing-", dir=scratch or path.parent, ignore_cleanup_errors=True
         ) as folder:
-            draft = Path(folder, "draft")
-            _WRITERS[kind_of(path)](draft, header, chunks)
+            yield (draft := Path(folder, "draft"))
             flush(draft)
-            check_target(path, header, overwrite)
+            check_target(path, inputs, overwrite)
             if path.exists() and (path.is_dir() or draft.is_dir()):
                 path.rename(Path(folder, "replaced"))  # A folder cannot be replaced in one move.
             draft.replace(path)
@@ -114,7 +122,8 @@ def writing(path: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def reading(path: Path) -> Iterator[None]:
+    """Turn a missing or a damaged file into an error that says so."""
     if not path.exists():
         if journal_of(path).exists():
             raise ProblemError(f"{path} is unfinished. Run the same command again to resume it.")
@@ -138,7 +147,7 @@ def open_dataset(path: str | os.PathLike[str]) -> Iterator["xarray.Dataset"]:
     path = as_path(path)
     kind = kind_of(path)
     with contextlib.ExitStack() as stack:
-        with _reading(path):
+        with reading(path):
             if kind == ".csv":
                 dataset = gridded.to_dataset(*tabular.read_csv(path))
             else:
@@ -154,5 +163,5 @@ def open_dataset(path: str | os.PathLike[str]) -> Iterator["xarray.Dataset"]:
 
 def read(path: str | os.PathLike[str]) -> tuple[Header, Chunk]:
     """A whole result, in memory."""
-    with open_dataset(path) as dataset, _reading(as_path(path)):
+    with open_dataset(path) as dataset, reading(as_path(path)):
         return gridded.from_dataset(dataset)

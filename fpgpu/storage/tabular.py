@@ -4,13 +4,14 @@ The header goes into the first row of the last columns. Comment lines would be t
 file would no longer be the plain table that every spreadsheet and CSV reader expects.
 """
 
+import contextlib
 import csv
 import dataclasses
 import itertools
 import json
 import re
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -101,15 +102,21 @@ def write_csv(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
             writer.writerows(zip(*columns, *texts, *metadata, strict=False))
 
 
-def read_csv(path: Path) -> tuple[Header, Chunk]:
-    """The reverse of `write_csv`."""
+@contextlib.contextmanager
+def long_cells(path: Path) -> Iterator[Iterator[list[str]]]:
+    """The rows that are not empty. A cell may be as long as a whole header."""
     with _FIELD_LIMIT_LOCK, path.open(newline="", encoding="utf-8-sig") as file:
-        usual_limit = csv.field_size_limit(2**31 - 1)  # Version 1 has all the header in one cell.
+        usual_limit = csv.field_size_limit(2**31 - 1)
         try:
-            reader = filter(None, csv.reader(file))
-            titles, first = next(reader, []), next(reader, [])
+            yield filter(None, csv.reader(file))
         finally:
             csv.field_size_limit(usual_limit)
+
+
+def read_csv(path: Path) -> tuple[Header, Chunk]:
+    """The reverse of `write_csv`."""
+    with long_cells(path) as reader:
+        titles, first = next(reader, []), next(reader, [])
         # The last title is the header's, and says into how many pieces that was cut.
         last = re.fullmatch(rf"{METADATA}(?:_(\d+))?", titles[-1]) if titles else None
         pieces = int(last[1] or 1) if last else 0

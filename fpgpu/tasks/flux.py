@@ -19,6 +19,7 @@ from fpgpu.tasks.job import Fields, Job, merged
 _PILOT_CELLS = 45  # On each axis, at most
 # Below this error the plain flux is of clean second order, and extrapolation removes that.
 _ALWAYS_PLAIN = 1e-3
+_PECLET = 2  # Of a cell. Up to this the plain flux is of second order.
 _L1_SHARE = 0.65  # A Gaussian's L1 error for each share by which its diffusion is off
 _ONE_CELL = 0.05  # Of the error. More in one cell is a point source, where correcting is no help.
 
@@ -59,18 +60,27 @@ def needs_correction(job: Job, context: Context, equation: DiscreteEquation) -> 
     members = len(equation.block)
     if job.flux != "auto" or job.problem.correlation_term:
         return np.full(members, job.flux != "chang-cooper")
-    if equation.problem.independent_axes and not (len(job.times) or job.problem.is_fed):
-        return np.zeros(members, bool)  # As on a line, even the rarest exit then has exact odds.
     allowed = WARN_ABOVE if job.accuracy is None else max(job.accuracy, _ALWAYS_PLAIN)
     pilot = equation.on(Grid(tuple(map(_thinned, equation.grid.axes))), -1)
     try:
         times, masses = job.task.sketch(job.for_piloting(), context.silent(), pilot)
-        return ~(_plain_error(pilot, equation.grid, times, np.asarray(masses)) <= allowed)
+        wanted = ~(_plain_error(pilot, equation.grid, times, np.asarray(masses)) <= allowed)
+        return wanted & ~_like_two_lines(job, equation)
     except FpgpuError:  # The solve itself will say what is wrong, and with which members.
         if members == 1:
             return np.ones(1, bool)
         alone = (equation.take(np.array([row])) for row in range(members))
         return np.concatenate([needs_correction(job, context, each) for each in alone])
+
+
+def _like_two_lines(job: Job, equation: DiscreteEquation) -> Array:
+    """The members whose plain flux is of second order, and gives even rare exits exact odds."""
+    if len(job.times) or job.problem.is_fed or not job.problem.independent_axes:
+        return np.zeros(1, bool)
+    found, grid = dataclasses.replace(equation, sampler=Sampler()).coefficients(), equation.grid
+    parts = zip(found.velocity, found.diffusion, grid.axes, grid.cell_axes, strict=True)
+    steep = [np.abs(v) * along(axis.spacing, place) > _PECLET * d for v, d, axis, place in parts]
+    return np.asarray(~(steep[0].any(axis=(0, 2, 3)) | steep[1].any(axis=(0, 2, 3))))
 
 
 def _thinned(axis: Axis) -> Axis:

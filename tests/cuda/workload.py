@@ -34,7 +34,7 @@ LINES = [
     (27, "red-black", {"boundary": "periodic"}),
     (390, "red-black", OPEN),
 ]
-OTHERS = ("rates", "steady state", "plane at rest", "a held wall", "corrected flux")
+OTHERS = ("rates", "steady state", "plane at rest", "a held wall", "smoothing by lines")
 
 
 def planting(fault):

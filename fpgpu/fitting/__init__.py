@@ -1,0 +1,1 @@
+"""Maximum likelihood: the densities of observations, the search, and its standard errors."""

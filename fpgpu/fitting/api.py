@@ -1,0 +1,267 @@
+"""The functions that users call."""
+
+import warnings
+from collections.abc import Collection, Mapping
+from functools import partial
+
+import numpy as np
+
+from fpgpu import backends, checks, limits
+from fpgpu.arrays import Array, FloatArray
+from fpgpu.errors import AccuracyWarning, ProblemError
+from fpgpu.expressions.intervals import deciding_names, steps_in
+from fpgpu.fitting import doubts
+from fpgpu.fitting.data import Data, ExitTimes, Samples, Series
+from fpgpu.fitting.exit_times import ExitLikelihood, named_terms
+from fpgpu.fitting.likelihood import Bounds, Likelihood
+from fpgpu.fitting.mesh import IMPOSSIBLE
+from fpgpu.fitting.progress import Progress
+from fpgpu.fitting.samples import SampleLikelihood
+from fpgpu.fitting.search import ACCURACY, Box, Search
+from fpgpu.fitting.series import SeriesLikelihood
+from fpgpu.fitting.solver import Points, Solver, picked, size_of
+from fpgpu.fitting.uncertainty import uncertainty
+from fpgpu.model.problem import Problem, constant
+from fpgpu.model.spec import problem_to_spec
+from fpgpu.model.sweep import Sweep, SweepLike, match_name
+from fpgpu.results.fit import Fit
+from fpgpu.storage.fits import FitRecord
+
+_SWEPT_AT_ONCE, _VALUES_AT_ONCE = 64, 2**21
+_SHARE_OF_FALL = 1e-4  # A point that is far below the best may be off by this share of the gap.
+
+
+def fit(
+    problem: Problem,
+    data: Data,
+    free: Mapping[str, tuple[float, float]],
+    *,
+    seed: int = 0,
+    backend: str = "auto",
+    threads: int | None = None,
+    progress: bool = True,
+) -> Fit:
+    """The parameters under which the data is most likely, with their standard errors.
+
+    Parameters
+    ----------
+    problem : Problem
+        A linear one, on a line. Parameters that are not free keep their values.
+    data : ExitTimes, Series or Samples
+    free : dict of str to (lo, hi)
+        Bounds for "sigma", for names in `params`, and for the names of a delay or of lapses.
+    seed : int
+        It chooses the starts of the search. The same seed gives the same fit.
+    backend, threads
+        As for `solve`, but "auto" takes the CPU, for a fit's sweeps are small.
+    progress : bool
+        Whether a fit that takes over five seconds says what it is doing, on standard error.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    ProblemError
+        If the data is wrong, or no parameters can produce it. The message names the row.
+
+    Warns
+    -----
+    AccuracyWarning
+        Of an optimum on a bound, parameters that the data cannot tell apart, rival optima, and a
+        log-likelihood that could not be made accurate.
+
+    Examples
+    --------
+    >>> import fpgpu as fp
+    >>> spring = fp.Problem("m - x", 1, (-10, 10), params={"m": 0})
+    >>> found = fp.fit(spring, fp.Samples([0.5, 1.0, 3.0, 2.5]), {"m": (-5, 5)})
+    >>> round(found.params["m"], 2), round(found.stderr["m"], 2)
+    (1.75, 0.35)
+    """
+    bounds, report = (
+        checked_bounds(free, _names(problem, data)),
+        Progress(checks.flag("progress", progress)),
+    )
+    likelihood = _likelihood(problem, data, bounds, _solver(backend, threads, report))
+    _refuse_free_jumps(problem, bounds)
+    box = Box(likelihood.narrowed(bounds))
+    search = Search(likelihood, box, checks.whole("seed", seed, 0, 2**63), report.say)
+    (best, *rivals), others = search.peaks()
+    search.refuse_impossible(best)
+    report.say("measuring the standard errors")
+    point, found = best.climber.point, uncertainty(box.objective(best.mesh), best.climber)
+
+    params = dict(zip(box.names, box.values(point).tolist(), strict=True))
+    fitted = problem.replace(
+        params={
+            **problem.params,
+            **{name: each for name, each in params.items() if name != "sigma"},
+        }
+    )
+    fitted = fitted.replace(sigma=params["sigma"]) if "sigma" in params else fitted
+    likelihood.posed.refuse_uncovered(fitted)
+    messages = list(
+        doubts.doubts(box, bounds, best, [*(each.climber for each in rivals), *others], found)
+    )
+    record = FitRecord(
+        params=params,
+        bounds=bounds,
+        covariance=(found.covariance * np.outer(box.slopes(point), box.slopes(point))).tolist(),
+        log_likelihood=best.value,
+        error_estimate=float(best.measured.error[0]),
+        observations=len(likelihood),
+        data=repr(data),
+        problem=problem_to_spec(fitted),
+        seed=int(seed),
+        backend=likelihood.solver.backend.name,
+        warnings=messages,
+    )
+    if messages:
+        warnings.warn("\n".join(messages), AccuracyWarning, stacklevel=2)
+    return Fit(record, fitted, partial(likelihood.panels, box.points(point)))
+
+
+def log_likelihood(
+    problem: Problem,
+    data: Data,
+    *,
+    sweep: SweepLike = None,
+    backend: str = "auto",
+    threads: int | None = None,
+) -> FloatArray:
+    """The log-likelihood of the data, for profiles and for samplers.
+
+    It is refined until it is good to 0.05, or far from the best member to 0.01% of the gap.
+
+    Parameters
+    ----------
+    problem, data, backend, threads
+        As for `fit`.
+    sweep : dict or Members, optional
+        As for `solve`. It may also vary a delay or lapses that have a name.
+
+    Returns
+    -------
+    numpy.ndarray
+        With the sweep's axes, or one number. It is −∞ for a member that cannot be solved, or that
+        gives some row a density below 1e-278.
+
+    Examples
+    --------
+    >>> import fpgpu as fp
+    >>> spring = fp.Problem("m - x", 1, (-10, 10), params={"m": 0})
+    >>> fp.log_likelihood(spring, fp.Samples([1.0]), sweep={"m": [0, 1]}).round(2)
+    array([-1.57, -0.57])
+    """
+    members = Sweep.of(sweep, _names(problem, data))
+    likelihood = _likelihood(
+        problem, data, members.values, _solver(backend, threads, Progress(False))
+    )
+    size = int(np.clip(_VALUES_AT_ONCE // len(likelihood), 1, _SWEPT_AT_ONCE))
+    values, errors = np.empty((2, members.size))
+    for first in range(0, members.size, size):
+        block = members.block(first, min(first + size, members.size))
+        cohorts = likelihood.cohorts(block.values)
+        for rows in (np.flatnonzero(cohorts == each) for each in np.unique(cohorts)):
+            values[first + rows], errors[first + rows] = _measured(
+                likelihood, picked(block.values, rows)
+            )
+    if np.isnan(values).all():
+        raise ProblemError(
+            likelihood.solver.reason
+            or "The delay or the lapse is out of range. Make it a time, or a share."
+        )
+    values[np.isnan(values)] = -np.inf
+    if (missed := np.isfinite(values) & (errors > 2 * _allowed(values))).any():
+        warnings.warn(doubts.too_coarse(errors[missed].max()), AccuracyWarning, stacklevel=2)
+    return values.reshape(members.shape)[()]
+
+
+def _allowed(values: Array) -> Array:
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.fmax(ACCURACY, _SHARE_OF_FALL * (np.fmax.reduce(values) - values)))
+
+
+def _measured(likelihood: Likelihood, points: Points) -> tuple[Array, Array]:
+    """Each point's log-likelihood and its error. One that fails has NaN."""
+    logs, errors, _ = likelihood.mesh(points).refine(points, _allowed)
+    values = np.where(logs.min(axis=1) < IMPOSSIBLE, -np.inf, logs.sum(axis=1))
+    if size_of(points) > 1 and likelihood.posed.user.unbounded:  # Another's window may be to blame.
+        for at in np.flatnonzero(np.isnan(values)):
+            (values[at],), (errors[at],) = _measured(likelihood, picked(points, np.array([at])))
+    return values, errors
+
+
+def checked_bounds(free: object, known: Collection[str]) -> Bounds:
+    """The bounds by the names that the problem has."""
+    if not isinstance(free, Mapping) or not 1 <= len(free) <= limits.FREE_PARAMETERS:
+        raise ProblemError(
+            f"free is {checks.brief(free)}. Give bounds for one parameter or more, up to the limit "
+            f"of {limits.FREE_PARAMETERS}, as in {{'k': (0, 10)}}."
+        )
+    bounds = {}
+    for given, pair in free.items():
+        if (name := match_name(given, known, "free parameter")) in bounds:
+            raise ProblemError(f"free names {name!r} twice. Keep one.")
+        if not checks.is_sequence(pair) or len(pair) != 2:
+            raise ProblemError(f"The bounds of {name} are {checks.brief(pair)}. Give (lo, hi).")
+        lo, hi = (constant(f"A bound of {name}", each) for each in pair)
+        if lo >= hi or (name == "sigma" and lo < 0):
+            raise ProblemError(
+                f"The bounds of {name} are ({lo:g}, {hi:g}). Give lo below hi, and for sigma 0 or more."
+            )
+        bounds[name] = lo, hi
+    return bounds
+
+
+def _names(problem: Problem, data: Data) -> list[str]:
+    """What may be varied, if the problem can be fitted at all."""
+    if not isinstance(problem, Problem):
+        raise ProblemError(f"problem is {checks.brief(problem)}. Build one with fp.Problem(...).")
+    if not isinstance(data, Data):
+        raise ProblemError(
+            f"data is {checks.brief(data)}. Give fp.ExitTimes, fp.Series or fp.Samples."
+        )
+    if problem.dimensions > 1:
+        raise ProblemError(
+            "Fitting works on a line only, and not in the plane. Fit one coordinate."
+        )
+    if problem.state_names:
+        raise ProblemError(
+            "Fitting needs a linear equation, but this one depends on the density through "
+            f"{min(problem.state_names)}. Put a parameter in its place."
+        )
+    named = named_terms(data) if isinstance(data, ExitTimes) else []
+    problem.replace(params=dict.fromkeys(named, 0.0) | dict(problem.params))  # Checks those names.
+    return list(dict.fromkeys([*problem.values, *named]))
+
+
+def _solver(backend: str, threads: int | None, progress: Progress) -> Solver:
+    name = backends.check_name(backend)
+    count = None if threads is None else checks.whole("threads", threads, 1, limits.WORKERS)
+    return Solver(
+        backends.on_cpu() if name == "auto" else backends.load(name), count, progress.tick
+    )
+
+
+def _likelihood(
+    problem: Problem, data: Data, varied: Collection[str], solver: Solver
+) -> Likelihood:
+    if isinstance(data, ExitTimes):
+        return ExitLikelihood(problem, data, varied, solver)
+    if isinstance(data, Samples):
+        return SampleLikelihood(problem, data, varied, solver)
+    assert isinstance(data, Series)
+    return SeriesLikelihood(problem, data, varied, solver)
+
+
+def _refuse_free_jumps(problem: Problem, free: Collection[str]) -> None:
+    """On fixed steps the likelihood would be level in the time of a jump, and then jump too."""
+    for term in problem.forcing_terms:
+        for name in deciding_names(steps_in(term.watched(("t",)))) & set(free):
+            raise ProblemError(
+                f"{term.what} jumps at a time that depends on the free parameter {name}, which cannot "
+                f"be fitted. Use a ramp, as in (1 + tanh((t - {name})/0.02))/2."
+            )

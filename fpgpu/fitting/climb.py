@@ -1,0 +1,150 @@
+"""Climb to maxima in the unit box, from several starts in step.
+
+The curvature is the scores' outer product (Berndt, Hall, Hall and Hausman 1974), mended by BFGS
+updates from the last few steps. Each step stays within a box in which that model is trusted.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+
+from fpgpu.arrays import Array
+
+# From points in the unit box, (point, parameter), to log densities, (point, row)
+Objective: TypeAlias = Callable[[Array], Array]
+
+_FIRST_RADIUS, _LEAST_RADIUS, _MOST_STEPS = 0.15, 1e-9, 150
+# Differences take this share of a standard error, within these limits.
+_DIFFERENCE, _DIFFERENCES = 1e-3, (1e-10, 1e-6)
+_RESCALING = (0.02, 50)  # Of the outer product, which misjudges the curvature far from a maximum
+_RIDGE = 1e-8
+_SAME = 1.0  # Points are the same if the log-likelihood's model puts them within this.
+_HOPELESS, _PATIENCE = 50, 12  # A climber that is so many gains behind, after so many steps, stops.
+
+
+@dataclass
+class Climber:
+    """Where one start has got to. `scores` are the rows' slopes there, as (parameter, row)."""
+
+    point: Array
+    value: float = -np.inf
+    scores: Array = field(default_factory=lambda: np.empty((0, 0)))
+    radius: float = _FIRST_RADIUS
+    pairs: list[tuple[Array, Array]] = field(default_factory=list)  # Steps, and falls of the slope
+    arrivals: int = 1  # How many starts have ended here
+    converged: bool = False
+
+    def outer_product(self) -> Array:
+        """The information that the scores imply."""
+        centred = self.scores - self.scores.mean(axis=1, keepdims=True) * (
+            self.scores.shape[1] > len(self.point)
+        )
+        return np.asarray(centred @ centred.T)
+
+    def curvature(self) -> Array:
+        """A positive definite model of minus the Hessian."""
+        matrix = self.outer_product()
+        matrix = matrix + np.diag(_RIDGE * np.diag(matrix) + _RIDGE)
+        if self.pairs:
+            step, fall = self.pairs[-1]
+            matrix *= np.clip(step @ fall / (step @ matrix @ step), *_RESCALING)
+        for step, fall in self.pairs:
+            pushed = matrix @ step
+            matrix = (
+                matrix
+                + np.outer(fall, fall) / (step @ fall)
+                - np.outer(pushed, pushed) / (step @ pushed)
+            )
+        return matrix
+
+    def proposal(self) -> tuple[Array, float]:
+        """The best step of the model within the trusted box, and what it should gain."""
+        slope, matrix = self.scores.sum(axis=1), self.curvature()
+        lower, upper = (
+            np.maximum(-self.radius, -self.point),
+            np.minimum(self.radius, 1 - self.point),
+        )
+        scale = np.sqrt(np.abs(np.diag(matrix))) + _RIDGE
+        sizes, axes = np.linalg.eigh(matrix / np.outer(scale, scale))
+        roots = np.sqrt(np.maximum(sizes, _RIDGE))
+        target = axes.T @ (slope / scale) / roots
+        step = axes @ (target / roots) / scale
+        if ((step < lower) | (step > upper)).any():
+            from scipy.optimize import lsq_linear
+
+            found = lsq_linear((axes * roots).T, target, (lower * scale, upper * scale), "bvls")
+            step = np.clip(found.x / scale, lower, upper)
+        return step, float(slope @ step - step @ matrix @ step / 2)
+
+    def probes(self, point: Array) -> Array:
+        """The point, and a neighbour along each axis."""
+        spread = (
+            np.sqrt(np.diag(self.outer_product())) if self.scores.size else np.zeros(len(point))
+        )
+        sizes = np.clip(_DIFFERENCE / (spread + _RIDGE), *_DIFFERENCES)
+        return np.vstack([point, point + np.diag(np.where(point + sizes > 1, -sizes, sizes))])
+
+    def consider(self, probes: Array, logs: Array, promised: float) -> None:
+        """Move to the first of the `probes` if it is higher, and learn from it."""
+        value, step = float(logs[0].sum()), probes[0] - self.point
+        length = float(np.abs(step).max())
+        if not value > self.value or np.isnan(logs).any():
+            self.radius = length / 4
+            return
+        scores = (logs[1:] - logs[0]) / np.diag(probes[1:] - probes[0])[:, None]
+        if promised:
+            fall, quality = (self.scores - scores).sum(axis=1), (value - self.value) / promised
+            self.radius = (
+                length / 2 if quality < 0.25 else max(self.radius, 2.5 * length * (quality > 0.6))
+            )
+            self.pairs = [*self.pairs[-len(step) :], (step, fall)] if step @ fall > 0 else []
+        self.point, self.value, self.scores = probes[0], value, scores
+
+    def meets(self, other: "Climber") -> bool:
+        """Whether both are on the same peak, as far as the other's curvature can tell."""
+        gap = self.point - other.point
+        return bool(
+            abs(self.value - other.value) < 2 * _SAME
+            and gap @ other.outer_product() @ gap < 2 * _SAME
+        )
+
+
+def climb(objective: Objective, climbers: list[Climber], tolerance: float) -> list[Climber]:
+    """The distinct ends, best first. A climb ends when it can gain less than `tolerance`."""
+    for each in climbers:
+        each.value, each.converged = -np.inf, False
+        each.radius = max(each.radius, _FIRST_RADIUS / 4)
+    moves = [(each, each.point, 0.0) for each in climbers]
+    for count in range(_MOST_STEPS):
+        if not moves:
+            break
+        probes = np.array([each.probes(point) for each, point, _ in moves])
+        logs = objective(probes.reshape(-1, probes.shape[-1])).reshape(*probes.shape[:2], -1)
+        for (each, _, promised), places, found in zip(moves, probes, logs, strict=True):
+            each.consider(places, found, promised)
+        climbers = distinct([each for each in climbers if np.isfinite(each.value)])
+        moves = []
+        for each in (each for each in climbers if not each.converged):
+            step, gain = each.proposal()
+            # A short step says nothing of the peak if only distrust has kept it short.
+            free = np.abs(step).max() < each.radius * (1 - 1e-6)
+            hopeless = count > _PATIENCE and climbers[0].value - each.value > _HOPELESS * (gain + 1)
+            each.converged = (
+                gain < tolerance * (1 if free else 1e-2) or each.radius < _LEAST_RADIUS or hopeless
+            )
+            if not each.converged:
+                moves.append((each, np.clip(each.point + step, 0, 1), gain))
+    return climbers
+
+
+def distinct(climbers: list[Climber]) -> list[Climber]:
+    """The best of each group that has met, best first."""
+    kept: list[Climber] = []
+    for each in sorted(climbers, key=lambda climber: -climber.value):
+        if host := next((other for other in kept if each.meets(other)), None):
+            host.arrivals += each.arrivals
+        else:
+            kept.append(each)
+    return kept

@@ -1,0 +1,91 @@
+"""Time steps that are short at first, where a density rises by many orders of magnitude."""
+
+import itertools
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.discretization.equation import DiscreteEquation
+from fpgpu.discretization.resampling import Stencil, lagrange_weights
+from fpgpu.fitting.lattice import POINTS
+from fpgpu.stepping.forcing import forcing_nodes, outruns
+from fpgpu.stepping.plan import Plan
+
+_TICK, _FEWEST_STEPS = 0.01, 48  # In u, on the first level
+_SCALE = 4  # τ, in typical times
+_SAME = 1e-7  # Of the last u
+
+
+class Clock:
+    """Equal steps in u, where t = τ sinh²u: t grows as u² at first, and geometrically after τ.
+
+    Steps also end on each jump and pulse of the `equation`, and each level halves them.
+    """
+
+    def __init__(self, typical: float, horizon: float, equation: DiscreteEquation) -> None:
+        self._scale = _SCALE * typical
+        end = float(self._reading(np.array(horizon)))
+        ticks = np.linspace(0, end, max(int(end / _TICK), _FEWEST_STEPS) + 1)
+        jumps, step = np.empty(0), ticks[1]
+        with np.errstate(all="ignore"):
+            if equation.problem.varies_in_time and any(outruns(equation, self._time(ticks[1:]))):
+                nodes, jumps = forcing_nodes(equation, np.array([horizon]))
+                jumps = jumps[(jumps > 0) & (jumps < horizon * (1 - _SAME))]
+                jumps = jumps[np.diff(self._reading(jumps), prepend=0) > _SAME * end]
+                ticks = _ticks(
+                    np.concatenate([[0], self._reading(jumps), [end]]), self._reading(nodes), step
+                )
+        self._ticks, self._jumps = ticks, jumps
+        # The tick on which each smooth stretch of time begins, and the last tick
+        self._breaks = np.concatenate(
+            [[0], np.searchsorted(ticks, self._reading(jumps)), [len(ticks) - 1]]
+        )
+
+    def _reading(self, t: Array) -> Array:
+        return np.asarray(np.arcsinh(np.sqrt(t / self._scale)))
+
+    def _time(self, u: Array) -> Array:
+        return np.asarray(self._scale * np.sinh(u) ** 2)
+
+    def steps(self, level: int) -> int:
+        """How many there are."""
+        return (len(self._ticks) - 1) << level
+
+    def _ends(self, level: int) -> Array:
+        places = np.arange(1, self.steps(level) + 1) / 2**level
+        return np.asarray(np.interp(places, np.arange(len(self._ticks)), self._ticks))
+
+    def plan(self, level: int) -> Plan:
+        """The steps, each of which is recorded."""
+        ends, slots = self._time(self._ends(level)), np.arange(self.steps(level))
+        after = self._breaks[1:-1] << level
+        ends[after - 1] = self._jumps  # Rounding must not carry a step past its jump.
+        return Plan(ends, np.ones(len(ends), np.int64), slots, np.isin(slots, after))
+
+    def stencil(self, t: Array, level: int) -> tuple[Stencil, Array]:
+        """Interpolation over the slots, never across a jump.
+
+        Times before the first step ends read that step, and get their share of it too.
+        """
+        ends, breaks = self._ends(level), self._breaks << level
+        u = self._reading(np.maximum(t, 0))
+        share, u = np.minimum(u / ends[0], 1) ** 2, np.maximum(u, ends[0])
+        stretch = np.searchsorted(self._jumps, t)
+        first = np.clip(
+            np.searchsorted(ends, u) - POINTS // 2, breaks[stretch], breaks[stretch + 1] - POINTS
+        )
+        slots = first[:, None] + np.arange(POINTS)
+        return Stencil(slots, lagrange_weights(ends[slots], u)), share
+
+
+def _ticks(breaks: Array, nodes: Array, step: float) -> Array:
+    """Ticks on all `breaks` and `nodes`, at most `step` apart, and enough to interpolate."""
+    ticks, slack = [breaks[:1]], _SAME * breaks[-1]
+    for lo, hi in itertools.pairwise(breaks):
+        marks = np.concatenate([[lo], nodes[(nodes > lo + slack) & (nodes < hi - slack)], [hi]])
+        counts = np.ceil(np.diff(marks) / min(step, (hi - lo) / POINTS)).astype(int)
+        ticks += [
+            np.linspace(a, b, count + 1)[1:]
+            for a, b, count in zip(marks, marks[1:], counts, strict=False)
+        ]
+    return np.concatenate(ticks)

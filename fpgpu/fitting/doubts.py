@@ -1,0 +1,77 @@
+"""The warnings of a fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.fitting.climb import Climber
+from fpgpu.fitting.likelihood import Bounds
+from fpgpu.fitting.search import ACCURACY, RIVAL, Box, Peak
+from fpgpu.fitting.uncertainty import Uncertainty
+
+NOTABLE_ERROR = 2 * ACCURACY
+
+
+def too_coarse(error: float) -> str:
+    """What to say of a log-likelihood that could not be refined far enough."""
+    return (
+        f"The log-likelihood is only good to {error:.2g}, for finer grids would take too long. Look "
+        "for rows far in the model's tails, and for terms that are rough or nearly free of noise."
+    )
+
+
+def doubts(
+    box: Box, bounds: Bounds, best: Peak, others: list[Climber], found: Uncertainty
+) -> Iterator[str]:
+    """Each reason not to take the fit at its word. `others` are the ends of the other climbs."""
+    values = box.values(best.climber.point)
+
+    def listed(mask: Array) -> str:
+        names = [name for name, marked in zip(box.names, mask, strict=True) if marked]
+        return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+    if (error := float(best.measured.error[0])) > NOTABLE_ERROR:
+        yield too_coarse(error)
+    if not best.climber.converged:
+        yield "The search stopped before it reached the optimum. Narrow the bounds, or fix a parameter."
+    for at in np.flatnonzero(found.on_bound & ~found.flat):
+        name, side = box.names[at], int(best.climber.point[at] > 0.5)
+        remedy = (
+            "Widen it"
+            if np.isclose(values[at], bounds[name][side])
+            else "That is the shortest time. Allow for lapses"
+        )
+        yield (
+            f"The optimum of {name} is on its {('lower', 'upper')[side]} bound, {values[at]:g}, so it "
+            f"has no standard error, and the others' hold for that value. {remedy}, or fix {name}."
+        )
+    if found.flat.sum() == 1:
+        yield f"The data cannot identify {listed(found.flat)}: it changes nothing here. Fix its value."
+    elif found.flat.any():
+        yield (
+            f"The data cannot tell {listed(found.flat)} apart: other values fit equally well, so they "
+            "are not identifiable. Fix one of them."
+        )
+    if found.vague.any():
+        yield (
+            f"The data can hardly tell the values of {listed(found.vague)} apart, so their standard "
+            "errors are rough. Fix a parameter, or add data."
+        )
+    if not found.curved:
+        yield (
+            "The log-likelihood is not smooth and curved at the optimum, so the standard errors are "
+            "rough. Draw its profile with log_likelihood."
+        )
+    # Ends on one ridge are no rivals, and a lower peak is none once the best has been found twice.
+    for other in sorted(others, key=lambda each: -each.value)[:1]:
+        gap = best.value - other.value
+        if (gap < RIVAL or best.climber.arrivals == 1) and not (found.flat.any() and gap < 1):
+            place = ", ".join(
+                f"{name} = {value:.4g}"
+                for name, value in zip(box.names, box.values(other.point), strict=True)
+            )
+            yield (
+                f"The starts ended at different optima. The next best is at {place}, and its "
+                f"log-likelihood is lower by {max(gap, 0):.3g}. Try other seeds, or bounds that hold one optimum."
+            )

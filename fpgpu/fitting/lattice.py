@@ -1,0 +1,126 @@
+"""A few members that stand for many rows, by interpolation over conditions, starts and steps."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.discretization.resampling import Stencil, lagrange_weights, neighbourhoods
+
+POINTS = 4  # Of each interpolating polynomial
+FEWEST_INTERVALS = 4
+_ALWAYS_EXACT = 12  # Distinct values of a column
+_MOST_INTERPOLATED = 3  # Columns. Each multiplies a row's stencil by POINTS.
+_MOST_NODES = 2048  # In one lattice
+_CLOSEST = 1 / 8  # Of the mean spacing. Closer nodes would magnify the grid's error.
+
+
+class Lattice(NamedTuple):
+    """The `nodes` of each column, and for some `rows` the stencil over those nodes."""
+
+    rows: Array
+    nodes: dict[str, Array]
+    size: int
+    stencil: Stencil
+    readings: dict[int, Any]  # By level: what was worked out to read the rows, and can serve again
+
+    @property
+    def exact(self) -> bool:
+        """Whether each row has a node of its own values."""
+        return bool(self.stencil.indices.shape[1] == 1)
+
+
+def cubic(nodes: Array, points: Array, period: float = 0.0) -> Stencil:
+    """Interpolation at `points` from the nearest four of the rising `nodes`."""
+    count = min(POINTS, len(nodes))
+    indices, places = neighbourhoods(
+        nodes, np.searchsorted(nodes, points) - count // 2, count, period
+    )
+    return Stencil(indices, lagrange_weights(places, points))
+
+
+def product(outer: Stencil, inner: Stencil, inner_size: int) -> Stencil:
+    """The stencil over a flattened table with two axes."""
+    rows = len(outer.indices)
+    return Stencil(
+        (outer.indices[:, :, None] * inner_size + inner.indices[:, None]).reshape(rows, -1),
+        (outer.weights[:, :, None] * inner.weights[:, None]).reshape(rows, -1),
+    )
+
+
+def exactly(indices: Array) -> Stencil:
+    """The stencil that picks one entry for each row."""
+    return Stencil(indices.reshape(-1, 1), np.ones((indices.size, 1)))
+
+
+def applied(stencil: Stencil, tables: Array) -> Array:
+    """(table, row), from flattened `tables`."""
+    from scipy.sparse import csr_array
+
+    rows, count = stencil.indices.shape
+    entries = stencil.weights.ravel(), stencil.indices.ravel(), np.arange(rows + 1) * count
+    return np.asarray(csr_array(entries, shape=(rows, tables.shape[1])) @ tables.T).T
+
+
+def distinct_rows(columns: Mapping[str, Array], rows: int) -> tuple[Array, Array]:
+    """The first row with each combination of values, and each row's combination."""
+    first, combination = np.zeros(1, np.int64), np.zeros(rows, np.int64)
+    for values in columns.values():
+        key = combination * rows + np.unique(values, return_inverse=True)[1]
+        _, first, combination = np.unique(key, return_index=True, return_inverse=True)
+    return first, combination
+
+
+def lattices(
+    columns: Mapping[str, Array], rows: int, intervals: Mapping[str, float]
+) -> list[Lattice]:
+    """Lattices that cover all rows, with about so many `intervals` along each column."""
+    first, combination = distinct_rows(columns, rows)
+    nodes, stencil = {name: each[first] for name, each in columns.items()}, exactly(combination)
+    if (found := _interpolating(columns, rows, intervals)) and _count(found[0]) < len(first):
+        nodes, stencil = found
+    order, parts = np.argsort(stencil.indices[:, 0], kind="stable"), []
+    for picked in np.array_split(order, -(-_count(nodes) // _MOST_NODES)):
+        used, indices = np.unique(stencil.indices[picked], return_inverse=True)
+        own = Stencil(indices.reshape(len(picked), -1), stencil.weights[picked])
+        parts.append(
+            Lattice(picked, {name: each[used] for name, each in nodes.items()}, len(used), own, {})
+        )
+    return parts
+
+
+def _count(nodes: dict[str, Array]) -> int:
+    return max(map(len, nodes.values()), default=1)
+
+
+def _interpolating(
+    columns: Mapping[str, Array], rows: int, intervals: Mapping[str, float]
+) -> tuple[dict[str, Array], Stencil] | None:
+    stencil, nodes = exactly(np.zeros(rows, np.int64)), dict[str, Array]()
+    for name, values in columns.items():
+        line, inverse = np.unique(values, return_inverse=True)
+        along = exactly(inverse)
+        if len(line) > max(intervals[name] + 1, _ALWAYS_EXACT):
+            if stencil.indices.shape[1] > POINTS ** (_MOST_INTERPOLATED - 1):
+                return None
+            line = spread(line, int(intervals[name]))
+            along = cubic(line, values)
+        stencil = product(stencil, along, len(line))
+        used, indices = np.unique(stencil.indices, return_inverse=True)
+        nodes = {key: each[used // len(line)] for key, each in nodes.items()}
+        nodes[name] = line[used % len(line)]
+        stencil = Stencil(indices.reshape(rows, -1), stencil.weights)
+    return nodes, stencil
+
+
+def spread(values: Array, intervals: int) -> Array:
+    """Some of the distinct, rising `values`: spaced half by their rank, and half evenly."""
+    span = values[-1] - values[0]
+    blend = (np.linspace(0, 1, len(values)) + (values - values[0]) / (span or 1)) / 2
+    picks = np.interp(np.linspace(0, 1, intervals + 1), blend, np.arange(len(values)))
+    kept, closest = [values[0]], _CLOSEST * span / intervals
+    for value in values[picks.round().astype(int)]:
+        if min(value - kept[-1], values[-1] - value) > closest:
+            kept.append(value)
+    return np.unique([*kept, values[-1]])

@@ -1,0 +1,148 @@
+"""What the likelihoods of all kinds of data share."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.discretization.resampling import Stencil
+from fpgpu.errors import ProblemError
+from fpgpu.fitting.data import refuse_rows
+from fpgpu.fitting.lattice import Lattice, applied, cubic, product
+from fpgpu.fitting.mesh import Mesh, Part
+from fpgpu.fitting.posing import Posed, Window
+from fpgpu.fitting.solver import Points, Solver, picked, size_of
+from fpgpu.model.problem import Problem
+from fpgpu.storage.fits import Panel
+
+Bounds = dict[str, tuple[float, float]]
+_MIXED_ROWS = 24  # Whose densities stand for those of all rows in a picture
+
+
+class Likelihood(ABC):
+    """A problem and some data. `columns` hold what differs from one term of the sum to the next."""
+
+    first_row = 0  # The row of the data that the first term belongs to
+    posed: Posed
+    columns: Points
+
+    def __init__(self, solver: Solver) -> None:
+        self.solver = solver
+
+    def __len__(self) -> int:
+        return size_of(self.columns)
+
+    @abstractmethod
+    def parts(self, anchors: Points) -> Iterator[Part]:
+        """The rows, on cells and steps that suit points near the `anchors`."""
+
+    @abstractmethod
+    def panels(self, point: Points) -> Iterator[Panel]:
+        """The data beside the model."""
+
+    def mesh(self, anchors: Points) -> Mesh:
+        """All parts together."""
+        return Mesh(list(self.parts(anchors)))
+
+    def sketch(self) -> Callable[[Points], Array] | None:
+        """Rough log densities that need no mesh, if a mesh needs a first guess."""
+        return None
+
+    def cohorts(self, points: Points) -> Array:
+        """A label for each point, which is the same for those that can share a mesh."""
+        return np.zeros(size_of(points))
+
+    def narrowed(self, bounds: Bounds) -> Bounds:
+        """The bounds, without the parts in which some row is known to be impossible."""
+        return bounds
+
+    def refuse(self, wrong: Array, fault: str | Callable[[int], str]) -> None:
+        """Raise for the first row whose term is `wrong`."""
+        shift = self.first_row
+        refuse_rows(
+            np.pad(wrong, (shift, 0)),
+            fault if isinstance(fault, str) else lambda row: fault(row - shift),
+        )
+
+    def curve(self, point: Points, rows: Array, changes: Callable[[Points], Points]) -> Array:
+        """The mean density of some `rows`, along the values that `changes` gives their columns.
+
+        It gets and gives arrays as (row, value), and may add a "factor" for the densities.
+        """
+        rows = rows[
+            np.unique(((np.arange(_MIXED_ROWS) + 0.5) / _MIXED_ROWS * len(rows)).astype(int))
+        ]
+        columns = {name: each[rows, None] for name, each in self.columns.items()}
+        columns |= changes(columns)
+        shape, factor = (
+            np.broadcast_shapes(*(each.shape for each in columns.values())),
+            columns.pop("factor", 1.0),
+        )
+        other = copy.copy(self)
+        other.columns = {
+            name: np.broadcast_to(each, shape).ravel() for name, each in columns.items()
+        }
+        return np.asarray(
+            (np.exp(other.mesh(point)(point, finer=1)).reshape(shape) * factor).mean(axis=0)
+        )
+
+
+def refuse_feeding(problem: Problem, what: str) -> None:
+    """Paths that enter later have no place in a likelihood of single paths."""
+    if problem.is_fed:
+        raise ProblemError(
+            f"{what} follows single paths, but this problem has a source or a wall that feeds it. Remove that."
+        )
+
+
+def inside(posed: Posed, x: Array) -> Array:
+    """`x`, wrapped around a ring. Values beyond a fixed wall are refused."""
+    problem = posed.user
+    lo, hi = problem.intervals[0]
+    if problem.all_walls[0].periodic:
+        return x if posed.frame else lo + (x - lo) % (hi - lo)
+    fixed = [not (posed.frame and end and end.names) for end in problem.ends]
+    refuse_rows(
+        ((x < lo) & fixed[0]) | ((x > hi) & fixed[1]),
+        lambda row: (
+            f"the value {x[row]:g} is outside the domain [{lo:g}, {hi:g}]. Mend or remove the row, or widen the domain."
+        ),
+    )
+    return x
+
+
+def read_densities(
+    window: Window, level: int, points: Points, tables: Array, lattice: Lattice, t: Array, x: Array
+) -> Array:
+    """Log densities at `x`, from `tables` of them whose last axis runs over the cells.
+
+    The lattice's stencil runs over the tables' other axes.
+    """
+    (axis,), posed, known = window.grid(level).axes, window.posed, lattice.readings
+    tables = tables.reshape(len(tables), -1, axis.cells) - window.wall_factor(axis.centres)
+    tables = tables.reshape(len(tables), -1)
+
+    def reading(point: Points) -> tuple[Stencil, Array]:
+        (places,), (length,) = posed.mapped(point, t, x)
+        places = places % 1 if axis.periodic and posed.frame else places
+        within = (places >= axis.edges[0]) & (places <= axis.edges[-1]) & (length > 0)
+        places = np.clip(np.nan_to_num(places), axis.edges[0], axis.edges[-1])
+        stencil = product(
+            lattice.stencil, cubic(axis.centres, places, axis.length * axis.periodic), axis.cells
+        )
+        return stencil, np.where(within, window.wall_factor(places) - np.log(length), -np.inf)
+
+    if posed.frame:  # The walls, and so the rows' places, differ from point to point.
+        each = (reading(picked(points, np.array([at]))) for at in range(len(tables)))
+        return np.vstack(
+            [
+                applied(stencil, table[None]) + rest
+                for (stencil, rest), table in zip(each, tables, strict=True)
+            ]
+        )
+    if level not in known:
+        known.pop(level - 2, None)
+        known[level] = reading({})
+    return np.asarray(applied(known[level][0], tables) + known[level][1])

@@ -1,0 +1,175 @@
+"""Log densities on cells, steps and nodes that stay fixed, and their measured error."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fpgpu import limits
+from fpgpu.arrays import Array
+from fpgpu.fitting.lattice import FEWEST_INTERVALS, Lattice, lattices
+from fpgpu.fitting.solver import Points, picked, size_of
+
+FLOOR = -690.0  # The least log density. Floats end soon below it.
+IMPOSSIBLE = FLOOR + 50  # A row that is below this has met the floor.
+_TABLE_VALUES = 2**23  # That are held at once
+# A correction that is above this, plus this share of the value, shows that the grid is too coarse.
+_CORRECTION, _CORRECTION_SHARE = 1.0, 0.05
+# Each refinement leaves an eighth of the error or less. It is credited with leaving a quarter.
+_LEFT_OF_A_CHANGE = 1 / 3
+_WORK_FOR_A_ROW = 100_000  # Cell updates that each row adds to the budget
+
+
+def logarithm(values: Array) -> Array:
+    """Of the size of `values`, for on long steps BDF2 gives far tails either sign."""
+    return np.asarray(np.log(np.maximum(np.abs(values), np.exp(FLOOR))))
+
+
+class Part(ABC):
+    """Some `rows` that share cells and steps. Their `columns` differ, and span a lattice.
+
+    Each `level` halves the cells and the steps, and each `fineness` the lattice's spacing.
+    """
+
+    def __init__(
+        self, rows: Array, columns: Points, intervals: dict[str, float] | None = None
+    ) -> None:
+        self.rows, self.columns, self.level, self.fineness = rows, columns, 0, 0
+        self._intervals = dict.fromkeys(columns, float(FEWEST_INTERVALS)) | (intervals or {})
+        self._lattices: dict[int, list[Lattice]] = {}
+
+    @abstractmethod
+    def read(self, points: Points, lattice: Lattice, level: int) -> Array:
+        """The log densities of the lattice's rows, as (point, row)."""
+
+    @abstractmethod
+    def costs(self, level: int) -> tuple[int, int]:
+        """The cell updates of one member, and the values that are kept of it."""
+
+    def lattices(self, fineness: int) -> list[Lattice]:
+        """The members that stand for the rows."""
+        if fineness not in self._lattices:
+            intervals = {name: each * 2**fineness for name, each in self._intervals.items()}
+            self._lattices[fineness] = lattices(self.columns, len(self.rows), intervals)
+        return self._lattices[fineness]
+
+    def on_level(self, points: Points, level: int, fineness: int) -> Array:
+        """The log densities on one grid. A point that cannot be solved has NaN."""
+        found = np.empty((size_of(points), len(self.rows)))
+        for lattice in self.lattices(fineness):
+            size = max(_TABLE_VALUES // (lattice.size * self.costs(level)[1]), 1)
+            for first in range(0, len(found), size):
+                batch = slice(first, first + size)
+                with np.errstate(all="ignore"):
+                    found[batch, lattice.rows] = self.read(picked(points, batch), lattice, level)
+        return np.maximum(found, FLOOR)
+
+    def affords(self, level: int, fineness: int) -> bool:
+        """Whether one point on such a grid is within the budget."""
+        work, held = self.costs(level)
+        nodes = sum(each.size for each in self.lattices(fineness))
+        budget = limits.FIT_WORK + _WORK_FOR_A_ROW * len(self.rows)
+        return work <= limits.FIT_WORK and work * nodes <= budget and held <= _TABLE_VALUES
+
+
+def _extrapolated(coarse: Array, fine: Array) -> Array:
+    """Richardson's extrapolation of each row, for second order and a ratio of two."""
+    most = _CORRECTION + _CORRECTION_SHARE * np.abs(fine)
+    return np.asarray(np.maximum(fine + np.clip((fine - coarse) / 3, -most, most), FLOOR))
+
+
+class Measured(NamedTuple):
+    """Log densities as (point, row), and for each point the error of their sum."""
+
+    logs: Array
+    error: Array
+    unrefined: Array  # Each point's sum on the mesh itself
+
+
+class Mesh:
+    """All rows, in parts. It is smooth in the parameters, so differences give true slopes."""
+
+    def __init__(self, parts: list[Part]) -> None:
+        self._parts, self._rows = parts, sum(len(part.rows) for part in parts)
+
+    def __call__(self, points: Points, finer: int = 0) -> Array:
+        """The log densities, as (point, row)."""
+        found = np.empty((size_of(points), self._rows))
+        for part in self._parts:
+            levels = (
+                part.on_level(points, part.level + finer + k, part.fineness + finer) for k in (0, 1)
+            )
+            found[:, part.rows] = _extrapolated(*levels)
+        return found
+
+    def roughly(self, points: Points, finer: int = 0) -> Array:
+        """The same on the finer of the two grids alone, which takes about half the time."""
+        found = np.empty((size_of(points), self._rows))
+        for part in self._parts:
+            found[:, part.rows] = part.on_level(
+                points, part.level + finer + 1, part.fineness + finer
+            )
+        return found
+
+    def refine(self, points: Points, allowed: Callable[[Array], Array | float]) -> Measured:
+        """Refine the worst part until the error is what is `allowed`, given the log-likelihoods.
+
+        The answer is that of the next finer mesh, which measures this one.
+        """
+        probes = [_Probe(part, points) for part in self._parts]
+        logs = np.empty((size_of(points), self._rows))
+        while True:
+            changes = [each.changes() for each in probes]
+            for part, (best, *_) in zip(self._parts, changes, strict=True):
+                logs[:, part.rows] = best
+            errors = np.array([[_error(each) for each in pair] for _, *pair in changes])
+            error = np.sum(
+                [_error(np.hstack([each[kind] for each in changes])) for kind in (1, 2)], axis=0
+            )
+            # The sum of a point with an impossible row needs no digits.
+            excess = np.nan_to_num(error / allowed(logs.sum(axis=1))) * (
+                logs.min(axis=1) > IMPOSSIBLE
+            )
+            worst = errors[..., excess.argmax()]
+            open_ = np.array([[each.affords(1, 0), each.affords(0, 1)] for each in probes])
+            if excess.max() <= 1 or not (worst * open_).max() > worst.max() / 4:
+                own = sum((best - a - b).sum(axis=1) for best, a, b in changes)
+                return Measured(logs, error, np.asarray(own))
+            index, kind = np.unravel_index((worst * open_).argmax(), worst.shape)
+            self._parts[index].level += int(kind == 0)
+            self._parts[index].fineness += int(kind == 1)
+
+
+def _error(changes: Array) -> Array:
+    """Rows' changes may cancel in the sum by chance, and still move the optimum."""
+    return np.asarray(
+        _LEFT_OF_A_CHANGE * (np.abs(changes.sum(axis=1)) + np.linalg.norm(changes, axis=1))
+    )
+
+
+class _Probe:
+    """A part's answers at fixed points, of which none is computed twice."""
+
+    def __init__(self, part: Part, points: Points) -> None:
+        self._part, self._points, self._known = part, points, dict[tuple[int, int], Array]()
+
+    def _logs(self, level: int, fineness: int) -> Array:
+        keys = [(each, fineness) for each in (level, level + 1)]
+        for key in keys:
+            if key not in self._known:
+                self._known[key] = self._part.on_level(self._points, *key)
+        return _extrapolated(*(self._known[key] for key in keys))
+
+    def changes(self) -> tuple[Array, Array, Array]:
+        """The best answer, and what a finer grid and a finer lattice each added to it."""
+        level, fineness = self._part.level, self._part.fineness
+        own = self._logs(level, fineness)
+        exact = all(each.exact for each in self._part.lattices(fineness))
+        by_grid = self._logs(level + 1, fineness) - own
+        by_nodes = 0 * own if exact else self._logs(level, fineness + 1) - own
+        return own + by_grid + by_nodes, by_grid, by_nodes
+
+    def affords(self, levels: int, fineness: int) -> bool:
+        """Whether the part could be measured after so much refining."""
+        return self._part.affords(self._part.level + levels + 2, self._part.fineness + fineness)

@@ -1,0 +1,205 @@
+"""The user's problem as a fit solves it: between fixed walls, in a window, and for one step."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fpgpu.arrays import Array, spaced_evenly
+from fpgpu.discretization.equation import DiscreteEquation
+from fpgpu.discretization.frame import STOP, Frame
+from fpgpu.discretization.grid import Axis, Grid
+from fpgpu.discretization.sampler import Sampler
+from fpgpu.discretization.stretching import Stretch
+from fpgpu.errors import ProblemError
+from fpgpu.expressions.algebra import formula, substitute
+from fpgpu.expressions.tree import ONE, variable
+from fpgpu.fitting.solver import Points, picked, size_of
+from fpgpu.model.coefficient import Coefficient
+from fpgpu.model.problem import Problem
+from fpgpu.model.starts import Point
+from fpgpu.model.sweep import Block, Sweep
+from fpgpu.model.walls import Reflecting
+
+# The values of a member that takes one step of a series. No parameter can have such a name.
+BEGIN, SPAN, OFFSET, LENGTH, START = (
+    f"the step's {each}" for each in ("time", "span", "offset", "length", "start")
+)
+_CELLS_IN_A_SCALE = 8  # On stretched cells
+_MOST_PROBED = 64  # Members that are tested for a singular wall
+
+
+class Posed:
+    """A problem up to a `horizon`. If its walls move or are `varied`, `problem` is in their frame."""
+
+    def __init__(self, user: Problem, varied: Collection[str], horizon: float) -> None:
+        self.user, self.problem, self.frame, self.home = user, user, None, None
+        (span,), ends = user.intervals, [*filter(None, user.ends)]
+        edges = np.array(span)
+        if isinstance(user.start, np.ndarray):
+            if user.unbounded:
+                raise ProblemError(
+                    "An array start needs a finite domain. Give a shape or a formula."
+                )
+            edges = spaced_evenly(span, len(user.start))
+            self.home = Grid((Axis(edges, user.walls[0]),))
+        if any(end.names & {"t", *varied} for end in ends):
+            may_meet = len(ends) == 2 and any("t" in end.names for end in ends)
+            self.frame = Frame(user, np.array([horizon]), span, (0, 0), may_meet)
+            self.problem = self.frame.mapped(edges)
+
+    def scope(self, values: Points) -> dict[str, Any]:
+        """All named numbers, with the members on the first of two axes."""
+        fixed = {
+            name: np.float64(each) for name, each in {**self.user.values, STOP: np.inf}.items()
+        }
+        return fixed | {name: each[:, None] for name, each in values.items()}
+
+    def mapped(self, values: Points, t: Array, x: Array) -> tuple[Array, Array]:
+        """Positions in the frame, and the frame's unit of length, as (member, row)."""
+        if self.frame is None:
+            return np.atleast_2d(x), np.ones((1, 1))
+        with np.errstate(all="ignore"):
+            offset, length = (each(self.scope(values) | {"t": t}) for each in self.frame.motion[:2])
+            return np.atleast_2d((x - offset) / length), np.atleast_2d(length)
+
+    def typical_places(self, anchors: Points, t: Array, x: Array) -> Array:
+        """Where positions lie in the frame for the median anchor, moved inside if need be."""
+        places = np.median(np.nan_to_num(self.mapped(anchors, t, x)[0]), axis=0)
+        return np.asarray(np.clip(places, *self.problem.intervals[0]))
+
+    def refuse_uncovered(self, fitted: Problem) -> None:
+        """Raise if the fitted walls go where a table has no values."""
+        if self.frame and (frame := Frame.of(fitted, Sweep({}), self.frame.times)):
+            frame.wide  # noqa: B018  Building it is the check.
+
+    def prepared(self, block: Block) -> Block:
+        """The block with what its frame needs, once that is known to be sound."""
+        return self.frame.prepared(block) if self.frame else block
+
+
+@dataclass
+class Window:
+    """The cells of every level, and the problem with a reflecting wall where they cut it off."""
+
+    posed: Posed
+    problem: Problem
+    stretch: Stretch
+    cells: int
+    _grids: dict[int, Grid] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, posed: Posed, stretch: Stretch, cells: int, anchors: Points) -> "Window":
+        """With at least `cells`. They are graded toward any wall that is singular for `anchors`."""
+        window = cls(posed, cut(posed.problem, stretch.lo, stretch.hi), stretch, cells)
+        if stretch.scale:
+            span = np.ptp(
+                np.arcsinh((np.array([stretch.lo, stretch.hi]) - stretch.centre) / stretch.scale)
+            )
+            window.cells = max(cells, int(_CELLS_IN_A_SCALE * span))
+        with np.errstate(all="ignore"):
+            graded = window.probe(
+                picked(anchors, np.s_[:: -(-size_of(anchors) // _MOST_PROBED)])
+            ).graded
+        if graded and (stretched := graded.axes[0].stretch):
+            return cls(posed, window.problem, stretched, window.cells * (1 + sum(stretched.graded)))
+        return window
+
+    def grid(self, level: int) -> Grid:
+        """Each level has twice the cells of the last."""
+        if level not in self._grids:
+            edges = self.stretch.edges(self.cells << level)
+            self._grids[level] = Grid((Axis(edges, self.problem.walls[0], self.stretch),))
+        return self._grids[level]
+
+    def equation(self, block: Block, level: int, sampler: Sampler) -> DiscreteEquation:
+        """What to solve for some members."""
+        return DiscreteEquation(
+            self.problem,
+            self.grid(level),
+            self.posed.prepared(block),
+            reported=self.posed.home,
+            smooth_start=True,
+            sampler=sampler,
+        )
+
+    def probe(self, members: Points) -> DiscreteEquation:
+        """An equation whose terms are to be looked at. Its members need not be sound."""
+        block = Block(np.arange(size_of(members)), {}).extended(
+            members | {STOP: np.array([np.inf])}
+        )
+        return DiscreteEquation(self.problem, self.grid(0), block)
+
+    def wall_factor(self, x: Array) -> Array:
+        """The logarithm of the distances from the walls at which the density vanishes.
+
+        A log density is smooth up to such a wall only once this is taken from it.
+        """
+        pairs = zip(
+            self.problem.all_walls,
+            (self.stretch.lo, self.stretch.hi),
+            self.stretch.graded,
+            strict=True,
+        )
+        with np.errstate(divide="ignore"):
+            logs = [
+                np.log(np.abs(x - end))
+                for wall, end, graded in pairs
+                if wall.vanishes and not (wall.feeds or graded)
+            ]
+        return np.asarray(sum(logs, 0 * x))
+
+
+def cut(problem: Problem, lo: float, hi: float) -> Problem:
+    """The problem between `lo` and `hi`. An end that is not its own reflects."""
+    own = [new == old for new, old in zip((lo, hi), problem.intervals[0], strict=True)]
+    walls = [
+        wall if kept else Reflecting() for wall, kept in zip(problem.all_walls, own, strict=True)
+    ]
+    return problem.derived(
+        intervals=((lo, hi),),
+        walls=(tuple(walls),),
+        wall_arguments=[
+            terms if kept else [] for terms, kept in zip(problem.wall_arguments, own, strict=True)
+        ],
+        forcing_terms=problem.forcing_terms,
+    )
+
+
+def for_one_step(problem: Problem, scaled: bool) -> Problem:
+    """The problem in s, where t = BEGIN + SPAN·s, from a point at START.
+
+    If it is `scaled`, it is also in ξ, where x = OFFSET + LENGTH·ξ, and must be clear of the walls.
+    """
+    span, length = variable(SPAN), variable(LENGTH) if scaled else ONE
+    changes = {"t": variable(BEGIN) + span * variable("t")}
+    if scaled:
+        changes["x"] = variable(OFFSET) + length * variable("x")
+
+    def changed(term: Coefficient | None, factor: Any = ONE) -> Any:
+        return term and term.changed(substitute(term.node, changes) * factor)
+
+    return problem.derived(
+        ends=[],
+        position=problem.drifts[0].changed(changes["x"]) if scaled else changed(problem.position),
+        drifts=(changed(problem.drifts[0], span / length),),
+        noises=(changed(problem.noises[0], formula("sqrt(a)", a=span) / length),),
+        potential=changed(
+            problem.potential, ONE if problem.temperature else span / (length * length)
+        ),
+        temperature=changed(problem.temperature),
+        loss_term=changed(problem.loss_term, span),
+        wall_arguments=[
+            [changed(term, span if wall.quantity == "speed" else ONE) for term in terms]
+            for wall, terms in zip(problem.all_walls, problem.wall_arguments, strict=True)
+        ],
+        start=Point(0),
+        start_arguments=[
+            [
+                Coefficient(
+                    "the step's start", frozenset([START]), variable(START), None, variable(START)
+                )
+            ]
+        ],
+    )

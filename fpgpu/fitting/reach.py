@@ -1,0 +1,152 @@
+"""How far the mass goes, from the coefficients alone. That sets the window of a fit.
+
+A path over a distance in the time T has the probability exp(−S), with the action
+
+    S = max over E of ∫ (√(f² + 4DE) − f)/(2D) dx − E·T
+
+(Freidlin and Wentzell 1998, chapter 3), where f is the drift along the path.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.discretization.start import start_arguments
+from fpgpu.fitting.posing import Posed
+from fpgpu.fitting.solver import Points, size_of
+from fpgpu.model.coefficient import Coefficient
+from fpgpu.model.problem import CALCULI, Problem
+from fpgpu.model.starts import Shape
+
+_ACTION = 16  # Mass that is less likely than exp(−this) is left out.
+_ENERGIES = 4.0 ** np.arange(5)  # E·T
+_DISTANCES = np.append(0, 1e-3 * 1.2 ** np.arange(200))  # In units of the first guess
+_MOMENTS = np.linspace(0, 1, 9)  # Shares of the time, at which terms that vary are sampled
+_LARGEST = 1e100
+_START_SPREADS = 3  # See `Shape.quadrature`
+
+
+def flux_terms(problem: Problem, scope: dict[str, Any], x: Array) -> tuple[Array, Array, Array]:
+    """Between each two neighbours in `x`: the flux's velocity, the diffusion, and the Itô drift."""
+
+    def at(term: Coefficient, places: Array) -> Array:
+        return term(scope | {"x": places}, 2) + 0 * places
+
+    with np.errstate(all="ignore"):
+        middles, steps = (x[:, 1:] + x[:, :-1]) / 2, np.diff(x)
+        diffusion = at(problem.noises[0], middles) ** 2 / 2
+        slope = np.nan_to_num(np.diff(at(problem.noises[0], x) ** 2 / 2) / steps)
+        share = 0.0 if problem.temperature else CALCULI[problem.calculus]
+        velocity = at(problem.drifts[0], middles) - share * slope
+        if problem.potential:
+            mobility = diffusion / at(problem.temperature, middles) if problem.temperature else 1
+            velocity = velocity - mobility * np.diff(at(problem.potential, x)) / steps
+        return velocity, diffusion, velocity + slope
+
+
+def _marched(problem: Problem, origins: Array, unit: Array | float, side: int) -> Array:
+    return np.clip(
+        origins[:, None] + side * np.reshape(unit, (-1, 1)) * _DISTANCES, *problem.intervals[0]
+    )
+
+
+def reach(
+    posed: Posed, members: Points, origins: Array, begin: Array, span: float, side: int
+) -> Array:
+    """Where each member's mass gets to from its origin, below it for a `side` of −1."""
+    problem, scope = posed.problem, posed.scope(members)
+    times = [begin[:, None] + span * each for each in (_MOMENTS if problem.varies_in_time else [0])]
+    with np.errstate(all="ignore"):
+        noise = problem.noises[0](scope | {"x": origins[:, None], "t": times[len(times) // 2]}, 2)[
+            :, 0
+        ]
+        unit = np.nan_to_num(np.abs(noise) * np.sqrt(span), posinf=0)
+        x = _marched(problem, origins, np.where(unit > 0, unit, 1e-6 * (1 + np.abs(origins))), side)
+        found = [flux_terms(problem, scope | {"t": t}, x) for t in times]
+        drift = np.fmax.reduce([side * each[2] for each in found])
+        diffusion = np.fmax.reduce([each[1] for each in found])
+        energy = _ENERGIES[:, None, None] / span
+        # This form of the integrand holds without noise too.
+        root = np.sqrt(drift**2 + 4 * diffusion * energy)
+        momentum = np.where(
+            drift > 0, 2 * energy / (root + drift), (root - drift) / (2 * diffusion)
+        )
+        action = (np.cumsum(momentum * np.abs(np.diff(x)), axis=-1) - energy * span).max(axis=0)
+        sound = np.abs(drift) + diffusion < _LARGEST
+    # A march ends where the action is large enough, or just before the terms are undefined.
+    ended = ~((action < _ACTION) & sound)
+    ended[:, -1] = True
+    rows, last = np.arange(len(ended)), ended.argmax(axis=1)
+    return np.asarray(np.broadcast_to(x, (len(rows), x.shape[1]))[rows, last + sound[rows, last]])
+
+
+def tail(posed: Posed, members: Points, origin: float, unit: float, side: int) -> Array:
+    """The same for the density at rest. It is NaN for members whose density does not decay."""
+    problem = posed.problem
+    x, scope = _marched(problem, np.array([origin]), unit, side), posed.scope(members) | {"t": 0.0}
+    with np.errstate(all="ignore"):
+        velocity, diffusion, _ = flux_terms(problem, scope, x)
+        velocity, steps = side * velocity, np.abs(np.diff(x))
+        if problem.loss_term:  # The solution of D u″ − v u′ = loss·u that decays
+            loss = problem.loss_term(scope | {"x": x[:, 1:]}, 2)
+            velocity = (velocity - np.sqrt(velocity**2 + 4 * diffusion * loss)) / 2
+        rises = np.where(steps > 0, velocity / diffusion * steps, 0)
+        logs = np.cumsum(
+            np.where(np.isnan(rises), -np.inf, np.clip(rises, -_LARGEST, _LARGEST)), axis=1
+        ) + np.log(steps)
+    matters = logs > logs.max(axis=1, keepdims=True) - _ACTION
+    last = steps.shape[1] - matters[:, ::-1].argmax(axis=1)
+    return np.where(
+        matters[:, -1] | ~matters.any(axis=1), np.nan, x[0, np.minimum(last + 1, x.shape[1] - 1)]
+    )
+
+
+def start_range(posed: Posed, members: Points) -> tuple[Array, Array]:
+    """Where each member's start begins and ends."""
+    problem, scope = posed.problem, posed.scope(members) | {"t": 0.0}
+    lo, hi = problem.intervals[0]
+    ends = np.array([[lo], [hi]])
+    with np.errstate(all="ignore"):
+        if isinstance(problem.start, Shape):
+            points, _, spread = problem.start.quadrature(
+                *np.broadcast_arrays(*start_arguments(problem, scope)[0])
+            )
+            ends = np.stack(
+                [points[:, 0] - _START_SPREADS * spread, points[:, -1] + _START_SPREADS * spread]
+            )
+        elif isinstance(problem.start, Coefficient) and problem.unbounded:
+            far = np.geomspace(1e-9, 1e12, 4000)
+            x = np.unique(np.clip(np.clip(0, lo, hi) + np.append(-far, far), lo, hi))
+            masses = np.nan_to_num(problem.start(scope | {"x": x[None]}, 2) * np.gradient(x))
+            held = masses >= np.exp(-_ACTION) * masses.max(axis=1, keepdims=True)
+            ends = np.stack([x[held.argmax(axis=1)], x[::-1][held[:, ::-1].argmax(axis=1)]])
+    ends = np.broadcast_to(np.clip(np.nan_to_num(ends), lo, hi), (2, size_of(members)))
+    return ends[0], ends[1]
+
+
+def covering(
+    posed: Posed, members: Points, lows: Array, highs: Array, begin: Array, span: float
+) -> tuple[float, float]:
+    """The ends of a window that holds what spreads from between `lows` and `highs`."""
+    problem = posed.problem
+    if problem.all_walls[0].periodic:
+        return problem.intervals[0]
+    for wall, terms in zip(problem.all_walls, problem.wall_arguments, strict=True):
+        if wall.returns:
+            back = np.clip(
+                terms[0](posed.scope(members) | {"t": begin[:, None]}, 2)[:, 0],
+                *problem.intervals[0],
+            )
+            lows, highs = np.fmin(lows, back), np.fmax(highs, back)
+    lo = reach(posed, members, lows, begin, span, -1).min()
+    hi = reach(posed, members, highs, begin, span, 1).max()
+    return snapped(problem, float(lo), float(hi))
+
+
+def snapped(problem: Problem, lo: float, hi: float, whole: bool = False) -> tuple[float, float]:
+    """The same ends, or the problem's own finite ones if they are near, or all of it matters."""
+    whole |= problem.is_fed or any(wall.returns or wall.periodic for wall in problem.all_walls)
+    near = _LARGEST if whole or hi <= lo else (hi - lo) / 4
+    lower, upper = problem.intervals[0]
+    return lower if lo - lower < near else lo, upper if upper - hi < near else hi

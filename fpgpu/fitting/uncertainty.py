@@ -1,0 +1,86 @@
+"""Standard errors from the curvature at a maximum, and what stands in their way."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.fitting.climb import Climber, Objective
+
+_ON_BOUND = 1e-9
+# A direction is flat if the scores' correlation has an eigenvalue below the first along it, and
+# nearly so below the second. A parameter takes part in it from the third share on.
+_FLAT, _NEARLY_FLAT, _PART = 1e-8, 1e-4, 0.02
+_NO_EFFECT = 1e-6  # The information across the whole box of a parameter that changes nothing
+_STEP, _LONGEST_STEP = 0.1, 0.01  # In standard errors, and in the box
+_POINTS_AT_ONCE = 16
+
+
+class Uncertainty(NamedTuple):
+    """The covariance in the unit box, and masks of the parameters.
+
+    It is NaN for one that is `on_bound`, and infinite for one that is `flat`.
+    """
+
+    covariance: Array
+    on_bound: Array
+    flat: Array
+    vague: Array  # Nearly flat, or less certain than its bounds
+    curved: bool  # Whether the Hessian is that of a maximum. If not, the scores stand in for it.
+
+
+def uncertainty(objective: Objective, peak: Climber) -> Uncertainty:
+    """The inverse of the observed information.
+
+    Differences along the axes would be lost in a narrow ridge. So they are taken along the
+    directions in which the scores are uncorrelated, with the same effect in each.
+    """
+    count, outer = len(peak.point), peak.outer_product()
+    flat = np.diag(outer) < _NO_EFFECT
+    on_bound = (np.minimum(peak.point, 1 - peak.point) < _ON_BOUND) & ~flat
+    # A ridge often ends on a bound, which must not hide it.
+    sizes, axes = _directions(outer, ~flat)[:2]
+    flat |= (np.abs(axes[:, sizes < _FLAT]) > _PART).any(axis=1)
+    vague = (np.abs(axes[:, sizes < _NEARLY_FLAT]) > 10 * _PART).any(axis=1)
+
+    sizes, axes, scale = _directions(outer, ~on_bound & (np.diag(outer) >= _NO_EFFECT))
+    whitened = (axes[:, sizes >= _FLAT] / np.sqrt(sizes[sizes >= _FLAT])).T / scale
+    covariance, curved = np.zeros((count, count)), True
+    if len(whitened):
+        steps = whitened * np.minimum(
+            _STEP, _LONGEST_STEP / np.abs(whitened).max(axis=1, keepdims=True)
+        )
+        information = _second_differences(objective, peak.point, steps)
+        curved = bool(np.isfinite(information).all() and np.linalg.eigvalsh(information).min() > 0)
+        covariance = (
+            steps.T @ np.linalg.solve(information, steps) if curved else whitened.T @ whitened
+        )
+    vague = (vague | (np.diag(covariance) > 1)) & ~flat
+    unknown = on_bound | flat
+    covariance[unknown] = covariance[:, unknown] = np.nan
+    covariance[flat, flat] = np.inf
+    return Uncertainty(covariance, on_bound, flat, vague, curved)
+
+
+def _directions(outer: Array, used: Array) -> tuple[Array, Array, Array]:
+    """The eigenvalues and eigenvectors of the `used` scores' correlation, and their scales."""
+    scale = np.where(used, np.sqrt(np.diag(outer)), 1)
+    sizes, vectors = np.linalg.eigh((outer / np.outer(scale, scale))[np.ix_(used, used)])
+    axes = np.zeros((len(used), len(sizes)))
+    axes[used] = vectors
+    return sizes, axes, scale
+
+
+def _second_differences(objective: Objective, point: Array, steps: Array) -> Array:
+    """Minus the Hessian, in units of the `steps`."""
+    pairs = list(itertools.combinations(range(len(steps)), 2))
+    moves = np.array([*steps, *(steps[a] + steps[b] for a, b in pairs)])
+    points = np.vstack([point, point + moves, point - moves])
+    batches = np.array_split(points, -(-len(points) // _POINTS_AT_ONCE))
+    values = np.concatenate([objective(each).sum(axis=1) for each in batches])
+    falls = 2 * values[0] - values[1:].reshape(2, -1).sum(axis=0)
+    matrix = np.diag(falls[: len(steps)])
+    for (a, b), fall in zip(pairs, falls[len(steps) :], strict=True):
+        matrix[a, b] = matrix[b, a] = (fall - falls[a] - falls[b]) / 2
+    return matrix

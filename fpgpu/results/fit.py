@@ -1,0 +1,146 @@
+"""What a fit found."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fpgpu.arrays import FloatArray
+from fpgpu.errors import ProblemError
+from fpgpu.model.coefficient import names_a_callable
+from fpgpu.model.problem import Problem
+from fpgpu.model.spec import has_callable_term, problem_from_spec
+from fpgpu.storage import fits
+from fpgpu.storage.fits import FitRecord, Panel
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit:
+    """The maximum-likelihood parameters of a problem. Printing it gives its `summary`.
+
+    Attributes
+    ----------
+    params : dict of str to float
+        The free parameters, in the order in which they were given.
+    stderr : dict of str to float
+        Their standard errors: NaN on a bound, and infinite if the data cannot identify one.
+    covariance : ndarray
+        The inverse of the observed information, in the order of `params`.
+    log_likelihood : float
+    error_estimate : float
+        The measured numerical error of the log-likelihood.
+    aic, bic : float
+        Akaike's and the Bayesian information criterion. The lower, the better the model.
+    observations : int
+        The trials, the steps of a series, or the draws.
+    bounds : dict of str to (float, float)
+    backend : str
+    warnings : list of str
+        What the fit warned of.
+    """
+
+    def __init__(
+        self,
+        record: FitRecord,
+        problem: Problem | None = None,
+        panels: Callable[[], Iterable[Panel]] | None = None,
+    ) -> None:
+        self._record, self._problem, self._panels = record, problem, panels
+        self.params, self.stderr, self.bounds = (
+            dict(record.params),
+            record.stderr,
+            dict(record.bounds),
+        )
+        self.covariance: FloatArray = np.array(record.covariance)
+        self.log_likelihood, self.error_estimate = record.log_likelihood, record.error_estimate
+        self.aic, self.bic = record.scores["aic"], record.scores["bic"]
+        self.observations, self.backend, self.warnings = (
+            record.observations,
+            record.backend,
+            list(record.warnings),
+        )
+
+    @property
+    def problem(self) -> Problem:
+        """The problem with the fitted values. A delay that has a name is among its `params`."""
+        if self._problem is None:
+            spec = self._record.problem
+            if has_callable_term(spec) or names_a_callable(spec.get("initial")):
+                raise ProblemError(
+                    "This fit's problem had a callable, which no file can hold. Build the problem "
+                    "again, and give it the values in `params`."
+                )
+            self._problem = problem_from_spec(spec, None)
+        return self._problem
+
+    def summary(self) -> str:
+        """The fit in a few lines of text.
+
+        Returns
+        -------
+        str
+        """
+        width = max(map(len, [*self.params, "Parameter"]))
+        lines = [
+            f"Fit to {self._record.data}",
+            f"{'Parameter':<{width}}{'Value':>14}{'Std. error':>13}   Bounds",
+        ]
+        for name, value in self.params.items():
+            lo, hi = self.bounds[name]
+            lines.append(
+                f"{name:<{width}}{value:>14.6g}{self.stderr[name]:>13.3g}   {lo:g} to {hi:g}"
+            )
+        lines.append(
+            f"Log-likelihood {self.log_likelihood:.3f} ± {self.error_estimate:.1g} (numerical error)"
+        )
+        lines.append(f"AIC {self.aic:.2f}, BIC {self.bic:.2f}")
+        return "\n".join([*lines, *(f"Warning: {each}" for each in self.warnings)])
+
+    __str__ = __repr__ = summary
+
+    def plot(self) -> "Figure":
+        """Draw histograms of the data, with the fitted densities over them.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from fpgpu.plot.fits import draw
+
+        title = ", ".join(
+            f"{name} = {value:.4g} ± {self.stderr[name]:.2g}" for name, value in self.params.items()
+        )
+        return draw(self._complete().panels, title)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a file that `load` reads back. It holds the picture's histograms, but not the data.
+
+        Parameters
+        ----------
+        path : path
+            Ends in .nc, .zarr or .csv.
+        overwrite : bool
+            Whether an existing file may be replaced.
+        """
+        fits.write(path, {None: self._complete()}, overwrite)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fit, (self._complete(), self._problem)
+
+    def _complete(self) -> FitRecord:
+        if self._panels:
+            self._record, self._panels = (
+                dataclasses.replace(self._record, panels=list(self._panels())),
+                None,
+            )
+        return self._record
+
+
+def fits_in(records: fits.Records) -> Fit | dict[str, Fit]:
+    """The one fit of a file, or those of its groups that succeeded."""
+    found = {group: Fit(each) for group, each in records.items() if isinstance(each, FitRecord)}
+    return found.get(None) or {str(group): each for group, each in found.items()}

@@ -1,0 +1,164 @@
+"""Fits as plain data, and in files: one fit, or one for each group of rows."""
+
+import csv
+import dataclasses
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.storage import files, gridded, tabular
+from fpgpu.storage.header import FORMAT_VERSION, check_format
+from fpgpu.version import __version__
+
+TASK, RECORD = "fit", "fpgpu_fit"
+MOST_PANELS, CURVE_POINTS = 12, 120
+_BINS = (10, 60)
+_SCORES = ("log_likelihood", "error_estimate", "aic", "bic", "observations")
+_WORDS = ("warnings", "reason", RECORD)
+
+
+@dataclass
+class Panel:
+    """A histogram of some rows, and the model's density over it."""
+
+    title: str
+    label: str
+    edges: list[float]
+    heights: list[float]
+    x: list[float]
+    density: list[float]
+
+    @classmethod
+    def of(cls, title: str, label: str, values: Array, x: Array, density: Array) -> "Panel":
+        """Values that are NaN or beyond `x` count toward the total, and are not shown."""
+        bins = int(np.clip(2 * np.sqrt(len(values)), *_BINS))
+        counts, edges = np.histogram(values[np.isfinite(values)], bins, (x[0], x[-1]))
+        heights = counts / (len(values) * np.diff(edges))
+        return cls(title, label, edges.tolist(), heights.tolist(), x.tolist(), density.tolist())
+
+
+@dataclass
+class FitRecord:
+    """See `Fit`. `problem` is as `problem_to_spec` gives it, and `data` says what was fitted."""
+
+    params: dict[str, float]
+    bounds: dict[str, tuple[float, float]]
+    covariance: list[list[float]]
+    log_likelihood: float
+    error_estimate: float
+    observations: int
+    data: str
+    problem: dict[str, Any]
+    seed: int
+    backend: str
+    warnings: list[str]
+    panels: list[Panel] = dataclasses.field(default_factory=list)
+
+    @property
+    def stderr(self) -> dict[str, float]:
+        """The roots of the covariance's diagonal."""
+        return dict(zip(self.params, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+
+    @property
+    def scores(self) -> dict[str, float]:
+        """The numbers that compare one fit with another."""
+        free, fall = len(self.params), -2 * self.log_likelihood
+        return {
+            "log_likelihood": self.log_likelihood,
+            "error_estimate": self.error_estimate,
+            "aic": fall + 2 * free,
+            "bic": fall + free * float(np.log(self.observations)),
+            "observations": self.observations,
+        }
+
+
+# By group, or under None alone. A group that failed has the reason.
+Records = Mapping[str | None, FitRecord | str]
+
+
+def write(
+    path: str | os.PathLike[str], records: Records, overwrite: bool, title: str = "group"
+) -> None:
+    """Write the fits, of which one at least must have succeeded. `title` names their groups."""
+    path = files.as_path(path)
+    names = next(list(each.params) for each in records.values() if isinstance(each, FitRecord))
+    rows = [_row(group, record, names) for group, record in records.items()]
+    with files.drafting(path, (), overwrite) as draft:
+        if files.kind_of(path) == ".csv":
+            _write_csv(draft, rows, None if None in records else title)
+            return
+        import xarray
+
+        columns = {
+            key: ("group", [row[key] for row in rows])
+            for key in rows[0]
+            if key not in ("group", *_WORDS)
+        }
+        columns |= {key: ("group", np.array([row[key] for row in rows], object)) for key in _WORDS}  # type: ignore[misc]
+        dataset = xarray.Dataset(
+            columns, {"group": np.array([row["group"] for row in rows], object)}, _marks()
+        )
+        if files.kind_of(path) == ".zarr":
+            dataset.to_zarr(draft, zarr_format=2)  # type: ignore[call-overload]
+        else:
+            with gridded.NETCDF_LOCK:
+                dataset.to_netcdf(draft, engine="netcdf4")
+
+
+def _marks() -> dict[str, Any]:
+    return {"format_version": FORMAT_VERSION, "fpgpu_version": __version__, "task": TASK}
+
+
+def _row(group: str | None, record: FitRecord | str, names: list[str]) -> dict[str, Any]:
+    """The columns are for people and their programs. Only the last is read back."""
+    fitted = record if isinstance(record, FitRecord) else None
+    scores = fitted.scores if fitted else dict.fromkeys(_SCORES, np.nan)
+    row: dict[str, Any] = {"group": group or ""}
+    for name in names:
+        column = f"{name}_value" if name in ("group", *_SCORES, *_WORDS) else name
+        row[column] = fitted.params[name] if fitted else np.nan
+        row[f"{name}_stderr"] = fitted.stderr[name] if fitted else np.nan
+    whole = _marks() | {"group": group, "fit": dataclasses.asdict(fitted) if fitted else record}
+    words = " ".join(fitted.warnings) if fitted else "", "" if fitted else record, json.dumps(whole)
+    return row | scores | dict(zip(_WORDS, words, strict=True))
+
+
+def _write_csv(path: Path, rows: list[dict[str, Any]], title: str | None) -> None:
+    first = 0 if title else 1
+    with path.open("w", newline="", encoding="utf-8") as file:
+        for cells in ([title, *list(rows[0])[1:]], *(list(row.values()) for row in rows)):
+            csv.writer(file).writerow(
+                tabular.as_text(each) if isinstance(each, str) else each for each in cells[first:]
+            )
+
+
+def read(path: str | os.PathLike[str]) -> Records | None:
+    """The reverse of `write`, or None if the file holds another kind of result."""
+    path = files.as_path(path)
+    if files.kind_of(path) == ".csv":
+        with files.reading(path), tabular.long_cells(path) as reader:
+            texts = [row[-1] for row in reader] if next(reader, [""])[-1] == RECORD else []
+    else:
+        with files.open_dataset(path) as dataset, files.reading(path):
+            texts = dataset[RECORD].values.tolist() if dataset.attrs.get("task") == TASK else []
+    records: dict[str | None, FitRecord | str] = {}
+    with files.reading(path):
+        for whole in map(json.loads, texts):
+            check_format(path, whole)
+            records[whole["group"]] = (
+                whole["fit"] if isinstance(whole["fit"], str) else _restored(whole["fit"])
+            )
+    return records or None
+
+
+def _restored(given: dict[str, Any]) -> FitRecord:
+    bounds = {name: tuple(pair) for name, pair in given["bounds"].items()}
+    return FitRecord(
+        **given | {"bounds": bounds, "panels": [Panel(**each) for each in given["panels"]]}
+    )
