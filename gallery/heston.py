@@ -1,4 +1,4 @@
-"""Heston's model: x is the logarithm of a price, and y its variance. Their noises are correlated."""
+"""Heston's model: x is a log price and y its variance. Their noises are correlated."""
 
 import numpy as np
 

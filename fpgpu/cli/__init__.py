@@ -15,6 +15,15 @@ FAILED, BAD_INPUT = 1, 2
 _PATH = click.Path(path_type=Path)
 _force = click.option("--force", is_flag=True, help="Replace existing output, and start afresh.")
 _backend = click.option("--backend", metavar="NAME", help="auto, cupy, numba or numpy.")
+_out = click.option(
+    "--out", "-o", type=_PATH, help="Result: .nc, .zarr or .csv. [default: NAME.nc]"
+)
+_set = click.option(
+    "--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override the file."
+)
+_plot = click.option(
+    "--plot/--no-plot", default=True, help="Draw a PNG beside the result. [default: plot]"
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -25,8 +34,8 @@ def commands() -> None:
 
 @commands.command()
 @click.argument("file")
-@click.option("--out", "-o", type=_PATH, help="Result: .nc, .zarr or .csv. [default: NAME.nc]")
-@click.option("--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override the file.")
+@_out
+@_set
 @click.option(
     "--task", metavar="NAME", help="solve, steady-state, first-passage or relaxation-rates."
 )
@@ -36,15 +45,27 @@ def commands() -> None:
 @click.option("--workers", type=int, metavar="N", help="Start N local Dask workers.")
 @click.option("--gpus", metavar="0,1", help="Start one Dask worker for each device.")
 @click.option("--scheduler", metavar="ADDRESS", help="Join a running Dask cluster.")
-@click.option(
-    "--plot/--no-plot", default=True, help="Draw a PNG beside the result. [default: plot]"
-)
+@_plot
 @_force
 def run(**arguments: Any) -> int:
     """Solve a run file, or a bundled example. The same command resumes a stopped run."""
     from fpgpu.cli.running import run_file
 
     return run_file(**arguments)
+
+
+@commands.command()
+@click.argument("file", type=_PATH)
+@_out
+@_set
+@_backend
+@_plot
+@_force
+def fit(**arguments: Any) -> int:
+    """Fit the model in a run file to the CSV file that it names, or to each group of its rows."""
+    from fpgpu.cli.fitting import fit_file
+
+    return fit_file(**arguments)
 
 
 @commands.command()
@@ -71,7 +92,7 @@ def examples(name: str | None) -> None:
     help="density, heatmap, moments, outflow or animation.",
 )
 @click.option("--over", metavar="NAME", help="The swept parameter to plot against.")
-@click.option("--at", multiple=True, metavar="NAME=VALUE", help="Pick the nearest time or value.")
+@click.option("--at", multiple=True, metavar="NAME=VALUE", help="Pick a time, a value or a group.")
 @click.option("--out", "-o", type=_PATH, help="The picture. [default: beside the result]")
 @_force
 def plot(**arguments: Any) -> None:
@@ -121,10 +142,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         error.show()
         return error.exit_code
     except (click.Abort, KeyboardInterrupt) as stop:
-        click.echo(
-            "Stopped. Finished chunks are kept: the same command, without --force, resumes a run.",
-            err=True,
-        )
+        resumes = list(sys.argv[1:] if arguments is None else arguments)[:1] == ["run"]
+        kept = " Finished chunks are kept: the same command, without --force, resumes a run."
+        click.echo("Stopped." + kept * resumes, err=True)
         return 128 + signal_behind(stop.__cause__ or stop)
     except (FpgpuError, OSError, MemoryError) as error:
         cause = "Out of memory. Lower --memory." if isinstance(error, MemoryError) else error

@@ -7,11 +7,13 @@ from typing import Any
 
 import matplotlib
 import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
 
 from fpgpu import checks, plot
 from fpgpu.errors import ProblemError
 from fpgpu.model.problem import constant
-from fpgpu.storage import files
+from fpgpu.plot.fits import draw_fit, draw_groups
+from fpgpu.storage import files, fits
 
 _MARK = "fpgpu"
 
@@ -39,24 +41,42 @@ def plot_result(
     if kind == "auto" and out is not None and out.suffix.lower() == ".gif":
         kind = "animation"
     endings = (".gif",) if kind == "animation" else (".png", ".pdf", ".svg", ".jpg")
-    picks = {}
-    for name, _, value in (each.partition("=") for each in at):
-        picks[name.strip()] = constant(f"--at {name}", value)
-
+    picks = {name.strip(): value for name, _, value in (each.partition("=") for each in at)}
+    records = fits.read(result)
+    if records and (kind != "auto" or over):
+        raise ProblemError(f"{result} holds a fit, which has one picture. Drop --kind and --over.")
+    out = files.as_path(out) if out else _beside(files.as_path(result), endings[0], force)
+    if out.suffix.lower() not in endings:
+        raise ProblemError(f"Cannot draw this into {out}. End it in {' or '.join(endings)}.")
+    files.refuse_existing(out, force)
+    if records:
+        _save(_figure_of_fits(records, list(picks.values())), out)
+        return out
+    values = {name: constant(f"--at {name}", value) for name, value in picks.items()}
     with files.open_dataset(result) as dataset:
-        out = files.as_path(out) if out else _beside(files.as_path(result), endings[0], force)
-        if out.suffix.lower() not in endings:
-            raise ProblemError(f"Cannot draw this into {out}. End it in {' or '.join(endings)}.")
-        files.refuse_existing(out, force)
-        with files.writing(out):
-            out.parent.mkdir(parents=True, exist_ok=True)
-            if kind == "animation":
-                plot.animate(dataset, out, picks)
-            else:
-                figure = plot.draw(dataset, kind, over, picks)
-                marked: dict[str, Any] = (
-                    {"metadata": {"Software": _MARK}} if out.suffix.lower() == ".png" else {}
-                )
-                figure.savefig(out, dpi=120, **marked)
-                plt.close(figure)
+        if kind == "animation":
+            with files.writing(out):
+                out.parent.mkdir(parents=True, exist_ok=True)
+                plot.animate(dataset, out, values)
+        else:
+            _save(plot.draw(dataset, kind, over, values), out)
     return out
+
+
+def _figure_of_fits(records: fits.Records, picked: list[str]) -> Figure:
+    fitted = {label: each for label, each in records.items() if isinstance(each, fits.FitRecord)}
+    if picked and picked[0] not in fitted:
+        raise checks.unknown("group", picked[0], filter(None, fitted))
+    if picked or len(fitted) == 1:
+        return draw_fit(fitted[picked[0] if picked else next(iter(fitted))])
+    return draw_groups(fitted)
+
+
+def _save(figure: Figure, out: Path) -> None:
+    marked: dict[str, Any] = (
+        {"metadata": {"Software": _MARK}} if out.suffix.lower() == ".png" else {}
+    )
+    with files.writing(out):
+        out.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(out, dpi=120, **marked)
+    plt.close(figure)

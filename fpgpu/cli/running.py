@@ -1,6 +1,7 @@
 """fpgpu run"""
 
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 
 import click
@@ -12,6 +13,7 @@ from fpgpu.cli.progress import showing_progress
 from fpgpu.cli.summary import show_report
 from fpgpu.errors import AccuracyWarning
 from fpgpu.model.sweep import Members
+from fpgpu.readers.delimited import Origin
 from fpgpu.storage import files
 
 SOME_FAILED = 3
@@ -37,20 +39,10 @@ def run_file(
     ]
     spec = read_run_file(file, [*overrides, *flagged])
     out = files.as_path(out) if out else Path(f"{Path(file).stem}.nc")
-    files.kind_of(out)
-    picture = out.with_suffix(".png")
     origins = dict(spec.problem.origins)
     if isinstance(spec.sweep, Members) and spec.sweep.origin:
         origins["sweep"] = spec.sweep.origin
-    inputs = [origin.path for origin in origins.values()] + (
-        [spec.path.resolve()] if spec.path else []
-    )
-    for path in (out, picture)[: 1 + plot]:
-        files.refuse_inputs(path, inputs)
-    for what, origin in origins.items():
-        click.echo(f"Read {what} from {origin.path.name}: {origin.taken}.")
-    # A picture that is in the way is no reason to refuse a night's work, or to lose it.
-    draws = plot and (force or not picture.exists())
+    guard_inputs(out, spec.path, origins, plot)
 
     with (
         cluster.connect(workers, gpus, scheduler) as client,
@@ -69,10 +61,27 @@ def run_file(
             **spec.options,
         )
     show_report(report, spec.problem)
-    if draws and len(report.failures) < report.members:
-        from fpgpu.cli.pictures import plot_result
-
-        click.echo(f"Plot: {plot_result(out, out=picture, force=force)}")
-    elif plot and not draws:
-        click.echo(f"No plot: {picture} exists. Replace it with: fpgpu plot {out} --force")
+    if plot and len(report.failures) < report.members:
+        draw_beside(out, force)
     return SOME_FAILED if report.failures else 0
+
+
+def guard_inputs(out: Path, file: Path | None, origins: Mapping[str, Origin], plot: bool) -> None:
+    """Say what was read, once it is clear that neither the result nor its picture replaces it."""
+    files.kind_of(out)
+    inputs = [origin.path for origin in origins.values()] + ([file.resolve()] if file else [])
+    for path in (out, out.with_suffix(".png"))[: 1 + plot]:
+        files.refuse_inputs(path, inputs)
+    for what, origin in origins.items():
+        click.echo(f"Read {what} from {origin.path.name}: {origin.taken}.")
+
+
+def draw_beside(out: Path, force: bool) -> None:
+    """A picture that is in the way is no reason to refuse a night's work, or to lose it."""
+    picture = out.with_suffix(".png")
+    if picture.exists() and not force:
+        click.echo(f"No plot: {picture} exists. Replace it with: fpgpu plot {out} --force")
+        return
+    from fpgpu.cli.pictures import plot_result
+
+    click.echo(f"Plot: {plot_result(out, out=picture, force=force)}")

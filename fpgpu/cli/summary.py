@@ -1,4 +1,4 @@
-"""The summaries that `run` and `info` print."""
+"""The summaries that `run`, `fit` and `info` print."""
 
 import json
 from pathlib import Path
@@ -14,8 +14,9 @@ from fpgpu.cli import answers
 from fpgpu.discretization.moments import WALL_STRIP
 from fpgpu.model.problem import Problem
 from fpgpu.model.walls import Walls
+from fpgpu.results.fit import Fit
 from fpgpu.results.flags import WarningLog
-from fpgpu.storage import files, gridded
+from fpgpu.storage import files, fits, gridded
 from fpgpu.storage.header import WALL_NAMES, Chunk, Header
 
 if TYPE_CHECKING:
@@ -96,8 +97,31 @@ def show_report(report: BatchReport, problem: Problem) -> None:
     click.echo(f"Result: {report.path}")
 
 
+def show_fits(records: fits.Records, title: str) -> None:
+    """Summarise one fit, or those of all groups in a table."""
+    fitted = {label: each for label, each in records.items() if isinstance(each, fits.FitRecord)}
+    if None in fitted:
+        click.echo(Fit(fitted[None]).summary())
+        return
+    rows = [[title, *next(iter(fitted.values())).params, "log-likelihood", "AIC", "rows"]]
+    for label, each in fitted.items():
+        scores = f"{each.log_likelihood:.2f}", f"{each.scores['aic']:.2f}", f"{each.observations:,}"
+        rows.append([str(label), *each.estimates.values(), *scores])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        click.echo("   ".join(map(str.rjust, row, widths)))
+    for label, record in records.items():
+        if isinstance(record, str):
+            click.secho(f"Failed: {title} {label}: {record}", fg="red")
+        else:
+            _troubles([f"{title} {label}: {each}" for each in record.warnings], [], 0, 1)
+
+
 def show_result(path: Path) -> None:
     """Summarise a file, without reading its densities."""
+    if records := fits.read(path):
+        show_fits(records, "group")
+        return
     with files.open_dataset(path) as dataset:
         header, chunk = _small_fields(dataset)
         rows = {

@@ -80,10 +80,8 @@ def fit(
     >>> round(found.params["m"], 2), round(found.stderr["m"], 2)
     (1.75, 0.35)
     """
-    bounds, report = (
-        checked_bounds(free, _names(problem, data)),
-        Progress(checks.flag("progress", progress)),
-    )
+    bounds = _checked_bounds(free, _names(problem, data))
+    report = Progress(checks.flag("progress", progress))
     likelihood = _likelihood(problem, data, bounds, _solver(backend, threads, report))
     _refuse_free_jumps(problem, bounds)
     box = Box(likelihood.narrowed(bounds))
@@ -194,7 +192,7 @@ def _measured(likelihood: Likelihood, points: Points) -> tuple[Array, Array]:
     return values, errors
 
 
-def checked_bounds(free: object, known: Collection[str]) -> Bounds:
+def _checked_bounds(free: object, known: Collection[str]) -> Bounds:
     """The bounds by the names that the problem has."""
     if not isinstance(free, Mapping) or not 1 <= len(free) <= limits.FREE_PARAMETERS:
         raise ProblemError(
@@ -210,7 +208,8 @@ def checked_bounds(free: object, known: Collection[str]) -> Bounds:
         lo, hi = (constant(f"A bound of {name}", each) for each in pair)
         if lo >= hi or (name == "sigma" and lo < 0):
             raise ProblemError(
-                f"The bounds of {name} are ({lo:g}, {hi:g}). Give lo below hi, and for sigma 0 or more."
+                f"The bounds of {name} are ({lo:g}, {hi:g}). Give lo below hi, and for sigma 0 or "
+                "more."
             )
         bounds[name] = lo, hi
     return bounds
@@ -262,6 +261,6 @@ def _refuse_free_jumps(problem: Problem, free: Collection[str]) -> None:
     for term in problem.forcing_terms:
         for name in deciding_names(steps_in(term.watched(("t",)))) & set(free):
             raise ProblemError(
-                f"{term.what} jumps at a time that depends on the free parameter {name}, which cannot "
-                f"be fitted. Use a ramp, as in (1 + tanh((t - {name})/0.02))/2."
+                f"{term.what} jumps at a time that depends on the free parameter {name}, which "
+                f"cannot be fitted. Use a ramp, as in (1 + tanh((t - {name})/0.02))/2."
             )

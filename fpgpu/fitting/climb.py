@@ -19,7 +19,7 @@ _FIRST_RADIUS, _LEAST_RADIUS, _MOST_STEPS = 0.15, 1e-9, 150
 # Differences take this share of a standard error, within these limits.
 _DIFFERENCE, _DIFFERENCES = 1e-3, (1e-10, 1e-6)
 _RESCALING = (0.02, 50)  # Of the outer product, which misjudges the curvature far from a maximum
-_RIDGE = 1e-8
+_RIDGE, _TURN = 1e-8, 0.5
 _SAME = 1.0  # Points are the same if the log-likelihood's model puts them within this.
 _HOPELESS, _PATIENCE = 50, 12  # A climber that is so many gains behind, after so many steps, stops.
 
@@ -43,10 +43,13 @@ class Climber:
         )
         return np.asarray(centred @ centred.T)
 
+    def _information(self) -> Array:
+        matrix = self.outer_product()
+        return np.asarray(matrix + np.diag(_RIDGE * np.diag(matrix) + _RIDGE))
+
     def curvature(self) -> Array:
         """A positive definite model of minus the Hessian."""
-        matrix = self.outer_product()
-        matrix = matrix + np.diag(_RIDGE * np.diag(matrix) + _RIDGE)
+        matrix = self._information()
         if self.pairs:
             step, fall = self.pairs[-1]
             matrix *= np.clip(step @ fall / (step @ matrix @ step), *_RESCALING)
@@ -91,7 +94,7 @@ class Climber:
         value, step = float(logs[0].sum()), probes[0] - self.point
         length = float(np.abs(step).max())
         if not value > self.value or np.isnan(logs).any():
-            self.radius = length / 4
+            self.radius, self.pairs = length / 3, []
             return
         scores = (logs[1:] - logs[0]) / np.diag(probes[1:] - probes[0])[:, None]
         if promised:
@@ -99,7 +102,11 @@ class Climber:
             self.radius = (
                 length / 2 if quality < 0.25 else max(self.radius, 2.5 * length * (quality > 0.6))
             )
-            self.pairs = [*self.pairs[-len(step) :], (step, fall)] if step @ fall > 0 else []
+            # Where the scores turn, as along a bent ridge, earlier steps would only mislead.
+            change = scores - self.scores
+            turn = np.trace(np.linalg.solve(self._information(), change @ change.T))
+            useful = step @ fall > 0 and turn < _TURN**2
+            self.pairs = [*self.pairs[-len(step) :], (step, fall)] if useful else []
         self.point, self.value, self.scores = probes[0], value, scores
 
     def meets(self, other: "Climber") -> bool:

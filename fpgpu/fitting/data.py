@@ -68,7 +68,8 @@ class ExitTimes:
         self.wall = _walls(wall, np.isinf(self.times))
         if not isinstance(conditions, Mapping | None):
             raise ProblemError(
-                f"conditions is {checks.brief(conditions)}. Give a mapping, as in {{'coh': values}}."
+                f"conditions is {checks.brief(conditions)}. Give a mapping, as in "
+                "{'coh': values}."
             )
         self.conditions = {
             name: _column(f"condition {name}", values, len(self))
@@ -99,7 +100,10 @@ class ExitTimes:
         elif (late := np.isfinite(times) & (times > window)).any():
             remedy = "Widen the window, or give inf for a trial that was undecided."
             if np.median(times[np.isfinite(times)]) > _OTHER_UNITS * window:
-                remedy = "The times look like milliseconds, and the window like seconds. Divide the times by 1000."
+                remedy = (
+                    "The times look like milliseconds, and the window like seconds. Divide the "
+                    "times by 1000."
+                )
             refuse_rows(
                 late,
                 lambda row: f"the time {times[row]:g} is past the window of {window:g}. {remedy}",
@@ -131,7 +135,8 @@ class Series:
         refuse_rows(
             np.append(False, times[1:] <= times[:-1]),
             lambda row: (
-                f"the time {times[row]:.10g} follows {times[row - 1]:.10g}. Sort the rows by rising time, and remove repeats."
+                f"the time {times[row]:.10g} follows {times[row - 1]:.10g}. Sort the rows by "
+                "rising time, and remove repeats."
             ),
         )
 
@@ -159,7 +164,8 @@ class Samples:
             refuse_rows(
                 times <= 0,
                 lambda row: (
-                    f"the time is {'negative' if times[row] else 'zero'} ({times[row]:g}). Give a time after the start."
+                    f"the time is {'negative' if times[row] else 'zero'} ({times[row]:g}). Give a "
+                    "time after the start."
                 ),
             )
 
@@ -175,13 +181,17 @@ Data: TypeAlias = ExitTimes | Series | Samples
 
 def _cells(what: str, given: Any, rows: int | None) -> Array:
     """A flat array. If the number of `rows` is known, one value may stand for all."""
-    if hasattr(given, "__len__") and getattr(given, "ndim", 1) and len(given) > limits.OBSERVATIONS:
+    if (
+        hasattr(given, "__len__")
+        and getattr(given, "ndim", True)
+        and len(given) > limits.OBSERVATIONS
+    ):
         raise ProblemError(
             f"The data has more rows than the limit of {limits.OBSERVATIONS:,}. Fit a part of it."
         )
     cells = np.asarray(given, dtype=object if isinstance(given, list | tuple) else None)
     if np.ma.is_masked(given):
-        refuse_rows(np.ma.getmaskarray(given), f"the {what} is masked. Remove the row.")  # type: ignore[no-untyped-call]
+        refuse_rows(np.ma.getmaskarray(given), f"the {what} is masked. Remove the row.")
     if cells.ndim == 0:
         cells = np.repeat(cells, rows or 1)
     if cells.ndim != 1 or not len(cells):
@@ -217,19 +227,20 @@ def _column(what: str, given: Any, rows: int | None = None, infinite: bool = Fal
     refuse_rows(
         np.isnan(values) | (np.isinf(values) & (not infinite)),
         lambda row: (
-            f"the {what} is {'NaN' if np.isnan(values[row]) else 'infinite'}. Mend or remove the row."
+            f"the {what} is {'NaN' if np.isnan(values[row]) else 'infinite'}. Mend or remove the "
+            "row."
         ),
     )
     return frozen(values)
 
 
 def _walls(given: Any, undecided: Array) -> Array:
-    def wall_of(cell: object) -> float:
+    def wall_of(cell: Any) -> float:
         if isinstance(cell, str):
             return _WALL_WORDS.get(cell.strip().lower(), np.nan)
         return (
             float(cell) if checks.is_number(cell) or isinstance(cell, bool | np.bool_) else np.nan
-        )  # type: ignore[arg-type]
+        )
 
     cells = _cells("wall", given, len(undecided))
     walls = (
@@ -238,7 +249,8 @@ def _walls(given: Any, undecided: Array) -> Array:
     refuse_rows(
         ~(undecided | (walls == 0) | (walls == 1)),
         lambda row: (
-            f"the wall {checks.brief(cells[row : row + 1].tolist()[0])} is unknown. Give 0 for the left wall and 1 for the right."
+            f"the wall {checks.brief(cells[row : row + 1].tolist()[0])} is unknown. Give 0 for "
+            "the left wall and 1 for the right."
         ),
     )
     return frozen(np.where(undecided, 0, walls).astype(np.int64))

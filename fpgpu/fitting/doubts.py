@@ -16,8 +16,9 @@ NOTABLE_ERROR = 2 * ACCURACY
 def too_coarse(error: float) -> str:
     """What to say of a log-likelihood that could not be refined far enough."""
     return (
-        f"The log-likelihood is only good to {error:.2g}, for finer grids would take too long. Look "
-        "for rows far in the model's tails, and for terms that are rough or nearly free of noise."
+        f"The log-likelihood is only good to {error:.2g}, for finer grids would take too long. "
+        "Look for rows far in the model's tails, and for terms that are rough or nearly free of "
+        "noise."
     )
 
 
@@ -34,7 +35,10 @@ def doubts(
     if (error := float(best.measured.error[0])) > NOTABLE_ERROR:
         yield too_coarse(error)
     if not best.climber.converged:
-        yield "The search stopped before it reached the optimum. Narrow the bounds, or fix a parameter."
+        yield (
+            "The search stopped before it reached the optimum. Narrow the bounds, or fix a "
+            "parameter."
+        )
     for at in np.flatnonzero(found.on_bound & ~found.flat):
         name, side = box.names[at], int(best.climber.point[at] > 0.5)
         remedy = (
@@ -43,25 +47,29 @@ def doubts(
             else "That is the shortest time. Allow for lapses"
         )
         yield (
-            f"The optimum of {name} is on its {('lower', 'upper')[side]} bound, {values[at]:g}, so it "
-            f"has no standard error, and the others' hold for that value. {remedy}, or fix {name}."
+            f"The optimum of {name} is on its {('lower', 'upper')[side]} bound, {values[at]:g}, "
+            f"so it has no standard error, and the others' hold for that value. {remedy}, or fix "
+            f"{name}."
         )
     if found.flat.sum() == 1:
-        yield f"The data cannot identify {listed(found.flat)}: it changes nothing here. Fix its value."
+        yield (
+            f"The data cannot identify {listed(found.flat)}: it changes nothing here. Fix its "
+            "value."
+        )
     elif found.flat.any():
         yield (
-            f"The data cannot tell {listed(found.flat)} apart: other values fit equally well, so they "
-            "are not identifiable. Fix one of them."
+            f"The data cannot tell {listed(found.flat)} apart: other values fit equally well, so "
+            "they are not identifiable. Fix one of them."
         )
     if found.vague.any():
         yield (
-            f"The data can hardly tell the values of {listed(found.vague)} apart, so their standard "
-            "errors are rough. Fix a parameter, or add data."
+            f"The data can hardly tell the values of {listed(found.vague)} apart, so their "
+            "standard errors are rough. Fix a parameter, or add data."
         )
     if not found.curved:
         yield (
-            "The log-likelihood is not smooth and curved at the optimum, so the standard errors are "
-            "rough. Draw its profile with log_likelihood."
+            "The log-likelihood is not smooth and curved at the optimum, so the standard errors "
+            "are rough. Draw its profile with log_likelihood."
         )
     # Ends on one ridge are no rivals, and a lower peak is none once the best has been found twice.
     for other in sorted(others, key=lambda each: -each.value)[:1]:
@@ -73,5 +81,6 @@ def doubts(
             )
             yield (
                 f"The starts ended at different optima. The next best is at {place}, and its "
-                f"log-likelihood is lower by {max(gap, 0):.3g}. Try other seeds, or bounds that hold one optimum."
+                f"log-likelihood is lower by {max(gap, 0):.3g}. Try other seeds, or bounds that "
+                "hold one optimum."
             )

@@ -27,6 +27,7 @@ _CELLS = 32
 _EQUAL_UP_TO = 12  # Cells are equal in a window of so many distances from the start to a wall.
 _MOST_PROBES = 16  # Of the conditions, when the window is chosen
 _RISE = 20  # Before the first step ends, an outflow is taken to rise as exp(−this·step/t).
+_CUSHION = 0.05  # Of the lapses' density
 
 
 def named_terms(data: ExitTimes) -> list[str]:
@@ -46,8 +47,8 @@ class ExitLikelihood(Likelihood):
         refuse_feeding(problem, "A fit to exit times")
         if problem.initial is None or not problem.has_exit:
             raise ProblemError(
-                "Exit times need a start and a wall to leave by. Give initial, such as fp.Point(0), "
-                "and boundary='absorbing'."
+                "Exit times need a start and a wall to leave by. Give initial, such as "
+                "fp.Point(0), and boundary='absorbing'."
             )
         known = [*problem.values, *named_terms(data)]
         self.conditions = {
@@ -70,8 +71,9 @@ class ExitLikelihood(Likelihood):
             self.refuse(
                 closed[data.wall] & ~undecided,
                 lambda row: (
-                    f"the trial ends at wall {data.wall[row]}, which takes no mass, so no parameters can produce it. "
-                    "Check the walls: 0 is the left one and 1 the right."
+                    f"the trial ends at wall {data.wall[row]}, which takes no mass, so no "
+                    "parameters can produce it. Check the walls: 0 is the left one and 1 the "
+                    "right."
                 ),
             )
 
@@ -102,8 +104,9 @@ class ExitLikelihood(Likelihood):
         self.refuse(
             decided & (times <= least),
             lambda row: (
-                f"the time {times[row]:g} is not after the shortest delay, {least[row]:g}, so no parameters can "
-                "produce it. Remove the row, allow a shorter delay, or allow for lapses."
+                f"the time {times[row]:g} is not after the shortest delay, {least[row]:g}, so no "
+                "parameters can produce it. Remove the row, allow a shorter delay, or allow for "
+                "lapses."
             ),
         )
         if isinstance(delay, str) and delay in bounds and decided.any():
@@ -122,7 +125,9 @@ class ExitLikelihood(Likelihood):
         delays = np.median(self.term(self.data.delay, anchors, slice(None)), axis=0)
         typical = max(np.median(self.columns[TIME] - delays), np.median(self.columns[TIME]) / 20)
         clock = Clock(typical or self.horizon, self.horizon, window.probe(members))
-        yield _Trials(self, conditions, window, clock)
+        lapse = max(float(self.term(self.data.lapse, anchors, slice(None)).min()), 0)
+        cushion = _CUSHION * lapse / (2 * (self.data.window or 1))
+        yield _Trials(self, conditions, window, clock, cushion)
 
     def _window(self, members: Points) -> Window:
         problem = self.posed.problem
@@ -161,9 +166,7 @@ class ExitLikelihood(Likelihood):
         label = "time (negative at the left wall)" if leaks[0] else "time"
         for title, rows in groups.items():
             ordered = rows[np.argsort(group[rows])]
-            curve = self.curve(
-                point, ordered, lambda _: {TIME: np.abs(x)[None], OUTCOME: (x > 0)[None] * 1}
-            )
+            curve = self.curve(point, ordered, {TIME: np.abs(x)[None], OUTCOME: (x > 0)[None] * 1})
             yield Panel.of(title, label, signed[rows], x, curve)
 
 
@@ -176,9 +179,21 @@ def _condition(given: str, known: list[str], varied: Collection[str]) -> str:
 
 
 class _Trials(Part):
+    """The `cushion` is added to the outflows while they are interpolated as logarithms.
+
+    A tail that lapses hide is never refined, and may swing through zero, where its logarithm
+    would put a cusp into the likelihood.
+    """
+
     def __init__(
-        self, likelihood: ExitLikelihood, conditions: Points, window: Window, clock: Clock
+        self,
+        likelihood: ExitLikelihood,
+        conditions: Points,
+        window: Window,
+        clock: Clock,
+        cushion: float,
     ) -> None:
+        self._cushion = cushion
         rows = np.argsort(likelihood.columns[TIME])  # Rising times are quicker to look up.
         super().__init__(rows, picked(conditions, rows))
         self._likelihood, self._window, self._clock = likelihood, window, clock
@@ -197,8 +212,9 @@ class _Trials(Part):
             found = solver.evolve(equation, plan, densities=False)
             assert found.moments is not None
             undecided = np.asarray(found.moments["mass"]) + np.asarray(found.totals)[..., LOST]
-            values = np.hstack([*np.moveaxis(np.asarray(found.outflow), -1, 0), undecided])
-            return logarithm(values / np.asarray(equation.start.mass)[:, None])
+            mass = np.asarray(equation.start.mass)[:, None]
+            outflows = np.moveaxis(np.asarray(found.outflow), -1, 0) / mass + self._cushion
+            return logarithm(np.hstack([*outflows, undecided / mass]))
 
         # Points that differ only in their delay or their lapses share a solve.
         used = {
@@ -230,6 +246,8 @@ class _Trials(Part):
             sharing = np.broadcast_to(same == at, len(tables))
             slots, share = self._clock.stencil(times - delays[point], level)
             found = applied(product(outer, slots, steps), tables[sharing])
+            if self._cushion:
+                found = logarithm(np.exp(found) - self._cushion * decided)
             early = np.where(decided, _RISE * (1 - 1 / share), 0)
             logs[sharing] = np.maximum(found * np.where(decided, 1, share) + early, FLOOR)
         lapse = likelihood.term(data.lapse, points, rows)

@@ -66,20 +66,20 @@ class Likelihood(ABC):
             fault if isinstance(fault, str) else lambda row: fault(row - shift),
         )
 
-    def curve(self, point: Points, rows: Array, changes: Callable[[Points], Points]) -> Array:
+    def curve(
+        self, point: Points, rows: Array, changes: Points | Callable[[Points], Points]
+    ) -> Array:
         """The mean density of some `rows`, along the values that `changes` gives their columns.
 
-        It gets and gives arrays as (row, value), and may add a "factor" for the densities.
+        The arrays are (row, value), and there may be a "factor" for the densities among them.
         """
         rows = rows[
             np.unique(((np.arange(_MIXED_ROWS) + 0.5) / _MIXED_ROWS * len(rows)).astype(int))
         ]
         columns = {name: each[rows, None] for name, each in self.columns.items()}
-        columns |= changes(columns)
-        shape, factor = (
-            np.broadcast_shapes(*(each.shape for each in columns.values())),
-            columns.pop("factor", 1.0),
-        )
+        columns |= changes(columns) if callable(changes) else changes
+        shape = np.broadcast_shapes(*(each.shape for each in columns.values()))
+        factor = columns.pop("factor", 1.0)
         other = copy.copy(self)
         other.columns = {
             name: np.broadcast_to(each, shape).ravel() for name, each in columns.items()
@@ -93,7 +93,8 @@ def refuse_feeding(problem: Problem, what: str) -> None:
     """Paths that enter later have no place in a likelihood of single paths."""
     if problem.is_fed:
         raise ProblemError(
-            f"{what} follows single paths, but this problem has a source or a wall that feeds it. Remove that."
+            f"{what} follows single paths, but this problem has a source or a wall that feeds it. "
+            "Remove that."
         )
 
 
@@ -107,7 +108,8 @@ def inside(posed: Posed, x: Array) -> Array:
     refuse_rows(
         ((x < lo) & fixed[0]) | ((x > hi) & fixed[1]),
         lambda row: (
-            f"the value {x[row]:g} is outside the domain [{lo:g}, {hi:g}]. Mend or remove the row, or widen the domain."
+            f"the value {x[row]:g} is outside the domain [{lo:g}, {hi:g}]. Mend or remove the "
+            "row, or widen the domain."
         ),
     )
     return x

@@ -31,7 +31,7 @@ _MOST_PROBED = 64  # Members that are tested for a singular wall
 
 
 class Posed:
-    """A problem up to a `horizon`. If its walls move or are `varied`, `problem` is in their frame."""
+    """A problem up to a `horizon`. Walls that move or are `varied` put it in their frame."""
 
     def __init__(self, user: Problem, varied: Collection[str], horizon: float) -> None:
         self.user, self.problem, self.frame, self.home = user, user, None, None

@@ -31,7 +31,7 @@ def flux_terms(problem: Problem, scope: dict[str, Any], x: Array) -> tuple[Array
     """Between each two neighbours in `x`: the flux's velocity, the diffusion, and the Itô drift."""
 
     def at(term: Coefficient, places: Array) -> Array:
-        return term(scope | {"x": places}, 2) + 0 * places
+        return np.asarray(term(scope | {"x": places}, 2) + 0 * places)
 
     with np.errstate(all="ignore"):
         middles, steps = (x[:, 1:] + x[:, :-1]) / 2, np.diff(x)
@@ -46,9 +46,8 @@ def flux_terms(problem: Problem, scope: dict[str, Any], x: Array) -> tuple[Array
 
 
 def _marched(problem: Problem, origins: Array, unit: Array | float, side: int) -> Array:
-    return np.clip(
-        origins[:, None] + side * np.reshape(unit, (-1, 1)) * _DISTANCES, *problem.intervals[0]
-    )
+    x = origins[:, None] + side * np.reshape(unit, (-1, 1)) * _DISTANCES
+    return np.asarray(np.clip(x, *problem.intervals[0]))
 
 
 def reach(

@@ -94,10 +94,10 @@ class SampleLikelihood(Likelihood):
                 f"t = {t:g}" if t else "at rest": np.flatnonzero(times == t) for t in distinct
             }
         for title, rows in groups.items():
-            x = np.linspace(*np.quantile(values[rows], [0.001, 0.999]), CURVE_POINTS)
-            yield Panel.of(
-                title, "x", values[rows], x, self.curve(point, rows, lambda _, x=x: {"x": x[None]})
-            )  # type: ignore[misc]
+            lo, hi = np.quantile(values[rows], [0.001, 0.999])
+            margin = 0.0 if lo < hi else (abs(lo) or 1) / 10
+            x = np.linspace(lo - margin, hi + margin, CURVE_POINTS)
+            yield Panel.of(title, "x", values[rows], x, self.curve(point, rows, {"x": x[None]}))
 
 
 def _log_densities(masses: Array, widths: Array) -> Array:

@@ -16,8 +16,10 @@ from fpgpu.fitting.solver import Points
 
 ACCURACY = 0.05  # Of the log-likelihood
 _WIDE = 30  # Positive bounds that are so many times apart are searched on a logarithmic scale.
-_SCREENED, _CLIMBERS, _MORE_IF_NONE = 32, 4, 8
-_ROUGH_GAIN, _FINE_GAIN, _ROUGH_ERROR = 0.02, 5e-4, 3.0
+# For each parameter: the points that are screened, and the climbs from the best of them
+_SCREENED, _CLIMBERS, _FEWEST_SCREENED, _FEWEST_CLIMBERS = 10, 2, 32, 4
+_MORE_IF_NONE, _MORE_ROUNDS = 8, 2
+_ROUGH_GAIN, _FINE_GAIN, _ROUGH_ERROR = 0.02, 2e-4, 3.0
 _SETTLED, _MOST_MESHES = 0.5, 6  # A mesh suits points within this of the one that it was made for.
 RIVAL = 10  # Another peak matters if it is within this of the best.
 _SHARE_OF_FALL = 0.05
@@ -37,7 +39,8 @@ class Box:
     def values(self, unit: Array) -> Array:
         """The parameters at points of the box."""
         linear = self.lower * (1 - unit) + self.upper * unit
-        return np.where(self._logarithmic & (unit != 1), self.lower * self._ratio**unit, linear)
+        geometric = self.lower * self._ratio**unit
+        return np.asarray(np.where(self._logarithmic & (unit != 1), geometric, linear))
 
     def slopes(self, unit: Array) -> Array:
         """How fast each changes there."""
@@ -77,7 +80,8 @@ class Search:
 
         self._likelihood, self._box, self._say = likelihood, box, say
         self._sobol = qmc.Sobol(len(box.names), seed=seed)
-        self._count = max(_SCREENED, 1 << (4 * len(box.names) - 1).bit_length())
+        self._count = max(_FEWEST_SCREENED, 1 << (_SCREENED * len(box.names) - 1).bit_length())
+        self._climbers = max(_FEWEST_CLIMBERS, _CLIMBERS * len(box.names))
 
     def peaks(self) -> tuple[list[Peak], list[Climber]]:
         """The polished peaks, best first, and the ends of the other climbs."""
@@ -93,7 +97,9 @@ class Search:
             raise ProblemError(
                 f"No point within the bounds could be solved. {self._likelihood.solver.reason}"
             )
-        if ends[0].arrivals == 1:
+        for _ in range(_MORE_ROUNDS):
+            if ends[0].arrivals > 1:
+                break
             self._say("searching the bounds again")
             ends = self._explored(mesh, self._drawn(), ends)
 
@@ -142,11 +148,11 @@ class Search:
     def _explored(self, mesh: Mesh, starts: Array, known: list[Climber]) -> list[Climber]:
         """The `known` ends, and those from the best of the `starts`."""
         values = self._sums(mesh.roughly, starts)
-        best = np.argsort(-values)[: min(2 * _CLIMBERS, np.isfinite(values).sum())]
+        best = np.argsort(-values)[: min(2 * self._climbers, np.isfinite(values).sum())]
         if not len(best):
             return known
         best = best[
-            np.argsort(-self._sums(partial(mesh.roughly, finer=1), starts[best]))[:_CLIMBERS]
+            np.argsort(-self._sums(partial(mesh.roughly, finer=1), starts[best]))[: self._climbers]
         ]
         return climb(
             self._box.objective(mesh.roughly), [*known, *map(Climber, starts[best])], _ROUGH_GAIN
@@ -174,10 +180,11 @@ class Search:
         """Raise if even the best point cannot be solved, or cannot produce some row."""
         if np.isnan(peak.measured.logs).any():
             raise ProblemError(
-                f"The best point of the search cannot be solved finely. {self._likelihood.solver.reason}"
+                "The best point of the search cannot be solved finely. "
+                f"{self._likelihood.solver.reason}"
             )
         self._likelihood.refuse(
             peak.measured.logs[0] < IMPOSSIBLE,
-            "no parameters within the bounds that fit the other rows can produce this one. Check it "
-            "and its unit, remove it, or widen the bounds.",
+            "no parameters within the bounds that fit the other rows can produce this one. Check "
+            "it and its unit, remove it, or widen the bounds.",
         )

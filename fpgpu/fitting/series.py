@@ -83,9 +83,8 @@ class SeriesLikelihood(Likelihood):
 
     def cohorts(self, points: Points) -> Array:
         with np.errstate(all="ignore"):
-            return np.nan_to_num(
-                np.round(np.log2(np.median(self.spreads(points, self._some(_PROBES)), axis=1)))
-            )
+            typical = np.median(self.spreads(points, self._some(_PROBES)), axis=1)
+            return np.asarray(np.nan_to_num(np.round(np.log2(typical))))
 
     def sketch(self) -> Callable[[Points], Array]:
         steps = self._some(_SKETCHED_ROWS)
@@ -160,11 +159,10 @@ class SeriesLikelihood(Likelihood):
             )
             starts, cell = steps[START][rows], width * units[rows]
             if len(rows := rows[(starts - below * cell > lo) & (starts + above * cell < hi)]):
-                ends = -below * width, above * width
-                clear = for_one_step(cut(self.posed.problem, np.nan, np.nan), scaled=True).derived(
-                    intervals=(ends,)
-                )
-                window = Window(self.posed, clear, Stretch(*ends), below + above)
+                stretch = Stretch(-below * width, above * width)
+                clear = for_one_step(cut(self.posed.problem, np.nan, np.nan), scaled=True)
+                clear = clear.derived(intervals=((stretch.lo, stretch.hi),))
+                window = Window(self.posed, clear, stretch, below + above)
                 yield (
                     rows,
                     _Steps(self, band[rows], window, anchors, size, partial(self.spreads, middle)),
@@ -176,7 +174,7 @@ class SeriesLikelihood(Likelihood):
         rows = rows[np.argsort(self.columns[START][rows])]
         units = np.nan_to_num(self.spreads(middle, picked(self.columns, rows))[0])
         gaps = np.diff(self.columns[START][rows]) > _APART * np.maximum(units[1:], units[:-1])
-        cuts = np.flatnonzero(gaps) + 1 if gaps.sum() < _APART and not self.posed.frame else []
+        cuts = np.flatnonzero(gaps & (gaps.sum() < _APART and not self.posed.frame)) + 1
         for near in np.split(rows, cuts):
             steps = picked(self.columns, near)
             span, begin = np.exp(steps[LOG_SPAN]), steps[BEGIN]
@@ -185,12 +183,9 @@ class SeriesLikelihood(Likelihood):
             members = crossed(anchors, {BEGIN: np.quantile(begin, np.linspace(0, 1, 9))})
             lows, highs = (np.full(size_of(members), each) for each in (x.min(), x.max()))
             lo, hi = reach.covering(self.posed, members, lows, highs, members[BEGIN], span.max())
-            unit = self.spreads(middle, steps) / self.posed.mapped(middle, begin, steps[START])[1]
-            unit = min(
-                float(np.nan_to_num(np.median(unit))) or np.inf,
-                (hi - lo) / _APART,
-                float(x.std()) * (len(x) > _PROBES) or np.inf,
-            )
+            units = self.spreads(middle, steps) / self.posed.mapped(middle, begin, steps[START])[1]
+            lengths = np.array([np.median(units), (hi - lo) / _APART, x.std() * (len(x) > _PROBES)])
+            unit = float(lengths[lengths > 0].min())
             scale = max(float(np.ptp(x)) / 2, 2 * unit)
             stretched = hi - lo > _APART * scale and not self.posed.problem.all_walls[0].periodic
             cells = int(np.clip(min(hi - lo, _APART * scale) / unit / _WIDEST_CELL, *_CELLS))
@@ -216,15 +211,14 @@ class SeriesLikelihood(Likelihood):
         with np.errstate(all="ignore"):
             sizes = self._moves(self.columns) / self.spreads(point, self.columns)[0]
         rows = np.flatnonzero(np.isfinite(sizes))
-        z = np.linspace(
-            *np.quantile(sizes[rows], [0.001, 0.999]) + np.array([-0.5, 0.5]), CURVE_POINTS
+        least, most = np.quantile(sizes[rows], [0.001, 0.999])
+        z, (lo, hi) = (
+            np.linspace(least - 0.5, most + 0.5, CURVE_POINTS),
+            self.posed.user.intervals[0],
         )
 
         def stepped(steps: Points) -> Points:
-            units, (lo, hi) = (
-                self.spreads(point, picked(steps, np.s_[:, 0]))[0, :, None],
-                self.posed.user.intervals[0],
-            )  # type: ignore[arg-type]
+            units = self.spreads(point, {name: each[:, 0] for name, each in steps.items()}).T
             ends = steps[START] + units * z
             if self.posed.user.all_walls[0].periodic:
                 return {
@@ -291,12 +285,8 @@ class _Steps(Part):
         }
 
     def read(self, points: Points, lattice: Lattice, level: int) -> Array:
-        window, solver, plan, posed = (
-            self._window,
-            self._solver,
-            self._plan(level),
-            self._window.posed,
-        )
+        window, solver = self._window, self._solver
+        plan, posed = self._plan(level), window.posed
         widths, members = window.grid(level).volumes, self._members(points, lattice.nodes)
 
         def compute(block: Block) -> Array:
@@ -313,9 +303,8 @@ class _Steps(Part):
         if self._spreads:
             units = self._spreads(steps)[0]
             moves = (steps[END] - steps[START]) / units
-            return read_densities(window, level, points, tables, lattice, later, moves) - np.log(
-                units
-            )
+            logs = read_densities(window, level, points, tables, lattice, later, moves)
+            return np.asarray(logs - np.log(units))
         # Beside an absorbing wall, what survives is in proportion to the start's distance too.
         at_nodes = np.maximum(window.wall_factor(members[START]), FLOOR).reshape(len(tables), -1)
         at_rows = window.wall_factor(posed.mapped(points, steps[BEGIN], steps[START])[0])

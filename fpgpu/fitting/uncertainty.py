@@ -1,6 +1,6 @@
 """Standard errors from the curvature at a maximum, and what stands in their way."""
 
-import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ _ON_BOUND = 1e-9
 _FLAT, _NEARLY_FLAT, _PART = 1e-8, 1e-4, 0.02
 _NO_EFFECT = 1e-6  # The information across the whole box of a parameter that changes nothing
 _STEP, _LONGEST_STEP = 0.1, 0.01  # In standard errors, and in the box
-_POINTS_AT_ONCE = 16
+_SHORTER, _POINTS_AT_ONCE = 20, 16
 
 
 class Uncertainty(NamedTuple):
@@ -52,6 +52,9 @@ def uncertainty(objective: Objective, peak: Climber) -> Uncertainty:
             _STEP, _LONGEST_STEP / np.abs(whitened).max(axis=1, keepdims=True)
         )
         information = _second_differences(objective, peak.point, steps)
+        if not np.isfinite(information).all():  # A step has left what can be solved.
+            steps /= _SHORTER
+            information = _second_differences(objective, peak.point, steps)
         curved = bool(np.isfinite(information).all() and np.linalg.eigvalsh(information).min() > 0)
         covariance = (
             steps.T @ np.linalg.solve(information, steps) if curved else whitened.T @ whitened
@@ -73,14 +76,32 @@ def _directions(outer: Array, used: Array) -> tuple[Array, Array, Array]:
 
 
 def _second_differences(objective: Objective, point: Array, steps: Array) -> Array:
-    """Minus the Hessian, in units of the `steps`."""
-    pairs = list(itertools.combinations(range(len(steps)), 2))
-    moves = np.array([*steps, *(steps[a] + steps[b] for a, b in pairs)])
-    points = np.vstack([point, point + moves, point - moves])
-    batches = np.array_split(points, -(-len(points) // _POINTS_AT_ONCE))
-    values = np.concatenate([objective(each).sum(axis=1) for each in batches])
-    falls = 2 * values[0] - values[1:].reshape(2, -1).sum(axis=0)
-    matrix = np.diag(falls[: len(steps)])
-    for (a, b), fall in zip(pairs, falls[len(steps) :], strict=True):
-        matrix[a, b] = matrix[b, a] = (fall - falls[a] - falls[b]) / 2
+    """Minus the Hessian at the maximum near `point`, in units of the `steps`.
+
+    A straight step leaves a bent ridge, by as much as a move c would. Then the second difference
+    gains slope·c − c·information·c/4, though neither belongs to the Hessian at the maximum. So
+    each row's second difference is regressed on its scores, which gives c, and both are taken out.
+    """
+    centre = objective(point[None])[0]
+
+    def differences(moves: Array) -> Iterator[tuple[Array, Array]]:
+        for batch in np.array_split(moves, -(-2 * len(moves) // _POINTS_AT_ONCE)):
+            ahead, behind = np.split(objective(np.vstack([point + batch, point - batch])), 2)
+            yield (ahead - behind) / 2, ahead + behind - 2 * centre
+
+    scores, seconds = map(np.vstack, zip(*differences(steps), strict=True))
+    if not np.isfinite(scores).all():
+        return np.full((len(steps), len(steps)), np.nan)
+    outer = scores @ scores.T
+
+    def falls_of(seconds: Array) -> Array:
+        bends = seconds @ scores.T @ np.linalg.pinv(outer)
+        strays = bends @ scores.sum(axis=1) - (bends @ outer * bends).sum(axis=1) / 4
+        return np.asarray(strays - seconds.sum(axis=1))
+
+    falls = falls_of(seconds)
+    matrix, (a, b) = np.diag(falls), np.triu_indices(len(steps), 1)
+    if len(a):
+        both = np.concatenate([falls_of(each) for _, each in differences(steps[a] + steps[b])])
+        matrix[a, b] = matrix[b, a] = (both - falls[a] - falls[b]) / 2
     return matrix

@@ -84,7 +84,8 @@ class Table:
             If the file can be read in two ways. The message names the choice.
         """
         columns = read_columns(path, _names_a_position)
-        x_at, values_at = _choose(columns, *(_column(columns, each) for each in (x, column)))
+        named = (None if each is None else columns.pick(each) for each in (x, column))
+        x_at, values_at = _choose(columns, *named)
         points, heights = columns.numbers(x_at), columns.numbers(values_at)
         clash = _first_clash(points, heights)
         if clash is not None:
@@ -168,18 +169,6 @@ def _names_a_position(title: str) -> bool:
 def _is_even(values: Array) -> bool:
     steps = np.diff(values)
     return bool(steps[0] != 0 and np.ptp(steps) <= 10 * _PRINTED * abs(steps[0]))
-
-
-def _column(columns: Columns, given: object) -> int | None:
-    if given is None:
-        return None
-    if checks.is_number(given):
-        return checks.whole(f"The column of {columns.path}", given, 0, columns.width - 1)
-    found = columns.find(given) if isinstance(given, str) else None
-    if found is None:
-        error = checks.unknown(f"column of {columns.path}:", given, filter(None, columns.header))
-        raise ProblemError(f"{error} A number, counted from 0, picks one too.")
-    return found
 
 
 def _choose(columns: Columns, x: int | None, values: int | None) -> tuple[int, int]:

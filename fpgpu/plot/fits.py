@@ -1,28 +1,55 @@
-"""The data of a fit, beside its model."""
+"""The data of a fit beside its model, and the estimates of several groups."""
 
 import math
+from collections.abc import Mapping
 
 import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fpgpu.storage.fits import Panel
+from fpgpu.storage.fits import FitRecord
 
-_MOST_COLUMNS = 3
+_MOST_COLUMNS, _MOST_LABELS = 3, 12
 
 
-def draw(panels: list[Panel], title: str) -> Figure:
-    """A new figure, with the panels in rows."""
-    rows = math.ceil(len(panels) / _MOST_COLUMNS)
-    columns = math.ceil(len(panels) / rows)
-    size = (8, 5) if len(panels) == 1 else (3.6 * columns + 0.4, 2.7 * rows + 0.6)
+def _panels(count: int) -> tuple[Figure, list[Axes]]:
+    rows = math.ceil(count / _MOST_COLUMNS)
+    columns = math.ceil(count / rows)
+    size = (8, 5) if count == 1 else (3.6 * columns + 0.4, 2.7 * rows + 0.6)
     figure = plt.figure(figsize=size, layout="constrained")
-    for at, panel in enumerate(panels):
-        axes = figure.add_subplot(rows, columns, at + 1)
-        axes.stairs(panel.heights, panel.edges, fill=True, color="0.8", label="data")
-        axes.plot(panel.x, panel.density, label="model")
+    return figure, [figure.add_subplot(rows, columns, at + 1) for at in range(count)]
+
+
+def draw_fit(record: FitRecord) -> Figure:
+    """Histograms of the data, under the fitted densities."""
+    figure, panels = _panels(len(record.panels))
+    for axes, panel in zip(panels, record.panels, strict=True):
+        edges = np.linspace(panel.lo, panel.hi, len(panel.heights) + 1)
+        axes.stairs(panel.heights, edges, fill=True, color="0.8", label="data")
+        axes.plot(np.linspace(panel.lo, panel.hi, len(panel.density)), panel.density, label="model")
         axes.set_title(panel.title, parse_math=False)
-        axes.set(xlabel=panel.label, ylabel="density" if at % columns == 0 else "")
+        axes.set_xlabel(panel.label)
         axes.margins(x=0)
-    figure.axes[0].legend(frameon=False)
-    figure.suptitle(title, parse_math=False, wrap=True)
+    panels[0].legend(frameon=False)
+    figure.supylabel("density", fontsize="medium")
+    figure.suptitle(record.headline, parse_math=False, wrap=True)
+    return figure
+
+
+def draw_groups(records: Mapping[str | None, FitRecord]) -> Figure:
+    """Each parameter in each group, with its 95% interval."""
+    names, places = list(next(iter(records.values())).params), range(len(records))
+    figure, panels = _panels(len(names))
+    labelled = slice(None, None, math.ceil(len(records) / _MOST_LABELS))
+    labels = [str(label) for label in records][labelled]
+    turn = 90 if sum(map(len, labels)) > 2 * _MOST_LABELS else 0
+    for axes, name in zip(panels, names, strict=True):
+        values, errors = np.array(
+            [(each.params[name], each.stderr[name]) for each in records.values()]
+        ).T
+        axes.errorbar(places, values, 1.96 * np.nan_to_num(errors, posinf=0), fmt="o", capsize=3)
+        axes.set_xticks(places[labelled], labels, parse_math=False, rotation=turn)
+        axes.set(xlim=(-0.5, len(records) - 0.5), ylabel=name)
+    figure.suptitle("Estimates by group, with 95% intervals")
     return figure

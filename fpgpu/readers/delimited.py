@@ -5,8 +5,8 @@ import math
 import os
 import re
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -76,6 +76,20 @@ class Columns:
                 if found:
                     return found[0]
         return None
+
+    def pick(self, given: object) -> int:
+        """The column that a user gives by its name or its number."""
+        if checks.is_number(given):
+            return checks.whole(f"The column of {self.path}", given, 0, self.width - 1)
+        found = self.find(given) if isinstance(given, str) else None
+        if found is None:
+            error = checks.unknown(f"column of {self.path}:", given, filter(None, self.header))
+            raise ProblemError(f"{error} A number, counted from 0, picks one too.")
+        return found
+
+    def only(self, rows: Iterable[int]) -> "Columns":
+        """The same with some of the rows."""
+        return replace(self, rows=[self.rows[at] for at in rows])
 
     def texts(self, column: int) -> list[str]:
         """The cells of one column."""

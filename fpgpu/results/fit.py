@@ -95,7 +95,8 @@ class Fit:
                 f"{name:<{width}}{value:>14.6g}{self.stderr[name]:>13.3g}   {lo:g} to {hi:g}"
             )
         lines.append(
-            f"Log-likelihood {self.log_likelihood:.3f} ± {self.error_estimate:.1g} (numerical error)"
+            f"Log-likelihood {self.log_likelihood:.3f} ± {self.error_estimate:.1g} (numerical "
+            "error)"
         )
         lines.append(f"AIC {self.aic:.2f}, BIC {self.bic:.2f}")
         return "\n".join([*lines, *(f"Warning: {each}" for each in self.warnings)])
@@ -109,15 +110,12 @@ class Fit:
         -------
         matplotlib.figure.Figure
         """
-        from fpgpu.plot.fits import draw
+        from fpgpu.plot.fits import draw_fit
 
-        title = ", ".join(
-            f"{name} = {value:.4g} ± {self.stderr[name]:.2g}" for name, value in self.params.items()
-        )
-        return draw(self._complete().panels, title)
+        return draw_fit(record_of(self))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a file that `load` reads back. It holds the picture's histograms, but not the data.
+        """Write a file that `load` reads back. It holds the picture, but not the data.
 
         Parameters
         ----------
@@ -126,18 +124,18 @@ class Fit:
         overwrite : bool
             Whether an existing file may be replaced.
         """
-        fits.write(path, {None: self._complete()}, overwrite)
+        fits.write(path, {None: record_of(self)}, overwrite)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Fit, (self._complete(), self._problem)
+        return Fit, (record_of(self), self._problem)
 
-    def _complete(self) -> FitRecord:
-        if self._panels:
-            self._record, self._panels = (
-                dataclasses.replace(self._record, panels=list(self._panels())),
-                None,
-            )
-        return self._record
+
+def record_of(fit: Fit) -> FitRecord:
+    """The fit as plain data. Its picture's curves are computed when they are first needed."""
+    if fit._panels:
+        fit._record = dataclasses.replace(fit._record, panels=list(fit._panels()))
+        fit._panels = None
+    return fit._record
 
 
 def fits_in(records: fits.Records) -> Fit | dict[str, Fit]:

@@ -25,13 +25,13 @@ _WORDS = ("warnings", "reason", RECORD)
 
 @dataclass
 class Panel:
-    """A histogram of some rows, and the model's density over it."""
+    """A histogram of some rows from `lo` to `hi`, and the model's density at equal steps."""
 
     title: str
     label: str
-    edges: list[float]
+    lo: float
+    hi: float
     heights: list[float]
-    x: list[float]
     density: list[float]
 
     @classmethod
@@ -40,7 +40,9 @@ class Panel:
         bins = int(np.clip(2 * np.sqrt(len(values)), *_BINS))
         counts, edges = np.histogram(values[np.isfinite(values)], bins, (x[0], x[-1]))
         heights = counts / (len(values) * np.diff(edges))
-        return cls(title, label, edges.tolist(), heights.tolist(), x.tolist(), density.tolist())
+        # Four digits keep a whole record within one cell of a spreadsheet.
+        curves = ([float(f"{value:.4g}") for value in each] for each in (heights, density))
+        return cls(title, label, float(edges[0]), float(edges[-1]), *curves)
 
 
 @dataclass
@@ -64,6 +66,16 @@ class FitRecord:
     def stderr(self) -> dict[str, float]:
         """The roots of the covariance's diagonal."""
         return dict(zip(self.params, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+
+    @property
+    def estimates(self) -> dict[str, str]:
+        """Each value with its standard error, as text."""
+        return {name: f"{self.params[name]:.5g} ± {each:.2g}" for name, each in self.stderr.items()}
+
+    @property
+    def headline(self) -> str:
+        """All of those in one line."""
+        return ", ".join(f"{name} = {text}" for name, text in self.estimates.items())
 
     @property
     def scores(self) -> dict[str, float]:
@@ -100,7 +112,7 @@ def write(
             for key in rows[0]
             if key not in ("group", *_WORDS)
         }
-        columns |= {key: ("group", np.array([row[key] for row in rows], object)) for key in _WORDS}  # type: ignore[misc]
+        columns |= {key: ("group", np.array([row[key] for row in rows], object)) for key in _WORDS}
         dataset = xarray.Dataset(
             columns, {"group": np.array([row["group"] for row in rows], object)}, _marks()
         )
@@ -125,7 +137,11 @@ def _row(group: str | None, record: FitRecord | str, names: list[str]) -> dict[s
         row[column] = fitted.params[name] if fitted else np.nan
         row[f"{name}_stderr"] = fitted.stderr[name] if fitted else np.nan
     whole = _marks() | {"group": group, "fit": dataclasses.asdict(fitted) if fitted else record}
-    words = " ".join(fitted.warnings) if fitted else "", "" if fitted else record, json.dumps(whole)
+    words = (
+        " ".join(fitted.warnings) if fitted else "",
+        "" if fitted else record,
+        json.dumps(whole, separators=(",", ":")),
+    )
     return row | scores | dict(zip(_WORDS, words, strict=True))
 
 
@@ -159,6 +175,5 @@ def read(path: str | os.PathLike[str]) -> Records | None:
 
 def _restored(given: dict[str, Any]) -> FitRecord:
     bounds = {name: tuple(pair) for name, pair in given["bounds"].items()}
-    return FitRecord(
-        **given | {"bounds": bounds, "panels": [Panel(**each) for each in given["panels"]]}
-    )
+    given |= {"bounds": bounds, "panels": [Panel(**each) for each in given["panels"]]}
+    return FitRecord(**given)
