@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import fpgpu as fp
 from fpgpu.fitting import progress
@@ -83,8 +84,8 @@ def test_points_that_cannot_be_solved_do_not_end_a_fit():
 
 def test_the_best_of_many_peaks_is_found():
     t, random = np.linspace(0.5, 4, 200), np.random.default_rng(0)
-    data = fp.Samples(random.normal(2 * (1 - np.cos(7 * t)) / 7, 0.05 * np.sqrt(t)), t)
-    problem = fp.Problem("2*sin(w*t)", 0.05, WHOLE, initial=fp.Point(0), params={"w": 1})
+    data = fp.Samples(random.normal(2 * (1 - np.cos(7 * t)) / 7, 0.1 * np.sqrt(t)), t)
+    problem = fp.Problem("2*sin(w*t)", 0.1, WHOLE, initial=fp.Point(0), params={"w": 1})
     assert fp.fit(problem, data, {"w": (2, 12)}).params["w"] == pytest.approx(7, abs=0.05)
 
 
@@ -198,3 +199,21 @@ M, K = {"m": (-2, 2)}, {"k": (0, 9)}
 def test_refusals(problem, data, free, words):
     with pytest.raises(fp.ProblemError, match=words):
         fp.fit(problem, data, free)
+
+
+def test_a_forced_series():
+    t, random = np.arange(101) * 0.3, np.random.default_rng(0)
+    means = -np.diff(np.cos(2 * t)) / 2
+    moves = means + random.normal(0, np.sqrt(0.3), 100)
+    problem = fp.Problem("A*sin(2*t)", 1, WHOLE, params={"A": 1})
+    found = fp.fit(problem, fp.Series(t, np.cumsum([0, *moves])), {"A": (-3, 3)})
+    assert_matches(
+        found, lambda A: stats.norm.logpdf(moves, A * means, np.sqrt(0.3)).sum(), {"A": 1}
+    )
+
+
+def test_a_series_with_little_noise():
+    truth = {"k": 0.8, "m": 9, "sigma": 0.02}
+    data = exact.path(0, np.arange(40) / 5, **truth)
+    found = fp.fit(SPRING, data, {"k": (0.1, 5), "m": (0, 20), "sigma": (0.001, 1)})
+    assert_matches(found, lambda **at: exact.of_path(data, **at), truth)

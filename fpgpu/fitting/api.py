@@ -103,6 +103,8 @@ def fit(
     messages = list(
         doubts.doubts(box, bounds, best, [*(each.climber for each in rivals), *others], found)
     )
+    if messages and found.on_bound.any():
+        messages[-1] += likelihood.hint
     record = FitRecord(
         params=params,
         bounds=bounds,

@@ -2,6 +2,7 @@
 
 The curvature is the scores' outer product (Berndt, Hall, Hall and Hausman 1974), mended by BFGS
 updates from the last few steps. Each step stays within a box in which that model is trusted.
+The box narrows along an axis on which the steps go to and fro (Svanberg's moving limits).
 """
 
 from collections.abc import Callable
@@ -20,6 +21,7 @@ _FIRST_RADIUS, _LEAST_RADIUS, _MOST_STEPS = 0.15, 1e-9, 150
 _DIFFERENCE, _DIFFERENCES = 1e-3, (1e-10, 1e-6)
 _RESCALING = (0.02, 50)  # Of the outer product, which misjudges the curvature far from a maximum
 _RIDGE, _TURN = 1e-8, 0.5
+_AT_LIMIT, _RESHAPING = 1 - 1e-6, 1.6
 _SAME = 1.0  # Points are the same if the log-likelihood's model puts them within this.
 _HOPELESS, _PATIENCE = 50, 12  # A climber that is so many gains behind, after so many steps, stops.
 
@@ -32,6 +34,8 @@ class Climber:
     value: float = -np.inf
     scores: Array = field(default_factory=lambda: np.empty((0, 0)))
     radius: float = _FIRST_RADIUS
+    shape: Array | float = 1.0  # Of the trusted box: each axis's share of the radius
+    last_step: Array | float = 0.0
     pairs: list[tuple[Array, Array]] = field(default_factory=list)  # Steps, and falls of the slope
     arrivals: int = 1  # How many starts have ended here
     converged: bool = False
@@ -65,10 +69,8 @@ class Climber:
     def proposal(self) -> tuple[Array, float]:
         """The best step of the model within the trusted box, and what it should gain."""
         slope, matrix = self.scores.sum(axis=1), self.curvature()
-        lower, upper = (
-            np.maximum(-self.radius, -self.point),
-            np.minimum(self.radius, 1 - self.point),
-        )
+        limit = self.radius * self.shape
+        lower, upper = np.maximum(-limit, -self.point), np.minimum(limit, 1 - self.point)
         scale = np.sqrt(np.abs(np.diag(matrix))) + _RIDGE
         sizes, axes = np.linalg.eigh(matrix / np.outer(scale, scale))
         roots = np.sqrt(np.maximum(sizes, _RIDGE))
@@ -81,6 +83,10 @@ class Climber:
             step = np.clip(found.x / scale, lower, upper)
         return step, float(slope @ step - step @ matrix @ step / 2)
 
+    def length(self, step: Array) -> float:
+        """The radius of the trusted box that would just hold the step."""
+        return float(np.abs(step / self.shape).max())
+
     def probes(self, point: Array) -> Array:
         """The point, and a neighbour along each axis."""
         spread = (
@@ -92,7 +98,7 @@ class Climber:
     def consider(self, probes: Array, logs: Array, promised: float) -> None:
         """Move to the first of the `probes` if it is higher, and learn from it."""
         value, step = float(logs[0].sum()), probes[0] - self.point
-        length = float(np.abs(step).max())
+        length = self.length(step)
         if not value > self.value or np.isnan(logs).any():
             self.radius, self.pairs = length / 3, []
             return
@@ -102,6 +108,11 @@ class Climber:
             self.radius = (
                 length / 2 if quality < 0.25 else max(self.radius, 2.5 * length * (quality > 0.6))
             )
+            at_limit = np.abs(step) > _AT_LIMIT * length * self.shape
+            self.shape = self.shape * np.where(
+                at_limit, _RESHAPING ** np.sign(step * self.last_step), 1
+            )
+            self.shape, self.last_step = self.shape / np.max(self.shape), step
             # Where the scores turn, as along a bent ridge, earlier steps would only mislead.
             change = scores - self.scores
             turn = np.trace(np.linalg.solve(self._information(), change @ change.T))
@@ -121,7 +132,7 @@ class Climber:
 def climb(objective: Objective, climbers: list[Climber], tolerance: float) -> list[Climber]:
     """The distinct ends, best first. A climb ends when it can gain less than `tolerance`."""
     for each in climbers:
-        each.value, each.converged = -np.inf, False
+        each.value, each.converged, each.shape = -np.inf, False, 1.0
         each.radius = max(each.radius, _FIRST_RADIUS / 4)
     moves = [(each, each.point, 0.0) for each in climbers]
     for count in range(_MOST_STEPS):
@@ -136,7 +147,7 @@ def climb(objective: Objective, climbers: list[Climber], tolerance: float) -> li
         for each in (each for each in climbers if not each.converged):
             step, gain = each.proposal()
             # A short step says nothing of the peak if only distrust has kept it short.
-            free = np.abs(step).max() < each.radius * (1 - 1e-6)
+            free = each.length(step) < each.radius * _AT_LIMIT
             hopeless = count > _PATIENCE and climbers[0].value - each.value > _HOPELESS * (gain + 1)
             each.converged = (
                 gain < tolerance * (1 if free else 1e-2) or each.radius < _LEAST_RADIUS or hopeless

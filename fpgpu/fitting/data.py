@@ -66,14 +66,15 @@ class ExitTimes:
             lambda row: f"the time is negative ({self.times[row]:g}). Mend or remove the row.",
         )
         self.wall = _walls(wall, np.isinf(self.times))
-        if not isinstance(conditions, Mapping | None):
+        conditions = {} if conditions is None else conditions
+        if not hasattr(conditions, "items"):  # A data frame will do.
             raise ProblemError(
                 f"conditions is {checks.brief(conditions)}. Give a mapping, as in "
                 "{'coh': values}."
             )
         self.conditions = {
             name: _column(f"condition {name}", values, len(self))
-            for name, values in (conditions or {}).items()
+            for name, values in conditions.items()
         }
         self.delay = delay if isinstance(delay, str) else checks.number("delay", delay)
         self.lapse = lapse if isinstance(lapse, str) else checks.number("lapse", lapse)

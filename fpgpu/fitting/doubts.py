@@ -10,7 +10,7 @@ from fpgpu.fitting.likelihood import Bounds
 from fpgpu.fitting.search import ACCURACY, RIVAL, Box, Peak
 from fpgpu.fitting.uncertainty import Uncertainty
 
-NOTABLE_ERROR = 2 * ACCURACY
+_NOTABLE_ERROR, _RUINOUS_ERROR = 2 * ACCURACY, 2
 
 
 def too_coarse(error: float) -> str:
@@ -32,8 +32,8 @@ def doubts(
         names = [name for name, marked in zip(box.names, mask, strict=True) if marked]
         return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
-    if (error := float(best.measured.error[0])) > NOTABLE_ERROR:
-        yield too_coarse(error)
+    if (error := float(best.measured.error[0])) > _NOTABLE_ERROR:
+        yield too_coarse(error) + " The estimates cannot be trusted." * (error > _RUINOUS_ERROR)
     if not best.climber.converged:
         yield (
             "The search stopped before it reached the optimum. Narrow the bounds, or fix a "

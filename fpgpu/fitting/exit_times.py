@@ -27,6 +27,7 @@ _CELLS = 32
 _EQUAL_UP_TO = 12  # Cells are equal in a window of so many distances from the start to a wall.
 _MOST_PROBES = 16  # Of the conditions, when the window is chosen
 _RISE = 20  # Before the first step ends, an outflow is taken to rise as exp(−this·step/t).
+_LONG_FOR_SECONDS = 100
 _CUSHION = 0.05  # Of the lapses' density
 
 
@@ -65,6 +66,10 @@ class ExitLikelihood(Likelihood):
             OUTCOME: np.where(undecided, UNDECIDED, data.wall),
         }
         self.horizon = float(times.max()) or 1.0
+        if np.median(times) > _LONG_FOR_SECONDS:
+            self.hint = (
+                " If the times are in milliseconds and the model in seconds, divide them by 1000."
+            )
         self.posed = Posed(problem, [*varied, *self.conditions], self.horizon)
         if not data.lapse:
             closed = ~np.array([wall.leaks for wall in problem.all_walls])

@@ -25,6 +25,7 @@ class Likelihood(ABC):
     """A problem and some data. `columns` hold what differs from one term of the sum to the next."""
 
     first_row = 0  # The row of the data that the first term belongs to
+    hint = ""  # What to add when the data seems to be out of the model's reach
     posed: Posed
     columns: Points
 

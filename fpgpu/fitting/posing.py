@@ -23,8 +23,8 @@ from fpgpu.model.sweep import Block, Sweep
 from fpgpu.model.walls import Reflecting
 
 # The values of a member that takes one step of a series. No parameter can have such a name.
-BEGIN, SPAN, OFFSET, LENGTH, START = (
-    f"the step's {each}" for each in ("time", "span", "offset", "length", "start")
+BEGIN, SPAN, OFFSET, LENGTH, START, PACE, BEND = (
+    f"the step's {each}" for each in ("time", "span", "offset", "length", "start", "pace", "bend")
 )
 _CELLS_IN_A_SCALE = 8  # On stretched cells
 _MOST_PROBED = 64  # Members that are tested for a singular wall
@@ -167,23 +167,31 @@ def cut(problem: Problem, lo: float, hi: float) -> Problem:
     )
 
 
-def for_one_step(problem: Problem, scaled: bool) -> Problem:
+def for_one_step(problem: Problem, scaled: bool, carried: bool = False) -> Problem:
     """The problem in s, where t = BEGIN + SPAN·s, from a point at START.
 
     If it is `scaled`, it is also in ξ, where x = OFFSET + LENGTH·ξ, and must be clear of the walls.
+    If it is `carried` too, that frame moves on by PACE·s + BEND·s².
     """
     span, length = variable(SPAN), variable(LENGTH) if scaled else ONE
-    changes = {"t": variable(BEGIN) + span * variable("t")}
+    s = variable("t")
+    changes = {"t": variable(BEGIN) + span * s}
     if scaled:
         changes["x"] = variable(OFFSET) + length * variable("x")
+    if carried:
+        changes["x"] += (variable(PACE) + variable(BEND) * s) * s
 
     def changed(term: Coefficient | None, factor: Any = ONE) -> Any:
         return term and term.changed(substitute(term.node, changes) * factor)
 
+    drift = changed(problem.drifts[0], span / length)
+    if carried:
+        speed = variable(PACE) + variable(BEND) * (s + s)
+        drift = drift.changed(drift.node - speed / length)
     return problem.derived(
         ends=[],
         position=problem.drifts[0].changed(changes["x"]) if scaled else changed(problem.position),
-        drifts=(changed(problem.drifts[0], span / length),),
+        drifts=(drift,),
         noises=(changed(problem.noises[0], formula("sqrt(a)", a=span) / length),),
         potential=changed(
             problem.potential, ONE if problem.temperature else span / (length * length)

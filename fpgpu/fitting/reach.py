@@ -28,10 +28,14 @@ _START_SPREADS = 3  # See `Shape.quadrature`
 
 
 def flux_terms(problem: Problem, scope: dict[str, Any], x: Array) -> tuple[Array, Array, Array]:
-    """Between each two neighbours in `x`: the flux's velocity, the diffusion, and the Itô drift."""
+    """Between each two neighbours in `x`: the flux's velocity, the diffusion, and the Itô drift.
+
+    Each place may have a time of its own, which then holds up to the next.
+    """
 
     def at(term: Coefficient, places: Array) -> Array:
-        return np.asarray(term(scope | {"x": places}, 2) + 0 * places)
+        t = np.atleast_2d(scope["t"])[:, : places.shape[1]]
+        return np.asarray(term(scope | {"x": places, "t": t}, 2) + 0 * places)
 
     with np.errstate(all="ignore"):
         middles, steps = (x[:, 1:] + x[:, :-1]) / 2, np.diff(x)

@@ -11,7 +11,7 @@ from fpgpu.errors import ProblemError
 from fpgpu.fitting import reach
 from fpgpu.fitting.clock import Clock
 from fpgpu.fitting.data import Samples
-from fpgpu.fitting.lattice import Lattice
+from fpgpu.fitting.lattice import POINTS, Lattice
 from fpgpu.fitting.likelihood import Likelihood, inside, read_densities
 from fpgpu.fitting.mesh import Part, logarithm
 from fpgpu.fitting.posing import Posed, Window
@@ -141,10 +141,11 @@ class _OverTime(Part):
     ) -> None:
         super().__init__(rows, {})
         self._likelihood, self._window, self._clock = likelihood, window, clock
+        self._times = len(np.unique(likelihood.columns["t"][rows]))
 
     def costs(self, level: int) -> tuple[int, int]:
-        work = (self._window.cells << level) * self._clock.steps(level)
-        return work, work
+        cells, steps = self._window.cells << level, self._clock.steps(level)
+        return cells * steps, cells * min(steps, POINTS * self._times)
 
     def read(self, points: Points, lattice: Lattice, level: int) -> Array:
         window, solver, plan = self._window, self._likelihood.solver, self._clock.plan(level)

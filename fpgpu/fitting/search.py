@@ -18,7 +18,7 @@ ACCURACY = 0.05  # Of the log-likelihood
 _WIDE = 30  # Positive bounds that are so many times apart are searched on a logarithmic scale.
 # For each parameter: the points that are screened, and the climbs from the best of them
 _SCREENED, _CLIMBERS, _FEWEST_SCREENED, _FEWEST_CLIMBERS = 10, 2, 32, 4
-_MORE_IF_NONE, _MORE_ROUNDS = 8, 2
+_MORE_IF_NONE, _MORE_ROUNDS, _SHRUNK = 4, 2, 2
 _ROUGH_GAIN, _FINE_GAIN, _ROUGH_ERROR = 0.02, 2e-4, 3.0
 _SETTLED, _MOST_MESHES = 0.5, 6  # A mesh suits points within this of the one that it was made for.
 RIVAL = 10  # Another peak matters if it is within this of the best.
@@ -47,6 +47,11 @@ class Box:
         return np.where(
             self._logarithmic, self.values(unit) * np.log(self._ratio), self.upper - self.lower
         )
+
+    def shrunk(self, unit: Array, shares: Array) -> Array:
+        """Points moved toward zero by up to three decades, for cautious bounds are far too wide."""
+        zero = np.clip(self.lower / (self.lower - self.upper), 0, 1)
+        return np.asarray(np.where(self._logarithmic, unit, zero + (unit - zero) * 1e-3**shares))
 
     def points(self, unit: Array) -> Points:
         """The same by name."""
@@ -80,6 +85,7 @@ class Search:
 
         self._likelihood, self._box, self._say = likelihood, box, say
         self._sobol = qmc.Sobol(len(box.names), seed=seed)
+        self._random = np.random.default_rng(seed)
         self._count = max(_FEWEST_SCREENED, 1 << (_SCREENED * len(box.names) - 1).bit_length())
         self._climbers = max(_FEWEST_CLIMBERS, _CLIMBERS * len(box.names))
 
@@ -88,11 +94,10 @@ class Search:
         self._say("searching the bounds")
         starts = self._drawn()
         mesh, guesses = self._first_mesh(starts)
-        ends = self._explored(mesh, np.vstack([*guesses, starts]), [])
+        ends = self._explored(mesh, starts, guesses)
         if not ends:
-            ends = self._explored(
-                mesh, np.vstack([self._drawn() for _ in range(_MORE_IF_NONE)]), []
-            )
+            more = [draw() for draw in (self._drawn, self._shrunk) * _MORE_IF_NONE]
+            ends = self._explored(mesh, np.vstack(more), [])
         if not ends:
             raise ProblemError(
                 f"No point within the bounds could be solved. {self._likelihood.solver.reason}"
@@ -101,7 +106,7 @@ class Search:
             if ends[0].arrivals > 1:
                 break
             self._say("searching the bounds again")
-            ends = self._explored(mesh, self._drawn(), ends)
+            ends = self._explored(mesh, np.vstack([self._drawn(), self._shrunk()]), ends)
 
         # A climb may have exploited the mesh's error, so the ends are judged on a finer one.
         rough = np.array([each.value for each in ends])
@@ -127,6 +132,10 @@ class Search:
     def _drawn(self) -> Array:
         return np.array([self._sobol.random(1)[0] for _ in range(self._count)])
 
+    def _shrunk(self) -> Array:
+        unit = self._drawn()
+        return self._box.shrunk(unit, self._random.random(unit.shape))
+
     def _sums(self, logs: Callable[[Points], Array], unit: Array) -> Array:
         batches = np.array_split(
             unit, min(-(-len(unit) * len(self._likelihood) // _VALUES_AT_ONCE), len(unit))
@@ -134,26 +143,24 @@ class Search:
         sums = np.concatenate([logs(self._box.points(each)).sum(axis=1) for each in batches])
         return np.where(np.isnan(sums), -np.inf, sums)
 
-    def _first_mesh(self, starts: Array) -> tuple[Mesh, list[Array]]:
+    def _first_mesh(self, starts: Array) -> tuple[Mesh, list[Climber]]:
         if (sketch := self._likelihood.sketch()) is None:
             return self._likelihood.mesh(self._box.points(starts)), []
-        best = starts[np.argsort(-self._sums(sketch, starts))[:2]]
-        guess = climb(self._box.objective(sketch), list(map(Climber, best)), _ROUGH_GAIN)[0].point
-        mesh = self._likelihood.mesh(self._box.points(guess))
-        mesh.refine(
-            self._box.points(guess), lambda _: max(_ROUGH_ERROR, len(self._likelihood) / 1000)
-        )
-        return mesh, [guess]
+        starts = np.vstack([starts, *(self._shrunk() for _ in range(_SHRUNK))])
+        best = starts[np.argsort(-self._sums(sketch, starts))[:_FEWEST_CLIMBERS]]
+        guess = climb(self._box.objective(sketch), list(map(Climber, best)), _ROUGH_GAIN)[0]
+        anchor = self._box.points(guess.point)
+        mesh = self._likelihood.mesh(anchor)
+        mesh.refine(anchor, lambda _: max(_ROUGH_ERROR, len(self._likelihood) / 1000))
+        return mesh, [Climber(guess.point, arrivals=guess.arrivals)]
 
     def _explored(self, mesh: Mesh, starts: Array, known: list[Climber]) -> list[Climber]:
         """The `known` ends, and those from the best of the `starts`."""
         values = self._sums(mesh.roughly, starts)
         best = np.argsort(-values)[: min(2 * self._climbers, np.isfinite(values).sum())]
-        if not len(best):
-            return known
-        best = best[
-            np.argsort(-self._sums(partial(mesh.roughly, finer=1), starts[best]))[: self._climbers]
-        ]
+        if len(best):
+            finer = self._sums(partial(mesh.roughly, finer=1), starts[best])
+            best = best[np.argsort(-finer)[: self._climbers]]
         return climb(
             self._box.objective(mesh.roughly), [*known, *map(Climber, starts[best])], _ROUGH_GAIN
         )
@@ -186,5 +193,5 @@ class Search:
         self._likelihood.refuse(
             peak.measured.logs[0] < IMPOSSIBLE,
             "no parameters within the bounds that fit the other rows can produce this one. Check "
-            "it and its unit, remove it, or widen the bounds.",
+            "it and its unit, remove it, or widen the bounds." + self._likelihood.hint,
         )

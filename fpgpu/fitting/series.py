@@ -1,8 +1,8 @@
 """The likelihood of a series: the density of each step, from a point at the value before it.
 
-A short step that stays clear of the walls is solved in units of its own spread. In those the log
-density changes slowly with the start, so a few starts stand for thousands. Other steps are solved
-in x itself.
+A short step that stays clear of the walls is solved in units of its own spread, and in a frame
+that goes with the drift if that is strong. There the log density changes slowly with the start, so
+a few starts stand for thousands. Other steps are solved in x itself.
 """
 
 import dataclasses
@@ -15,37 +15,30 @@ from fpgpu.arrays import Array
 from fpgpu.discretization.stretching import Stretch
 from fpgpu.fitting import reach
 from fpgpu.fitting.data import Series
-from fpgpu.fitting.lattice import FEWEST_INTERVALS, Lattice, applied, spread
-from fpgpu.fitting.likelihood import Likelihood, inside, read_densities, refuse_feeding
-from fpgpu.fitting.mesh import FLOOR, Part, logarithm
-from fpgpu.fitting.posing import (
-    BEGIN,
-    LENGTH,
-    OFFSET,
-    SPAN,
-    START,
-    Posed,
-    Window,
-    cut,
-    for_one_step,
-)
+from fpgpu.fitting.flow import Flow, flow
+from fpgpu.fitting.lattice import FEWEST_INTERVALS, spread
+from fpgpu.fitting.likelihood import Likelihood, inside, refuse_feeding
+from fpgpu.fitting.mesh import FLOOR, Part
+from fpgpu.fitting.posing import BEGIN, BEND, LENGTH, PACE, START, Posed, Window, cut, for_one_step
 from fpgpu.fitting.solver import Points, Solver, crossed, picked, size_of
+from fpgpu.fitting.transitions import END, LOG_SPAN, Transitions
 from fpgpu.model.problem import Problem
-from fpgpu.model.sweep import Block
-from fpgpu.stepping.forcing import outruns
-from fpgpu.stepping.plan import Plan
 from fpgpu.storage.fits import CURVE_POINTS, Panel
 
-END, LOG_SPAN = "the step's end", "the logarithm of the step's span"
 _BAND = 4  # Spans within this factor are solved alike.
 _PROBES, _SKETCHED_ROWS = 64, 2000
+_ROUGH_PARTS, _PARTS = 2, 12  # Of a flow
 # In spreads: the sizes of steps that are solved alike, the room beyond them, and the most reach
 _SIZES, _MARGIN, _LOCAL_REACH = (4.5, 9.0, 18.0, 36.0), 2.5, 12
-# A density at z spreads needs cells of the second over z, and z² over the third in time steps.
-_WIDEST_CELL, _CELL_TIMES_SIZE, _SIZE_SQUARED_PER_STEP = 0.35, 1.75, 2
-_FEWEST_STEPS, _MOST_STEPS, _CELLS, _MOST_INTERVALS = 16, 1024, (24, 1024), 128
+# And the shift that a frame follows, the room around its path, and the most reach from there
+_CARRIED, _ROOM, _CARRIED_REACH = 3, 6, 36
+# A density at z spreads needs cells of the second over z.
+_WIDEST_CELL, _CELL_TIMES_SIZE = 0.35, 1.75
+_CELLS, _MOST_INTERVALS = (24, 1024), 128
 _APART = 8  # Spreads between starts that need not share a window
 _SPAN_DIGITS = 9  # Even times differ by rounding.
+_SAME = 1e-9
+_GAP = 1e-3  # Of the mean move, for slopes
 
 
 class SeriesLikelihood(Likelihood):
@@ -62,6 +55,7 @@ class SeriesLikelihood(Likelihood):
         x, spans = inside(self.posed, data.x), np.log(np.diff(data.t))
         spans = spans[0] + np.round(spans - spans[0], _SPAN_DIGITS)
         self.columns = {START: x[:-1], LOG_SPAN: spans, BEGIN: data.t[:-1], END: x[1:]}
+        self._gap = _GAP * float(np.abs(np.diff(x)).mean() or 1)
 
     def spreads(self, points: Points, steps: Points) -> Array:
         """σ√span as (point, step), with σ at the start and in the middle of the time."""
@@ -76,77 +70,118 @@ class SeriesLikelihood(Likelihood):
     def _some(self, count: int) -> Points:
         return picked(self.columns, np.s_[:: -(-len(self) // count)])
 
-    def _moves(self, steps: Points) -> Array:
-        moves, (lo, hi) = steps[END] - steps[START], self.posed.user.intervals[0]
-        ring = self.posed.user.all_walls[0].periodic
+    def _wrapped(self, moves: Array) -> Array:
+        (lo, hi), ring = self.posed.user.intervals[0], self.posed.user.all_walls[0].periodic
         return np.asarray(moves - (hi - lo) * np.round(moves / (hi - lo)) if ring else moves)
 
+    def _moves(self, steps: Points) -> Array:
+        return self._wrapped(steps[END] - steps[START])
+
+    def _flow(self, points: Points, steps: Points, parts: int) -> Flow:
+        span = np.exp(steps[LOG_SPAN])
+        return flow(self.posed, points, steps[START], steps[BEGIN], span, parts, self._gap)
+
+    def _frames(self, point: Points, carried: bool, steps: Points) -> Points:
+        """See `Transitions`. On a ring, a step ends on the turn that is nearest to its path."""
+        path = self._flow(point, steps, _PARTS).parabola() if carried else ()
+        frames = {LENGTH: self.spreads(point, steps)[0]} | dict(
+            zip((PACE, BEND), path, strict=False)
+        )
+        if END in steps:
+            centre = steps[START] + sum(path)
+            frames[END] = centre + self._wrapped(steps[END] - centre)
+        return frames
+
+    def _unrolls(self, anchors: Points) -> bool:
+        """Whether the domain is a ring whose terms repeat beyond it, so that it has no seam."""
+        problem, (lo, hi) = self.posed.user, self.posed.user.intervals[0]
+        if not problem.all_walls[0].periodic or problem.loss_term:
+            return False
+        x = np.linspace(lo, hi, _PROBES)[None]
+        scope = self.posed.scope(anchors) | {"t": np.resize(self._some(_PROBES)[BEGIN], _PROBES)}
+        below, within, above = (
+            reach.flux_terms(problem, scope, x + turns * (hi - lo))[1:] for turns in (-1, 0, 1)
+        )
+        return all(
+            np.allclose(each, own, atol=_SAME * np.abs(own).max())
+            for other in (below, above)
+            for each, own in zip(other, within, strict=True)
+        )
+
     def cohorts(self, points: Points) -> Array:
+        steps = self._some(_PROBES)
         with np.errstate(all="ignore"):
-            typical = np.median(self.spreads(points, self._some(_PROBES)), axis=1)
-            return np.asarray(np.nan_to_num(np.round(np.log2(typical))))
+            units = self.spreads(points, steps)
+            shifts = self._flow(points, steps, _ROUGH_PARTS).moves[-1] / units / _LOCAL_REACH
+            marks = np.log2(np.median(units, axis=1)), shifts.min(axis=1), shifts.max(axis=1)
+        return np.unique(np.nan_to_num(np.round(marks)), axis=1, return_inverse=True)[1].ravel()
 
     def sketch(self) -> Callable[[Points], Array]:
         steps = self._some(_SKETCHED_ROWS)
-        span, moves = np.exp(steps[LOG_SPAN]), self._moves(steps)
-        around = steps[START][:, None] + 1e-6 * (np.abs(moves).mean() or 1) * np.array([0, 1])
 
-        def euler(points: Points) -> Array:
-            """Each step as one of the Euler–Maruyama scheme."""
-            scope = self.posed.scope(points) | {"t": np.repeat(steps[BEGIN] + span / 2, 2)[None]}
-            _, diffusion, drift = (
-                each[:, ::2]
-                for each in reach.flux_terms(self.posed.user, scope, around.reshape(1, -1))
-            )
+        def gaussian(points: Points) -> Array:
+            shift, width = (each[-1] for each in self._flow(points, steps, _ROUGH_PARTS))
             with np.errstate(all="ignore"):
-                variance = 2 * diffusion * span
-                logs = -((moves - drift * span) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
-            return np.asarray(
-                np.where(np.isfinite(logs), logs, FLOOR) * np.ones((size_of(points), 1))
-            )
+                z = self._wrapped(steps[END] - steps[START] - shift) / width
+                logs = -(z**2 + np.log(2 * np.pi * width**2)) / 2
+            return np.asarray(np.where(np.isfinite(logs), logs, FLOOR))
 
-        return euler
+        return gaussian
 
     def parts(self, anchors: Points) -> Iterator[Part]:
         spans, middle = self.columns[LOG_SPAN], picked(anchors, np.array([size_of(anchors) // 2]))
         bands = np.floor((spans.max() - spans) / np.log(_BAND))
         with np.errstate(all="ignore"):
-            sizes = np.nan_to_num(self._moves(self.columns) / self.spreads(middle, self.columns)[0])
-        for band in (np.flatnonzero(bands == each) for each in np.unique(bands)):
-            left = np.ones(len(band), bool)
-            for rows, part in (
-                self._local(anchors, middle, band, sizes[band]) if not self.posed.frame else ()
-            ):
-                left[rows] = False
-                yield part
-            if left.any():
-                yield from self._physical(anchors, middle, band[left], sizes)
+            units = self.spreads(middle, self.columns)[0]
+            sizes = np.nan_to_num(self._moves(self.columns) / units)
+            strong = np.abs(self._flow(middle, self.columns, 1).moves[0, 0]) > _CARRIED * units
+        left = np.ones(len(self), bool)
+        for band in (bands == each for each in np.unique(bands)):
+            for carried in (True, False) if not self.posed.frame else ():
+                rows = np.flatnonzero(band & left & (strong | (not carried)))
+                for part in self._local(anchors, middle, rows, carried) if len(rows) else ():
+                    left[part.rows] = False
+                    yield part
+            if (band & left).any():
+                yield from self._physical(anchors, middle, np.flatnonzero(band & left), sizes)
 
-    def _local(
-        self, anchors: Points, middle: Points, band: Array, sizes: Array
-    ) -> Iterator[tuple[Array, Part]]:
-        steps, (lo, hi) = picked(self.columns, band), self.posed.problem.intervals[0]
+    def _reaches(self, anchors: Points, middle: Points, steps: Points) -> Iterator[Array]:
+        """How far below and above its start each step's mass gets, in spreads."""
         starts, first = np.unique(steps[START], return_index=True)
-        longest = steps | {LOG_SPAN: np.full(len(band), steps[LOG_SPAN].max())}
-        probes = picked(longest, first[np.searchsorted(starts, spread(starts, _PROBES))])
+        probes = picked(steps, first[np.searchsorted(starts, spread(starts, _PROBES))])
         members, span = crossed(anchors, probes), float(np.exp(steps[LOG_SPAN].max()))
-        reaches = []
+        for side in (-1, 1):
+            ends = reach.reach(self.posed, members, members[START], members[BEGIN], span, side)
+            far = np.abs(ends - members[START]).reshape(size_of(anchors), -1).max(axis=0)
+            scaled = np.fmin(far / self.spreads(middle, probes)[0], 2 * _LOCAL_REACH)
+            yield np.interp(steps[START], probes[START], scaled)
+
+    def _local(self, anchors: Points, middle: Points, band: Array, carried: bool) -> Iterator[Part]:
+        """Those of the rows that can be solved in a frame of their own."""
+        steps, (lo, hi) = picked(self.columns, band), self.posed.problem.intervals[0]
+        longest = steps | {LOG_SPAN: np.full(len(band), steps[LOG_SPAN].max())}
+        path = np.zeros((1, len(band)))
         with np.errstate(all="ignore"):
-            for side in (-1, 1):
-                ends = reach.reach(self.posed, members, members[START], members[BEGIN], span, side)
-                far = np.abs(ends - members[START]).reshape(size_of(anchors), -1).max(axis=0)
-                scaled = np.nan_to_num(
-                    far / self.spreads(middle, probes)[0],
-                    nan=_LOCAL_REACH * 2,
-                    posinf=_LOCAL_REACH * 2,
+            frames = self._frames(middle, carried, steps)
+            if carried:
+                s = np.linspace(0, 1, _PARTS + 1)[:, None]
+                path, way = (
+                    (frames[PACE] + frames[BEND] * s) * s,
+                    self._flow(anchors, steps, _PARTS),
                 )
-                reaches.append(np.interp(steps[START], probes[START], scaled))
-        units = self.spreads(middle, longest)[0]
-        short = (
-            (np.maximum(*reaches) < _LOCAL_REACH)
-            & (units > 0)
-            & (self._moves(steps) == steps[END] - steps[START])
-        )
+                aside, room = way.moves - path[1:, None], _ROOM * way.spreads
+                reaches = [
+                    (room + side * aside).max(axis=(0, 1)) / frames[LENGTH] for side in (-1, 1)
+                ]
+            else:
+                reaches = list(self._reaches(anchors, middle, longest))
+            sizes = (frames[END] - steps[START] - path[-1]) / frames[LENGTH]
+            units = self.spreads(middle, longest)[0]
+        short = np.maximum(*reaches) < (_CARRIED_REACH if carried else _LOCAL_REACH)
+        short &= units > 0
+        lows, highs = (steps[START] + each for each in (path.min(axis=0), path.max(axis=0)))
+        if self._unrolls(anchors):  # The window need only be shorter than the ring.
+            lows = highs = np.full(len(band), (lo + hi) / 2)
         classes = np.searchsorted(_SIZES, np.abs(sizes))
         for rows in (np.flatnonzero(short & (classes == each)) for each in range(len(_SIZES))):
             if not len(rows):
@@ -157,16 +192,15 @@ class SeriesLikelihood(Likelihood):
                 int(np.ceil(max(each[rows].max(), (side * sizes[rows]).max() + _MARGIN) / width))
                 for side, each in zip((-1, 1), reaches, strict=True)
             )
-            starts, cell = steps[START][rows], width * units[rows]
-            if len(rows := rows[(starts - below * cell > lo) & (starts + above * cell < hi)]):
+            cell = width * units[rows]
+            rows = rows[(lows[rows] - below * cell > lo) & (highs[rows] + above * cell < hi)]
+            if len(rows):
                 stretch = Stretch(-below * width, above * width)
-                clear = for_one_step(cut(self.posed.problem, np.nan, np.nan), scaled=True)
+                clear = for_one_step(cut(self.posed.problem, np.nan, np.nan), True, carried)
                 clear = clear.derived(intervals=((stretch.lo, stretch.hi),))
                 window = Window(self.posed, clear, stretch, below + above)
-                yield (
-                    rows,
-                    _Steps(self, band[rows], window, anchors, size, partial(self.spreads, middle)),
-                )
+                own = partial(self._frames, middle, carried)
+                yield Transitions(self, band[rows], window, anchors, size, own)
 
     def _physical(
         self, anchors: Points, middle: Points, rows: Array, sizes: Array
@@ -197,116 +231,31 @@ class SeriesLikelihood(Likelihood):
             )
             window = dataclasses.replace(window, problem=for_one_step(window.problem, scaled=False))
             intervals = float(np.clip(np.ptp(starts) / unit, FEWEST_INTERVALS, _MOST_INTERVALS))
-            yield _Steps(
-                self,
-                near,
-                window,
-                anchors,
-                min(np.abs(sizes[near]).max(), _SIZES[1]),
-                None,
-                intervals,
-            )
+            size = min(np.abs(sizes[near]).max(), _SIZES[1])
+            yield Transitions(self, near, window, anchors, size, None, intervals)
+
+    def _guide(self, point: Points, steps: Points) -> tuple[Array, Array]:
+        """Roughly where each step should end, and within what spread."""
+        shift, width = (each[-1, 0] for each in self._flow(point, steps, _ROUGH_PARTS))
+        return steps[START] + shift, width
 
     def panels(self, point: Points) -> Iterator[Panel]:
+        centres, widths = self._guide(point, self.columns)
         with np.errstate(all="ignore"):
-            sizes = self._moves(self.columns) / self.spreads(point, self.columns)[0]
-        rows = np.flatnonzero(np.isfinite(sizes))
+            sizes = self._wrapped(self.columns[END] - centres) / widths
+        rows, (lo, hi) = np.flatnonzero(np.isfinite(sizes)), self.posed.user.intervals[0]
         least, most = np.quantile(sizes[rows], [0.001, 0.999])
-        z, (lo, hi) = (
-            np.linspace(least - 0.5, most + 0.5, CURVE_POINTS),
-            self.posed.user.intervals[0],
-        )
+        z = np.linspace(least - 0.5, most + 0.5, CURVE_POINTS)
 
         def stepped(steps: Points) -> Points:
-            units = self.spreads(point, {name: each[:, 0] for name, each in steps.items()}).T
-            ends = steps[START] + units * z
+            firsts = {name: each[:, 0] for name, each in steps.items()}
+            centre, unit = (each[:, None] for each in self._guide(point, firsts))
+            ends = centre + unit * z
             if self.posed.user.all_walls[0].periodic:
-                return {
-                    END: lo + (ends - lo) % (hi - lo),
-                    "factor": units * (np.abs(units * z) < (hi - lo) / 2),
-                }
-            within = ((ends > lo) & (ends < hi)) | bool(self.posed.frame)
-            return {END: np.where(within, ends, steps[START]), "factor": units * within}
+                ends, within = lo + (ends - lo) % (hi - lo), np.abs(unit * z) < (hi - lo) / 2
+            else:
+                within = ((ends > lo) & (ends < hi)) | bool(self.posed.frame)
+            return {END: np.where(within, ends, steps[START]), "factor": unit * within}
 
         curve = self.curve(point, rows[np.argsort(self.columns[START][rows])], stepped)
-        yield Panel.of("steps", "step / (σ √Δt)", sizes[rows], z, curve)
-
-
-class _Steps(Part):
-    """With `spreads`, the window is in those units around each start."""
-
-    def __init__(
-        self,
-        likelihood: SeriesLikelihood,
-        rows: Array,
-        window: Window,
-        anchors: Points,
-        size: float,
-        spreads: Callable[[Points], Array] | None,
-        intervals: float = FEWEST_INTERVALS,
-    ) -> None:
-        self._solver, self._window, self._spreads = likelihood.solver, window, spreads
-        self._steps, timed = picked(likelihood.columns, rows), likelihood.posed.user.varies_in_time
-        # A forcing may be too quick for any lattice over time, so each step is then a member.
-        columns = {name: self._steps[name] for name in (START, LOG_SPAN, *[BEGIN] * timed)}
-        super().__init__(
-            rows, columns, dict.fromkeys(columns, np.inf) if timed else {START: intervals}
-        )
-        self._count = max(_FEWEST_STEPS, int(size**2 / _SIZE_SQUARED_PER_STEP))
-        if timed:
-            equation = window.probe(self._members(picked(anchors, slice(1)), columns))
-            with np.errstate(all="ignore"):
-                while self._count < _MOST_STEPS and outruns(equation, self._plan(0).step_ends())[0]:
-                    self._count *= 2
-
-    def _plan(self, level: int) -> Plan:
-        return Plan.fixed(np.ones(1), 1 / (self._count << level))
-
-    def costs(self, level: int) -> tuple[int, int]:
-        return (self._window.cells * self._count) << 2 * level, self._window.cells << level
-
-    def _members(self, points: Points, nodes: Points) -> Points:
-        values = {
-            BEGIN: nodes.get(BEGIN, 0 * nodes[START]),
-            SPAN: np.exp(nodes[LOG_SPAN]),
-            START: nodes[START],
-        }
-        if self._spreads:
-            values |= {
-                OFFSET: nodes[START],
-                LENGTH: self._spreads(nodes)[0],
-                START: 0 * nodes[START],
-            }
-        members = crossed(points, values)
-        return members | {
-            START: self._window.posed.mapped(
-                members, members[BEGIN][:, None], members[START][:, None]
-            )[0][:, 0]
-        }
-
-    def read(self, points: Points, lattice: Lattice, level: int) -> Array:
-        window, solver = self._window, self._solver
-        plan, posed = self._plan(level), window.posed
-        widths, members = window.grid(level).volumes, self._members(points, lattice.nodes)
-
-        def compute(block: Block) -> Array:
-            masses = solver.evolve(
-                window.equation(block, level, solver.backend.sampler), plan
-            ).masses
-            return logarithm(np.asarray(masses)[:, 0] / widths)
-
-        tables = solver.tables(
-            members, size_of(points), len(widths), plan.steps, len(widths), compute
-        )
-        steps = picked(self._steps, lattice.rows)
-        later = steps[BEGIN] + np.exp(steps[LOG_SPAN])
-        if self._spreads:
-            units = self._spreads(steps)[0]
-            moves = (steps[END] - steps[START]) / units
-            logs = read_densities(window, level, points, tables, lattice, later, moves)
-            return np.asarray(logs - np.log(units))
-        # Beside an absorbing wall, what survives is in proportion to the start's distance too.
-        at_nodes = np.maximum(window.wall_factor(members[START]), FLOOR).reshape(len(tables), -1)
-        at_rows = window.wall_factor(posed.mapped(points, steps[BEGIN], steps[START])[0])
-        logs = read_densities(window, level, points, tables, lattice, later, steps[END])
-        return np.asarray(logs - applied(lattice.stencil, at_nodes) + at_rows)
+        yield Panel.of("steps", "(step − drift) / spread", sizes[rows], z, curve)

@@ -14,6 +14,7 @@ _ON_BOUND = 1e-9
 _FLAT, _NEARLY_FLAT, _PART = 1e-8, 1e-4, 0.02
 _NO_EFFECT = 1e-6  # The information across the whole box of a parameter that changes nothing
 _STEP, _LONGEST_STEP = 0.1, 0.01  # In standard errors, and in the box
+_ROWS_FOR_A_BEND = 4  # For each parameter
 _SHORTER, _POINTS_AT_ONCE = 20, 16
 
 
@@ -36,7 +37,7 @@ def uncertainty(objective: Objective, peak: Climber) -> Uncertainty:
     Differences along the axes would be lost in a narrow ridge. So they are taken along the
     directions in which the scores are uncorrelated, with the same effect in each.
     """
-    count, outer = len(peak.point), peak.outer_product()
+    count, outer = len(peak.point), peak.scores @ peak.scores.T
     flat = np.diag(outer) < _NO_EFFECT
     on_bound = (np.minimum(peak.point, 1 - peak.point) < _ON_BOUND) & ~flat
     # A ridge often ends on a bound, which must not hide it.
@@ -92,10 +93,10 @@ def _second_differences(objective: Objective, point: Array, steps: Array) -> Arr
     scores, seconds = map(np.vstack, zip(*differences(steps), strict=True))
     if not np.isfinite(scores).all():
         return np.full((len(steps), len(steps)), np.nan)
-    outer = scores @ scores.T
+    outer, regressed = scores @ scores.T, len(centre) > _ROWS_FOR_A_BEND * len(steps)
 
     def falls_of(seconds: Array) -> Array:
-        bends = seconds @ scores.T @ np.linalg.pinv(outer)
+        bends = seconds @ scores.T @ np.linalg.pinv(outer) * regressed
         strays = bends @ scores.sum(axis=1) - (bends @ outer * bends).sum(axis=1) / 4
         return np.asarray(strays - seconds.sum(axis=1))
 

@@ -107,7 +107,7 @@ def write(
             return
         import xarray
 
-        columns = {
+        columns: dict[str, Any] = {
             key: ("group", [row[key] for row in rows])
             for key in rows[0]
             if key not in ("group", *_WORDS)
@@ -117,7 +117,7 @@ def write(
             columns, {"group": np.array([row["group"] for row in rows], object)}, _marks()
         )
         if files.kind_of(path) == ".zarr":
-            dataset.to_zarr(draft, zarr_format=2)  # type: ignore[call-overload]
+            dataset.to_zarr(draft, zarr_format=2)
         else:
             with gridded.NETCDF_LOCK:
                 dataset.to_netcdf(draft, engine="netcdf4")

@@ -1,0 +1,90 @@
+"""Some steps of a series that share their cells, each from a point at the value before it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.fitting.lattice import FEWEST_INTERVALS, Lattice, applied
+from fpgpu.fitting.likelihood import Likelihood, read_densities
+from fpgpu.fitting.mesh import FLOOR, Part, logarithm
+from fpgpu.fitting.posing import BEGIN, BEND, LENGTH, OFFSET, PACE, SPAN, START, Window
+from fpgpu.fitting.solver import Points, crossed, picked, size_of
+from fpgpu.model.sweep import Block
+from fpgpu.stepping.forcing import outruns
+from fpgpu.stepping.plan import Plan
+
+END, LOG_SPAN = "the step's end", "the logarithm of the step's span"
+_SIZE_SQUARED_PER_STEP = 2  # A density at z spreads needs z² over this in time steps.
+_FEWEST_STEPS, _MOST_STEPS = 16, 1024
+
+
+class Transitions(Part):
+    """`frames` gives steps their LENGTH, and their PACE and BEND. Without it the window is in x.
+
+    `size` is the longest move, in spreads.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        rows: Array,
+        window: Window,
+        anchors: Points,
+        size: float,
+        frames: Callable[[Points], Points] | None,
+        intervals: float = FEWEST_INTERVALS,
+    ) -> None:
+        self._solver, self._window, self._frames = likelihood.solver, window, frames
+        self._steps, timed = picked(likelihood.columns, rows), likelihood.posed.user.varies_in_time
+        # A forcing may be too quick for any lattice over time, so each step is then a member.
+        columns = {name: self._steps[name] for name in (START, LOG_SPAN, *[BEGIN] * timed)}
+        super().__init__(
+            rows, columns, dict.fromkeys(columns, np.inf) if timed else {START: intervals}
+        )
+        self._steps |= frames(self._steps) if frames else {}
+        self._count = max(_FEWEST_STEPS, int(size**2 / _SIZE_SQUARED_PER_STEP))
+        if timed:
+            equation = window.probe(self._members(picked(anchors, slice(1)), columns))
+            with np.errstate(all="ignore"):
+                while self._count < _MOST_STEPS and outruns(equation, self._plan(0).step_ends())[0]:
+                    self._count *= 2
+
+    def _plan(self, level: int) -> Plan:
+        return Plan.fixed(np.ones(1), 1 / (self._count << level))
+
+    def costs(self, level: int) -> tuple[int, int]:
+        return (self._window.cells * self._count) << 2 * level, self._window.cells << level
+
+    def _members(self, points: Points, nodes: Points) -> Points:
+        nodes = {BEGIN: 0 * nodes[START]} | nodes
+        values = {BEGIN: nodes[BEGIN], SPAN: np.exp(nodes[LOG_SPAN]), START: nodes[START]}
+        if self._frames:
+            values |= self._frames(nodes) | {OFFSET: nodes[START], START: 0 * nodes[START]}
+        members = crossed(points, values)
+        begin, start = (members[name][:, None] for name in (BEGIN, START))
+        return members | {START: self._window.posed.mapped(members, begin, start)[0][:, 0]}
+
+    def read(self, points: Points, lattice: Lattice, level: int) -> Array:
+        window, solver, plan = self._window, self._solver, self._plan(level)
+        widths, members = window.grid(level).volumes, self._members(points, lattice.nodes)
+
+        def compute(block: Block) -> Array:
+            equation = window.equation(block, level, solver.backend.sampler)
+            return logarithm(np.asarray(solver.evolve(equation, plan).masses)[:, 0] / widths)
+
+        tables = solver.tables(
+            members, size_of(points), len(widths), plan.steps, len(widths), compute
+        )
+        steps = picked(self._steps, lattice.rows)
+        later = steps[BEGIN] + np.exp(steps[LOG_SPAN])
+        if self._frames:
+            moves = steps[END] - steps[START] - steps.get(PACE, 0) - steps.get(BEND, 0)
+            z = moves / steps[LENGTH]
+            logs = read_densities(window, level, points, tables, lattice, later, z)
+            return np.asarray(logs - np.log(steps[LENGTH]))
+        # Beside an absorbing wall, what survives is in proportion to the start's distance too.
+        at_nodes = np.maximum(window.wall_factor(members[START]), FLOOR).reshape(len(tables), -1)
+        at_rows = window.wall_factor(window.posed.mapped(points, steps[BEGIN], steps[START])[0])
+        logs = read_densities(window, level, points, tables, lattice, later, steps[END])
+        return np.asarray(logs - applied(lattice.stencil, at_nodes) + at_rows)
