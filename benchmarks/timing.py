@@ -9,6 +9,8 @@ from pathlib import Path
 
 import psutil
 
+ROOT = Path(__file__).parent.parent
+
 
 class Timing(float):
     """The median of some repeats, in seconds, which remembers them all."""
@@ -84,3 +86,12 @@ def machine():
         lines = [line for line in info.read_text().splitlines() if line.startswith("model name")]
         name = lines[0].split(":")[1].strip() if lines else name
     return f"{name}, {psutil.cpu_count()} cores, Python {platform.python_version()}"
+
+
+def publish(name, text):
+    """Print the text, and put it between <!-- name --> and <!-- /name --> in the docs."""
+    print(text, end="\n\n", flush=True)
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
+        parts = re.split(f"{opening}.*?{closing}", page.read_text("utf-8"), flags=re.S)
+        page.write_text(f"{opening}\n{text}\n{closing}".join(parts), "utf-8")

@@ -11,13 +11,14 @@ from fpgpu.arrays import Array, FloatArray
 from fpgpu.errors import AccuracyWarning, ProblemError
 from fpgpu.expressions.intervals import deciding_names, steps_in
 from fpgpu.fitting import doubts
+from fpgpu.fitting.box import Box
 from fpgpu.fitting.data import Data, ExitTimes, Samples, Series
 from fpgpu.fitting.exit_times import ExitLikelihood, named_terms
 from fpgpu.fitting.likelihood import Bounds, Likelihood
 from fpgpu.fitting.mesh import IMPOSSIBLE
 from fpgpu.fitting.progress import Progress
 from fpgpu.fitting.samples import SampleLikelihood
-from fpgpu.fitting.search import ACCURACY, Box, Search
+from fpgpu.fitting.search import ACCURACY, Search
 from fpgpu.fitting.series import SeriesLikelihood
 from fpgpu.fitting.solver import Points, Solver, picked, size_of
 from fpgpu.fitting.uncertainty import uncertainty

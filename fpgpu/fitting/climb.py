@@ -129,13 +129,16 @@ class Climber:
         )
 
 
-def climb(objective: Objective, climbers: list[Climber], tolerance: float) -> list[Climber]:
+def climb(
+    objective: Objective, climbers: list[Climber], tolerance: float, steps: int = _MOST_STEPS
+) -> list[Climber]:
     """The distinct ends, best first. A climb ends when it can gain less than `tolerance`."""
     for each in climbers:
-        each.value, each.converged, each.shape = -np.inf, False, 1.0
-        each.radius = max(each.radius, _FIRST_RADIUS / 4)
+        if each.converged:  # On another objective, which says nothing of what can be trusted here
+            each.radius, each.shape = max(each.radius, _FIRST_RADIUS / 4), 1.0
+        each.value, each.converged = -np.inf, False
     moves = [(each, each.point, 0.0) for each in climbers]
-    for count in range(_MOST_STEPS):
+    for count in range(steps):
         if not moves:
             break
         probes = np.array([each.probes(point) for each, point, _ in moves])

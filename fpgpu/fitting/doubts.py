@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from fpgpu.arrays import Array
+from fpgpu.fitting.box import Box
 from fpgpu.fitting.climb import Climber
 from fpgpu.fitting.likelihood import Bounds
-from fpgpu.fitting.search import ACCURACY, RIVAL, Box, Peak
+from fpgpu.fitting.search import ACCURACY, RIVAL, Peak
 from fpgpu.fitting.uncertainty import Uncertainty
 
 _NOTABLE_ERROR, _RUINOUS_ERROR = 2 * ACCURACY, 2

@@ -9,57 +9,22 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
-from fpgpu.fitting.climb import Climber, Objective, climb, distinct
-from fpgpu.fitting.likelihood import Bounds, Likelihood
+from fpgpu.fitting.box import Box
+from fpgpu.fitting.climb import Climber, climb, distinct
+from fpgpu.fitting.likelihood import Likelihood
 from fpgpu.fitting.mesh import IMPOSSIBLE, Measured, Mesh
 from fpgpu.fitting.solver import Points
 
 ACCURACY = 0.05  # Of the log-likelihood
-_WIDE = 30  # Positive bounds that are so many times apart are searched on a logarithmic scale.
 # For each parameter: the points that are screened, and the climbs from the best of them
 _SCREENED, _CLIMBERS, _FEWEST_SCREENED, _FEWEST_CLIMBERS = 10, 2, 32, 4
 _MORE_IF_NONE, _MORE_ROUNDS, _SHRUNK = 4, 2, 2
 _ROUGH_GAIN, _FINE_GAIN, _ROUGH_ERROR = 0.02, 2e-4, 3.0
-_SETTLED, _MOST_MESHES = 0.5, 6  # A mesh suits points within this of the one that it was made for.
+_SETTLED = 0.5  # A mesh suits points within this of the one that it was made for.
+_STEPS_ON_A_MESH, _MOST_MESHES = 12, 16
 RIVAL = 10  # Another peak matters if it is within this of the best.
-_SHARE_OF_FALL = 0.05
+_SHARE_OF_FALL, _SHARE_TO_RANK = 0.05, 0.3
 _VALUES_AT_ONCE = 2**24
-
-
-class Box:
-    """The bounds, as the unit box."""
-
-    def __init__(self, bounds: Bounds) -> None:
-        self.names, (self.lower, self.upper) = list(bounds), np.array(list(bounds.values())).T
-        self._logarithmic = (self.lower > 0) & (self.upper > _WIDE * self.lower)
-        self._ratio = np.where(
-            self._logarithmic, self.upper / np.where(self.lower > 0, self.lower, 1), 1
-        )
-
-    def values(self, unit: Array) -> Array:
-        """The parameters at points of the box."""
-        linear = self.lower * (1 - unit) + self.upper * unit
-        geometric = self.lower * self._ratio**unit
-        return np.asarray(np.where(self._logarithmic & (unit != 1), geometric, linear))
-
-    def slopes(self, unit: Array) -> Array:
-        """How fast each changes there."""
-        return np.where(
-            self._logarithmic, self.values(unit) * np.log(self._ratio), self.upper - self.lower
-        )
-
-    def shrunk(self, unit: Array, shares: Array) -> Array:
-        """Points moved toward zero by up to three decades, for cautious bounds are far too wide."""
-        zero = np.clip(self.lower / (self.lower - self.upper), 0, 1)
-        return np.asarray(np.where(self._logarithmic, unit, zero + (unit - zero) * 1e-3**shares))
-
-    def points(self, unit: Array) -> Points:
-        """The same by name."""
-        return dict(zip(self.names, self.values(np.atleast_2d(unit)).T.copy(), strict=True))
-
-    def objective(self, logs: Callable[[Points], Array]) -> Objective:
-        """A function of named values, as one of the box."""
-        return lambda unit: logs(self.points(unit))
 
 
 class Peak(NamedTuple):
@@ -73,6 +38,10 @@ class Peak(NamedTuple):
     def value(self) -> float:
         """The log-likelihood."""
         return float(np.nan_to_num(self.measured.logs.sum(), nan=-np.inf))
+
+
+def _allowed(best: float, share: float, values: Array) -> Array:
+    return np.asarray(np.fmax(ACCURACY, share * (best - values)))
 
 
 class Search:
@@ -108,20 +77,16 @@ class Search:
             self._say("searching the bounds again")
             ends = self._explored(mesh, np.vstack([self._drawn(), self._shrunk()]), ends)
 
-        # A climb may have exploited the mesh's error, so the ends are judged on a finer one.
-        rough = np.array([each.value for each in ends])
-        finer = (
-            self._sums(partial(mesh, finer=1), np.array([each.point for each in ends]))
-            if len(ends) > 1
-            else rough
-        )
-        peaks, others = list[Peak](), list[Climber]()
-        for at in np.argsort(-finer):
-            hope = finer[at] + abs(finer[at] - rough[at]) + RIVAL
+        # A climb may have exploited the mesh's error, so the ends are judged on finer ones.
+        finer = rough = np.array([each.value for each in ends])
+        if len(ends) > 1:
+            finer = self._sums(partial(mesh, finer=1), np.array([each.point for each in ends]))
+        doubt, peaks, others = np.abs(finer - rough), list[Peak](), list[Climber]()
+        for at in np.argsort(doubt - finer):
             best = max((each.value for each in peaks), default=-np.inf)
-            if peaks and not hope > best:
+            if peaks and not finer[at] + doubt[at] + RIVAL > best:
                 others.append(dataclasses.replace(ends[at], value=float(finer[at])))
-            else:
+            elif not (peaks and doubt[at] > RIVAL and self._is_far_below(ends[at], best)):
                 self._say(f"refining, at a log-likelihood near {finer[at]:.6g}")
                 peaks.append(self._polished(ends[at], best))
         for each in peaks:
@@ -165,21 +130,27 @@ class Search:
             self._box.objective(mesh.roughly), [*known, *map(Climber, starts[best])], _ROUGH_GAIN
         )
 
-    def _polished(self, climber: Climber, best: float) -> Peak:
-        def allowed(values: Array) -> Array:
-            """A peak far below the `best` needs only enough digits to show that."""
-            return np.asarray(np.fmax(ACCURACY, _SHARE_OF_FALL * (best - values)))
+    def _measured(self, point: Array, best: float, share: float) -> tuple[Mesh, Measured]:
+        """A point far below the `best` may be off by a `share` of the gap."""
+        anchor = self._box.points(point)
+        mesh = self._likelihood.mesh(anchor)
+        return mesh, mesh.refine(anchor, partial(_allowed, best, share))
 
+    def _is_far_below(self, end: Climber, best: float) -> bool:
+        measured = self._measured(end.point, best, _SHARE_TO_RANK)[1]
+        return bool(measured.logs.sum() + measured.error[0] + RIVAL < best)
+
+    def _polished(self, climber: Climber, best: float) -> Peak:
+        """Each mesh serves for a few steps, since the way may need finer ones than the peak."""
         for _ in range(_MOST_MESHES):
-            anchor = self._box.points(climber.point)
-            mesh = self._likelihood.mesh(anchor)
-            measured = mesh.refine(anchor, allowed)
-            slack, start = float(allowed(measured.logs.sum())) / ACCURACY, climber.point
-            before = measured.unrefined.sum()
-            climb(self._box.objective(mesh), [climber], _FINE_GAIN * slack)
-            if not climber.value - before > _SETTLED * slack:
+            mesh, measured = self._measured(start := climber.point, best, _SHARE_OF_FALL)
+            slack = float(_allowed(best, _SHARE_OF_FALL, measured.logs.sum())) / ACCURACY
+            climb(self._box.objective(mesh), [climber], _FINE_GAIN * slack, _STEPS_ON_A_MESH)
+            moved = climber.value - measured.unrefined.sum() > _SETTLED * slack
+            if not np.isfinite(climber.value) or (climber.converged and not moved):
                 break
         if not np.array_equal(climber.point, start):
+            allowed = partial(_allowed, best, _SHARE_OF_FALL)
             measured = mesh.refine(self._box.points(climber.point), allowed)
         return Peak(climber, mesh, measured)
 
