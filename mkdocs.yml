@@ -40,6 +40,7 @@ nav:
       - models.md
       - grids-and-steps.md
       - plane.md
+      - fitting.md
       - run-files.md
       - batches.md
       - gpu.md

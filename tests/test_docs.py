@@ -9,12 +9,14 @@ import shlex
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import fpgpu as fp
 from fpgpu import limits
 from fpgpu.cli import main
 from fpgpu.expressions.functions import FUNCTIONS
+from tests.simulations import decisions
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -54,6 +56,19 @@ def test_the_run_file_in_the_reference():
     Path("run.toml").write_text(*blocks(ROOT / "docs/run-files.md", "toml"))
     assert main(["run", "run.toml", "--no-plot"]) == 0
     assert fp.load("run.nc").density.shape == (40, 2, 2, 243)
+
+
+def test_the_run_file_for_a_fit():
+    Path("fit.toml").write_text(*blocks(ROOT / "docs/fitting.md", "toml"))
+    data = decisions(0, 400)
+    columns = np.arange(400) % 2, data.times, data.wall, data.conditions["coh"]
+    np.savetxt(
+        "trials.csv", np.transpose(columns), "%g", ",", header="subject,rt,correct,coherence"
+    )
+    assert main(["fit", "fit.toml", "--no-plot"]) == 0
+    assert [each.params["B"] for each in fp.load("fit.nc").values()] == pytest.approx(
+        [0.8, 0.8], rel=0.1
+    )
 
 
 @each_of(sorted(ROOT.glob("gallery/*.py")))

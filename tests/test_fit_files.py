@@ -183,3 +183,12 @@ def test_setting_a_free_parameter_fixes_it(command, draws):
 )
 def test_bad_commands(command, draws, line, words):
     assert words in command(line, 2) and not Path("draws.nc").exists()
+
+
+@pytest.mark.parametrize("label", ["ANN", "ann.", "7.0"])
+def test_labels_that_may_mean_one_group(command, draws, label):
+    with Path("draws.csv").open("a") as file:
+        file.write(f"{label},1\n")
+    assert (
+        "line 62" in (said := command("fit draws.toml --set group=who", 2)) and "one group" in said
+    )

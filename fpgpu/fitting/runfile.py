@@ -2,8 +2,10 @@
 
 import contextlib
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +23,7 @@ from fpgpu.readers.delimited import Columns, Origin, read_columns, without_unit
 from fpgpu.readers.textfile import read_text
 
 _INFINITE = re.compile(r"\+?(inf(inity)?|∞)", re.I)
+_PLAIN_NUMBER = re.compile(r"[+-]?\d+(\.\d*)?")
 _DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}\b.*")
 
 
@@ -86,13 +89,23 @@ def naming_lines(columns: Columns) -> Iterator[None]:
 
 def _split(columns: Columns, by: int) -> dict[str | None, Columns]:
     """The rows with each label, in the order in which the labels first appear."""
-    rows: dict[str, list[int]] = {}
-    for at, label in enumerate(columns.texts(by)):
+    rows, spellings = dict[str, list[int]](), dict[str | Decimal, str]()
+    for at, cell in enumerate(columns.texts(by)):
+        label, where = (
+            unicodedata.normalize("NFKC", cell),
+            f"{columns.path}, line {columns.rows[at].line}",
+        )
         if not label:
-            raise ProblemError(
-                f"{columns.path}, line {columns.rows[at].line}: {columns.title(by)} is empty. "
-                "Give every row its group."
+            raise ProblemError(f"{where}: {columns.title(by)} is empty. Give every row its group.")
+        if label not in rows:
+            gist = (
+                Decimal(label) if _PLAIN_NUMBER.fullmatch(label) else label.casefold().rstrip(".")
             )
+            if (other := spellings.setdefault(gist, label)) != label:
+                raise ProblemError(
+                    f"{where}: {checks.brief(label)} and {checks.brief(other)} may be one group "
+                    "or two. Spell them alike, or more differently."
+                )
         rows.setdefault(label, []).append(at)
     return {label: columns.only(each) for label, each in rows.items()}
 
