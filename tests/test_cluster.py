@@ -12,7 +12,7 @@ import fpgpu as fp
 from fpgpu import cli
 from fpgpu.batch import cluster
 from fpgpu.tasks import TASKS
-from fpgpu.tasks.job import make_job
+from fpgpu.tasks.arguments import make_job
 
 distributed = pytest.importorskip("distributed")
 

@@ -9,8 +9,8 @@ from scipy.linalg import solve_continuous_lyapunov
 import fpgpu as fp
 from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.tasks import TASKS
+from fpgpu.tasks.arguments import make_job
 from fpgpu.tasks.closed import operator
-from fpgpu.tasks.job import make_job
 from tests import dense
 
 SQUARE, ROTATING = ((-5, 5), (-5, 5)), ("-x + 2*y", "-y - 2*x")

@@ -12,7 +12,7 @@ from fpgpu.batch.runfile import examples, read_run_file
 from fpgpu.model.problem import ARGUMENTS
 from fpgpu.model.spec import problem_to_spec
 from fpgpu.tasks import TASKS
-from fpgpu.tasks.job import make_job
+from fpgpu.tasks.arguments import make_job
 
 TABLE = "x,drift\n-1.5,2.25\n0,-0.5\n1.5,-1e-3\n"
 EUROPEAN = TABLE.replace(",", ";").replace(".", ",")

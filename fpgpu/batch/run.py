@@ -26,8 +26,9 @@ from fpgpu.run.memory import available, check_memory
 from fpgpu.storage import files
 from fpgpu.storage.header import Chunk, Header
 from fpgpu.tasks import task_named
+from fpgpu.tasks.arguments import make_job
 from fpgpu.tasks.context import Context
-from fpgpu.tasks.job import Job, make_job
+from fpgpu.tasks.job import Job
 from fpgpu.tasks.window import with_chosen_cells
 
 __all__ = ["BatchReport", "run_batch"]

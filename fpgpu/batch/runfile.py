@@ -14,7 +14,8 @@ from fpgpu.batch.document import Layout, arranged, parse, spelt_as
 from fpgpu.discretization.edges import DEFAULT_CELLS, graded_edges
 from fpgpu.errors import ProblemError
 from fpgpu.model.options import RedBlack
-from fpgpu.model.problem import ARGUMENTS, Problem, constant
+from fpgpu.model.parameters import constant
+from fpgpu.model.problem import ARGUMENTS, Problem
 from fpgpu.model.spec import path_from, problem_from_spec
 from fpgpu.model.sweep import Members, SweepLike
 from fpgpu.readers.textfile import read_text

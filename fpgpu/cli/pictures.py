@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from fpgpu import checks, plot
 from fpgpu.errors import ProblemError
-from fpgpu.model.problem import constant
+from fpgpu.model.parameters import constant
 from fpgpu.plot.fits import draw_fit, draw_groups
 from fpgpu.storage import files, fits
 

@@ -22,7 +22,8 @@ from fpgpu.fitting.search import ACCURACY, Search
 from fpgpu.fitting.series import SeriesLikelihood
 from fpgpu.fitting.solver import Points, Solver, picked, size_of
 from fpgpu.fitting.uncertainty import uncertainty
-from fpgpu.model.problem import Problem, constant
+from fpgpu.model.parameters import constant
+from fpgpu.model.problem import Problem
 from fpgpu.model.spec import problem_to_spec
 from fpgpu.model.sweep import Sweep, SweepLike, match_name
 from fpgpu.results.fit import Fit
@@ -93,12 +94,8 @@ def fit(
     point, found = best.climber.point, uncertainty(box.objective(best.mesh), best.climber)
 
     params = dict(zip(box.names, box.values(point).tolist(), strict=True))
-    fitted = problem.replace(
-        params={
-            **problem.params,
-            **{name: each for name, each in params.items() if name != "sigma"},
-        }
-    )
+    named = {name: each for name, each in params.items() if name != "sigma"}
+    fitted = problem.replace(params={**problem.params, **named})
     fitted = fitted.replace(sigma=params["sigma"]) if "sigma" in params else fitted
     likelihood.posed.refuse_uncovered(fitted)
     messages = list(

@@ -242,10 +242,8 @@ class _Trials(Part):
         rows = self.rows[lattice.rows]
         times, outcome = (likelihood.columns[name][rows] for name in (TIME, OUTCOME))
         outer, decided = product(lattice.stencil, exactly(outcome), OUTCOMES), outcome != UNDECIDED
-        delays, logs = (
-            likelihood.term(data.delay, points, rows),
-            np.empty((len(tables), len(times))),
-        )
+        delays = likelihood.term(data.delay, points, rows)
+        logs = np.empty((len(tables), len(times)))
         _, first, same = np.unique(delays[:, 0], return_index=True, return_inverse=True)
         for at, point in enumerate(first):
             sharing = np.broadcast_to(same == at, len(tables))

@@ -16,7 +16,8 @@ from fpgpu.arrays import Array
 from fpgpu.batch.document import Layout, arranged, parse
 from fpgpu.errors import ProblemError
 from fpgpu.fitting.data import Data, ExitTimes, RowError, Samples, Series
-from fpgpu.model.problem import ARGUMENTS, Problem, constant
+from fpgpu.model.parameters import constant
+from fpgpu.model.problem import ARGUMENTS, Problem
 from fpgpu.model.spec import path_from, problem_from_spec
 from fpgpu.readers.cells import NUMBER, to_float
 from fpgpu.readers.delimited import Columns, Origin, read_columns, without_unit
@@ -91,10 +92,8 @@ def _split(columns: Columns, by: int) -> dict[str | None, Columns]:
     """The rows with each label, in the order in which the labels first appear."""
     rows, spellings = dict[str, list[int]](), dict[str | Decimal, str]()
     for at, cell in enumerate(columns.texts(by)):
-        label, where = (
-            unicodedata.normalize("NFKC", cell),
-            f"{columns.path}, line {columns.rows[at].line}",
-        )
+        label = unicodedata.normalize("NFKC", cell)
+        where = f"{columns.path}, line {columns.rows[at].line}"
         if not label:
             raise ProblemError(f"{where}: {columns.title(by)} is empty. Give every row its group.")
         if label not in rows:

@@ -20,8 +20,8 @@ from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import Block
 from fpgpu.storage.fits import CURVE_POINTS, MOST_PANELS, Panel
 from fpgpu.tasks import TASKS
+from fpgpu.tasks.arguments import make_job
 from fpgpu.tasks.context import Context
-from fpgpu.tasks.job import make_job
 
 _CELLS, _CELLS_AT_REST = 40, 192
 _BAND = 16  # Times within this factor share their cells and steps.

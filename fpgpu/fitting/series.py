@@ -165,10 +165,8 @@ class SeriesLikelihood(Likelihood):
             frames = self._frames(middle, carried, steps)
             if carried:
                 s = np.linspace(0, 1, _PARTS + 1)[:, None]
-                path, way = (
-                    (frames[PACE] + frames[BEND] * s) * s,
-                    self._flow(anchors, steps, _PARTS),
-                )
+                path = (frames[PACE] + frames[BEND] * s) * s
+                way = self._flow(anchors, steps, _PARTS)
                 aside, room = way.moves - path[1:, None], _ROOM * way.spreads
                 reaches = [
                     (room + side * aside).max(axis=(0, 1)) / frames[LENGTH] for side in (-1, 1)

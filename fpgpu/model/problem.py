@@ -1,21 +1,20 @@
 """The equation to solve."""
 
 import copy
-import keyword
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import chain
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
 from fpgpu import checks
 from fpgpu.arrays import Array, frozen
 from fpgpu.errors import ProblemError
-from fpgpu.expressions.parser import spelling
 from fpgpu.expressions.tree import Node
 from fpgpu.model.coefficient import Coefficient, CoefficientLike, coefficient
 from fpgpu.model.domain import Domain, ends_of, pairs_of
+from fpgpu.model.parameters import Parameters, checked_params, constant
 from fpgpu.model.starts import Shape, explained
 from fpgpu.model.table import SmoothTable, Table
 from fpgpu.model.terms import Injection, Potential
@@ -30,19 +29,6 @@ ARGUMENTS = (
     "normalize", "correlation",
 )  # fmt: skip
 CORRELATION_ADVICE = "Keep it from -1 to 1: it is the correlation, and not the covariance."
-
-
-class Parameters(dict[str, float]):
-    """Named numbers that cannot be changed, for a change would not reach the parsed problem."""
-
-    def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
-        raise TypeError("A Problem's params cannot be changed. Use problem.replace(name=value).")
-
-    __setitem__ = __delitem__ = __ior__ = _refuse
-    clear = pop = popitem = setdefault = update = _refuse
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Parameters, (dict(self),)
 
 
 class Problem:
@@ -115,7 +101,7 @@ class Problem:
         pairs = pairs_of(domain)
         self.dimensions = len(pairs)
         self.axes = AXES[: self.dimensions]
-        self.params: Mapping[str, float] = Parameters(_params(params, self.axes))
+        self.params: Mapping[str, float] = Parameters(checked_params(params, self.axes))
 
         # What a sweep can vary: the parameters, and sigma if that is one number.
         amplitude = self._constant_sigma(sigma)
@@ -188,7 +174,7 @@ class Problem:
         {'k': 4.0}
         """
         arguments = self.arguments
-        arguments["params"] = params = _params(changes.pop("params", self.params), ())
+        arguments["params"] = params = checked_params(changes.pop("params", self.params), ())
         for name, value in changes.items():
             if name not in (*params, *arguments):
                 raise checks.unknown("argument or parameter", name, [*arguments, *params])
@@ -400,26 +386,3 @@ class Problem:
                         raise ProblemError(explained(message, what, ends))
             by_axis.append(arguments)
         return by_axis
-
-
-def constant(what: str, given: object) -> float:
-    """A number, or an expression of constants such as "2*pi"."""
-    if isinstance(given, str):
-        given = float(coefficient(what, given, [])({}, 0))
-    return checks.number(what, given)
-
-
-def _params(params: object, axes: tuple[str, ...]) -> dict[str, float]:
-    if params is None:
-        return {}
-    if not isinstance(params, Mapping):
-        raise ProblemError(f"params is {checks.brief(params)}. Give a mapping, as in {{'a': 1}}.")
-    spelt: dict[str, str] = {}
-    for name in params:
-        if not isinstance(name, str) or not name.isidentifier():
-            raise ProblemError(f"{checks.brief(name)} is no name. Use letters, digits and _.")
-        if spelt.setdefault(spelling(name), name) != name:
-            raise ProblemError(f"Two parameters are spelt like {name!r}. Rename one.")
-        if spelling(name) in (*axes, "t", "pi", "e", "sigma") or keyword.iskeyword(name):
-            raise ProblemError(f"The parameter name {name!r} is reserved. Try '{name}_0'.")
-    return {name: constant(f"The parameter {name}", value) for name, value in params.items()}

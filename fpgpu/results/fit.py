@@ -50,19 +50,12 @@ class Fit:
         panels: Callable[[], Iterable[Panel]] | None = None,
     ) -> None:
         self._record, self._problem, self._panels = record, problem, panels
-        self.params, self.stderr, self.bounds = (
-            dict(record.params),
-            record.stderr,
-            dict(record.bounds),
-        )
+        self.params, self.stderr = dict(record.params), record.stderr
         self.covariance: FloatArray = np.array(record.covariance)
         self.log_likelihood, self.error_estimate = record.log_likelihood, record.error_estimate
         self.aic, self.bic = record.scores["aic"], record.scores["bic"]
-        self.observations, self.backend, self.warnings = (
-            record.observations,
-            record.backend,
-            list(record.warnings),
-        )
+        self.observations, self.backend = record.observations, record.backend
+        self.bounds, self.warnings = dict(record.bounds), list(record.warnings)
 
     @property
     def problem(self) -> Problem:

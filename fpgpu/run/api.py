@@ -23,8 +23,9 @@ from fpgpu.run.memory import check_memory
 from fpgpu.storage import files, fits
 from fpgpu.storage.header import Chunk, Header
 from fpgpu.tasks import TASKS, task_named
+from fpgpu.tasks.arguments import make_job
 from fpgpu.tasks.context import Context
-from fpgpu.tasks.job import Job, make_job
+from fpgpu.tasks.job import Job
 from fpgpu.tasks.window import with_chosen_cells
 
 

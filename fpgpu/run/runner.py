@@ -17,7 +17,8 @@ from fpgpu.results.currents import CURRENTS, currents
 from fpgpu.storage.header import Chunk, Header, Status
 from fpgpu.tasks import window
 from fpgpu.tasks.context import Cancelled, Context
-from fpgpu.tasks.job import Fields, Job
+from fpgpu.tasks.fields import Fields
+from fpgpu.tasks.job import Job
 from fpgpu.tasks.unmapping import unmapped
 
 # A task without steps does little for each cell, and needs this many more to pay for a call.

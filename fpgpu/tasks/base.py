@@ -15,7 +15,8 @@ from fpgpu.results.base import Result
 from fpgpu.storage.header import Variable
 from fpgpu.tasks import checking, flux, refinement
 from fpgpu.tasks.context import Context
-from fpgpu.tasks.job import Fields, Job
+from fpgpu.tasks.fields import Fields
+from fpgpu.tasks.job import Job
 
 
 class Task(ABC):

@@ -18,7 +18,8 @@ from fpgpu.errors import FpgpuError
 from fpgpu.results.flags import Flag
 from fpgpu.tasks.comparison import FIRST_ORDER, SECOND_ORDER, l1_norm, worst
 from fpgpu.tasks.context import Context
-from fpgpu.tasks.job import Fields, Job
+from fpgpu.tasks.fields import Fields
+from fpgpu.tasks.job import Job
 from fpgpu.tasks.levels import Level
 
 # An error above the first warns. From the second on, the coarse level alone may understate it or

@@ -22,6 +22,7 @@ from fpgpu.errors import ConvergenceError, ProblemError
 from fpgpu.model.options import RedBlack
 from fpgpu.stepping.bdf import Trajectory
 from fpgpu.tasks.context import Context
+from fpgpu.tasks.fields import Fields
 from fpgpu.tasks.integration import (
     FOR_EVER,
     naming_trapped,
@@ -29,7 +30,7 @@ from fpgpu.tasks.integration import (
     refuse_unsettled,
     stationary,
 )
-from fpgpu.tasks.job import Fields, Job
+from fpgpu.tasks.job import Job
 
 # A face has no noise if its Péclet number over the domain is past all meaning, and near overflow.
 _NOISELESS = 1e-30

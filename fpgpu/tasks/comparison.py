@@ -8,7 +8,7 @@ from fpgpu.arrays import Array, along, at, beside, typed
 from fpgpu.discretization.coefficients import Coefficients
 from fpgpu.discretization.grid import Grid
 from fpgpu.discretization.resampling import interpolate, regroup
-from fpgpu.tasks.job import Fields
+from fpgpu.tasks.fields import Fields
 
 # Refining by three shrinks an error of second order ninefold, and one of first order threefold.
 SECOND_ORDER, FIRST_ORDER = 9.0, 3.0

@@ -14,7 +14,8 @@ from fpgpu.errors import ConvergenceError, FpgpuError
 from fpgpu.tasks.checking import WARN_ABOVE
 from fpgpu.tasks.comparison import added_diffusion
 from fpgpu.tasks.context import Context
-from fpgpu.tasks.job import Fields, Job, merged
+from fpgpu.tasks.fields import Fields, merged
+from fpgpu.tasks.job import Job
 
 _PILOT_CELLS = 45  # On each axis, at most
 # Below this error the plain flux is of clean second order, and extrapolation removes that.

@@ -23,8 +23,9 @@ from fpgpu.stepping.plan import Plan, stages
 from fpgpu.storage.header import Variable
 from fpgpu.tasks.comparison import l1_norm
 from fpgpu.tasks.context import Context
+from fpgpu.tasks.fields import Fields
 from fpgpu.tasks.flux import UnsettledFlux
-from fpgpu.tasks.job import Fields, Job
+from fpgpu.tasks.job import Job
 
 # Rounding may move the mass by this many machine epsilons in each step and for each cell. More
 # means overflow, underflow or a fault. Beyond the ceiling no drift is excused.

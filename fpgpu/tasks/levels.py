@@ -20,7 +20,8 @@ from fpgpu.results.currents import currents
 from fpgpu.tasks import comparison
 from fpgpu.tasks.comparison import FIRST_ORDER, SECOND_ORDER, l1_norm, worst
 from fpgpu.tasks.context import Context
-from fpgpu.tasks.job import Fields, Job, take
+from fpgpu.tasks.fields import Fields, take
+from fpgpu.tasks.job import Job
 
 # The gains of the error's terms in h² and τ², in τ³, and in the fourth powers
 _GAINS = (9.0, 27.0, 81.0)

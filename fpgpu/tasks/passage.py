@@ -14,8 +14,9 @@ from fpgpu.storage.header import Variable
 from fpgpu.tasks import comparison
 from fpgpu.tasks.base import Task
 from fpgpu.tasks.context import Context
+from fpgpu.tasks.fields import Fields
 from fpgpu.tasks.integration import EFFORT, effort, flows, stationary
-from fpgpu.tasks.job import SOLVING_OPTIONS, Fields, Job
+from fpgpu.tasks.job import SOLVING_OPTIONS, Job
 
 _RAREST = 1e-280  # Smaller odds are lost to underflow.
 _NEVER = 1e-14  # If a larger share of the mass never leaves, the mean time is infinite.

@@ -15,7 +15,8 @@ from fpgpu.tasks import comparison
 from fpgpu.tasks.checking import SMALL_PLANE, as_solved, number_errors
 from fpgpu.tasks.comparison import FIRST_ORDER, SECOND_ORDER, worst
 from fpgpu.tasks.context import Context
-from fpgpu.tasks.job import Fields, Job, merged, take
+from fpgpu.tasks.fields import Fields, merged, take
+from fpgpu.tasks.job import Job
 from fpgpu.tasks.levels import Level, may_refine
 
 # An estimate must lie this far below the accuracy, for it has an error of its own.

@@ -19,9 +19,10 @@ from fpgpu.tasks import comparison
 from fpgpu.tasks.base import Task
 from fpgpu.tasks.closed import closed_state, leaks, operator
 from fpgpu.tasks.context import Context
+from fpgpu.tasks.fields import Fields
 from fpgpu.tasks.flux import UnsettledFlux
 from fpgpu.tasks.integration import stationary
-from fpgpu.tasks.job import SHARED_OPTIONS, Fields, Job
+from fpgpu.tasks.job import SHARED_OPTIONS, Job
 from fpgpu.tasks.plane_modes import plane_rates
 
 _GAIN = 6.0  # Between the two orders, for it is not known where the modes lie

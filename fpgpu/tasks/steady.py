@@ -16,6 +16,7 @@ from fpgpu.tasks import comparison
 from fpgpu.tasks.base import Task
 from fpgpu.tasks.closed import closed_state, leaks, recirculating
 from fpgpu.tasks.context import Context
+from fpgpu.tasks.fields import Fields
 from fpgpu.tasks.integration import (
     DENSITY_NUMBERS,
     density_fields,
@@ -25,7 +26,7 @@ from fpgpu.tasks.integration import (
     stationary,
     supply,
 )
-from fpgpu.tasks.job import SOLVING_OPTIONS, Fields, Job
+from fpgpu.tasks.job import SOLVING_OPTIONS, Job
 from fpgpu.tasks.settling import settled
 
 # Flows are followed relative to their own size down to this share of the source.

@@ -25,6 +25,7 @@ from fpgpu.tasks import comparison
 from fpgpu.tasks.base import Task
 from fpgpu.tasks.comparison import FIRST_ORDER, SECOND_ORDER
 from fpgpu.tasks.context import Context
+from fpgpu.tasks.fields import Fields
 from fpgpu.tasks.integration import (
     DENSITY_NUMBERS,
     density_fields,
@@ -33,7 +34,7 @@ from fpgpu.tasks.integration import (
     flows,
     integrate,
 )
-from fpgpu.tasks.job import SOLVING_OPTIONS, Fields, Job
+from fpgpu.tasks.job import SOLVING_OPTIONS, Job
 
 _REAL_DRIFT = 1e-3  # Of the mass, by rounding
 # Steps that will be extrapolated are laid out to this tolerance on the coarse level, which then

@@ -7,7 +7,8 @@ from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.discretization.frame import STOP
 from fpgpu.discretization.grid import Axis
 from fpgpu.results.flags import Flag
-from fpgpu.tasks.job import Fields, Job
+from fpgpu.tasks.fields import Fields
+from fpgpu.tasks.job import Job
 
 # Centre values carry a density if they give its mass to this share. If fewer cells than the second
 # lie between the walls, while the third share of the most mass is left, that warns.
