@@ -300,6 +300,7 @@ def test_a_delay_past_the_shortest_time_scores_minus_infinity():
 def test_a_tail_that_lapses_hide_leaves_the_likelihood_smooth():
     bounds = ("-1.5*exp(-r*t)", "1.5*exp(-r*t)")
     problem = DECISION.replace(domain=bounds, params={**DECISION.params, "r": 2})
-    data = fp.ExitTimes(np.linspace(1.1, 1.3, 9), 1, lapse=0.02, window=2)
+    times = np.append(np.linspace(1.1, 1.3, 5), np.linspace(0.2, 0.6, 30))
+    data = fp.ExitTimes(times, 1, lapse=0.02, window=2)
     profile = fp.log_likelihood(problem, data, sweep={"r": np.linspace(1.85, 1.9, 60)})
-    assert np.ptp(np.diff(profile, 2)) < 2 * np.median(np.diff(profile, 2))
+    assert np.ptp(np.diff(profile, 2)) < 2 * abs(np.median(np.diff(profile, 2)))
