@@ -16,7 +16,7 @@ import fpgpu as fp
 from fpgpu import limits
 from fpgpu.cli import main
 from fpgpu.expressions.functions import FUNCTIONS
-from tests.simulations import decisions
+from tests.simulations import decisions, of_decisions
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -66,9 +66,10 @@ def test_the_run_file_for_a_fit():
         "trials.csv", np.transpose(columns), "%g", ",", header="subject,rt,correct,coherence"
     )
     assert main(["fit", "fit.toml", "--no-plot"]) == 0
-    assert [each.params["B"] for each in fp.load("fit.nc").values()] == pytest.approx(
-        [0.8, 0.8], rel=0.1
-    )
+    _, times, wall, coh = (each[1::2] for each in columns)
+    second = fp.ExitTimes(times, wall, {"coh": coh}, "t0", 0.02, 2)
+    exact = of_decisions(second, **(found := fp.load("fit.nc")["1"]).params)
+    assert found.log_likelihood == pytest.approx(exact, abs=0.05)
 
 
 @each_of(sorted(ROOT.glob("gallery/*.py")))

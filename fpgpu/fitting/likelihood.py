@@ -146,6 +146,5 @@ def read_densities(
             ]
         )
     if level not in known:
-        known.pop(level - 2, None)
         known[level] = reading({})
     return np.asarray(applied(known[level][0], tables) + known[level][1])

@@ -54,6 +54,13 @@ class Part(ABC):
             self._lattices[fineness] = lattices(self.columns, len(self.rows), intervals)
         return self._lattices[fineness]
 
+    def forget_others(self) -> None:
+        """Keep only what the present level and fineness need, as stencils are large."""
+        self._lattices = {self.fineness: self.lattices(self.fineness)}
+        for lattice in self._lattices[self.fineness]:
+            for level in set(lattice.readings) - {self.level, self.level + 1}:
+                del lattice.readings[level]
+
     def on_level(self, points: Points, level: int, fineness: int) -> Array:
         """The log densities on one grid. A point that cannot be solved has NaN."""
         found = np.empty((size_of(points), len(self.rows)))
@@ -123,6 +130,7 @@ class Mesh:
             changes = [each.changes() for each in probes]
             for part, (best, *_) in zip(self._parts, changes, strict=True):
                 logs[:, part.rows] = best
+                part.forget_others()
             errors = np.array([[_error(each) for each in pair] for _, *pair in changes])
             error = np.sum(
                 [_error(np.hstack([each[kind] for each in changes])) for kind in (1, 2)], axis=0

@@ -24,7 +24,7 @@ _SETTLED = 0.5  # A mesh suits points within this of the one that it was made fo
 _STEPS_ON_A_MESH, _MOST_MESHES = 12, 16
 RIVAL = 10  # Another peak matters if it is within this of the best.
 _SHARE_OF_FALL, _SHARE_TO_RANK = 0.05, 0.3
-_VALUES_AT_ONCE = 2**24
+_VALUES_AT_ONCE = 2**22
 
 
 class Peak(NamedTuple):
