@@ -10,7 +10,8 @@ from benchmarks.timing import peak_growth, ratio_row, seconds, side_by_side, spe
 
 HALF_WIDTH, START, STEPS = 5, ((1, 0), 0.5), 100
 SQUARE = ((-HALF_WIDTH, HALF_WIDTH),) * 2
-OPTIONS = {"backend": "numba", "threads": 1}
+# The baseline's own scheme, with each step solved in full
+OPTIONS = {"flux": "chang-cooper", "backend": "numba", "threads": 1}
 
 
 def rotating(x, y, t):
