@@ -13,6 +13,7 @@ FEWEST_INTERVALS = 4
 _ALWAYS_EXACT = 12  # Distinct values of a column
 _MOST_INTERPOLATED = 3  # Columns. Each multiplies a row's stencil by POINTS.
 _MOST_NODES = 2048  # In one lattice
+_DENSE = 4
 _CLOSEST = 1 / 8  # Of the mean spacing. Closer nodes would magnify the grid's error.
 
 
@@ -49,6 +50,17 @@ def product(outer: Stencil, inner: Stencil, inner_size: int) -> Stencil:
     )
 
 
+def _renumbered(stencil: Stencil) -> tuple[Array, Stencil]:
+    """The entries that a stencil uses, and the stencil over those alone."""
+    indices = stencil.indices
+    if indices.max() < _DENSE * indices.size:  # Then marking them is quicker than sorting.
+        marked = np.bincount(indices.ravel()) > 0
+        used, places = np.flatnonzero(marked), (np.cumsum(marked) - 1)[indices]
+    else:
+        used, places = np.unique(indices, return_inverse=True)
+    return used, Stencil(places.reshape(indices.shape), stencil.weights)
+
+
 def exactly(indices: Array) -> Stencil:
     """The stencil that picks one entry for each row."""
     return Stencil(indices.reshape(-1, 1), np.ones((indices.size, 1)))
@@ -76,14 +88,19 @@ def lattices(
     columns: Mapping[str, Array], rows: int, intervals: Mapping[str, float]
 ) -> list[Lattice]:
     """Lattices that cover all rows, with about so many `intervals` along each column."""
-    first, combination = distinct_rows(columns, rows)
-    nodes, stencil = {name: each[first] for name, each in columns.items()}, exactly(combination)
-    if (found := _interpolating(columns, rows, intervals)) and _count(found[0]) < len(first):
-        nodes, stencil = found
+    found = _interpolating(columns, rows, intervals)
+    # Interpolation serves only if it takes fewer nodes than there are distinct rows.
+    at_least = max((len(np.unique(each)) for each in columns.values()), default=1)
+    if not (found and _count(found[0]) < at_least):
+        first, combination = distinct_rows(columns, rows)
+        if not (found and _count(found[0]) < len(first)):
+            found = {name: each[first] for name, each in columns.items()}, exactly(combination)
+    nodes, stencil = found
+    if _count(nodes) <= _MOST_NODES:
+        return [Lattice(np.arange(rows), nodes, _count(nodes), stencil, {})]
     order, parts = np.argsort(stencil.indices[:, 0], kind="stable"), []
     for picked in np.array_split(order, -(-_count(nodes) // _MOST_NODES)):
-        used, indices = np.unique(stencil.indices[picked], return_inverse=True)
-        own = Stencil(indices.reshape(len(picked), -1), stencil.weights[picked])
+        used, own = _renumbered(Stencil(stencil.indices[picked], stencil.weights[picked]))
         parts.append(
             Lattice(picked, {name: each[used] for name, each in nodes.items()}, len(used), own, {})
         )
@@ -99,18 +116,17 @@ def _interpolating(
 ) -> tuple[dict[str, Array], Stencil] | None:
     stencil, nodes = exactly(np.zeros(rows, np.int64)), dict[str, Array]()
     for name, values in columns.items():
-        line, inverse = np.unique(values, return_inverse=True)
-        along = exactly(inverse)
+        line = np.unique(values)
         if len(line) > max(intervals[name] + 1, _ALWAYS_EXACT):
             if stencil.indices.shape[1] > POINTS ** (_MOST_INTERPOLATED - 1):
                 return None
             line = spread(line, int(intervals[name]))
             along = cubic(line, values)
-        stencil = product(stencil, along, len(line))
-        used, indices = np.unique(stencil.indices, return_inverse=True)
+        else:
+            along = exactly(np.searchsorted(line, values))
+        used, stencil = _renumbered(product(stencil, along, len(line)))
         nodes = {key: each[used // len(line)] for key, each in nodes.items()}
         nodes[name] = line[used % len(line)]
-        stencil = Stencil(indices.reshape(rows, -1), stencil.weights)
     return nodes, stencil
 
 

@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from fpgpu.arrays import Array
 from fpgpu.discretization.resampling import Stencil
 from fpgpu.errors import ProblemError
 from fpgpu.fitting.data import refuse_rows
-from fpgpu.fitting.lattice import Lattice, applied, cubic, product
+from fpgpu.fitting.lattice import Lattice, applied, cubic
 from fpgpu.fitting.mesh import Mesh, Part
 from fpgpu.fitting.posing import Posed, Window
 from fpgpu.fitting.solver import Points, Solver, picked, size_of
@@ -125,26 +126,38 @@ def read_densities(
     """
     (axis,), posed, known = window.grid(level).axes, window.posed, lattice.readings
     tables = tables.reshape(len(tables), -1, axis.cells) - window.wall_factor(axis.centres)
-    tables = tables.reshape(len(tables), -1)
 
-    def reading(point: Points) -> tuple[Stencil, Array]:
+    def reading(point: Points) -> _Reading:
         (places,), (length,) = posed.mapped(point, t, x)
         places = places % 1 if axis.periodic and posed.frame else places
         within = (places >= axis.edges[0]) & (places <= axis.edges[-1]) & (length > 0)
         places = np.clip(np.nan_to_num(places), axis.edges[0], axis.edges[-1])
-        stencil = product(
-            lattice.stencil, cubic(axis.centres, places, axis.length * axis.periodic), axis.cells
+        cells, outer = cubic(axis.centres, places, axis.length * axis.periodic), lattice.stencil
+        return _Reading(
+            outer._replace(indices=outer.indices * axis.cells + cells.indices[:, :1]),
+            cells.weights.T.copy(),
+            np.where(within, window.wall_factor(places) - np.log(length), -np.inf),
         )
-        return stencil, np.where(within, window.wall_factor(places) - np.log(length), -np.inf)
 
     if posed.frame:  # The walls, and so the rows' places, differ from point to point.
         each = (reading(picked(points, np.array([at]))) for at in range(len(tables)))
-        return np.vstack(
-            [
-                applied(stencil, table[None]) + rest
-                for (stencil, rest), table in zip(each, tables, strict=True)
-            ]
-        )
+        return np.vstack([read(table[None]) for read, table in zip(each, tables, strict=True)])
     if level not in known:
         known[level] = reading({})
-    return np.asarray(applied(known[level][0], tables) + known[level][1])
+    return np.asarray(known[level](tables))
+
+
+class _Reading(NamedTuple):
+    """One stencil serves each of a row's neighbouring cells in turn, which saves much memory."""
+
+    first_cell: Stencil
+    weights: Array  # (neighbour, row)
+    added: Array
+
+    def __call__(self, tables: Array) -> Array:
+        found = np.repeat(self.added[:, None], len(tables), axis=1).T
+        for shift, weights in enumerate(self.weights):
+            values = applied(self.first_cell, np.roll(tables, -shift, -1).reshape(len(tables), -1))
+            values *= weights
+            found += values
+        return found

@@ -130,7 +130,6 @@ class Mesh:
             changes = [each.changes() for each in probes]
             for part, (best, *_) in zip(self._parts, changes, strict=True):
                 logs[:, part.rows] = best
-                part.forget_others()
             errors = np.array([[_error(each) for each in pair] for _, *pair in changes])
             error = np.sum(
                 [_error(np.hstack([each[kind] for each in changes])) for kind in (1, 2)], axis=0
@@ -142,11 +141,14 @@ class Mesh:
             worst = errors[..., excess.argmax()]
             open_ = np.array([[each.affords(1, 0), each.affords(0, 1)] for each in probes])
             if excess.max() <= 1 or not (worst * open_).max() > worst.max() / 4:
+                for part in self._parts:
+                    part.forget_others()
                 own = sum((best - a - b).sum(axis=1) for best, a, b in changes)
                 return Measured(logs, error, np.asarray(own))
             index, kind = np.unravel_index((worst * open_).argmax(), worst.shape)
             self._parts[index].level += int(kind == 0)
             self._parts[index].fineness += int(kind == 1)
+            self._parts[index].forget_others()
 
 
 def _error(changes: Array) -> Array:
