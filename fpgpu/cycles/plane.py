@@ -291,7 +291,11 @@ class PlaneSolver(LinearSolver):
 
 def _two_starts(grid: Grid) -> list[Array]:
     """Even masses, and masses tilted so that no symmetry of a problem can hide a well."""
-    x, y = np.ix_(*(np.linspace(-1, 1, cells) for cells in grid.shape))
-    # The numbers only need to be unequal, and of order one.
-    tilt = np.exp(0.9 * x + 0.7 * x * x) * np.exp(0.5 * y - 0.8 * y * y) * (1.5 + x * y)
-    return [(masses / masses.sum())[None] for masses in (grid.volumes, grid.volumes * tilt)]
+    x, y = (np.linspace(-1, 1, cells) for cells in grid.shape)
+    along_x, along_y = (axis.widths / axis.length for axis in grid.axes)
+    # The tilt is exp(0.9x + 0.7x² + 0.5y − 0.8y²)·(1.5 + xy), as a sum of two products. Its
+    # numbers only need to be unequal, and of order one.
+    left = along_x * np.exp(0.9 * x + 0.7 * x * x) * np.array([1.5 + 0 * x, x])
+    right = along_y * np.exp(0.5 * y - 0.8 * y * y) * np.array([1 + 0 * y, y])
+    left /= left.sum(axis=1) @ right.sum(axis=1)
+    return [np.outer(along_x, along_y)[None], (left.T @ right)[None]]
