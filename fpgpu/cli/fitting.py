@@ -35,7 +35,7 @@ def fit_file(
     click.echo(f"Result: {out}")
     if plot:
         draw_beside(out, force)
-    return SOME_FAILED if any(isinstance(each, str) for each in records.values()) else 0
+    return SOME_FAILED if len(fits.succeeded(records)) < len(records) else 0
 
 
 def _fitted(spec: FitFile) -> fits.Records:
@@ -46,11 +46,12 @@ def _fitted(spec: FitFile) -> fits.Records:
             with warnings.catch_warnings(), naming_lines(columns):
                 warnings.simplefilter("ignore", AccuracyWarning)  # The summary has them.
                 found = fit(spec.problem, data, spec.free, **spec.options)
-            records[label], said = record_of(found), record_of(found).headline
+            record = record_of(found)
+            records[label], said = record, record.headline
         except ProblemError as error:
             records[label], said = str(error), "failed"
         if label is not None:
             click.echo(f"{spec.title} {label} ({count} of {len(spec.groups)}): {said}", err=True)
-    if all(isinstance(each, str) for each in records.values()):
+    if not fits.succeeded(records):
         raise ProblemError(str(next(iter(records.values()))))
     return records

@@ -64,7 +64,7 @@ def plot_result(
 
 
 def _figure_of_fits(records: fits.Records, picked: list[str]) -> Figure:
-    fitted = {label: each for label, each in records.items() if isinstance(each, fits.FitRecord)}
+    fitted = fits.succeeded(records)
     if picked and picked[0] not in fitted:
         raise checks.unknown("group", picked[0], filter(None, fitted))
     if picked or len(fitted) == 1:

@@ -99,7 +99,7 @@ def show_report(report: BatchReport, problem: Problem) -> None:
 
 def show_fits(records: fits.Records, title: str) -> None:
     """Summarise one fit, or those of all groups in a table."""
-    fitted = {label: each for label, each in records.items() if isinstance(each, fits.FitRecord)}
+    fitted = fits.succeeded(records)
     if None in fitted:
         click.echo(Fit(fitted[None]).summary())
         return

@@ -13,7 +13,7 @@ FEWEST_INTERVALS = 4
 _ALWAYS_EXACT = 12  # Distinct values of a column
 _MOST_INTERPOLATED = 3  # Columns. Each multiplies a row's stencil by POINTS.
 _MOST_NODES = 2048  # In one lattice
-_DENSE = 4
+_DENSE = 4  # Indices are dense if they range over at most so many times their number.
 _CLOSEST = 1 / 8  # Of the mean spacing. Closer nodes would magnify the grid's error.
 
 

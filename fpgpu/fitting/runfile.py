@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -15,6 +14,7 @@ from fpgpu import checks, limits
 from fpgpu.arrays import Array
 from fpgpu.batch.document import Layout, arranged, parse
 from fpgpu.errors import ProblemError
+from fpgpu.expressions.parser import spelling
 from fpgpu.fitting.data import Data, ExitTimes, RowError, Samples, Series
 from fpgpu.model.parameters import constant
 from fpgpu.model.problem import ARGUMENTS, Problem
@@ -92,7 +92,7 @@ def _split(columns: Columns, by: int) -> dict[str | None, Columns]:
     """The rows with each label, in the order in which the labels first appear."""
     rows, spellings = dict[str, list[int]](), dict[str | Decimal, str]()
     for at, cell in enumerate(columns.texts(by)):
-        label = unicodedata.normalize("NFKC", cell)
+        label = spelling(cell)
         where = f"{columns.path}, line {columns.rows[at].line}"
         if not label:
             raise ProblemError(f"{where}: {columns.title(by)} is empty. Give every row its group.")

@@ -133,5 +133,5 @@ def record_of(fit: Fit) -> FitRecord:
 
 def fits_in(records: fits.Records) -> Fit | dict[str, Fit]:
     """The one fit of a file, or those of its groups that succeeded."""
-    found = {group: Fit(each) for group, each in records.items() if isinstance(each, FitRecord)}
+    found = {group: Fit(each) for group, each in fits.succeeded(records).items()}
     return found.get(None) or {str(group): each for group, each in found.items()}

@@ -94,12 +94,17 @@ class FitRecord:
 Records = Mapping[str | None, FitRecord | str]
 
 
+def succeeded(records: Records) -> dict[str | None, FitRecord]:
+    """Without the groups that failed."""
+    return {group: each for group, each in records.items() if isinstance(each, FitRecord)}
+
+
 def write(
     path: str | os.PathLike[str], records: Records, overwrite: bool, title: str = "group"
 ) -> None:
     """Write the fits, of which one at least must have succeeded. `title` names their groups."""
     path = files.as_path(path)
-    names = next(list(each.params) for each in records.values() if isinstance(each, FitRecord))
+    names = list(next(iter(succeeded(records).values())).params)
     rows = [_row(group, record, names) for group, record in records.items()]
     with files.drafting(path, (), overwrite) as draft:
         if files.kind_of(path) == ".csv":
