@@ -1,7 +1,8 @@
-"""Programs written against the release still run, and what it stored still opens."""
+"""Programs written against a release still run, and what it stored still opens."""
 
 import json
 import pickle
+import shutil
 
 import numpy as np
 import pytest
@@ -11,21 +12,41 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fpgpu as fp
 from tests.released import record
 
-RELEASED, PRESENT = json.loads((record.FOLDER / "interface.json").read_text()), record.interface()
+RELEASES = {
+    release: json.loads((record.FOLDER / release / "interface.json").read_text())
+    for release in record.JOBS
+}
+CALLS = [(release, name) for release, then in RELEASES.items() for name in then["calls"]]
+FILES = [(release, name) for release, jobs in record.JOBS.items() for name in jobs]
 # These say how an answer was checked, and a later release may check it better.
-DIAGNOSTICS = {"warnings", "reason", "error_estimate"}
+DIAGNOSTICS = {"warnings", "reason", "error_estimate", "moment_error", "flow_error", "tail_floor"}
+EFFORT = {"cycles", "steps", "refinement"}
 
 
-def test_names_attributes_and_flags_remain():
-    assert set(RELEASED["names"]) <= set(PRESENT["names"])
+@pytest.fixture(scope="module")
+def present():
+    return record.interface()
+
+
+def stored_file(release, name, tmp_path):
+    if not name.endswith(".zarr"):
+        return record.FOLDER / release / name
+    shutil.unpack_archive(record.FOLDER / release / f"{name}.zip", tmp_path / f"stored-{name}")
+    return tmp_path / f"stored-{name}"
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_names_attributes_and_flags_remain(release, present):
+    assert set(RELEASES[release]["names"]) <= set(present["names"])
     for kind in ("attributes", "flags"):
-        for owner, names in RELEASED[kind].items():
-            assert set(names) <= set(PRESENT[kind][owner]), owner
+        for owner, names in RELEASES[release][kind].items():
+            assert set(names) <= set(present[kind][owner]), owner
 
 
-@pytest.mark.parametrize("name", RELEASED["calls"])
-def test_calls_remain_valid(name):
-    then, now = RELEASED["calls"][name], PRESENT["calls"][name]
+@pytest.mark.parametrize(("release", "name"), CALLS)
+def test_calls_remain_valid(release, name, present):
+    then = RELEASES[release]["calls"][name]
+    now = present["calls"][name]
     positional = [each[0] for each in then if each[1].startswith("POSITIONAL")]
     assert [each[0] for each in now[: len(positional)]] == positional
     by_name = {each[0]: each for each in now}
@@ -35,19 +56,45 @@ def test_calls_remain_valid(name):
     assert all(optional or kind.startswith("VAR") for _, kind, optional in by_name.values())
 
 
-@pytest.mark.parametrize("name", record.JOBS)
-def test_stored_results_open_whole_and_are_solved_alike(name, tmp_path):
-    stored = fp.load(record.FOLDER / name).to_xarray()
-    if name.endswith(".nc"):
-        with xarray.open_dataset(record.FOLDER / name) as raw:
+def allowed_change(name, settings):
+    """The fields that may differ freely, and by how much the others may."""
+    if name.startswith("automatic"):
+        return DIAGNOSTICS | EFFORT, settings["accuracy"] or settings["tol"]
+    if name == "plane.nc":  # Another iteration solves these steps now, to the same residual.
+        return DIAGNOSTICS | {"cycles"}, 1e-7
+    if name.endswith("-rates.csv"):  # Eigensolvers differ by rounding times the quickest rate.
+        return DIAGNOSTICS, 1e-10
+    return DIAGNOSTICS, 1e-6 if settings["dtype"] == "float32" else 1e-12
+
+
+@pytest.mark.parametrize(("release", "name"), FILES)
+def test_stored_results_open_whole_and_are_solved_alike(release, name, tmp_path):
+    path = stored_file(release, name, tmp_path)
+    loaded = fp.load(path)
+    stored = loaded.to_xarray()
+    if not name.endswith(".csv"):
+        with xarray.open_dataset(path) as raw:
             xarray.testing.assert_equal(stored, raw)
-    record.run(name, tmp_path / name, flux="chang-cooper")
-    # Another iteration solves the plane's steps now, to the same residual of 1e-8.
-    effort, gap = ({"cycles"}, 1e-7) if name == "plane.nc" else (set(), 1e-12)
+    record.run(release, name, tmp_path / name)
     solved = fp.load(tmp_path / name).to_xarray()
-    for field in {*stored.variables} - DIAGNOSTICS - effort:
+    free, gap = allowed_change(name, {"accuracy": None} | loaded.settings)
+    for field in stored.variables:
         assert solved[field].dims == stored[field].dims
-        assert_allclose(solved[field], stored[field], rtol=0, atol=gap, err_msg=field)
+        if field not in free:
+            assert_allclose(solved[field], stored[field], rtol=0, atol=gap, err_msg=field)
+
+
+@pytest.mark.parametrize("name", record.FITS)
+def test_stored_fits_open_whole_and_are_fitted_alike(name, tmp_path):
+    stored = fp.load(stored_file("eb372d3", name, tmp_path))
+    fitted = fp.fit(*record.FITS[name])
+    assert stored.log_likelihood == pytest.approx(fitted.log_likelihood, abs=0.05)
+    assert stored.stderr == pytest.approx(fitted.stderr, rel=0.05)
+    for parameter, value in stored.params.items():
+        assert abs(value - fitted.params[parameter]) < 0.05 * stored.stderr[parameter]
+        assert stored.problem.values[parameter] == value
+    assert stored.summary().splitlines()[0] == fitted.summary().splitlines()[0]
+    assert name.endswith(".csv") or stored.plot().axes
 
 
 def test_params_are_read_only_and_replace_changes_them():
