@@ -57,7 +57,7 @@ def quick_kernels():
     from fpgpu import backends
     from fpgpu.backends.cuda import plane as cuda_plane
     from fpgpu.backends.cuda.backend import CupyBackend
-    from fpgpu.discretization.rates import System
+    from fpgpu.flux.generator import System
     from tests.cuda import stand_in
 
     numba = backends.load("numba")

@@ -14,9 +14,9 @@ from fpgpu.version import __version__
 
 if TYPE_CHECKING:
     from fpgpu.batch.run import BatchReport, run_batch
-    from fpgpu.discretization.edges import graded_edges
     from fpgpu.fitting.api import fit, log_likelihood
     from fpgpu.fitting.data import ExitTimes, Samples, Series
+    from fpgpu.grid.edges import graded_edges
     from fpgpu.model.options import RedBlack
     from fpgpu.model.problem import Problem
     from fpgpu.model.starts import Gaussian, Point, Uniform
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 # Names load on first use, so that `import fpgpu` and `fpgpu --help` stay quick.
 _HOMES = {
     "batch.run": ("BatchReport", "run_batch"),
-    "discretization.edges": ("graded_edges",),
+    "grid.edges": ("graded_edges",),
     "fitting.api": ("fit", "log_likelihood"),
     "fitting.data": ("ExitTimes", "Samples", "Series"),
     "results.fit": ("Fit",),

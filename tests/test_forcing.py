@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fpgpu as fp
-from fpgpu.discretization.separable import Separable
+from fpgpu.assembly.separable import Separable
 from fpgpu.expressions.parser import parse
 from fpgpu.expressions.separation import separate
 

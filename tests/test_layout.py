@@ -7,9 +7,9 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent / "fpgpu"
 ORDER = [
-    *("version", "limits", "arrays", "errors", "checks", "expressions", "readers"),
-    *("model", "discretization", "cycles", "stepping", "backends", "storage", "plot", "results"),
-    *("tasks", "run", "batch", "fitting", "paper", "cli"),
+    *("version", "limits", "arrays", "errors", "checks", "expressions", "readers", "model"),
+    *("grid", "flux", "quadrature", "assembly", "mapping", "linalg", "stepping", "backends"),
+    *("storage", "plot", "results", "tasks", "run", "batch", "fitting", "paper", "cli"),
 ]
 
 

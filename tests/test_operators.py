@@ -5,13 +5,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fpgpu import backends
-from fpgpu.cycles import smoother, transfers
-from fpgpu.cycles.operators import Operators, build_rates, upload_stencils
-from fpgpu.discretization.chang_cooper import face_speeds
-from fpgpu.discretization.coefficients import Coefficients
-from fpgpu.discretization.grid import Axis, Grid
-from fpgpu.discretization.rates import System
-from fpgpu.discretization.resampling import transfer
+from fpgpu.flux.chang_cooper import face_speeds
+from fpgpu.flux.coefficients import Coefficients
+from fpgpu.flux.generator import System
+from fpgpu.grid.axes import Axis, Grid
+from fpgpu.grid.resampling import transfer
+from fpgpu.linalg.kernels import Operators, build_rates, upload_stencils
+from fpgpu.linalg.multigrid import smoother, transfers
 from fpgpu.model.walls import walls_of
 from tests import dense
 

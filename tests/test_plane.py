@@ -7,7 +7,7 @@ from pytest import approx
 from scipy.linalg import solve_continuous_lyapunov
 
 import fpgpu as fp
-from fpgpu.discretization.equation import DiscreteEquation
+from fpgpu.assembly.equation import DiscreteEquation
 from fpgpu.tasks import TASKS
 from fpgpu.tasks.arguments import make_job
 from fpgpu.tasks.closed import operator

@@ -8,7 +8,7 @@ from scipy.integrate import quad
 
 import fpgpu as fp
 from fpgpu import backends
-from fpgpu.discretization.grid import Axis
+from fpgpu.grid.axes import Axis
 from fpgpu.model.walls import walls_of
 
 SPRING = fp.Problem("-x", 1, (-4, 4), fp.Gaussian(1, 0.3))

@@ -7,17 +7,18 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.cycles import spectrum
-from fpgpu.cycles.linear import ExactSolver, LinearSolver
-from fpgpu.cycles.operators import Operators
-from fpgpu.cycles.passes import PassingSolver
-from fpgpu.cycles.two_level import TwoLevelSolver
-from fpgpu.discretization import equilibrium, moments
-from fpgpu.discretization.coefficients import MOST_SHAPES
-from fpgpu.discretization.grid import Axis, Grid
-from fpgpu.discretization.rates import System
-from fpgpu.discretization.sampler import Sampler
 from fpgpu.errors import BackendError
+from fpgpu.flux.coefficients import MOST_SHAPES
+from fpgpu.flux.generator import System
+from fpgpu.flux.sampler import Sampler
+from fpgpu.grid import moments
+from fpgpu.grid.axes import Axis, Grid
+from fpgpu.linalg import equilibrium
+from fpgpu.linalg.kernels import Operators
+from fpgpu.linalg.multigrid.picard import PassingSolver
+from fpgpu.linalg.multigrid.two_level import TwoLevelSolver
+from fpgpu.linalg.resolvent import ExactSolver, LinearSolver
+from fpgpu.linalg.tridiagonal import bisection
 from fpgpu.model.options import Cycle
 from fpgpu.stepping import bdf
 from fpgpu.stepping.bdf import Stage, Trajectory
@@ -130,7 +131,7 @@ class Backend:
 
     def line_rates(self, system: System, orders: Array) -> Array:
         """The decay rates with the given ranks."""
-        return spectrum.line_rates(system, orders)
+        return bisection.line_rates(system, orders)
 
     def moments(self, density: Array, grid: Grid) -> dict[str, Array]:
         """The sums over densities that every result reports."""

@@ -10,11 +10,11 @@ import numpy as np
 
 from fpgpu.arrays import Array, typed
 from fpgpu.backends.base import Integration
-from fpgpu.cycles.operators import Operators, build_rates
-from fpgpu.discretization.chang_cooper import wall_rates
-from fpgpu.discretization.coefficients import Coefficients, Forcing
-from fpgpu.discretization.grid import Axis, Grid
-from fpgpu.discretization.rates import System
+from fpgpu.flux.chang_cooper import wall_rates
+from fpgpu.flux.coefficients import Coefficients, Forcing
+from fpgpu.flux.generator import System
+from fpgpu.grid.axes import Axis, Grid
+from fpgpu.linalg.kernels import Operators, build_rates
 from fpgpu.model.options import RedBlack
 from fpgpu.stepping.bdf import Trajectory
 

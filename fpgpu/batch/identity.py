@@ -11,7 +11,7 @@ import numpy as np
 
 from fpgpu import checks
 from fpgpu.arrays import Array
-from fpgpu.discretization.equation import DiscreteEquation
+from fpgpu.assembly.equation import DiscreteEquation
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.storage.header import FORMAT_VERSION, Header
 from fpgpu.tasks.job import Job

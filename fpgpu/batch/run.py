@@ -15,8 +15,8 @@ from fpgpu.batch import cluster
 from fpgpu.batch.identity import callable_values, identity
 from fpgpu.batch.journal import Journal
 from fpgpu.batch.report import BatchReport, note_extremes
-from fpgpu.discretization.sampler import Sampler
 from fpgpu.errors import ProblemError
+from fpgpu.flux.sampler import Sampler
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import SweepLike
 from fpgpu.results.flags import WarningLog

@@ -11,8 +11,8 @@ import numpy as np
 from fpgpu import checks, limits
 from fpgpu.arrays import Array
 from fpgpu.batch.document import Layout, arranged, parse, spelt_as
-from fpgpu.discretization.edges import DEFAULT_CELLS, graded_edges
 from fpgpu.errors import ProblemError
+from fpgpu.grid.edges import DEFAULT_CELLS, graded_edges
 from fpgpu.model.options import RedBlack
 from fpgpu.model.parameters import constant
 from fpgpu.model.problem import ARGUMENTS, Problem

@@ -11,7 +11,7 @@ from fpgpu import checks
 from fpgpu.arrays import Array
 from fpgpu.batch.report import EXTREMES, BatchReport, note_extremes
 from fpgpu.cli import answers
-from fpgpu.discretization.moments import WALL_STRIP
+from fpgpu.grid.moments import WALL_STRIP
 from fpgpu.model.problem import Problem
 from fpgpu.model.walls import Walls
 from fpgpu.results.fit import Fit

@@ -5,11 +5,11 @@ import itertools
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.resampling import Stencil, lagrange_weights
+from fpgpu.assembly.equation import DiscreteEquation
 from fpgpu.fitting.lattice import POINTS
-from fpgpu.stepping.forcing import forcing_nodes, outruns
-from fpgpu.stepping.plan import Plan
+from fpgpu.grid.resampling import Stencil, lagrange_weights
+from fpgpu.stepping.breakpoints import forcing_nodes, outruns
+from fpgpu.stepping.time_grid import Plan
 
 _TICK, _FEWEST_STEPS = 0.01, 48  # In u, on the first level
 _SCALE = 4  # τ, in typical times

@@ -5,8 +5,6 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.discretization.grid import LOST
-from fpgpu.discretization.stretching import Stretch
 from fpgpu.errors import ProblemError
 from fpgpu.fitting import reach
 from fpgpu.fitting.clock import Clock
@@ -16,6 +14,8 @@ from fpgpu.fitting.likelihood import Bounds, Likelihood, refuse_feeding
 from fpgpu.fitting.mesh import FLOOR, Part, logarithm
 from fpgpu.fitting.posing import Posed, Window
 from fpgpu.fitting.solver import Points, Solver, crossed, picked, size_of
+from fpgpu.grid.axes import LOST
+from fpgpu.grid.stretching import Stretch
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import Block, match_name
 from fpgpu.storage.fits import CURVE_POINTS, MOST_PANELS, Panel

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.discretization.resampling import Stencil, lagrange_weights, neighbourhoods
+from fpgpu.grid.resampling import Stencil, lagrange_weights, neighbourhoods
 
 POINTS = 4  # Of each interpolating polynomial
 FEWEST_INTERVALS = 4

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.discretization.resampling import Stencil
 from fpgpu.errors import ProblemError
 from fpgpu.fitting.data import refuse_rows
 from fpgpu.fitting.lattice import Lattice, applied, cubic
 from fpgpu.fitting.mesh import Mesh, Part
 from fpgpu.fitting.posing import Posed, Window
 from fpgpu.fitting.solver import Points, Solver, picked, size_of
+from fpgpu.grid.resampling import Stencil
 from fpgpu.model.problem import Problem
 from fpgpu.storage.fits import Panel
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from fpgpu.arrays import Array, spaced_evenly
-from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.frame import STOP, Frame
-from fpgpu.discretization.grid import Axis, Grid
-from fpgpu.discretization.sampler import Sampler
-from fpgpu.discretization.stretching import Stretch
+from fpgpu.assembly.equation import DiscreteEquation
 from fpgpu.errors import ProblemError
 from fpgpu.expressions.algebra import formula, substitute
 from fpgpu.expressions.tree import ONE, variable
 from fpgpu.fitting.solver import Points, picked, size_of
+from fpgpu.flux.sampler import Sampler
+from fpgpu.grid.axes import Axis, Grid
+from fpgpu.grid.stretching import Stretch
+from fpgpu.mapping.moving_walls import STOP, Frame
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import Problem
 from fpgpu.model.starts import Point

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.discretization.start import start_arguments
+from fpgpu.assembly.start import start_arguments
 from fpgpu.fitting.posing import Posed
 from fpgpu.fitting.solver import Points, size_of
 from fpgpu.model.coefficient import Coefficient

@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.discretization.stretching import Stretch
 from fpgpu.errors import ProblemError
 from fpgpu.fitting import reach
 from fpgpu.fitting.clock import Clock
@@ -16,6 +15,7 @@ from fpgpu.fitting.likelihood import Likelihood, inside, read_densities
 from fpgpu.fitting.mesh import Part, logarithm
 from fpgpu.fitting.posing import Posed, Window
 from fpgpu.fitting.solver import Points, Solver, size_of
+from fpgpu.grid.stretching import Stretch
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import Block
 from fpgpu.storage.fits import CURVE_POINTS, MOST_PANELS, Panel

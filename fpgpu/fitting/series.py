@@ -12,7 +12,6 @@ from functools import partial
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.discretization.stretching import Stretch
 from fpgpu.fitting import reach
 from fpgpu.fitting.data import Series
 from fpgpu.fitting.flow import Flow, flow
@@ -22,6 +21,7 @@ from fpgpu.fitting.mesh import FLOOR, Part
 from fpgpu.fitting.posing import BEGIN, BEND, LENGTH, PACE, START, Posed, Window, cut, for_one_step
 from fpgpu.fitting.solver import Points, Solver, crossed, picked, size_of
 from fpgpu.fitting.transitions import END, LOG_SPAN, Transitions
+from fpgpu.grid.stretching import Stretch
 from fpgpu.model.problem import Problem
 from fpgpu.storage.fits import CURVE_POINTS, Panel
 

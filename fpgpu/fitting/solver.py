@@ -8,14 +8,14 @@ from typing import TypeAlias
 import numpy as np
 
 from fpgpu.arrays import Array
+from fpgpu.assembly.equation import DiscreteEquation
 from fpgpu.backends.base import Backend, Integration
-from fpgpu.discretization.equation import DiscreteEquation
 from fpgpu.errors import ConvergenceError, ProblemError
 from fpgpu.model.options import EXACT
 from fpgpu.model.sweep import Block
 from fpgpu.run.runner import on_threads
 from fpgpu.stepping.bdf import Trajectory
-from fpgpu.stepping.plan import Plan, stages
+from fpgpu.stepping.time_grid import Plan, stages
 
 # Values by name, with one entry for each point or member
 Points: TypeAlias = dict[str, Array]

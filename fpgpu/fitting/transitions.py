@@ -11,8 +11,8 @@ from fpgpu.fitting.mesh import FLOOR, Part, logarithm
 from fpgpu.fitting.posing import BEGIN, BEND, LENGTH, OFFSET, PACE, SPAN, START, Window
 from fpgpu.fitting.solver import Points, crossed, picked, size_of
 from fpgpu.model.sweep import Block
-from fpgpu.stepping.forcing import outruns
-from fpgpu.stepping.plan import Plan
+from fpgpu.stepping.breakpoints import outruns
+from fpgpu.stepping.time_grid import Plan
 
 END, LOG_SPAN = "the step's end", "the logarithm of the step's span"
 _SIZE_SQUARED_PER_STEP = 2  # A density at z spreads needs z² over this in time steps.

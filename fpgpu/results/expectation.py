@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array, along
-from fpgpu.discretization import quadrature
-from fpgpu.discretization.grid import Axis, Grid
-from fpgpu.discretization.panels import Integrands
-from fpgpu.discretization.resampling import neighbourhoods
+from fpgpu.grid.axes import Axis, Grid
+from fpgpu.grid.resampling import neighbourhoods
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import AXES
+from fpgpu.quadrature import cell_integrals
+from fpgpu.quadrature.panels import Integrands
 
 # Cells that each polynomial goes through, on a line and in the plane. The check takes two fewer.
 _POINTS = {1: 7, 2: 5}
@@ -67,7 +67,7 @@ def expectation(
         floor, weights = densities.tail_floor[(..., *[None] * grid.ndim)], np.abs(weights)
         return np.asarray(total(weights * (density <= floor)) / total(weights))
 
-    rough = quadrature.rough_cells(integrands, grid) is not None
+    rough = cell_integrals.rough_cells(integrands, grid) is not None
     if not rough and not densities.refined.any():
         plain = samples * grid.volumes
         return Expectation(total(plain), np.zeros((1, 1)), np.ones((1, 1)), in_tail(plain))
@@ -108,7 +108,7 @@ def _moments(integrands: Integrands, term: Coefficient, grid: Grid, points: int)
     powers = list(itertools.product(range(points), repeat=grid.ndim))
     moments = np.zeros((integrands.rows, grid.size, len(powers)))
     everywhere = np.ones((1 if integrands.shared else integrands.rows, *grid.shape), bool)
-    for index, integrals in quadrature.cell_moments(integrands, term, grid, everywhere, powers):
+    for index, integrals in cell_integrals.cell_moments(integrands, term, grid, everywhere, powers):
         moments[index] = integrals
     return moments.reshape(*integrands.shape, *grid.shape, *[points] * grid.ndim)
 

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from fpgpu.arrays import Array, FloatArray, IntArray
-from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.feedback import with_typical_state
-from fpgpu.discretization.grid import Axis, Grid
-from fpgpu.discretization.stretching import Stretch
+from fpgpu.assembly.currents import CURRENTS, currents
+from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.feedback import with_typical_state
 from fpgpu.errors import AccuracyWarning
+from fpgpu.grid.axes import Axis, Grid
+from fpgpu.grid.stretching import Stretch
 from fpgpu.model.coefficient import CoefficientLike, coefficient
 from fpgpu.model.problem import AXES, Problem
 from fpgpu.model.spec import has_callable_term, problem_from_spec
 from fpgpu.results.base import Field, Result
-from fpgpu.results.currents import CURRENTS, currents
 from fpgpu.results.expectation import Densities, Expectation, expectation
 from fpgpu.storage.header import Status
 

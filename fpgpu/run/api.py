@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from fpgpu.arrays import FloatArray
+from fpgpu.assembly.currents import CURRENTS
 from fpgpu.backends.base import Backend
-from fpgpu.discretization.edges import Cells, Edges
+from fpgpu.grid.edges import Cells, Edges
 from fpgpu.model.options import CycleLike
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import SweepLike
-from fpgpu.results.currents import CURRENTS
 from fpgpu.results.fit import Fit, fits_in
 from fpgpu.results.flags import WarningLog
 from fpgpu.results.solution import Solution

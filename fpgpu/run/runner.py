@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from fpgpu.arrays import Array
+from fpgpu.assembly.currents import CURRENTS, currents
+from fpgpu.assembly.equation import DiscreteEquation
 from fpgpu.backends.base import Backend, Capacity
-from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.sampler import Sampler
 from fpgpu.errors import BackendError, ConvergenceError, FpgpuError, ProblemError
+from fpgpu.flux.sampler import Sampler
 from fpgpu.model.sweep import Block
-from fpgpu.results.currents import CURRENTS, currents
 from fpgpu.storage.header import Chunk, Header, Status
 from fpgpu.tasks import window
 from fpgpu.tasks.context import Cancelled, Context

@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array, at, total, typed
-from fpgpu.cycles.linear import LinearSolver
-from fpgpu.cycles.operators import Operators
-from fpgpu.cycles.reinjection import Reinjection
-from fpgpu.discretization.coefficients import Coefficients
-from fpgpu.discretization.grid import ADDED, LOST
+from fpgpu.flux.coefficients import Coefficients
+from fpgpu.grid.axes import ADDED, LOST
+from fpgpu.linalg.kernels import Operators
+from fpgpu.linalg.reinjection import Reinjection
+from fpgpu.linalg.resolvent import LinearSolver
 
 
 def formula(step: Array, ratio: Array) -> tuple[Array, Array]:

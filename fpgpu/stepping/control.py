@@ -15,13 +15,13 @@ import numpy as np
 
 from fpgpu import limits
 from fpgpu.arrays import Array, along, beside, total, typed
-from fpgpu.discretization.chang_cooper import currents
-from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.grid import ADDED, Grid
+from fpgpu.assembly.equation import DiscreteEquation
 from fpgpu.errors import ConvergenceError, FpgpuError
+from fpgpu.flux.chang_cooper import currents
+from fpgpu.grid.axes import ADDED, Grid
 from fpgpu.stepping.bdf import Trajectory
-from fpgpu.stepping.forcing import forcing_nodes
-from fpgpu.stepping.plan import Plan, steps_within
+from fpgpu.stepping.breakpoints import forcing_nodes
+from fpgpu.stepping.time_grid import Plan, steps_within
 
 # In the coarsest plan each span has eight steps, and is three times as long as all time before it.
 # A span takes in what follows it if that would be under half as long.

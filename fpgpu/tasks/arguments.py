@@ -8,11 +8,11 @@ import numpy as np
 
 from fpgpu import backends, checks, limits
 from fpgpu.arrays import Array, spaced_evenly
-from fpgpu.discretization.edges import edges_for
-from fpgpu.discretization.frame import Frame
-from fpgpu.discretization.grid import Axis, Grid
-from fpgpu.discretization.start import wrong_shape
+from fpgpu.assembly.start import wrong_shape
 from fpgpu.errors import ProblemError
+from fpgpu.grid.axes import Axis, Grid
+from fpgpu.grid.edges import edges_for
+from fpgpu.mapping.moving_walls import Frame
 from fpgpu.model import options
 from fpgpu.model.options import Cycle, RedBlack
 from fpgpu.model.problem import Problem

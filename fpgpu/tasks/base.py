@@ -7,9 +7,9 @@ from typing import ClassVar
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.grid import Grid
+from fpgpu.assembly.equation import DiscreteEquation
 from fpgpu.errors import ProblemError
+from fpgpu.grid.axes import Grid
 from fpgpu.model.problem import Problem
 from fpgpu.results.base import Result
 from fpgpu.storage.header import Variable

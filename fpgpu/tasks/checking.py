@@ -11,10 +11,10 @@ from functools import reduce
 import numpy as np
 
 from fpgpu.arrays import Array, typed
-from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.grid import Grid
-from fpgpu.discretization.resampling import interpolate
+from fpgpu.assembly.equation import DiscreteEquation
 from fpgpu.errors import FpgpuError
+from fpgpu.grid.axes import Grid
+from fpgpu.grid.resampling import interpolate
 from fpgpu.results.flags import Flag
 from fpgpu.tasks.comparison import FIRST_ORDER, SECOND_ORDER, l1_norm, worst
 from fpgpu.tasks.context import Context

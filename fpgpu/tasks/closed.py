@@ -5,20 +5,20 @@ from operator import itemgetter
 import numpy as np
 
 from fpgpu.arrays import Array, total
+from fpgpu.assembly.equation import DiscreteEquation
 from fpgpu.backends.base import Backend
-from fpgpu.cycles import transfers
-from fpgpu.cycles.operators import build_rates
-from fpgpu.cycles.passes import PassingSolver
-from fpgpu.cycles.reinjection import shares
-from fpgpu.cycles.sparse_direct import SparseDirect, count_traps
-from fpgpu.cycles.two_level import TwoLevelSolver
-from fpgpu.discretization import equilibrium
-from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.grid import ADDED
-from fpgpu.discretization.moments import marginal
-from fpgpu.discretization.rates import System
-from fpgpu.discretization.resampling import transfer
 from fpgpu.errors import ConvergenceError, ProblemError
+from fpgpu.flux.generator import System
+from fpgpu.grid.axes import ADDED
+from fpgpu.grid.moments import marginal
+from fpgpu.grid.resampling import transfer
+from fpgpu.linalg import equilibrium
+from fpgpu.linalg.kernels import build_rates
+from fpgpu.linalg.multigrid import transfers
+from fpgpu.linalg.multigrid.picard import PassingSolver
+from fpgpu.linalg.multigrid.two_level import TwoLevelSolver
+from fpgpu.linalg.reinjection import shares
+from fpgpu.linalg.sparse_direct import SparseDirect, count_traps
 from fpgpu.model.options import RedBlack
 from fpgpu.stepping.bdf import Trajectory
 from fpgpu.tasks.context import Context

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from fpgpu.arrays import Array, along, at, beside, typed
-from fpgpu.discretization.coefficients import Coefficients
-from fpgpu.discretization.grid import Grid
-from fpgpu.discretization.resampling import interpolate, regroup
+from fpgpu.flux.coefficients import Coefficients
+from fpgpu.grid.axes import Grid
+from fpgpu.grid.resampling import interpolate, regroup
 from fpgpu.tasks.fields import Fields
 
 # Refining by three shrinks an error of second order ninefold, and one of first order threefold.

@@ -6,11 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from fpgpu.arrays import Array, along, at, total
-from fpgpu.discretization.chang_cooper import currents
-from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.grid import Axis, Grid
-from fpgpu.discretization.sampler import Sampler
+from fpgpu.assembly.equation import DiscreteEquation
 from fpgpu.errors import ConvergenceError, FpgpuError
+from fpgpu.flux.chang_cooper import currents
+from fpgpu.flux.sampler import Sampler
+from fpgpu.grid.axes import Axis, Grid
 from fpgpu.tasks.checking import WARN_ABOVE
 from fpgpu.tasks.comparison import added_diffusion
 from fpgpu.tasks.context import Context

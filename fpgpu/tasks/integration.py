@@ -8,18 +8,18 @@ from functools import partial
 import numpy as np
 
 from fpgpu.arrays import Array, along, typed
+from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.exchange import first_negative
 from fpgpu.backends.base import Integration
-from fpgpu.cycles.sparse_direct import Trapped
-from fpgpu.discretization.chang_cooper import wall_rates
-from fpgpu.discretization.coefficients import Coefficients
-from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.exchange import first_negative
-from fpgpu.discretization.grid import ADDED, LOST, Grid
 from fpgpu.errors import ConvergenceError, ProblemError
+from fpgpu.flux.chang_cooper import wall_rates
+from fpgpu.flux.coefficients import Coefficients
+from fpgpu.grid.axes import ADDED, LOST, Grid
+from fpgpu.linalg.sparse_direct import Trapped
 from fpgpu.model.options import SCHEME_ORDERS
 from fpgpu.model.sweep import Block
 from fpgpu.stepping.bdf import Stage, Steps, Trajectory
-from fpgpu.stepping.plan import Plan, stages
+from fpgpu.stepping.time_grid import Plan, stages
 from fpgpu.storage.header import Variable
 from fpgpu.tasks.comparison import l1_norm
 from fpgpu.tasks.context import Context

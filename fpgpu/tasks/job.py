@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.feedback import with_typical_state
-from fpgpu.discretization.frame import Frame
-from fpgpu.discretization.grid import Axis, Grid
-from fpgpu.discretization.sampler import Sampler
+from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.feedback import with_typical_state
+from fpgpu.flux.sampler import Sampler
+from fpgpu.grid.axes import Axis, Grid
+from fpgpu.mapping.moving_walls import Frame
 from fpgpu.model import options
 from fpgpu.model.options import Cycle
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import Block, Sweep
-from fpgpu.stepping.plan import Plan
+from fpgpu.stepping.time_grid import Plan
 
 if TYPE_CHECKING:
     from fpgpu.tasks.base import Task

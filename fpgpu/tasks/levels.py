@@ -13,10 +13,10 @@ import numpy as np
 
 from fpgpu import limits
 from fpgpu.arrays import Array, typed
-from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.grid import Grid
-from fpgpu.discretization.resampling import interpolate
-from fpgpu.results.currents import currents
+from fpgpu.assembly.currents import currents
+from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.grid.axes import Grid
+from fpgpu.grid.resampling import interpolate
 from fpgpu.tasks import comparison
 from fpgpu.tasks.comparison import FIRST_ORDER, SECOND_ORDER, l1_norm, worst
 from fpgpu.tasks.context import Context

@@ -5,16 +5,16 @@ import itertools
 import numpy as np
 
 from fpgpu.arrays import Array
+from fpgpu.assembly.equation import DiscreteEquation
 from fpgpu.backends.base import Backend
-from fpgpu.cycles.operators import build_rates
-from fpgpu.cycles.plane_spectrum import block_width, slowest_rates, sparse_inverse
-from fpgpu.cycles.sparse_direct import SparseDirect, jump_matrix
-from fpgpu.discretization.coefficients import Coefficients
-from fpgpu.discretization.correlation import frozen_at
-from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.grid import Grid
-from fpgpu.discretization.linearisation import response_matrix
-from fpgpu.discretization.moments import moments
+from fpgpu.flux.coefficients import Coefficients
+from fpgpu.flux.correlation import frozen_at
+from fpgpu.flux.linearisation import response_matrix
+from fpgpu.grid.axes import Grid
+from fpgpu.grid.moments import moments
+from fpgpu.linalg.kernels import build_rates
+from fpgpu.linalg.modes import block_width, slowest_rates, sparse_inverse
+from fpgpu.linalg.sparse_direct import SparseDirect, jump_matrix
 from fpgpu.tasks.closed import closed_state, leaks
 from fpgpu.tasks.context import Context
 from fpgpu.tasks.integration import naming_trapped, stationary

@@ -7,9 +7,9 @@ from functools import reduce
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.resampling import regroup
-from fpgpu.results.currents import CURRENTS
+from fpgpu.assembly.currents import CURRENTS
+from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.grid.resampling import regroup
 from fpgpu.results.flags import Flag
 from fpgpu.tasks import comparison
 from fpgpu.tasks.checking import SMALL_PLANE, as_solved, number_errors

@@ -4,14 +4,14 @@ import numpy as np
 
 from fpgpu import limits
 from fpgpu.arrays import Array, total
-from fpgpu.cycles import spectrum
-from fpgpu.cycles.reinjection import shares
-from fpgpu.cycles.sparse_direct import jump_matrix
-from fpgpu.discretization.chang_cooper import wall_rates
-from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.grid import Grid
-from fpgpu.discretization.rates import System
+from fpgpu.assembly.equation import DiscreteEquation
 from fpgpu.errors import ProblemError
+from fpgpu.flux.chang_cooper import wall_rates
+from fpgpu.flux.generator import System
+from fpgpu.grid.axes import Grid
+from fpgpu.linalg.reinjection import shares
+from fpgpu.linalg.sparse_direct import jump_matrix
+from fpgpu.linalg.tridiagonal import bisection
 from fpgpu.model.problem import Problem
 from fpgpu.results.summaries import Spectrum
 from fpgpu.storage.header import Variable
@@ -65,7 +65,7 @@ class RelaxationTask(Task):
                 rates[row] = alone(job, context, equation.take(np.array([row])))
         elif ring:
             system, rates = operator(equation), np.empty((members, job.count))
-            find = spectrum.nearest_ring_rates if equation.level > 0 else spectrum.ring_rates
+            find = bisection.nearest_ring_rates if equation.level > 0 else bisection.ring_rates
             for row in range(members):  # Each is an eigenproblem of its own.
                 context.reach(row)
                 down, up, sink = (
@@ -84,7 +84,7 @@ class RelaxationTask(Task):
                 closed_state(job, context, equation.take(closed))  # It refuses separate regions.
             rates = context.backend.line_rates(system, closed[:, None] + np.arange(job.count))
         equation.block.refuse(
-            ~(rates > spectrum.SMALLEST_RATE),
+            ~(rates > bisection.SMALLEST_RATE),
             # The plain flux resolves far smaller rates, so it gets its turn.
             UnsettledFlux if equation.corrected else ProblemError,
             "A rate is zero, or too small for floating point to resolve. Use more noise, or "
@@ -147,4 +147,4 @@ def _with_returns(job: Job, context: Context, member: DiscreteEquation) -> Array
         if rate is not None and member.grid.walls[wall].returns:
             column = sparse.csc_array(rate * shares(found.walls[wall][0], cells).T)
             matrix = matrix - column @ sparse.eye_array(1, cells, k=wall * (cells - 1))
-    return spectrum.sparse_rates(matrix.tocsc(), int(not leaks(member)[0]), job.count)
+    return bisection.sparse_rates(matrix.tocsc(), int(not leaks(member)[0]), job.count)

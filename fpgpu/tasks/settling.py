@@ -10,13 +10,13 @@ import dataclasses
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.cycles.anderson import Anderson
-from fpgpu.discretization.coefficients import Coefficients
-from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.feedback import Feedback
-from fpgpu.discretization.grid import ADDED
-from fpgpu.discretization.resampling import regroup
+from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.feedback import Feedback
 from fpgpu.errors import ConvergenceError, ProblemError
+from fpgpu.flux.coefficients import Coefficients
+from fpgpu.grid.axes import ADDED
+from fpgpu.grid.resampling import regroup
+from fpgpu.linalg.fixed_point import Anderson
 from fpgpu.model.options import EXACT
 from fpgpu.stepping.bdf import Trajectory
 from fpgpu.stepping.control import Unsettled

@@ -3,12 +3,12 @@
 import numpy as np
 
 from fpgpu.arrays import Array, at
-from fpgpu.discretization.chang_cooper import currents
-from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.feedback import coefficients_given, unsampled
-from fpgpu.discretization.grid import ADDED, Grid
-from fpgpu.discretization.moments import marginal
+from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.feedback import coefficients_given, unsampled
 from fpgpu.errors import ProblemError
+from fpgpu.flux.chang_cooper import currents
+from fpgpu.grid.axes import ADDED, Grid
+from fpgpu.grid.moments import marginal
 from fpgpu.model.problem import Problem
 from fpgpu.results.solution import Solution
 from fpgpu.storage.header import Variable

@@ -7,19 +7,19 @@ import numpy as np
 
 from fpgpu import limits
 from fpgpu.arrays import Array
-from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.feedback import coefficients_given, unsampled
-from fpgpu.discretization.grid import LOST, Grid
-from fpgpu.discretization.start import discrete_start
+from fpgpu.assembly.currents import CURRENTS, currents, outflow_at_start
+from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.feedback import coefficients_given, unsampled
+from fpgpu.assembly.start import discrete_start
+from fpgpu.grid.axes import LOST, Grid
 from fpgpu.model.options import SCHEME_ORDERS
 from fpgpu.model.problem import Problem
-from fpgpu.results.currents import CURRENTS, currents, outflow_at_start
 from fpgpu.results.flags import Flag
 from fpgpu.results.solution import Solution
 from fpgpu.stepping.bdf import Trajectory
+from fpgpu.stepping.breakpoints import outruns
 from fpgpu.stepping.control import Controlled, Goal, flow_floors, integrate_to_tolerance
-from fpgpu.stepping.forcing import outruns
-from fpgpu.stepping.plan import Plan
+from fpgpu.stepping.time_grid import Plan
 from fpgpu.storage.header import Variable
 from fpgpu.tasks import comparison
 from fpgpu.tasks.base import Task

@@ -1,11 +1,11 @@
-"""From an answer between fixed walls back to the user's own x. See `discretization.frame`."""
+"""From an answer between fixed walls back to the user's own x. See `mapping.moving_walls`."""
 
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.frame import STOP
-from fpgpu.discretization.grid import Axis
+from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.grid.axes import Axis
+from fpgpu.mapping.moving_walls import STOP
 from fpgpu.results.flags import Flag
 from fpgpu.tasks.fields import Fields
 from fpgpu.tasks.job import Job

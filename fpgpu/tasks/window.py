@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.discretization.equation import DiscreteEquation
-from fpgpu.discretization.grid import Axis, Grid
-from fpgpu.discretization.moments import marginal
-from fpgpu.discretization.sampler import Sampler
-from fpgpu.discretization.start import start_arguments
-from fpgpu.discretization.stretching import Stretch
+from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.start import start_arguments
 from fpgpu.errors import FpgpuError, ProblemError
+from fpgpu.flux.sampler import Sampler
+from fpgpu.grid.axes import Axis, Grid
+from fpgpu.grid.moments import marginal
+from fpgpu.grid.stretching import Stretch
 from fpgpu.model.sweep import Block
 from fpgpu.results.flags import Flag
 from fpgpu.tasks.comparison import worst

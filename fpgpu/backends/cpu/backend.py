@@ -15,11 +15,11 @@ from fpgpu.backends.cpu.compiler import plain, workspace
 from fpgpu.backends.cpu.lanes import WIDTH
 from fpgpu.backends.cpu.operators import NumbaSampler, PlainOperators, PlaneOperators
 from fpgpu.backends.cpu.special import largest_exponent
-from fpgpu.cycles.operators import Operators, upload_stencils
-from fpgpu.cycles.two_level import Stopping, line_transfers
-from fpgpu.discretization.grid import Axis, Grid
-from fpgpu.discretization.moments import wall_strips
-from fpgpu.discretization.rates import System
+from fpgpu.flux.generator import System
+from fpgpu.grid.axes import Axis, Grid
+from fpgpu.grid.moments import wall_strips
+from fpgpu.linalg.kernels import Operators, upload_stencils
+from fpgpu.linalg.multigrid.two_level import Stopping, line_transfers
 from fpgpu.model.options import RedBlack
 from fpgpu.stepping.bdf import Stage, Trajectory
 

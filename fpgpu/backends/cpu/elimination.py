@@ -43,7 +43,7 @@ from fpgpu.backends.cpu.planes import (
     VELOCITY,
 )
 from fpgpu.backends.cpu.special import bernoulli
-from fpgpu.discretization.chang_cooper import LEAST_PECLET
+from fpgpu.flux.chang_cooper import LEAST_PECLET
 
 
 @helper
@@ -79,7 +79,7 @@ def conduct_evenly(work: Array, geometry: Array, rows: int, diffusion: float) ->
 
 @helper
 def assemble(work: Array, geometry: Array, rows: int, largest_exponent: float) -> None:
-    """As `discretization.chang_cooper.jump_rates`.
+    """As `flux.chang_cooper.jump_rates`.
 
     It takes three passes, for the processor can overlap the rows only of a short loop.
     """

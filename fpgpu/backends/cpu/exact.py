@@ -48,8 +48,8 @@ from fpgpu.backends.cpu.planes import (
     weighted_sum,
 )
 from fpgpu.backends.fused import Exchange, Faces, Feeds, Record, State
-from fpgpu.cycles import reinjection
-from fpgpu.discretization.coefficients import Forcing
+from fpgpu.flux.coefficients import Forcing
+from fpgpu.linalg import reinjection
 from fpgpu.stepping.bdf import Steps
 
 _outflows = helper(reinjection.outflows)

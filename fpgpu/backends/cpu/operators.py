@@ -13,14 +13,14 @@ from fpgpu.backends.cpu.faces import sampled_faces
 from fpgpu.backends.cpu.lanes import WIDTH
 from fpgpu.backends.cpu.special import largest_exponent
 from fpgpu.backends.fused import Faces, Lines
-from fpgpu.cycles.factored import Course, Splitting
-from fpgpu.cycles.operators import Operators
-from fpgpu.cycles.smoother import colouring
-from fpgpu.discretization.corrected import wall_fade
-from fpgpu.discretization.grid import Axis, Grid
-from fpgpu.discretization.rates import System
-from fpgpu.discretization.resampling import Stencil
-from fpgpu.discretization.sampler import Sampler
+from fpgpu.flux.corrected import wall_fade
+from fpgpu.flux.generator import System
+from fpgpu.flux.sampler import Sampler
+from fpgpu.grid.axes import Axis, Grid
+from fpgpu.grid.resampling import Stencil
+from fpgpu.linalg.kernels import Operators
+from fpgpu.linalg.multigrid.factorisation import Course, Splitting
+from fpgpu.linalg.multigrid.smoother import colouring
 
 _MANY_FACES = 2**16  # Fewer are not worth compiling a kernel for.
 

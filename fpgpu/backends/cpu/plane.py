@@ -73,7 +73,7 @@ def smooth_plane(
     sweeps: int,
     lag: int,
 ) -> None:
-    """As `cycles.smoother.smooth`, with each pass `lag` rows behind the one before.
+    """As `linalg.multigrid.smoother.smooth`, with each pass `lag` rows behind the one before.
 
     At a lag of one, all passes share one trip through memory. A ring in x needs a full lag.
     """
@@ -90,7 +90,7 @@ def smooth_plane(
 
 @helper
 def residual_of(out: Array, x: Array, rhs: Array, rates: Any, diagonal: Array) -> float:
-    """As `cycles.smoother.residual`, for one member. Returns its L1 norm."""
+    """As `linalg.multigrid.smoother.residual`, for one member. Returns its L1 norm."""
     end, size = x.shape[1] - 1, 0.0
     for i in range(x.shape[0]):
         west, east = (i or x.shape[0]) - 1, i + 1 if i + 1 < x.shape[0] else 0
@@ -137,7 +137,7 @@ def _mix_columns(out: Array, i: int, stencil: Any, values: Array, row: int) -> N
 
 @kernel
 def plane_transfer(out: Array, values: Array, along_x: Any, along_y: Any, half: Array) -> None:
-    """Add `cycles.transfers.transfer` of `values` to `out`. `half` is zeroed scratch.
+    """Add `linalg.multigrid.transfers.transfer` of `values` to `out`. `half` is zeroed scratch.
 
     The stencil along y gathers single cells, so it runs on whichever grid has fewer rows.
     """

@@ -13,7 +13,7 @@ from fpgpu.backends.cpu.compiler import helper, kernel
 from fpgpu.backends.cpu.lanes import FLUSH_SUBNORMALS, swap_float_mode
 from fpgpu.backends.cpu.plane import residual_of
 from fpgpu.backends.fused import Lines
-from fpgpu.cycles.factored import GOING, MOST_CORRECTIONS, SOLVED, TOO_SLOW, Course
+from fpgpu.linalg.multigrid.factorisation import GOING, MOST_CORRECTIONS, SOLVED, TOO_SLOW, Course
 
 uint: Any = np.uintp  # Numba checks a signed index for being negative.
 _GROUP = 8  # Rings along y that are taken together

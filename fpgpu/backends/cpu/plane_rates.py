@@ -18,7 +18,7 @@ from fpgpu.backends.cpu.lanes import (
 )
 from fpgpu.backends.cpu.special import bernoulli, log
 from fpgpu.backends.fused import Faces
-from fpgpu.discretization.corrected import PECLET_RANGE, SERIES_BELOW, STEEPEST
+from fpgpu.flux.corrected import PECLET_RANGE, SERIES_BELOW, STEEPEST
 
 _LEAST, _MOST = PECLET_RANGE
 SCRATCH_ROWS = 3

@@ -21,7 +21,7 @@ from fpgpu.backends.cpu.lanes import (
     spread,
     store,
 )
-from fpgpu.discretization.coefficients import MOST_SHAPES
+from fpgpu.flux.coefficients import MOST_SHAPES
 
 # Planes 0 and 1 hold the masses now and before, in turns. Then come the factors:
 ONWARD, INVERSE, BACK, FROM_BELOW = 2, 3, 4, 5
@@ -87,7 +87,7 @@ def scatter(work: Array, plane: int, table: Array, out: Array) -> None:
 
 @helper
 def summarise(work: Array, geometry: Array, rows: int, plane: int, share: float) -> Any:
-    """As `discretization.moments.moments`: mass, mean offset, variance, least, and two strips."""
+    """As `grid.moments.moments`: mass, mean offset, variance, least, and two strips."""
     masses = firsts = seconds = lower = upper = spread(work, 0.0)
     for row in range(rows):
         as_written()

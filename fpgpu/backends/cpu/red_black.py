@@ -1,6 +1,6 @@
 """The fused time loop of the red-black cycle, with one member in each lane.
 
-It mirrors `cycles.two_level` and `stepping.bdf`. `fine` and `coarse` hold planes of
+It mirrors `linalg.multigrid.two_level` and `stepping.bdf`. `fine` and `coarse` hold planes of
 (cell, lane). Row 0 and the row after the last cell repeat the cells across the seam.
 """
 
@@ -25,8 +25,8 @@ from fpgpu.backends.cpu.lanes import (
     swap_float_mode,
 )
 from fpgpu.backends.fused import Exchange, Jumps, Record, Smoothing, State
-from fpgpu.cycles.two_level import Stopping
-from fpgpu.discretization.resampling import Stencil
+from fpgpu.grid.resampling import Stencil
+from fpgpu.linalg.multigrid.two_level import Stopping
 from fpgpu.stepping.bdf import Steps
 
 # Planes of both grids, then those of the fine one, then those of the coarse one:

@@ -7,14 +7,14 @@ from fpgpu.backends.cpu.compiler import kernel
 from fpgpu.backends.cpu.lanes import WIDTH, if_less, load, magnitude, spread, store
 from fpgpu.backends.cpu.special import exp_parts
 from fpgpu.backends.fused import Jumps
-from fpgpu.cycles.spectrum import HALVINGS, PRECISION, SMALLEST_RATE
+from fpgpu.linalg.tridiagonal.bisection import HALVINGS, PRECISION, SMALLEST_RATE
 
 _LOWEST = math.log(SMALLEST_RATE / 2)
 
 
 @kernel
 def line_rates(logs: Array, jumps: Jumps, orders: Array, highest: Array) -> None:
-    """The logarithms of `cycles.spectrum.line_rates`. `highest` bounds each member's.
+    """The logarithms of `linalg.tridiagonal.bisection.line_rates`. `highest` bounds each member's.
 
     Every array is shaped (group of members, mode or cell, lane).
     """

@@ -23,8 +23,8 @@ from fpgpu.backends.cpu.lanes import (
 )
 from fpgpu.backends.cpu.special import bernoulli, exp_parts
 from fpgpu.backends.fused import Faces
-from fpgpu.discretization.chang_cooper import LEAST_PECLET
-from fpgpu.discretization.equilibrium import IN_RANGE
+from fpgpu.flux.chang_cooper import LEAST_PECLET
+from fpgpu.linalg.equilibrium import IN_RANGE
 
 _LEAST_EXPONENT = -707.0  # Below this an exponential is subnormal.
 
@@ -64,7 +64,7 @@ def zero_flux(
     velocity: Array,
     diffusion: Array,
 ) -> None:
-    """As `discretization.equilibrium.zero_flux`. Arrays 2 to 4 are padded to vectors."""
+    """As `linalg.equilibrium.zero_flux`. Arrays 2 to 4 are padded to vectors."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
     cells, even_noise = out.shape[1], diffusion.shape[1] == 1
     for member in range(out.shape[0]):
@@ -105,7 +105,7 @@ class Weights(NamedTuple):
 
 @kernel
 def moments(density: Array, weights: Weights, out: Array) -> None:
-    """As `discretization.moments.moments` on a line, in the order of `fused.named_moments`."""
+    """As `grid.moments.moments` on a line, in the order of `fused.named_moments`."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
     widths, centres, lower, upper = weights
     cells = len(widths)
@@ -151,7 +151,7 @@ RING_PLANES = 4
 def constant_flux(
     out: Array, current: Array, work: Array, spacing: Array, widths: Array, faces: Faces
 ) -> None:
-    """As `discretization.equilibrium.constant_flux`. A member out of range gets a NaN current.
+    """As `linalg.equilibrium.constant_flux`. A member out of range gets a NaN current.
 
     With a current of 1, u_i = 1/forward + exp(−Péclet)·u_(i+1) across cell i's upper face.
     """

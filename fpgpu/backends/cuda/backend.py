@@ -17,11 +17,11 @@ from fpgpu.backends.cuda.operators import CudaOperators
 from fpgpu.backends.cuda.plane import CudaPlaneOperators
 from fpgpu.backends.cuda.resident import Resident, on_device
 from fpgpu.backends.cuda.structs import Line, Partition, Progress
-from fpgpu.cycles import spectrum
-from fpgpu.cycles.operators import upload_stencils
-from fpgpu.cycles.two_level import Stopping, line_transfers
-from fpgpu.discretization.grid import Axis, Grid
-from fpgpu.discretization.rates import System
+from fpgpu.flux.generator import System
+from fpgpu.grid.axes import Axis, Grid
+from fpgpu.linalg.kernels import upload_stencils
+from fpgpu.linalg.multigrid.two_level import Stopping, line_transfers
+from fpgpu.linalg.tridiagonal import bisection
 from fpgpu.model.options import RedBlack
 from fpgpu.stepping.bdf import Stage, Steps, Trajectory
 
@@ -182,15 +182,15 @@ class CupyBackend(Backend):
 
     def line_rates(self, system: System, orders: Array) -> Array:
         ops, (_, cells) = self._operators(_DOUBLE), system.sink.shape
-        lowest = math.log(spectrum.SMALLEST_RATE / 2)
+        lowest = math.log(bisection.SMALLEST_RATE / 2)
         highest = np.log(2 * system.diagonal().max(axis=1, keepdims=True) + 1)
         lows = self._cupy.full(orders.shape, lowest)
         widths = ops.upload(np.broadcast_to(highest - lowest, orders.shape))
         line = Line(*map(ops.upload, (*system.down, *system.up, system.sink)))
         ranks = ops.upload(orders)
         at_once = max(self.stage_work // (max(orders.size, _THREADS_AT_ONCE) * cells), 1)
-        for done in range(0, spectrum.HALVINGS, at_once):
-            sizes = (orders.shape[1], cells, min(at_once, spectrum.HALVINGS - done))
+        for done in range(0, bisection.HALVINGS, at_once):
+            sizes = (orders.shape[1], cells, min(at_once, bisection.HALVINGS - done))
             ops.launch("bisect", orders.size, *sizes, line, ranks, lows, widths)
         return typed(np.exp(ops.resident(lows + widths / 2)))
 

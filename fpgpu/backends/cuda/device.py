@@ -68,7 +68,7 @@ def _tested_backend(cupy: Any, device: int) -> Backend:
     from fpgpu.backends.cuda.backend import CupyBackend
     from fpgpu.backends.cuda.kernels import Kernels
     from fpgpu.backends.cuda.operators import CudaOperators
-    from fpgpu.discretization.rates import System
+    from fpgpu.flux.generator import System
 
     kernels = Kernels(cupy)
     ops = CudaOperators(cupy, kernels, np.dtype(float))

@@ -13,9 +13,9 @@ import numpy as np
 from fpgpu.arrays import Array, typed
 from fpgpu.backends.cuda.operators import CudaOperators
 from fpgpu.backends.cuda.structs import Operand
-from fpgpu.discretization.sampler import Sampler
 from fpgpu.expressions import functions
 from fpgpu.expressions.tree import Node
+from fpgpu.flux.sampler import Sampler
 from fpgpu.model.coefficient import Coefficient, Scope
 from fpgpu.model.table import SmoothTable
 

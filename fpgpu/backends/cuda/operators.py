@@ -13,13 +13,13 @@ from fpgpu.backends.cuda.kernels import Kernels
 from fpgpu.backends.cuda.resident import Resident, on_device
 from fpgpu.backends.cuda.structs import Colours, FivePoint, Geometry, Line
 from fpgpu.backends.fused import Faces
-from fpgpu.cycles.exact_cycle import Pairs
-from fpgpu.cycles.operators import ExactCycle, Operators
-from fpgpu.cycles.smoother import colouring
-from fpgpu.discretization.grid import Axis, Grid
-from fpgpu.discretization.moments import wall_strips
-from fpgpu.discretization.rates import System
-from fpgpu.discretization.resampling import Stencil
+from fpgpu.flux.generator import System
+from fpgpu.grid.axes import Axis, Grid
+from fpgpu.grid.moments import wall_strips
+from fpgpu.grid.resampling import Stencil
+from fpgpu.linalg.kernels import ExactCycle, Operators
+from fpgpu.linalg.multigrid.smoother import colouring
+from fpgpu.linalg.tridiagonal.exact_cycle import Pairs
 
 _THREADS = 256
 

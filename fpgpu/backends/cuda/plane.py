@@ -14,11 +14,11 @@ from fpgpu.backends.cuda.kernels import Kernels
 from fpgpu.backends.cuda.operators import CudaOperators, five_point
 from fpgpu.backends.cuda.structs import Band
 from fpgpu.backends.fused import Faces, Lines
-from fpgpu.cycles.direct import bordered
-from fpgpu.cycles.factored import GOING, MOST_CORRECTIONS, Course, Splitting
-from fpgpu.discretization.corrected import wall_fade
-from fpgpu.discretization.grid import Axis, Grid
-from fpgpu.discretization.rates import System
+from fpgpu.flux.corrected import wall_fade
+from fpgpu.flux.generator import System
+from fpgpu.grid.axes import Axis, Grid
+from fpgpu.linalg.direct import bordered
+from fpgpu.linalg.multigrid.factorisation import GOING, MOST_CORRECTIONS, Course, Splitting
 
 _TILE, _MOST_PASSES = 32, 6  # The first is TILE in plane.cu. Six passes leave a core of 20².
 _FACTOR_THREADS, _SOLVE_THREADS = 128, 32

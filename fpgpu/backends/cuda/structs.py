@@ -11,10 +11,10 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.backends import fused
-from fpgpu.cycles.factored import Course
-from fpgpu.cycles.two_level import Stopping
-from fpgpu.discretization.coefficients import Forcing
-from fpgpu.discretization.resampling import Stencil
+from fpgpu.flux.coefficients import Forcing
+from fpgpu.grid.resampling import Stencil
+from fpgpu.linalg.multigrid.factorisation import Course
+from fpgpu.linalg.multigrid.two_level import Stopping
 from fpgpu.stepping.bdf import Steps
 
 

@@ -1,0 +1,269 @@
+"""Terms that depend on the density, through its local value u or through means.
+
+Given a density, the equation is linear again, so each step is solved as ever, and keeps mass and
+sign. For second order the density is extrapolated to the step's end (Ascher, Ruuth and Wetton
+1995).
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from fpgpu.arrays import Array, typed
+from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.exchange import LOSS_ADVICE
+from fpgpu.assembly.faces import NOISE_ADVICE, potential_drift
+from fpgpu.assembly.separable import Separable
+from fpgpu.errors import ConvergenceError, ProblemError
+from fpgpu.flux.coefficients import Coefficients
+from fpgpu.flux.correlation import frozen_at
+
+State = Mapping[str, Array]  # u as (time, member, cell), and each mean as (time, member, 1)
+_LEAST_DENSITY = 1e-100  # So that log(u) and negative powers stay finite
+_NUDGE = 1e-7  # The share of u over which ∂D/∂u is taken
+# A cell with this share of the mass, and this Péclet number at a face, may be blowing up.
+# It is if a third of the width and three times the density raise that number by this factor.
+_HEAPED, _STEEP, _WORSENING = 0.05, 4.0, 1.2
+_STEPS_BETWEEN_LOOKS = 8
+
+
+def with_typical_state(equation: DiscreteEquation) -> DiscreteEquation:
+    """The equation with one u for each member, and the means of its start, as parameters.
+
+    That is a linear equation, which serves whatever needs only the size or the timing of the terms.
+    """
+    names, widths = equation.problem.state_names, equation.grid.volumes
+    if not names:
+        return equation
+    masses = np.asarray(equation.start.masses)
+    state = Feedback(equation).state(np.zeros(1), masses[None])
+    typical = {name: np.asarray(each)[0, :, 0] for name, each in state.items() if name != "u"}
+    if "u" in names:
+        typical["u"] = np.maximum(np.abs(masses).sum(axis=1) / widths.sum(), _LEAST_DENSITY)
+    return dataclasses.replace(equation, block=equation.block.extended(typical))
+
+
+def coefficients_given(equation: DiscreteEquation, times: Array, density: Array) -> Coefficients:
+    """Any equation at each of `times`, where its density is this, shaped (member, time, *cells)."""
+    if not equation.problem.state_names:
+        found = equation.coefficients(times)
+        if not found.follows_density:
+            return found
+        logs = np.log(np.abs(density.astype(float)) + np.finfo(float).tiny).swapaxes(0, 1)
+        return frozen_at(found, equation.grid, logs)
+    masses = (density * equation.grid.volumes).swapaxes(0, 1)
+    return Feedback(equation).coefficients(times, masses).expanded()
+
+
+def unsampled(equation: DiscreteEquation, times: Array) -> Array | float:
+    """What samples miss of a thin feature, in the logarithm of a density at rest.
+
+    Terms that hold u are only sampled, and two grids may both pass over such a feature.
+    """
+    if "u" not in equation.problem.state_names:
+        return 0.0
+    (velocity, diffusion), (axis,) = equation.faces(0, times), equation.grid.axes
+    if not equation.integrated:
+        return 0.0
+    sampled = dataclasses.replace(equation, rough_faces=False).faces(0, times)
+    missed = np.nan_to_num(np.asarray(velocity / diffusion - sampled[0] / sampled[1])[0])
+    resistance = np.asarray((1 / diffusion - 1 / sampled[1]) * diffusion.max())[0]
+    resistance = (np.nan_to_num(resistance, posinf=0) * axis.spacing).sum(axis=1) / axis.length
+    levels = (missed * axis.spacing).cumsum(axis=1)
+    return typed(np.minimum(np.ptp(levels, axis=1) + np.abs(resistance), 2))
+
+
+class Feedback:
+    """An equation's coefficients as a function of its masses."""
+
+    def __init__(self, equation: DiscreteEquation) -> None:
+        self._equation, self._problem, self._axis = (
+            equation,
+            equation.problem,
+            equation.grid.axes[0],
+        )
+        self._local = "u" in self._problem.state_names
+        self._weights: dict[str, Array] = {}
+        self._steps = 0
+
+    def next_step(self, time: Array, ratio: float, now: Array, before: Array) -> Coefficients:
+        """The operator of a step that ends at `time`, and is `ratio` times as long as the last."""
+        self._steps += 1
+        if self._local and self._steps % _STEPS_BETWEEN_LOOKS == 0 and self._equation.level >= 0:
+            self._refuse_blow_up(time, np.asarray(now, float))
+        if ratio:
+            ahead = now - before
+            ahead *= ratio
+            ahead += now
+            try:
+                return self.coefficients(time, ahead[None])
+            except ProblemError:  # The guess may overshoot what a term allows.
+                pass
+        return self.coefficients(time, now[None])
+
+    def state(self, times: Array, masses: Array) -> State:
+        """For masses shaped (time, member, cell)."""
+        state: dict[str, Array] = {}
+        if self._local:
+            density = masses / self._axis.widths
+            state["u"] = density if self._may_be_negative else np.maximum(density, _LEAST_DENSITY)
+        if self._problem.means:
+            mass = masses.sum(axis=-1, dtype=np.float64)
+            if not bool((mass != 0).all()):  # An empty domain counts as evenly filled.
+                masses = np.where(mass[..., None] != 0, masses, self._axis.widths)
+                mass = masses.sum(axis=-1)
+            for name in self._problem.means:
+                state[name] = (np.vecdot(masses, self._averaged(name, times, state)) / mass)[
+                    ..., None
+                ]
+        return state
+
+    @cached_property
+    def _may_be_negative(self) -> bool:
+        equation, problem = self._equation, self._problem
+        if not problem.is_fed:
+            return False
+        source = None if problem.varies_in_time else equation.source(np.zeros(1))
+        return bool(equation.start.masses.min() < 0 or (source is not None and source.min() < 0))
+
+    def _averaged(self, name: str, times: Array, state: State) -> Array:
+        """The f of a mean(f) in each cell."""
+        equation, term = self._equation, self._problem.means[name]
+        if not term.names.isdisjoint(state):
+            values = equation.sample(term, times, state=state)
+            return np.broadcast_to(values, (*values.shape[:2], self._axis.cells))
+        if name not in self._weights or "t" in term.names:
+            self._weights[name] = equation.masses(term, times, keep_mean=False) / self._axis.widths
+        return self._weights[name]
+
+    @cached_property
+    def _separable(self) -> Separable | None:
+        """The quick way, where only the weights of the drift depend on the density."""
+        others = [each for each in self._problem.terms if each is not self._problem.drifts[0]]
+        if any(each.names & self._problem.state_names for each in others):
+            return None
+        return Separable.of(self._equation)
+
+    @cached_property
+    def _is_rough(self) -> bool:
+        equation = dataclasses.replace(self._equation)  # With nothing integrated so far
+        equation.loss(np.zeros(1))
+        return not equation.samples_suffice
+
+    def coefficients(self, times: Array, masses: Array) -> Coefficients:
+        """The equation at each of `times`, given the masses then."""
+        equation, problem, state = self._equation, self._problem, self.state(times, masses)
+        means = {name: state[name][..., 0] for name in problem.means}
+        if self._separable and (found := self._separable.coefficients(times, means)):
+            return found
+        if not self._local and len(times) == 1 and self._is_rough:
+            block = equation.block.extended(
+                {name: np.asarray(each)[0] for name, each in means.items()}
+            )
+            linear = dataclasses.replace(equation, block=block)
+            found = linear.coefficients(times)
+            equation.integrated.update(linear.integrated)
+            return found
+
+        walls, loss = equation.walls(times), problem.loss_term
+        velocity, diffusion = self._faces(times, state, walls)
+        if loss and loss.names & problem.state_names:
+            rates = equation.sample(loss, times, advice=LOSS_ADVICE, state=state)
+        else:
+            rates = equation.loss(times)  # type: ignore[assignment]
+        return Coefficients((velocity,), (diffusion,), walls, rates, equation.source(times))
+
+    def _faces(
+        self, times: Array, state: State, walls: tuple[tuple[Array, ...], ...]
+    ) -> tuple[Array, Array]:
+        equation, axis, face = self._equation, self._axis, self._equation.face(0)
+        on_nodes = on_faces = state
+        if self._local:
+            u = state["u"]
+            ends = [u[..., -1:], u[..., :1]]
+            if not axis.periodic:
+                ends = [
+                    wall.density(ends[1 - at], *walls[at]) for at, wall in enumerate(axis.walls)
+                ]
+            nodes = np.concatenate([ends[0], u, ends[1]], axis=-1)
+            on_faces = {**state, "u": (nodes[..., 1:] + nodes[..., :-1]) / 2}
+            if axis.periodic:  # A potential is sampled on the seam.
+                nodes[..., 0] = nodes[..., -1] = on_faces["u"][..., 0]
+            on_nodes = {**state, "u": nodes}
+        drift = equation.sample(face.drift, times, {0: axis.drift_points}, state=on_faces)
+        if self._local and "u" in face.noise.names:
+            velocity, diffusion, plain = self._with_local_noise(times, on_faces, drift)
+        else:
+            nodal = self._diffusion(times, axis.noise_points, state)
+            velocity, diffusion = equation.sampler.faces(drift, nodal, face.slope_share, axis)
+            plain = diffusion
+        if face.potential:
+            velocity = velocity + potential_drift(equation, face.potential, times, plain, on_nodes)
+        return velocity, diffusion
+
+    def _diffusion(self, times: Array, points: Array, state: State) -> Array:
+        noise = self._equation.sample(
+            self._problem.noises[0], times, {0: points}, NOISE_ADVICE, state
+        )
+        return typed(noise * noise / 2)
+
+    def _with_local_noise(
+        self, times: Array, state: State, drift: Array
+    ) -> tuple[Array, Array, Array]:
+        """The velocity, the diffusion, and D itself.
+
+        With D(x, u), the flux f u − c (D)′ u − D u′ is (f − c ∂D/∂x) u − (D + c u ∂D/∂u) u′. In the
+        velocity, the last part would be a diffusion that lags by a step, which is unstable.
+        """
+        axis, face = self._axis, self._equation.face(0)
+        diffusion = plain = self._diffusion(times, axis.drift_points, state)
+        if not face.slope_share:
+            return drift, diffusion, plain
+        nudged = self._diffusion(
+            times, axis.drift_points, {**state, "u": state["u"] * (1 - _NUDGE)}
+        )
+        diffusion = plain + (plain - nudged) * (face.slope_share / _NUDGE)
+        self._equation.block.refuse(
+            (diffusion < -1e-6 * plain).swapaxes(0, 1),
+            ProblemError,
+            "sigma falls so quickly as u rises that the diffusion turns negative, and the density "
+            "blows up. Let it fall more slowly, or use calculus='isothermal'.",
+        )
+        if "x" in face.noise.names:
+            below, above = (
+                self._diffusion(times, each, state)
+                for each in (axis.noise_points[:-1], axis.noise_points[1:])
+            )
+            drift = drift - (above - below) * (face.slope_share / axis.spacing)
+        return drift, np.maximum(diffusion, 0), plain
+
+    def _refuse_blow_up(self, time: Array, masses: Array) -> None:
+        """A peak that no finer grid could resolve, for it would only pull itself in harder."""
+        peaks, sizes = masses.argmax(axis=1), np.abs(masses).sum(axis=1)
+        if not (heaped := masses.max(axis=1) > _HEAPED * sizes).any():
+            return
+        equation, numbers = self._equation, []
+        for grid, factor in ((equation.grid, 1), (equation.grid.fine, 3)):
+            # The peak's mass in one cell of each grid, and the steeper of that cell's two faces
+            cells = factor * peaks + np.where(
+                peaks == 0, 0, factor // 2 + factor // 2 * (peaks == masses.shape[1] - 1)
+            )
+            spike = np.repeat(masses / factor, factor, axis=1)
+            spike[np.arange(len(peaks)), cells] *= factor
+            try:
+                found = Feedback(equation.on(grid, 0)).coefficients(time, spike[None])
+            except ProblemError:  # Some term cannot take so high a density.
+                return
+            pull = np.asarray(found.velocity[0] * grid.axes[0].spacing / found.diffusion[0])[0]
+            pull = np.broadcast_to(pull, (len(peaks), grid.size + 1)).copy()
+            pull[:, [0, -1]] *= self._axis.periodic
+            pull = np.take_along_axis(pull, cells[:, None] + [0, 1], axis=1) * [1, -1]
+            numbers.append(np.fmax.reduce(pull, axis=1))
+        equation.block.refuse(
+            heaped & (numbers[0] > _STEEP) & (numbers[1] > _WORSENING * numbers[0]),
+            ConvergenceError,
+            "The density blows up: it gathers in a point, which pulls it in ever harder. Ask for "
+            "earlier times, or use less mass or more noise.",
+        )

@@ -1,0 +1,81 @@
+"""A drift that is a sum of products a(t)·g(x), which needs no array of steps × members × faces."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.assembly.equation import LARGEST, DiscreteEquation
+from fpgpu.errors import ProblemError
+from fpgpu.expressions.separation import separate
+from fpgpu.flux.coefficients import MOST_SHAPES, Coefficients, Forcing
+from fpgpu.model.coefficient import Coefficient
+
+
+@dataclass(frozen=True)
+class Separable:
+    """An equation as the `unforced` one, with its `shapes` and their `weights`."""
+
+    unforced: DiscreteEquation
+    weights: list[Coefficient]
+    shapes: Array
+
+    @classmethod
+    def of(cls, equation: DiscreteEquation) -> "Separable | None":
+        """None unless the drift separates into parts that are smooth enough to be sampled."""
+        return equation.once("separable", [], lambda: cls._found(equation))
+
+    @classmethod
+    def _found(cls, equation: DiscreteEquation) -> "Separable | None":
+        problem, face = equation.problem, equation.face(0)
+        drift, changing = face.drift, {"t", *problem.means}
+        if problem.dimensions > 1 or drift.tree is None or "u" in problem.state_names:
+            return None
+        if any("x" in each.names and each.names & changing for each in face.terms[1:]):
+            return None
+        if (face.temperature or face.potential) and any(
+            each.names & changing for each in face.terms[1:]
+        ):
+            return None
+        if not drift.names & changing or not (found := separate(drift.tree, changing, MOST_SHAPES)):
+            return None
+
+        (constant, products), (axis,), term = found, equation.grid.axes, drift.changed
+        terms = [term(each.shape) for each in products]
+        parts = [dataclasses.replace(equation, drift=each) for each in (term(constant), *terms)]
+        try:
+            shaped = [part for part in parts[1:] if part.drift and "x" in part.drift.names]
+            if not all(part.samples_suffice for part in (parts[0], *shaped)):
+                return None
+            shapes = [equation.sample(each, points={0: axis.drift_points})[0] for each in terms]
+        except ProblemError:  # The whole drift may be fine, or has the better message.
+            return None
+        stacked = np.stack(np.broadcast_arrays(*shapes, axis.spacing)[:-1])
+        return cls(parts[0], [term(each.weight) for each in products], stacked)
+
+    def forcing(self, times: Array, means: Mapping[str, Array] | None = None) -> Forcing | None:
+        """The part of the drift that changes, or None if it is not finite."""
+        scope = {**self.unforced.parameters((1, -1)), "t": times[:, None], **(means or {})}
+        columns = [self.unforced.sampler.evaluate(each, scope, 2) for each in self.weights]
+        weights = np.stack(np.broadcast_arrays(*columns), axis=2)
+        finite = float(np.abs(weights).max()) * self._largest < LARGEST
+        return Forcing(weights, self.shapes) if finite else None
+
+    @cached_property
+    def _largest(self) -> float:
+        return float(np.abs(self.shapes).max())
+
+    def coefficients(
+        self, times: Array, means: Mapping[str, Array] | None = None
+    ) -> Coefficients | None:
+        """The equation at each of `times`, with a forcing, or None if that is not finite."""
+        if (forcing := self.forcing(times, means)) is None:
+            return None
+        found = self.unforced.coefficients(times)
+        velocity = found.velocity[0]
+        if velocity.shape[-1] == 1:
+            velocity = np.broadcast_to(velocity, (*velocity.shape[:2], self.shapes.shape[-1]))
+        return dataclasses.replace(found, velocity=(velocity,), forcing=forcing)

@@ -1,0 +1,187 @@
+"""The masses at t = 0."""
+
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from fpgpu.arrays import Array, along, at, frozen, typed
+from fpgpu.errors import ProblemError
+from fpgpu.grid.axes import Axis, Grid
+from fpgpu.grid.resampling import lagrange_weights, neighbourhoods, regroup
+from fpgpu.model.coefficient import Coefficient
+from fpgpu.model.problem import Problem
+from fpgpu.model.starts import Point, Shape, explained
+
+if TYPE_CHECKING:
+    from fpgpu.assembly.equation import DiscreteEquation
+
+
+class Start(NamedTuple):
+    """With one row, or one for each member. What starts on an absorbing wall has already left."""
+
+    masses: Array
+    totals: Array  # Of each flow
+    mass: Array  # The sum of both
+
+
+def discrete_start(equation: "DiscreteEquation", keep_mean: bool = True) -> Start:
+    """The start on the equation's grid.
+
+    With `keep_mean`, one that is narrower than a cell is shared between cells so as to keep its
+    position. Otherwise each cell has just the mass that lies in it.
+    """
+    problem, grid, block = equation.problem, equation.grid, equation.block
+    if (masses := equation.resumed) is not None:
+        return Start(masses, np.zeros((1, grid.flows)), masses.sum(axis=grid.cell_axes))
+    if isinstance(problem.start, Shape):
+        masses, totals = _shaped(equation, problem.start, keep_mean)
+    else:
+        masses = _from_values(equation, keep_mean)
+        totals = np.zeros((len(masses), grid.flows))
+    if grid.ndim == 1 and totals.any():
+        masses, totals = _off_unreachable_walls(equation, masses, totals)
+    mass = masses.sum(axis=grid.cell_axes) + totals.sum(axis=1)
+    if not problem.is_fed:
+        reason = "initial is negative in places. Give a density of 0 or more."
+        block.refuse(masses < 0, ProblemError, reason)
+    if problem.start is not None and (problem.normalize or not problem.is_fed):
+        block.refuse(
+            ~(mass > 0),
+            ProblemError,
+            "The start has no mass in the domain, or is a callable that is too narrow to find. "
+            "Move it, or use fp.Gaussian or fp.Point, which are exact in mass.",
+        )
+        if problem.normalize:
+            masses, totals = masses / along(mass, -masses.ndim), totals / mass[:, None]
+            mass = masses.sum(axis=grid.cell_axes) + totals.sum(axis=1)
+    return Start(masses, totals, mass)
+
+
+def _off_unreachable_walls(
+    equation: "DiscreteEquation", masses: Array, totals: Array
+) -> tuple[Array, Array]:
+    for wall in (0, 1):
+        if totals[:, wall].any() and (found := equation.behaviour(wall)):
+            stays = totals[:, wall] * ~found.reachable.reshape(-1)
+            masses = masses + stays[:, None] * (
+                np.arange(masses.shape[1]) == -wall % masses.shape[1]
+            )
+            totals = totals - stays[:, None] * (np.arange(totals.shape[1]) == wall)
+    return masses, totals
+
+
+def _from_values(equation: "DiscreteEquation", keep_mean: bool) -> Array:
+    start, grid, home = equation.problem.start, equation.grid, equation.home
+    if isinstance(start, Coefficient):
+        return typed(equation.masses(start, keep_mean=keep_mean)[0])
+    if not isinstance(start, np.ndarray):
+        return np.zeros((1, *grid.shape))
+    if start.shape != home.shape:
+        raise wrong_shape(start, home)
+    return regroup((start * home.volumes)[None], home, grid)
+
+
+def wrong_shape(start: Array, grid: Grid) -> ProblemError:
+    """The error for an array of starting values that does not fit."""
+    return ProblemError(
+        f"initial has shape {start.shape}, but the grid has {grid.shape} cells. Give one value "
+        "for each cell, or an fp.Table."
+    )
+
+
+def _shaped(equation: "DiscreteEquation", shape: Shape, keep_mean: bool) -> tuple[Array, Array]:
+    problem, grid, smooth = equation.problem, equation.grid, equation.smooth_start and keep_mean
+    if not (
+        problem.position or any(term.names for terms in problem.start_arguments for term in terms)
+    ):
+        return _common(problem, grid, keep_mean, smooth)  # The problem has checked it.
+    arguments = start_arguments(problem, equation.parameters((-1, 1)))
+    members = max(len(each) for given in arguments for each in given)
+    return placed_shape(equation, "start", shape, arguments, members, keep_mean)
+
+
+def placed_shape(
+    equation: "DiscreteEquation",
+    what: str,
+    shape: Shape,
+    arguments: list[list[Array]],
+    members: int,
+    keep_mean: bool = True,
+) -> tuple[Array, Array]:
+    """A checked shape's masses and totals. Its columns run over `members`, perhaps many times."""
+    grid = equation.grid
+    for axis, given in zip(grid.axes, arguments, strict=True):
+        ends = float(axis.edges[0]), float(axis.edges[-1])
+        faults = [(~np.isfinite(sum(given)), "The {what} is not finite. Check its arguments.")]
+        for wrong, message in faults + shape.faults(ends, *given):
+            reason = explained(message, what, None if equation.problem.position else ends)
+            wrong = wrong.reshape(-1, members).T if len(wrong) > 1 else wrong
+            equation.block.refuse(wrong, ProblemError, reason)
+    return _product(shape, grid, arguments, keep_mean, equation.smooth_start and keep_mean)
+
+
+def start_arguments(problem: Problem, scope: dict[str, Any]) -> list[list[Array]]:
+    """For each axis, the arguments of a `Shape` as columns."""
+    return [[term(scope, 2) for term in terms] for terms in problem.start_arguments]
+
+
+@lru_cache(maxsize=4)  # Every block of a sweep asks again, on each of its grids.
+def _common(problem: Problem, grid: Grid, keep_mean: bool, smooth: bool) -> tuple[Array, Array]:
+    assert isinstance(problem.start, Shape)
+    masses, totals = _product(problem.start, grid, start_arguments(problem, {}), keep_mean, smooth)
+    return frozen(masses), frozen(totals)
+
+
+def _product(
+    shape: Shape, grid: Grid, arguments: list[list[Array]], keep_mean: bool, smooth: bool
+) -> tuple[Array, Array]:
+    """The masses and totals of a start with one shape on each axis."""
+    pairs = zip(grid.axes, arguments, strict=True)
+    lines = [shape_masses(shape, axis, given, keep_mean, smooth) for axis, given in pairs]
+    members = max(map(len, lines))
+    totals = np.zeros((members, grid.flows))
+    masses = np.ones(members)
+    for index, line in enumerate(lines):
+        so_far = masses.reshape(members, -1).sum(axis=1, keepdims=True)
+        totals[:, 2 * index : 2 * index + 2] = so_far * line[:, [0, -1]]
+        masses = masses[..., None] * line[:, 1:-1].reshape(len(line), *[1] * index, -1)
+    return masses, totals
+
+
+def shape_masses(
+    shape: Shape, axis: Axis, arguments: list[Array], keep_mean: bool, smooth: bool
+) -> Array:
+    """The mass on the lower wall, in each cell, and on the upper wall, for each member."""
+    masses = shape.masses(axis.edges, axis.walls, *arguments)
+    if not keep_mean:
+        return masses
+    points, weights, spread = shape.quadrature(*np.broadcast_arrays(*arguments))
+    width = np.interp(points.mean(axis=1), axis.centres, axis.widths)
+    inside = (points[:, 0] - spread >= axis.edges[0]) & (points[:, -1] + spread <= axis.edges[-1])
+    narrow = np.flatnonzero((spread < width) & inside)
+    if narrow.size:
+        masses[narrow] = sum(
+            weight * _point_masses(axis, place, smooth)
+            for place, weight in zip(points[narrow].T, weights, strict=True)
+        )
+    return masses
+
+
+def _point_masses(axis: Axis, places: Array, smooth: bool) -> Array:
+    """Unit masses, shared between two cells, or if `smooth` between four as by a cubic B-spline.
+
+    Two cells add a variance that depends on where between them the point lies. Four add h²/3
+    wherever it lies, which extrapolation can remove.
+    """
+    masses = Point.masses(axis.edges, axis.walls, places[:, None])
+    first = np.searchsorted(axis.centres, places) - 2
+    rows = np.flatnonzero(axis.periodic | ((first >= 0) & (first + 4 <= axis.cells)))
+    if smooth and rows.size and axis.cells >= 4:
+        cells, nodes = neighbourhoods(axis.centres, first[rows], 4, axis.length * axis.periodic)
+        offset = np.interp(places[rows], axis.centres, axis.widths) / np.sqrt(3)
+        shares = sum(lagrange_weights(nodes, places[rows] + side * offset) for side in (-1, 1))
+        shares = np.maximum(shares, 0)
+        masses[rows] = 0
+        masses[at(-1, slice(1, -1))][rows[:, None], cells] = shares / shares.sum(1, keepdims=True)
+    return masses

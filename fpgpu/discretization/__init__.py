@@ -1,5 +1,0 @@
-"""From a problem to the rates at which mass jumps between cells.
-
-The unknowns are cell masses, shaped (member, x) or (member, x, y). Neighbours wrap around on
-every axis, and a wall is a jump rate of zero, so intervals and rings share all code.
-"""

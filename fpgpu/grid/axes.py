@@ -1,0 +1,161 @@
+"""Cells and faces, and how they coarsen by three. A grid never changes, so calls can share one."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from fpgpu.arrays import Array, frozen
+from fpgpu.grid.stretching import Stretch
+from fpgpu.model.walls import Wall, Walls
+
+# Shares of a cell's width: how far inside a wall the noise is sampled, since it may be undefined
+# on the wall itself, and how far rounding may have moved the seam of a ring.
+_OFF_WALL, _SEAM_SLACK = 1e-10, 1e-9
+# An axis with fewer cells is not coarsened, for it would have fewer than two left.
+_FEWEST_TO_COARSEN = 6
+
+
+class Axis:
+    """The cells along one direction. Face j lies between cells j - 1 and j.
+
+    `stretch` is the map that the edges came from, if the solver chose them.
+    """
+
+    def __init__(self, edges: Array, walls: Walls, stretch: Stretch | None = None) -> None:
+        self.edges, self.walls, self.stretch = frozen(edges.copy()), walls, stretch
+        self.cells = len(edges) - 1
+        self.periodic = walls[0].periodic
+        self.length = float(edges[-1] - edges[0])
+        self.widths = frozen(edges[1:] - edges[:-1])
+        self.centres = frozen((edges[1:] + edges[:-1]) / 2)
+        # The points that each face's flux connects: centres, and at the ends the walls
+        # or, on a ring, the centres across the seam.
+        ends = edges[[0, -1]]
+        if self.periodic:
+            ends = self.centres[[-1, 0]] + [-self.length, self.length]
+        self.nodes = frozen(np.concatenate([ends[:1], self.centres, ends[1:]]))
+        self.spacing = frozen(self.nodes[1:] - self.nodes[:-1])
+
+    @cached_property
+    def drift_points(self) -> Array:
+        """Where each face samples the drift. Never on a wall, where it may be singular."""
+        points: Array = (self.nodes[1:] + self.nodes[:-1]) / 2
+        if self.periodic:
+            inside = points[0] > self.edges[0] - _SEAM_SLACK * self.widths[0]
+            points[[0, -1]] = np.clip(points[0 if inside else -1], self.edges[0], self.edges[-1])
+        return frozen(points)
+
+    @cached_property
+    def noise_points(self) -> Array:
+        """Where the noise is sampled: the nodes, with walls moved a hair inside."""
+        if not self.periodic:
+            return self.inner_points
+        return frozen(np.concatenate([self.centres[-1:], self.centres, self.centres[:1]]))
+
+    @cached_property
+    def inner_points(self) -> Array:
+        """The centres, between two points that lie a hair inside the ends."""
+        ends = self.edges[[0, -1]] + _OFF_WALL * self.widths[[0, -1]] * [1, -1]
+        return frozen(np.concatenate([ends[:1], self.centres, ends[1:]]))
+
+    @cached_property
+    def rate_scales(self) -> tuple[Array, Array]:
+        """What turns the speed through a cell's lower and upper face into a jump rate.
+
+        It is 1/width, and 0 at a wall, where there is no cell to jump to.
+        """
+        down, up = 1 / self.widths, 1 / self.widths
+        if not self.periodic:
+            down[0] = up[-1] = 0
+        return frozen(down), frozen(up)
+
+    @cached_property
+    def coarse_faces(self) -> Array:
+        """Every third face. The last coarse cell takes two to four cells, whatever is left."""
+        if self.cells < _FEWEST_TO_COARSEN:
+            return frozen(np.arange(self.cells + 1))
+        return frozen(np.append(np.arange(0, self.cells - 1, 3), self.cells))
+
+    @cached_property
+    def coarse(self) -> "Axis":
+        """The axis with three times the spacing."""
+        return Axis(self.edges[self.coarse_faces], self.walls, self.stretch)
+
+    @cached_property
+    def fine(self) -> "Axis":
+        """The axis with a third of the spacing."""
+        if self.stretch:
+            edges = self.stretch.edges(3 * self.cells)
+            edges[::3] = self.edges
+        else:
+            thirds = self.edges[:-1, None] + self.widths[:, None] * np.arange(3) / 3
+            edges = np.append(thirds, self.edges[-1])
+        return Axis(edges, self.walls, self.stretch)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A product of axes. Cell axes come last in every array."""
+
+    axes: tuple[Axis, ...]
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """Cells on each axis."""
+        return tuple(axis.cells for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        """The number of cells."""
+        return math.prod(self.shape)
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return len(self.axes)
+
+    @cached_property
+    def cell_axes(self) -> tuple[int, ...]:
+        """Where the cell axes lie in any array, counted from its end."""
+        return tuple(range(-self.ndim, 0))
+
+    @cached_property
+    def volumes(self) -> Array:
+        """The size of each cell."""
+        return frozen(reduce(np.multiply.outer, [axis.widths for axis in self.axes]))
+
+    @cached_property
+    def coarse(self) -> "Grid":
+        """The grid with three times the spacing."""
+        return Grid(tuple(axis.coarse for axis in self.axes))
+
+    @cached_property
+    def fine(self) -> "Grid":
+        """The grid with a third of the spacing."""
+        return Grid(tuple(axis.fine for axis in self.axes))
+
+    @cached_property
+    def walls(self) -> tuple[Wall, ...]:
+        """The lower and the upper wall of x, and then of y."""
+        return tuple(wall for axis in self.axes for wall in axis.walls)
+
+    @cached_property
+    def takes_mass_at_walls(self) -> bool:
+        """Whether some wall feeds the domain, or returns its outflow to it."""
+        return any(wall.feeds or wall.returns for wall in self.walls)
+
+    def beside(self, wall: int) -> tuple[Axis, int, int]:
+        """A wall's axis, where that lies in an array, and the index of its cell and its face."""
+        index, upper = divmod(wall, 2)
+        return self.axes[index], self.cell_axes[index], -upper
+
+    @property
+    def flows(self) -> int:
+        """The number of ways for mass to come or go: each wall, then LOST and ADDED."""
+        return 2 * self.ndim + 2
+
+
+# Indices of the flows that follow those of the walls: taken by the loss, and given by the source
+LOST, ADDED = -2, -1

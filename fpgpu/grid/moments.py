@@ -1,0 +1,53 @@
+"""The sums over a density that every result reports."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from fpgpu.arrays import Array, typed
+from fpgpu.grid.axes import Axis, Grid
+
+WALL_STRIP = 0.02  # The share of an axis that counts as next to a wall
+
+
+@lru_cache(maxsize=8)
+def wall_strips(axis: Axis) -> list[Array]:
+    """The share of each cell that lies next to the lower wall, and to the upper."""
+    return [
+        np.abs(np.diff(np.minimum(distance, WALL_STRIP * axis.length))) / axis.widths
+        for distance in (axis.edges - axis.edges[0], axis.edges[-1] - axis.edges)
+    ]
+
+
+def marginal(density: Array, grid: Grid, index: int) -> Array:
+    """The mass in each cell of one axis."""
+    if grid.ndim == 1:
+        return typed(density * grid.volumes)
+    across = np.vecdot(density.swapaxes(-1, -1 - index), grid.axes[1 - index].widths)
+    return typed(across * grid.axes[index].widths)
+
+
+def moments(density: Array, grid: Grid) -> dict[str, Array]:
+    """Moments, the mass beside each wall, and the least value. The first axis is the member."""
+    means, variances, strips, offsets = [], [], [], []
+    for index, axis in enumerate(grid.axes):
+        masses = marginal(density, grid, index)
+        mass = masses.sum(axis=-1)
+        with np.errstate(all="ignore"):  # With no mass left, the moments are NaN.
+            means.append(np.vecdot(masses, axis.centres) / mass)
+            offsets.append(axis.centres - means[-1][..., None])
+            variances.append(np.vecdot(masses, np.square(offsets[-1])) / mass)
+        strips += [np.vecdot(masses, strip) for strip in wall_strips(axis)]
+
+    fields = {"mass": mass, "wall_mass": np.stack(strips, axis=-1)}
+    fields["least_density"] = density.reshape(len(density), -1).min(axis=1).astype(float)
+    if grid.ndim == 1:
+        return fields | {"mean": means[0], "variance": variances[0]}
+    weighted_x, weighted_y = (
+        offset * axis.widths for offset, axis in zip(offsets, grid.axes, strict=True)
+    )
+    with np.errstate(all="ignore"):
+        fields["covariance"] = (
+            np.vecdot(np.vecdot(density, weighted_y[..., None, :]), weighted_x) / mass
+        )
+    return fields | {"mean": np.stack(means, axis=-1), "variance": np.stack(variances, axis=-1)}

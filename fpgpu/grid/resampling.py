@@ -1,0 +1,92 @@
+"""Values and masses on one grid, from those on any other over the same domain."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from fpgpu.arrays import Array, along, at
+from fpgpu.grid.axes import Axis, Grid
+
+_POINTS = 8  # Of an interpolating polynomial. Its error is then far below that of the scheme.
+_COINCIDENT = 1e-9  # Points this close, in spacings, are the same.
+
+
+class Stencil(NamedTuple):
+    """out[i] = Σ_k weights[i, k] · values[indices[i, k]]"""
+
+    indices: Array
+    weights: Array
+
+
+def transfer(stencils: tuple[Stencil, ...], values: Array) -> Array:
+    """Apply one stencil along each cell axis."""
+    for axis, (indices, weights) in enumerate(stencils, -len(stencils)):
+        if indices.shape[1] == 1 and (weights == 1).all():
+            values = values.take(indices[:, 0], axis)
+            continue
+        terms = (
+            values.take(indices[:, k], axis) * along(weights[:, k], axis)
+            for k in range(indices.shape[1])
+        )
+        values = sum(terms, next(terms))
+    return values
+
+
+def lagrange_weights(nodes: Array, points: Array) -> Array:
+    """Weights that evaluate the polynomial through each row of `nodes` at that row's point."""
+    columns = np.ascontiguousarray(nodes.T)
+    offsets, weights = points - columns, np.ones(columns.shape)
+    for k in range(len(columns)):
+        for other in set(range(len(columns))) - {k}:
+            weights[k] *= offsets[other] / (columns[k] - columns[other])
+    return np.ascontiguousarray(weights.T)
+
+
+def neighbourhoods(nodes: Array, first: Array, count: int, period: float) -> tuple[Array, Array]:
+    """The indices and positions of `count` nodes from each `first` on.
+
+    They wrap around if there is a `period`, and are otherwise moved to fit.
+    """
+    if not period:
+        first = np.clip(first, 0, len(nodes) - count)
+    turns, indices = np.divmod(first[:, None] + np.arange(count), len(nodes))
+    return indices, nodes[indices] + turns * period
+
+
+@lru_cache(maxsize=16)
+def _interpolation(source: Axis, target: Axis, on_edges: bool, points: int) -> Stencil:
+    nodes, wanted = (each.edges if on_edges else each.centres for each in (source, target))
+    above = np.clip(np.searchsorted(nodes, wanted), 1, len(nodes) - 1)
+    spacing = nodes[above] - nodes[above - 1]
+    nearest = above - (wanted - nodes[above - 1] < spacing / 2)
+    slack = _COINCIDENT * spacing + 8 * np.spacing(np.abs(wanted))
+    if (np.abs(nodes[nearest] - wanted) <= slack).all():
+        return Stencil(nearest[:, None], np.ones((len(wanted), 1)))
+    count, period = min(points, len(nodes)), source.length * (source.periodic and not on_edges)
+    indices, places = neighbourhoods(nodes, above - count // 2, count, period)
+    return Stencil(indices, lagrange_weights(places, wanted))
+
+
+def interpolate(
+    values: Array, source: Grid, target: Grid, face_axis: int | None = None, points: int = _POINTS
+) -> Array:
+    """Values at the target's centres, or on one axis at its edges. Shared points are copied."""
+    if source is target:
+        return values
+    pairs = enumerate(zip(source.axes, target.axes, strict=True))
+    stencils = tuple(_interpolation(a, b, index == face_axis, points) for index, (a, b) in pairs)
+    return transfer(stencils, values)
+
+
+def regroup(masses: Array, source: Grid, target: Grid) -> Array:
+    """The masses in the target's cells, with each of the source's spread evenly over its own."""
+    for old, new, position in zip(source.axes, target.axes, source.cell_axes, strict=True):
+        if old is new:
+            continue
+        cuts = np.union1d(old.edges[1:-1], new.edges)
+        middles = (cuts[1:] + cuts[:-1]) / 2
+        cell = np.clip(np.searchsorted(old.edges, middles) - 1, 0, old.cells - 1)
+        pieces = masses[at(position, cell)] * along(np.diff(cuts) / old.widths[cell], position)
+        masses = np.add.reduceat(pieces, np.searchsorted(cuts, new.edges[:-1]), position)
+    return masses

@@ -1,0 +1,1 @@
+"""Linear algebra on a generator: its resolvent, its null vector and its slowest modes."""

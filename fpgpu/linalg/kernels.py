@@ -1,0 +1,246 @@
+"""The operators of the method, gathered so that a backend can replace any of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fpgpu.arrays import Array, at, total, typed
+from fpgpu.flux import chang_cooper, corrected
+from fpgpu.flux.coefficients import Coefficients
+from fpgpu.flux.generator import Rates, System
+from fpgpu.grid.axes import Axis, Grid
+from fpgpu.grid.resampling import Stencil, transfer
+from fpgpu.linalg.direct import small_solver
+from fpgpu.linalg.multigrid import factorisation, smoother
+from fpgpu.linalg.tridiagonal import exact_cycle
+from fpgpu.linalg.tridiagonal.thomas import Thomas
+
+_WIDE_BATCH = 300  # From this many members on, NumPy is quicker with the Thomas algorithm.
+
+
+class Operators:
+    """The NumPy reference. The cycles and the time loop reach their arrays only through this."""
+
+    xp: Any = np
+
+    def __init__(self, dtype: np.dtype[Any]) -> None:
+        self.dtype = dtype
+
+    def upload(self, values: Array) -> Array:
+        """A host array on the device: floats in the working type, and integers as int32."""
+        return np.asarray(values, self.dtype if values.dtype.kind == "f" else np.int32)
+
+    def download(self, values: Array) -> Array:
+        """A device array on the host."""
+        return values
+
+    def resident(self, values: Array) -> Array:
+        """A device array that stays there, in a form that NumPy's functions take."""
+        return values
+
+    def contiguous(self, values: Array) -> Array:
+        """`values` in C order and writable, as a kernel takes them."""
+        return np.require(values, None, ["C", "W"])
+
+    def filled(self, values: Array, shape: tuple[int, ...]) -> Array:
+        """`values` broadcast to `shape`, and laid out as the operators like it."""
+        # On a line, members vary fastest: every slice of cells is then a run of whole rows.
+        order: Any = "F" if len(shape) == 2 else "C"
+        return np.require(
+            values if values.shape == shape else np.broadcast_to(values, shape), None, [order, "W"]
+        )
+
+    def assemble(
+        self,
+        velocity: Array,
+        diffusion: Array,
+        axis: Axis,
+        position: int,
+        shape: tuple[int, ...],
+        ndim: int,
+    ) -> tuple[Array, Array]:
+        """Chang–Cooper rates (down, up) along one axis, each of `shape` with `ndim` cell axes."""
+        down, up = chang_cooper.jump_rates(velocity, diffusion, axis, position)
+        return self.filled(down, shape), self.filled(up, shape)
+
+    def assemble_corrected(
+        self, velocity: Array, diffusion: Array, logs: Array, axis: Axis, position: int
+    ) -> tuple[Array, Array]:
+        """The same in the plane, for the corrected flux of the density exp(logs)."""
+        factor = corrected.flux_factor(velocity, diffusion, logs, axis, position)
+        down, up = chang_cooper.jump_rates(velocity, diffusion, axis, position)
+        return down * factor[at(position, slice(-1))], up * factor[at(position, slice(1, None))]
+
+    def logarithms(self, masses: Array, volumes: Array) -> Array:
+        """The logarithm of the density's size, which is finite."""
+        tiny = float(np.finfo(self.dtype).tiny)
+        return typed(self.xp.log(self.xp.abs(masses) / volumes + tiny))
+
+    def extrapolated(self, now: Array, before: Array, ratio: float) -> Array:
+        """now + ratio·(now − before)."""
+        ahead = now - before
+        ahead *= ratio
+        ahead += now
+        return ahead
+
+    def diagonal(self, system: System) -> Array:
+        """Each cell's total outflow."""
+        return system.diagonal()
+
+    def factor_lines(self, line: System, axis: Axis, position: int) -> Any:
+        """Factor all lines of the plane along one axis. `line` has the rates of that axis alone."""
+        shape = line.sink.swapaxes(position, -1).shape
+
+        def batch(values: Array) -> Array:
+            lines = values.swapaxes(position, -1).reshape(-1, axis.cells)
+            return self.filled(lines, lines.shape)
+
+        down, up, sink = map(batch, (*line.down, *line.up, line.sink))
+        solve = self.tridiagonal(System((down,), (up,), sink))
+        return lambda rhs: self.contiguous(solve(batch(rhs)).reshape(shape).swapaxes(position, -1))
+
+    def solve_lines(self, factors: Any, rhs: Array) -> Array:
+        """Solve on all those lines. It may overwrite `rhs`."""
+        return typed(factors(rhs))
+
+    def factored_corrections(
+        self, splitting: factorisation.Splitting, x: Array, rhs: Array, course: factorisation.Course
+    ) -> None:
+        """Improve x in place, as far as `course` goes."""
+        factorisation.corrections(self, splitting, x, rhs, course)
+
+    def coarsest(self, system: System, grid: Grid, closed: bool) -> Callable[[Array], Array]:
+        """An exact solve on a small plane. It gives NaN for a member that is singular.
+
+        A `closed` system has no sink, and is solved as `bordered` describes.
+        """
+        return small_solver(self, system, closed)
+
+    def tridiagonal(self, system: System) -> Callable[[Array], Array]:
+        """Factor a batch of systems along their last axis. The solve may overwrite its argument."""
+        is_ring = system.down[0][:, 0].any() or system.up[0][:, -1].any()
+        if len(system.sink) >= _WIDE_BATCH and not is_ring:
+            return Thomas(system).solve
+        return ExactCycle.factor(self, system).solve
+
+    def eliminate(self, system: System) -> tuple[Any, System]:
+        """One level of the tridiagonal factorisation."""
+        return exact_cycle.eliminate(system)
+
+    def reduce_pairs(self, pairs: Any, rhs: Array) -> tuple[Any, Array]:
+        """One level down in the tridiagonal solve."""
+        return exact_cycle.reduce_pairs(pairs, rhs)
+
+    def expand_pairs(self, pairs: Any, own: Any, coarse: Array) -> Array:
+        """One level up in the tridiagonal solve."""
+        return exact_cycle.expand_pairs(pairs, own, coarse)
+
+    def solve_smallest(self, system: System, rhs: Array) -> Array:
+        """The bottom of the tridiagonal solve."""
+        return exact_cycle.solve_smallest(system, rhs)
+
+    def smooth(
+        self, system: System, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
+    ) -> None:
+        """Red-black Gauss–Seidel sweeps, in place."""
+        smoother.smooth(system, diagonal, grid, x, rhs, sweeps)
+
+    def residual(self, system: System, diagonal: Array, x: Array, rhs: Array) -> Array:
+        """rhs − A x."""
+        return smoother.residual(system, diagonal, x, rhs)
+
+    def restrict(self, stencils: tuple[Stencil, ...], fine: Array) -> Array:
+        """A fine residual on the coarse grid."""
+        return transfer(stencils, fine)
+
+    def prolong(self, stencils: tuple[Stencil, ...], coarse: Array, fine: Array) -> None:
+        """Add a coarse correction to `fine`."""
+        fine += transfer(stencils, coarse)
+
+    def may_be_negative(self, values: Array) -> bool:
+        """False only if nothing is negative. A device says True rather than wait to find out."""
+        return bool(values.min() < 0)
+
+    def norm(self, values: Array) -> Array:
+        """Each member's L1 norm."""
+        return total(self.xp.abs(values))
+
+
+def upload_stencils(ops: Operators, stencils: list[Stencil]) -> tuple[Stencil, ...]:
+    """Transfer tables on the device."""
+    return tuple(Stencil(ops.upload(indices), ops.upload(weights)) for indices, weights in stencils)
+
+
+def jump_rates(
+    ops: Operators,
+    grid: Grid,
+    coefficients: Coefficients,
+    shape: tuple[int, ...],
+    logs: Array | None,
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    """The rates down and up each axis: with `logs` those of the corrected flux."""
+    axes = zip(
+        coefficients.velocity, coefficients.diffusion, grid.axes, grid.cell_axes, strict=True
+    )
+    downs, ups = zip(
+        *(
+            ops.assemble(velocity, diffusion, axis, position, shape, grid.ndim)
+            if logs is None
+            else ops.assemble_corrected(velocity, diffusion, logs, axis, position)
+            for velocity, diffusion, axis, position in axes
+        ),
+        strict=True,
+    )
+    return downs, ups
+
+
+def build_rates(
+    ops: Operators,
+    grid: Grid,
+    coefficients: Coefficients,
+    leading: tuple[int, ...],
+    logs: Array | None = None,
+) -> Rates:
+    """Assemble all rates, shaped (*leading, *cells), with those of leaving the domain."""
+    shape = (*leading, *grid.shape)
+    loss = None if coefficients.loss is None else ops.filled(coefficients.loss, shape)
+    downs, ups = jump_rates(ops, grid, coefficients, shape, logs)
+    leak = ops.xp.zeros_like(downs[0])
+    if loss is not None:
+        leak += loss
+    exits, feeds = chang_cooper.wall_rates(coefficients, grid, ops.xp)
+    for wall, rate in enumerate(exits):
+        if rate is not None:
+            leak[at(*grid.beside(wall)[1:])] += rate
+    return Rates(downs, ups, tuple(exits), tuple(feeds), loss, leak)
+
+
+@dataclass(frozen=True)
+class ExactCycle:
+    """A factored batch of tridiagonal systems, cyclic or not, along the last axis."""
+
+    ops: Operators
+    levels: list[Any]
+    smallest: System
+
+    @classmethod
+    def factor(cls, ops: Operators, system: System) -> "ExactCycle":
+        """Coarsen by three until one or two cells remain."""
+        levels = []
+        while system.sink.shape[-1] > 2:
+            pairs, system = ops.eliminate(system)
+            levels.append(pairs)
+        return cls(ops, levels, system)
+
+    def solve(self, rhs: Array) -> Array:
+        """One exact cycle, which solves the systems."""
+        owns = []
+        for pairs in self.levels:
+            own, rhs = self.ops.reduce_pairs(pairs, rhs)
+            owns.append(own)
+        x = self.ops.solve_smallest(self.smallest, rhs)
+        for pairs, own in zip(self.levels[::-1], owns[::-1], strict=True):
+            x = self.ops.expand_pairs(pairs, own, x)
+        return x

@@ -1,0 +1,1 @@
+"""The paper's two-level cycle, and the iterative solvers of the plane."""

@@ -1,0 +1,218 @@
+"""Solves in the plane whose rates follow the density: the corrected flux, and correlated noise.
+
+Each pass takes the rates of a guess at ℓ = log u, and is a linear solve that keeps mass and sign.
+A time step takes one pass or two, as a rule. At rest they go on until nothing changes.
+"""
+
+import dataclasses
+from functools import cached_property
+
+import numpy as np
+
+from fpgpu.arrays import Array, along, at, total, typed
+from fpgpu.flux.coefficients import Coefficients
+from fpgpu.flux.correlation import with_cross_flux
+from fpgpu.flux.generator import System
+from fpgpu.grid.resampling import interpolate
+from fpgpu.linalg.fixed_point import Anderson
+from fpgpu.linalg.kernels import build_rates, jump_rates, upload_stencils
+from fpgpu.linalg.multigrid.plane import AGREEMENT, CELLS_TO_FACTOR, Method, PlaneSolver
+from fpgpu.linalg.multigrid.transfers import aggregation
+from fpgpu.linalg.sparse_direct import Trapped
+
+_LARGEST_GROWTH = 2.0  # Of ℓ in one step, as far as it is extrapolated
+# Up to this γ·|velocity|/spacing, one pass is stable. A second is stable with any step.
+_SHORT_STEP = 0.5
+# Just after a sharp start the guess is poor. Passes then go on while the new rates leave this share
+# of the right-hand side as residual.
+_FAR_OFF, _MOST_STEP_PASSES = 1e-2, 12
+# A pass that will be followed by another shrinks its residual by this factor: in a step, at rest.
+_ROUGHLY, _ROUGHLY_AT_REST = 0.05, 0.01
+_DEPTH, _MOST_PASSES = 5, 120
+# Passes converge slowly only where the cells' own error is large. So after the first number of
+# them the goal widens by the second factor in each, up to the third.
+_QUICK_PASSES, _WIDENING, _WIDEST = 12, 1.3, 30
+_FEWEST_TO_NEST = 48  # Cells on each axis, from which a coarser grid gives the first guess
+_CYCLES_FLOOR = 1e-16  # Of the largest density. What cycles give below that is noise.
+
+
+class PassingSolver(PlaneSolver):
+    """As `PlaneSolver`, for any coefficients."""
+
+    _logs: Array | None = None  # Of the masses with which the last step began
+
+    def assemble(self, coefficients: Coefficients) -> None:
+        super().assemble(coefficients)
+        self._terms = coefficients
+        self._pace: Array | None = None
+
+    @cached_property
+    def _volumes(self) -> Array:
+        return self.ops.upload(self.grid.volumes)
+
+    def predict(self, now: Array, before: Array, ratio: float) -> Array:
+        if self._terms.follows_density:
+            xp, earlier = self.ops.xp, self._logs
+            self._ahead = self._logs = self.ops.logarithms(now, self._volumes)
+            if earlier is not None and ratio:
+                growth = self._logs - earlier
+                xp.minimum(growth, _LARGEST_GROWTH, out=growth)
+                xp.maximum(growth, -_LARGEST_GROWTH, out=growth)
+                growth *= min(ratio, _LARGEST_GROWTH)
+                growth += self._logs
+                self._ahead = growth
+        return super().predict(now, before, ratio)
+
+    def solve(self, rhs: Array, guess: Array) -> Array:
+        if not self._terms.follows_density:
+            return super().solve(rhs, guess)
+        if not self._shift:
+            return self._settle(rhs)
+        ops, xp, logs = self.ops, self.ops.xp, self._ahead
+        self._follow(logs, rhs)
+        x, wanted, (residual, size, limit) = guess, self._everyone, self._begin(rhs, guess)
+        again = self._needs_second_pass()
+        for _ in range(_MOST_STEP_PASSES - 1):
+            if not again.any():
+                break
+            marked = self._column(again)
+            rough = xp.where(marked, xp.maximum(limit, _ROUGHLY * self._is_lenient * size), limit)
+            x, wanted = self._improve(x, rhs, residual, size, rough, wanted), again
+            found = ops.logarithms(x, self._volumes)
+            logs = found if again.all() else xp.where(marked, found, logs)
+            self._follow(logs, rhs)
+            residual = self._finest.residual(x, rhs)
+            size = ops.norm(residual)
+            again = again & self._on_host(size > _FAR_OFF * self._scale)
+        return self._improve(x, rhs, residual, size, limit, wanted)
+
+    def _needs_second_pass(self) -> Array:
+        if self._terms.cross or not self._extrapolates:
+            return self._everyone
+        if self._pace is None:
+            grid, velocities = self.grid, map(self.ops.resident, self._terms.velocity)
+            paces = (
+                (np.abs(velocity) / along(axis.spacing, position)).max(axis=grid.cell_axes)
+                for velocity, axis, position in zip(
+                    velocities, grid.axes, grid.cell_axes, strict=True
+                )
+            )
+            self._pace = np.asarray(np.maximum(*paces))
+        return typed(self._everyone & (self._pace > _SHORT_STEP * self._shift))
+
+    def _follow(self, logs: Array, rhs: Array) -> None:
+        """Take the rates of the density exp(logs). What the walls feed changes in `rhs`."""
+        ops, grid, terms, rates = self.ops, self.grid, self._terms, self.rates
+        if not terms.cross:
+            down, up = jump_rates(ops, grid, terms, logs.shape, logs)
+            self._take(System(down, up, self._finest.system.sink))
+            return
+        terms = with_cross_flux(terms.map(ops.resident), grid, ops.resident(logs)).map(ops.upload)
+        self.rates = build_rates(
+            ops, grid, terms, logs.shape[:1], logs if terms.corrected else None
+        )
+        for wall, (feed, before) in enumerate(zip(self.rates.feeds, rates.feeds, strict=True)):
+            if feed is not None:
+                rhs[at(*grid.beside(wall)[1:])] += feed - before
+        if not self._shift:  # At rest the coarse grids must share the fine one's equilibrium.
+            self._coarse_terms = terms
+        self._take(self.rates.system(self._shift))
+
+    def rest(self) -> Array:
+        if not self._terms.follows_density:
+            return super().rest()
+        self.factor(0.0, 1, closed=True)
+        return self._settle(None)
+
+    def _settle(self, rhs: Array | None) -> Array:
+        """The masses at rest. With no `rhs` the domain is closed."""
+        wanted, zero = self._everyone, self.ops.xp.zeros_like(self._finest.diagonal)
+        noiseless = not all(bool(each.all()) for each in self._terms.diffusion)
+        if noiseless and self._cycle.direct and self.grid.size <= CELLS_TO_FACTOR:
+            self._method[:] = Method.DIRECT  # Cycles would be slow, and lose the far tails.
+        if (logs := self._from_coarse_grid(rhs)) is not None:
+            self._follow(logs, zero if rhs is None else rhs)
+        x = self._from_two_starts(wanted) if rhs is None else super().solve(rhs, zero)
+        while wanted.any():
+            x = self._passes(x, rhs, wanted)
+            wanted = wanted & (self._method < Method.DIRECT) & ~self.unsettled & ~self._gave_up
+            if rhs is not None or not wanted.any():
+                break
+            # The barriers have changed, so the wells' weights must stand the test again.
+            cold = self._from_two_starts(wanted)
+            wanted = wanted & ~self._on_host(self.ops.norm(cold - x) < 10 * AGREEMENT)
+            x = self._directly(x, None, wanted)
+        return x
+
+    def _from_coarse_grid(self, rhs: Array | None) -> Array | None:
+        """A first guess at ℓ, which saves the dearest passes."""
+        ops, grid = self.ops, self.grid
+        if min(grid.shape) < _FEWEST_TO_NEST:
+            return None
+        cycle = dataclasses.replace(self._cycle, settled=_ROUGHLY_AT_REST**2)
+        coarse = PassingSolver(ops, grid.coarse, self.members, cycle)
+        coarse.assemble(self._terms.coarsened(grid, ops.xp))
+        coarse.factor(0.0, 1, closed=rhs is None)
+        if rhs is not None:
+            rhs = ops.restrict(upload_stencils(ops, [*map(aggregation, grid.axes)]), rhs)
+        try:
+            logs = coarse._logs_at_rest(coarse._settle(rhs))
+        except Trapped:
+            return None
+        return ops.upload(interpolate(ops.resident(logs), grid.coarse, grid, points=4))
+
+    def _passes(self, x: Array, rhs: Array | None, wanted: Array) -> Array:
+        """Anderson's iteration on ℓ, with its errors weighted by √mass."""
+        ops, xp, going = self.ops, self.ops.xp, wanted.copy()
+        mixer, logs = Anderson(_DEPTH), self._logs_at_rest(x)
+        given = xp.zeros_like(x) if rhs is None else rhs
+
+        def flat(values: Array) -> Array:
+            return ops.resident(values).reshape(self.members, -1)
+
+        for count in range(1, _MOST_PASSES + 1):
+            self._follow(logs, given)
+            found = self._one_pass(x.copy(), given, rhs is None, going)
+            image = self._logs_at_rest(found)
+            change = self._change(logs, image, found)
+            x = xp.where(self._column(going), found, x)
+            slack = min(_WIDENING ** max(count - _QUICK_PASSES, 0), _WIDEST)
+            going &= ~(change <= slack * self._cycle.settled) & ~self._gave_up
+            if not going.any():
+                break
+            weights = np.sqrt(np.abs(flat(x / ops.norm(x))))
+            mixed = ops.upload(mixer.next(flat(logs), flat(image), weights).reshape(x.shape))
+            logs = xp.where(self._column(going), mixed, logs)
+        self.unsettled |= going
+        return x
+
+    def _one_pass(self, x: Array, rhs: Array, closed: bool, wanted: Array) -> Array:
+        ops = self.ops
+        residual = self._finest.residual(x, rhs)
+        size = ops.norm(residual)
+        limit = _ROUGHLY_AT_REST * size
+        if not closed:
+            return self._improve(x, rhs, residual, size, limit, wanted)
+        x, left = self._by_cycles(x, rhs, self._below(limit), wanted)
+        x /= total(x)
+        return self._directly(x, None, left)
+
+    def _logs_at_rest(self, x: Array) -> Array:
+        xp, logs = self.ops.xp, self.ops.logarithms(x, self._volumes)
+        depth = np.where(self._method == Method.DIRECT, np.inf, -np.log(_CYCLES_FLOOR))
+        floor = logs.max(axis=(1, 2), keepdims=True) - self._column(depth)
+        return typed(xp.maximum(logs, floor))
+
+    def _change(self, logs: Array, image: Array, x: Array) -> Array:
+        """How far a pass has moved ℓ where the mass lies, and where it leaves by each wall."""
+        moved = self.ops.xp.minimum(self.ops.xp.abs(image - logs), 1)
+        parts = [(moved, x)]
+        for wall, rate in enumerate(self.rates.exits):
+            if rate is not None:
+                cells = at(*self.grid.beside(wall)[1:])
+                parts.append((moved[cells], rate * x[cells]))
+        shares = [
+            self._on_host(total(each * self.ops.xp.abs(mass)) / total(self.ops.xp.abs(mass)))
+            for each, mass in parts
+        ]
+        return typed(np.fmax.reduce(shares, initial=0))

@@ -1,0 +1,161 @@
+"""A sparse direct solve for one member that stays accurate across high barriers.
+
+Plain LU builds pivots by subtraction. In a deep well the escape rate is then lost to
+rounding, and the wells get wrong weights with a tiny residual. So one cell in each well is
+pinned and left out of the LU, which makes the rest well conditioned. The pins form a small
+system of rates, and that is eliminated by addition alone.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.flux.generator import System
+
+# LU loses about one rounding error for each jump that mass makes before it is pinned or sunk.
+_MOST_JUMPS = 1e8
+_PINS_PER_ROUND = 16
+_MOST_PINS = 600
+
+
+class Trapped(Exception):
+    """The system is singular in a way that the caller did not allow for."""
+
+    row = 0  # The member in its block
+
+
+def jump_matrix(system: System) -> Any:
+    """Entry (i, j) is the rate from cell j to cell i, for the system's only member."""
+    from scipy import sparse
+
+    size = system.sink.size
+    cells = np.arange(size, dtype=np.int32).reshape(system.sink.shape)
+    targets = [np.roll(cells, shift, axis) for shift in (1, -1) for axis in system.cell_axes]
+    rates = np.stack([*system.down, *system.up], axis=-1, dtype=np.float64).ravel()
+    columns = np.arange(0, rates.size + 1, len(targets))
+    matrix = sparse.csc_array((rates, np.stack(targets, axis=-1).ravel(), columns), (size, size))
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def count_traps(system: System) -> int:
+    """The number of separate sets of cells that mass can never leave."""
+    from scipy.sparse.csgraph import connected_components
+
+    jumps = jump_matrix(system).tocoo()
+    count, labels = connected_components(jumps, connection="strong")
+    leaky = np.zeros(count, bool)
+    leaky[labels[jumps.col[labels[jumps.col] != labels[jumps.row]]]] = True
+    leaky[labels[system.sink.ravel() > 0]] = True
+    return int(count - leaky.sum())
+
+
+class SparseDirect:
+    """The factors of one member's system. With no sink anywhere it has a steady state.
+
+    The `pins` of a similar system save the search for its wells.
+    """
+
+    def __init__(self, system: System, pins: Array | None = None) -> None:
+        self._shape = system.sink.shape
+        sink = system.sink.ravel().astype(np.float64)
+        self._closed = not sink.any()
+        jumps = jump_matrix(system)
+        self._factor_free_cells(jumps, sink, pins)
+        free, pins = self._free, self.pins
+        if pins.size:
+            from_pins = jumps[:, pins]
+            self._into_pins = jumps[pins][:, free]
+            self._response = self._lu.solve(from_pins[free].toarray())
+            self._eliminate_pins(
+                from_pins[pins].toarray() + self._into_pins @ self._response,
+                sink[pins] + sink[free] @ self._response,
+            )
+
+    def solve(self, rhs: Array) -> Array:
+        """The solution. A closed system needs a right-hand side that sums to zero."""
+        flat = rhs.ravel().astype(np.float64)
+        if not self.pins.size:
+            return np.asarray(self._lu.solve(flat)).reshape(self._shape)
+        own = self._lu.solve(flat[self._free])
+        reduced = flat[self.pins] + self._into_pins @ own
+        for pin, pivot, outflow, _ in self._steps:
+            reduced += outflow * (reduced[pin] / pivot)
+        return self._substitute(own, reduced, np.zeros(len(reduced)))
+
+    def steady_state(self) -> Array:
+        """The masses at rest, which sum to 1."""
+        at_pins = np.zeros(len(self.pins))
+        at_pins[self._last] = 1
+        masses = self._substitute(0.0, np.zeros(len(at_pins)), at_pins)
+        return np.asarray(masses / masses.sum())
+
+    def _substitute(self, own: Any, reduced: Array, at_pins: Array) -> Array:
+        for pin, pivot, _, inflow in self._steps[::-1]:
+            at_pins[pin] = (reduced[pin] + inflow @ at_pins) / pivot
+        x = np.empty(self._shape)
+        x.ravel()[self.pins], x.ravel()[self._free] = at_pins, own + self._response @ at_pins
+        return x
+
+    def _factor_free_cells(self, jumps: Any, sink: Array, pins: Array | None) -> None:
+        from scipy import sparse
+
+        diagonal = sink + jumps.sum(axis=0)
+        matrix = (sparse.diags_array(diagonal) - jumps).tocsc()
+        pinned = diagonal == 0
+        if pins is not None:
+            pinned[pins] = True
+        pinned[diagonal.argmin()] |= self._closed and (pins is None or not len(pins))
+        while pinned.sum() <= _MOST_PINS:
+            self._free, self.pins = np.flatnonzero(~pinned), np.flatnonzero(pinned)
+            self._lu = _factor(matrix[self._free][:, self._free] if self.pins.size else matrix)
+            if (sink * _MOST_JUMPS > diagonal).all():
+                return
+            jumps_to_go = self._lu.solve(diagonal[self._free], "T")
+            if ((jumps_to_go > 0.5) & (jumps_to_go < _MOST_JUMPS)).all():
+                return
+            pinned[self._deepest_cells(diagonal)] = True
+        raise Trapped(f"it has more than {_MOST_PINS} separate wells or resting cells")
+
+    def _deepest_cells(self, diagonal: Array) -> Array:
+        """Where mass piles up. Even ruined factors show that, as in inverse iteration."""
+        from scipy.ndimage import maximum_filter
+
+        pile = np.zeros(diagonal.size)
+        pile[self._free] = np.nan_to_num(np.abs(self._lu.solve(np.ones(len(self._free)))))
+        pile[self.pins] = -1
+        peaks = pile == maximum_filter(pile.reshape(self._shape), 3, mode="wrap").ravel()
+        candidates = np.flatnonzero(peaks & (pile > 1e-6 * pile.max()))
+        return candidates[np.argsort(-pile[candidates])[:_PINS_PER_ROUND]]
+
+    def _eliminate_pins(self, rates: Array, sink: Array) -> None:
+        """Grassmann–Taksar–Heyman elimination, quickest pin first."""
+        self._steps = []
+        remaining = np.ones(len(sink), bool)
+        for _ in range(len(sink) - self._closed):
+            np.fill_diagonal(rates, 0)
+            pivots = np.where(remaining, sink + rates.sum(axis=0), 0)
+            pin = int(pivots.argmax())
+            if not pivots[pin] > 1e-300:
+                raise Trapped("mass never leaves some well, or more slowly than floats can express")
+            outflow, inflow = rates[:, pin].copy(), rates[pin].copy()
+            self._steps.append((pin, pivots[pin], outflow, inflow))
+            rates[:, pin] = rates[pin] = remaining[pin] = False
+            rates += np.outer(outflow / pivots[pin], inflow)
+            sink += sink[pin] / pivots[pin] * inflow
+        self._last = int(remaining.argmax())
+
+
+def _factor(matrix: Any) -> Any:
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    # Diagonal pivots keep the signs of an M-matrix, so substitution never subtracts.
+    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
+    try:
+        return splu(matrix, **options, options={"SymmetricMode": True})
+    except RuntimeError:
+        # Exactly singular. A slight leak gives factors good enough to find the well to pin.
+        return splu((matrix + sparse.diags_array(1e-12 * matrix.diagonal())).tocsc(), **options)

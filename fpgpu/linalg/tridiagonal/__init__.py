@@ -1,0 +1,1 @@
+"""Direct solves and eigenvalues on a line, by elimination that never subtracts."""

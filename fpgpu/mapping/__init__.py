@@ -1,0 +1,1 @@
+"""Changes of variables, which put moving walls and the steps of a series into a fixed frame."""

@@ -1,0 +1,331 @@
+"""The flux's velocity and diffusion on the faces of one axis.
+
+Where the drift and the noise are smooth, they are sampled, as in the paper. Where they are rough,
+the stretch between two centres is cut into thin panels, each with its own Chang–Cooper flux. The
+points between them are then eliminated, as the exact cycle eliminates cells. So a barrier thinner
+than a cell has its true resistance, and a well its true capacity.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.flux.chang_cooper import face_speeds
+from fpgpu.grid.axes import Axis
+from fpgpu.model.coefficient import Coefficient
+from fpgpu.quadrature import feller
+from fpgpu.quadrature.panels import (
+    Integrands,
+    Panels,
+    batches,
+    cell_reach,
+    cut_evenly,
+    run_starts,
+    widened,
+)
+
+_NOISE_JUMP = 4  # D that changes by this factor from one centre to the next is rough.
+_SEAM_JUMP = 1e-6  # A term on a ring jumps at the seam if its ends differ by this share.
+# Speeds stay above the first and capacities below its reciprocal, so that products are finite.
+# A speed below the second has only that floor in it.
+_TINY, _NO_SPEED = 1e-140, 1e-130
+_LEAST_NOISE, _LARGEST_PECLET = 1e-100, 1e6
+# Thin panels in each smooth one. They shrink with the cells, so that refining sees their error too.
+_PARTS, _MOST_PARTS, _MOST_THIN_PANELS = 27, 243, 2**19
+# Near a point, a potential is differenced over this factor in distance. A fall below this share of
+# D is regular, and may be only rounding.
+_SPAN, _LEAST_FALL = 1.5, 1e-5
+
+
+class Face(NamedTuple):
+    """The terms of one axis. The flux is (drift − slope_share·D′) u − D u′, with D = noise²/2."""
+
+    drift: Coefficient
+    noise: Coefficient
+    slope_share: float
+    potential: Coefficient | None  # It adds −U′ to the drift, or with a temperature −D U′/kT.
+    temperature: Coefficient | None
+
+    @property
+    def terms(self) -> list[Coefficient]:
+        """Those that there are."""
+        return [self.drift, self.noise, *filter(None, (self.potential, self.temperature))]
+
+    def fall(self, lines: Integrands, rows: Array, lo: Array, hi: Array, diffusion: Array) -> Array:
+        """The integral from `lo` to `hi` of the drift that the potential adds."""
+        assert self.potential is not None
+        fall = lines.values(self.potential, rows, [lo]) - lines.values(self.potential, rows, [hi])
+        if self.temperature is None:
+            return np.asarray(fall)
+        return np.asarray(fall * diffusion / lines.values(self.temperature, rows, [lo]))
+
+    def behaviour(
+        self, lines: Integrands, rows: Array, point: Array, width: Array
+    ) -> feller.Behaviour:
+        """Feller's test at a point, on the side to which the cell width `width` points."""
+
+        def noise(x: Array) -> Array:
+            return lines.values(self.noise, rows, [x])
+
+        def drift(x: Array) -> Array:
+            own = lines.values(self.drift, rows, [x])
+            if self.potential is None:
+                return own
+            # A difference in the logarithm of the distance is exact for U = κ log d.
+            distance, diffusion = x - point, noise(x) ** 2 / 2
+            fall = self.fall(
+                lines, rows, point + distance / _SPAN, point + distance * _SPAN, diffusion
+            )
+            fall = np.where(np.abs(fall) > _LEAST_FALL * diffusion, fall, 0)
+            return np.asarray(own + fall / (2 * np.log(_SPAN) * distance))
+
+        return feller.behaviour(drift, noise, self.slope_share, point, width)
+
+
+def from_speeds(top: Array, peclet: Array, spacing: Array | float) -> tuple[Array, Array]:
+    """The velocity and diffusion whose larger speed is `top`, at this Péclet number."""
+    size = np.maximum(np.abs(peclet), _TINY)
+    conductance = top * -np.expm1(-size) / size
+    return conductance * peclet, conductance * spacing
+
+
+class _Chain(NamedTuple):
+    """A stretch that carries the flux forward·v_below − backward·v_above, with v = D^c·u."""
+
+    forward: Array
+    backward: Array
+    peclet: Array  # log(forward/backward), which stays exact where a speed underflows
+    below: Array  # The mass inside that belongs to each end, for v = 1 there
+    above: Array
+    broken: Array  # Above zero if some part of it has no noise, or cannot be crossed
+
+    def take(self, index: Array | slice | int) -> "_Chain":
+        return _Chain(*(each[..., index] for each in self))
+
+
+def _joined(lower: _Chain, upper: _Chain) -> _Chain:
+    """Eliminate the point between two stretches. Its mass goes to the end that it reaches first."""
+    leaving, mass = lower.backward + upper.forward, lower.above + upper.below
+    from_below, from_above = lower.forward / leaving, upper.backward / leaving
+    return _Chain(
+        np.maximum(from_below * upper.forward, _TINY),
+        np.maximum(from_above * lower.backward, _TINY),
+        lower.peclet + upper.peclet,
+        np.minimum(lower.below + mass * from_below, 1 / _TINY),
+        np.minimum(upper.above + mass * from_above, 1 / _TINY),
+        lower.broken + upper.broken,
+    )
+
+
+def _join_runs(chain: _Chain, run: Array) -> _Chain:
+    """One stretch for each run of equal labels, by joining neighbours in pairs."""
+    while len(starts := run_starts(run)) < len(run):
+        place = np.arange(len(run)) - np.repeat(starts, np.diff(starts, append=len(run)))
+        odd, even = np.flatnonzero(place % 2), place % 2 == 0
+        for whole, pair in zip(chain, _joined(chain.take(odd - 1), chain.take(odd)), strict=True):
+            whole[..., odd - 1] = pair
+        chain, run = chain.take(even), run[even]
+    return chain
+
+
+def _thin_chains(face: Face, integrands: Integrands, rows: Array, panels: Panels) -> _Chain:
+    """Each panel's own flux, with the coefficients at its middle."""
+    width, middle = panels.hi[0] - panels.lo[0], (panels.lo[0] + panels.hi[0]) / 2
+    width = np.maximum(width, _LEAST_NOISE)
+    drift = integrands.values(face.drift, rows, [middle])
+    diffusion = integrands.values(face.noise, rows, [middle]) ** 2 / 2
+    if face.potential:
+        drift = drift + face.fall(integrands, rows, panels.lo[0], panels.hi[0], diffusion) / width
+    drift = np.where(np.isnan(drift) & panels.singular, 0, np.clip(drift, -1 / _TINY, 1 / _TINY))
+    broken = ~(diffusion > _LEAST_NOISE)
+    diffusion = np.clip(diffusion, _LEAST_NOISE, 1 / _LEAST_NOISE)
+    scale = diffusion**-face.slope_share
+    forward, backward = (
+        np.clip(speed * scale, _TINY, 1 / _TINY) for speed in face_speeds(drift, diffusion / width)
+    )
+    peclet = drift * width / diffusion
+    below, above = (width * scale * _downstream_share(each) for each in (-peclet, peclet))
+    peclet = np.clip(peclet, -_LARGEST_PECLET, _LARGEST_PECLET)
+    return _Chain(forward, backward, peclet, below, above, broken * 1.0)
+
+
+def _downstream_share(peclet: Array) -> Array:
+    """The mean of a panel's steady profile that is 1 at its upper end and 0 at its lower.
+
+    It is 1/w − 1/(eʷ − 1): half without drift, and nothing where the drift sweeps the panel clean.
+    """
+    return np.where(np.abs(peclet) < 1e-3, 0.5 - peclet / 12, 1 / peclet - 1 / np.expm1(peclet))
+
+
+def _close_poles(
+    chain: _Chain, face: Face, integrands: Integrands, rows: Array, panels: Panels, widths: Array
+) -> None:
+    """Let no mass into a pole from a side from which it cannot be reached."""
+    poles = np.flatnonzero(panels.singular)
+    rows = rows[:, poles] if rows.shape[1] > 1 else rows
+    middle = (panels.lo[0, poles] + panels.hi[0, poles]) / 2
+    for side, speeds in ((-1, chain.forward), (1, chain.backward)):
+        width = side * widths[panels.cell[poles]]
+        found = face.behaviour(integrands, rows, middle, width)
+        closed = found.singular & ~found.reachable
+        speeds[:, poles] = np.where(closed, _TINY, speeds[:, poles])
+        chain.broken[:, poles] += closed
+
+
+def _half_cells(
+    face: Face, integrands: Integrands, halves: Array, chosen: Array, level: int
+) -> tuple[_Chain, Array]:
+    """The chains of the chosen half cells, as (row, column), and each half cell's column.
+
+    All that no row has chosen share column 0. What is not chosen holds ones.
+    """
+    column = np.cumsum(chosen.any(axis=0)) * chosen.any(axis=0)
+    found = _Chain(*np.ones((len(_Chain._fields), integrands.rows, column.max() + 1)))
+    for panels in integrands.panels([halves], chosen):
+        rejoins = np.append(False, ~panels.needed[1:] & ~panels.needed[:-1])
+        rejoins[run_starts(panels.row, panels.cell)] = False
+        kept = np.flatnonzero(~rejoins)
+        last = np.append(kept[1:], len(rejoins)) - 1
+        panels = panels.take(kept)._replace(hi=panels.hi[:, last])
+        whole = panels.hi[0] - panels.lo[0] >= np.diff(halves)[panels.cell]
+        parts = np.where(whole, _PARTS // 9, min(round(_PARTS * 3.0**level), _MOST_PARTS))
+        parts = np.minimum(parts, max(_MOST_THIN_PANELS // len(kept), 1))
+        panels, _ = cut_evenly(panels, 0, np.where(panels.singular, 1, parts))
+        starts = run_starts(panels.row, panels.cell)
+        for rows, index in batches(integrands, panels, len(_Chain._fields)):
+            chain = _thin_chains(face, integrands, rows, panels)
+            if panels.singular.any():
+                _close_poles(chain, face, integrands, rows, panels, np.diff(halves))
+            joined = _join_runs(chain, panels.row * len(halves) + panels.cell)
+            where = index if integrands.shared else index[starts]
+            for whole, values in zip(found, joined, strict=True):
+                whole[where, column[panels.cell[starts]]] = (
+                    values if integrands.shared else values[0]
+                )
+    return found, column
+
+
+def _by_faces(halves: Array, ring: bool) -> Array:
+    """The faces that have a marked half cell on either side."""
+    ends = halves[:, [-1, 0]] if ring else np.zeros((len(halves), 2), bool)
+    padded = np.hstack([ends[:, :1], halves, ends[:, 1:]])
+    return np.asarray(padded[:, ::2] | padded[:, 1::2])
+
+
+def _off_walls(marks: Array) -> Array:
+    """Marks without the runs that start at a wall. The sampled scheme copes with those poles."""
+    from_lower = np.logical_and.accumulate(marks, axis=1)
+    return np.asarray(marks & ~from_lower & ~np.logical_and.accumulate(marks[:, ::-1], 1)[:, ::-1])
+
+
+def _rough_faces(
+    face: Face, integrands: Integrands, axis: Axis, halves: Array, diffusion: Array, level: int
+) -> tuple[Array, Array] | None:
+    """The faces with a jump, and those with a steep feature, as (row, face)."""
+    jump = steep = np.zeros((1, axis.cells + 1), bool)
+    keep = (lambda marks: marks) if axis.periodic else _off_walls
+    if verdict := integrands.suspects([halves], cell_reach(level) / 2):
+        jump = _by_faces(verdict.jump, axis.periodic)
+        steep = _by_faces(verdict.steep | keep(verdict.pole), axis.periodic)
+    if diffusion.shape[-1] > 1:
+        below, above = diffusion[..., :-1], diffusion[..., 1:]
+        leaps = np.zeros((1, 1), bool)
+        if diffusion.max() > _NOISE_JUMP * diffusion.min():
+            leaps = np.maximum(below, above) > _NOISE_JUMP * np.minimum(below, above)
+        if leaps[..., 1:-1].any():
+            leaps = np.broadcast_to(np.asarray(leaps), (*integrands.shape, axis.cells + 1))
+            jump = jump | keep(leaps.reshape(-1, axis.cells + 1))
+    if axis.periodic:
+        points = axis.edges[[0, -1]] + _SEAM_JUMP**2 * axis.length * np.array([1, -1])
+        points = np.append(points, axis.centres[:: max(axis.cells // 3, 1)])
+        for term in (each for each in face[:2] if integrands.along[0] in each.names):
+            values = integrands.values(term, np.arange(integrands.rows)[:, None], [points])
+            differs = ~(np.abs(values[:, 0] - values[:, 1]) <= _SEAM_JUMP * np.abs(values).max(1))
+            if differs.any():
+                jump = jump | (differs[:, None] & (np.arange(axis.cells + 1) % axis.cells == 0))
+    return np.broadcast_arrays(jump, steep) if (jump | steep).any() else None  # type: ignore[return-value]
+
+
+def integrated_faces(
+    face: Face,
+    integrands: Integrands,
+    axis: Axis,
+    sampled: tuple[Array, Array],
+    diffusion: Array,
+    level: int,
+    capacities: bool,
+) -> tuple[Array, Array] | None:
+    """The `sampled` faces with the rough ones replaced, or None if there are none.
+
+    `diffusion` is D on the nodes, and `level` is that of the grid. Without `capacities`, every
+    cell holds its width times its density.
+    """
+    if not (integrands.may_be_rough or diffusion.shape[-1] > 1 or axis.periodic):
+        return None
+    halves = np.empty(2 * axis.cells + 1)
+    halves[::2], halves[1::2] = axis.edges, axis.centres
+    marks = _rough_faces(face, integrands, axis, halves, diffusion, level)
+    if marks is None:
+        return None
+    rough = marks[0] | marks[1]
+    beside = rough[:, :-1] | rough[:, 1:]  # The cells whose capacity is worked out
+    chosen = _by_faces(np.repeat(beside, 2, axis=1), axis.periodic)
+    chosen |= widened(marks[1], level, ring=axis.periodic)
+    if axis.periodic:
+        chosen[:, [0, -1]] = chosen[:, [0, -1]].any(axis=1, keepdims=True)
+    needed = np.repeat(chosen, 2, axis=1)[:, 1:-1]
+    needed = np.asarray(needed.any(axis=0, keepdims=True)) if integrands.shared else needed
+    needed = np.broadcast_to(needed, (1 if integrands.shared else integrands.rows, len(halves) - 1))
+
+    some, cells = np.flatnonzero(chosen.any(axis=0)), np.flatnonzero(beside.any(axis=0))
+
+    def in_rows(values: Array, length: int) -> Array:
+        return np.array(np.broadcast_to(values, (*integrands.shape, length))).reshape(-1, length)
+
+    with np.errstate(all="ignore"):
+        chain = _between_nodes(*_half_cells(face, integrands, halves, needed, level), some, axis)
+        scale = np.maximum(np.asarray(diffusion), _LEAST_NOISE) ** face.slope_share
+        scale = in_rows(scale, axis.cells + 2)
+        if capacities:
+            own = axis.widths[cells] / _capacities(chain, some, cells, axis)
+            scale[:, cells + 1] = np.where(beside[:, cells], own, scale[:, cells + 1])
+            if axis.periodic:
+                scale[:, [0, -1]] = scale[:, [-2, 1]]
+        replaced = _as_faces(chain, scale[:, some], scale[:, some + 1], axis.spacing[some])
+    velocity, noise = (in_rows(each, axis.cells + 1) for each in sampled)
+    for values, new in zip((velocity, noise), replaced, strict=True):
+        values[:, some] = np.where(chosen[:, some], new, values[:, some])
+    return velocity.reshape(*integrands.shape, -1), noise.reshape(*integrands.shape, -1)
+
+
+def _between_nodes(halves: _Chain, column: Array, some: Array, axis: Axis) -> _Chain:
+    """The chain across `some` faces, from those of the half cells."""
+    lower, upper = (halves.take(column[(2 * some + side) % len(column)]) for side in (-1, 0))
+    chain = _joined(lower, upper)
+    if not axis.periodic:
+        for values, below, above in zip(chain, lower, upper, strict=True):
+            values[:, some == 0] = above[:, some == 0]
+            values[:, some == axis.cells] = below[:, some == axis.cells]
+    return chain
+
+
+def _capacities(chain: _Chain, faces: Array, cells: Array, axis: Axis) -> Array:
+    """The mass of some cells for v = 1 at their centres, with the share of a closed wall."""
+    lower = np.searchsorted(faces, cells)
+    total = chain.above[:, lower] + chain.below[:, lower + 1]
+    first, last = chain.take(0), chain.take(-1)
+    if cells[0] == 0 and not (axis.periodic or axis.walls[0].vanishes):
+        total[:, 0] += first.below * first.backward / first.forward
+    if cells[-1] == axis.cells - 1 and not (axis.periodic or axis.walls[1].vanishes):
+        total[:, -1] += last.above * last.forward / last.backward
+    return np.asarray(np.minimum(total, 1 / _TINY))
+
+
+def _as_faces(chain: _Chain, below: Array, above: Array, spacing: Array) -> tuple[Array, Array]:
+    """Velocity and diffusion, where v is the density times `below` and `above` on the two sides."""
+    forward, backward = chain.forward * below, chain.backward * above
+    peclet = chain.peclet + np.log(below / above)
+    velocity, diffusion = from_speeds(np.maximum(forward, backward), peclet, spacing)
+    one_way = forward * (chain.forward > _NO_SPEED) - backward * (chain.backward > _NO_SPEED)
+    return np.where(chain.broken > 0, one_way, velocity), np.where(chain.broken > 0, 0, diffusion)
