@@ -55,8 +55,8 @@ def jobs(members=MEMBERS):
 def quick_kernels():
     """The emulator would take hours over these jobs, so Numba makes their tapes."""
     from fpgpu import backends
-    from fpgpu.backends.cuda import plane as cuda_plane
     from fpgpu.backends.cuda.backend import CupyBackend
+    from fpgpu.backends.cuda.stencil import kernels as cuda_plane
     from fpgpu.flux.generator import System
     from tests.cuda import stand_in
 

@@ -15,7 +15,7 @@ from fpgpu.version import __version__
 if TYPE_CHECKING:
     from fpgpu.batch.run import BatchReport, run_batch
     from fpgpu.fitting.api import fit, log_likelihood
-    from fpgpu.fitting.data import ExitTimes, Samples, Series
+    from fpgpu.fitting.data.observations import ExitTimes, Samples, Series
     from fpgpu.grid.edges import graded_edges
     from fpgpu.model.options import RedBlack
     from fpgpu.model.problem import Problem
@@ -34,7 +34,7 @@ _HOMES = {
     "batch.run": ("BatchReport", "run_batch"),
     "grid.edges": ("graded_edges",),
     "fitting.api": ("fit", "log_likelihood"),
-    "fitting.data": ("ExitTimes", "Samples", "Series"),
+    "fitting.data.observations": ("ExitTimes", "Samples", "Series"),
     "results.fit": ("Fit",),
     "model.starts": ("Gaussian", "Point", "Uniform"),
     "model.options": ("RedBlack",),

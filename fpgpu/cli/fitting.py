@@ -9,7 +9,7 @@ from fpgpu.cli.running import SOME_FAILED, draw_beside, guard_inputs
 from fpgpu.cli.summary import show_fits
 from fpgpu.errors import AccuracyWarning, ProblemError
 from fpgpu.fitting.api import fit
-from fpgpu.fitting.runfile import FitFile, naming_lines, read_fit_file
+from fpgpu.fitting.data.runfile import FitFile, naming_lines, read_fit_file
 from fpgpu.results.fit import record_of
 from fpgpu.storage import files, fits
 

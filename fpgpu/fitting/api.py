@@ -10,18 +10,18 @@ from fpgpu import backends, checks, limits
 from fpgpu.arrays import Array, FloatArray
 from fpgpu.errors import AccuracyWarning, ProblemError
 from fpgpu.expressions.intervals import deciding_names, steps_in
-from fpgpu.fitting import doubts
-from fpgpu.fitting.box import Box
-from fpgpu.fitting.data import Data, ExitTimes, Samples, Series
-from fpgpu.fitting.exit_times import ExitLikelihood, named_terms
-from fpgpu.fitting.likelihood import Bounds, Likelihood
-from fpgpu.fitting.mesh import IMPOSSIBLE
+from fpgpu.fitting.data.observations import Data, ExitTimes, Samples, Series
+from fpgpu.fitting.likelihoods.base import Bounds, Likelihood
+from fpgpu.fitting.likelihoods.discretization import IMPOSSIBLE
+from fpgpu.fitting.likelihoods.exit_times import ExitLikelihood, named_terms
+from fpgpu.fitting.likelihoods.samples import SampleLikelihood
+from fpgpu.fitting.likelihoods.series import SeriesLikelihood
+from fpgpu.fitting.optimize import diagnostics
+from fpgpu.fitting.optimize.search import ACCURACY, Search
+from fpgpu.fitting.optimize.uncertainty import uncertainty
+from fpgpu.fitting.optimize.unit_cube import Box
 from fpgpu.fitting.progress import Progress
-from fpgpu.fitting.samples import SampleLikelihood
-from fpgpu.fitting.search import ACCURACY, Search
-from fpgpu.fitting.series import SeriesLikelihood
 from fpgpu.fitting.solver import Points, Solver, picked, size_of
-from fpgpu.fitting.uncertainty import uncertainty
 from fpgpu.model.parameters import constant
 from fpgpu.model.problem import Problem
 from fpgpu.model.spec import problem_to_spec
@@ -99,7 +99,7 @@ def fit(
     fitted = fitted.replace(sigma=params["sigma"]) if "sigma" in params else fitted
     likelihood.posed.refuse_uncovered(fitted)
     messages = list(
-        doubts.doubts(box, bounds, best, [*(each.climber for each in rivals), *others], found)
+        diagnostics.doubts(box, bounds, best, [*(each.climber for each in rivals), *others], found)
     )
     if messages and found.on_bound.any():
         messages[-1] += likelihood.hint
@@ -173,7 +173,7 @@ def log_likelihood(
         )
     values[np.isnan(values)] = -np.inf
     if (missed := np.isfinite(values) & (errors > 2 * _allowed(values))).any():
-        warnings.warn(doubts.too_coarse(errors[missed].max()), AccuracyWarning, stacklevel=2)
+        warnings.warn(diagnostics.too_coarse(errors[missed].max()), AccuracyWarning, stacklevel=2)
     return values.reshape(members.shape)[()]
 
 

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from fpgpu.backends.cuda import kernels
-from fpgpu.backends.cuda.launches import plan_launch
+from fpgpu.backends.cuda import modules
+from fpgpu.backends.cuda.line.launches import plan_launch
 
 ARCHITECTURES = [70, 75, 80, 86, 89, 90, 100, 120]
 USUAL_CELLS = (81, 243, 729)
@@ -26,7 +26,7 @@ def compile_instances(kernel, names, architecture, generated=""):
     options = ProgramOptions(
         arch=f"sm_{architecture}", std="c++17", ftz=True, ptxas_options="-v", no_cache=True
     )
-    program = Program(kernels.source_for(kernel) + generated, "c++", options)
+    program = Program(modules.source_for(kernel) + generated, "c++", options)
     cubin = program.compile("cubin", name_expressions=names, logs=log)
     reports = dict(
         re.findall(r"Compiling entry function '(\w+)'(.*?registers)", log.getvalue(), re.S)
@@ -41,7 +41,7 @@ def compile_instances(kernel, names, architecture, generated=""):
 
 def fused_instance(cells, red_black, dtype):
     launch = plan_launch(cells, red_black, dtype)
-    return launch, kernels.instance(launch.kernel, dtype, launch.rows, launch.lanes)
+    return launch, modules.instance(launch.kernel, dtype, launch.rows, launch.lanes)
 
 
 def plain_step_instructions(cubin):
@@ -83,11 +83,11 @@ def plain_step_instructions(cubin):
 def report(architecture=86):
     print("| Kernel | Cells | Threads | Registers | Shared bytes |")
     print("| --- | --- | --- | --- | --- |")
-    for group in (kernels.OPERATORS, kernels.PLANE):
-        names = [kernels.instance(kernel, dtype) for kernel in group for dtype in DTYPES]
+    for group in (modules.OPERATORS, modules.PLANE):
+        names = [modules.instance(kernel, dtype) for kernel in group for dtype in DTYPES]
         used = compile_instances(group[0], names, architecture)[1]
         for kernel in group:
-            counts = (used[kernels.instance(kernel, dtype)][0] for dtype in DTYPES)
+            counts = (used[modules.instance(kernel, dtype)][0] for dtype in DTYPES)
             print(f"| `{kernel}` | any | any | {' / '.join(map(str, counts))} | |")
     for red_black in (False, True):
         for cells in (*USUAL_CELLS, 2187):

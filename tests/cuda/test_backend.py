@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import fpgpu as fp
 from fpgpu import backends, cli
 from fpgpu.backends.base import Capacity
-from fpgpu.backends.cuda import device, kernels
+from fpgpu.backends.cuda import device, modules
 from fpgpu.backends.cuda.backend import CupyBackend
 from fpgpu.cli import checkup
 from fpgpu.run import runner
@@ -164,12 +164,12 @@ def test_doctor_tries_every_kernel_shape_and_type(emulate, quick_doctor, capsys)
     assert "exact cycle      float32  22 of 22 agree" in said
     assert '"auto" picks cupy' in said
     assert {
-        *kernels.OPERATORS,
-        *kernels.PLANE,
+        *modules.OPERATORS,
+        *modules.PLANE,
         "exact_steps",
         "red_black_steps",
         "evaluate",
-        *kernels.SUMMARIES,
+        *modules.SUMMARIES,
     } <= set(card.events)
 
 

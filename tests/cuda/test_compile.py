@@ -2,8 +2,8 @@
 
 import pytest
 
-from fpgpu.backends.cuda import kernels
-from fpgpu.backends.cuda.launches import cells_for_every_shape
+from fpgpu.backends.cuda import modules
+from fpgpu.backends.cuda.line.launches import cells_for_every_shape
 from tests.cuda import nvrtc
 
 pytest.importorskip("cuda.core", reason="NVRTC comes with the dev extra on Linux")
@@ -16,9 +16,9 @@ pytest.importorskip("cuda.core", reason="NVRTC comes with the dev extra on Linux
 def test_usual_sizes_compile_and_spill_nothing(kernel, architecture):
     if not kernel.endswith("steps"):
         together = next(
-            g for g in (kernels.OPERATORS, kernels.PLANE, kernels.SUMMARIES) if kernel in g
+            g for g in (modules.OPERATORS, modules.PLANE, modules.SUMMARIES) if kernel in g
         )
-        names = [kernels.instance(each, t) for each in together for t in nvrtc.DTYPES]
+        names = [modules.instance(each, t) for each in together for t in nvrtc.DTYPES]
     else:
         names = [
             nvrtc.fused_instance(cells, kernel == "red_black_steps", dtype)[1]
@@ -41,7 +41,7 @@ def test_the_extreme_instances_fit_in_a_blocks_registers(red_black):
 
 @pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
 def test_a_tile_fits_in_a_blocks_registers(architecture):
-    name = kernels.instance("smooth_tiles", nvrtc.DTYPES[0])
+    name = modules.instance("smooth_tiles", nvrtc.DTYPES[0])
     assert nvrtc.compile_instances("smooth_tiles", [name], architecture)[1][name][0] * 1024 <= 65536
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fpgpu.backends.cuda import kernels
+from fpgpu.backends.cuda import modules
 from tests.cuda import emulator, workload
 
 pytestmark = pytest.mark.usefixtures("emulate")
@@ -60,12 +60,12 @@ def test_every_kernel_is_clean_under_sanitizers(sanitizer):
     gap, *launched = run.stdout.split()
     assert float(gap) < 1e-11
     assert {
-        *kernels.OPERATORS,
-        *kernels.PLANE,
+        *modules.OPERATORS,
+        *modules.PLANE,
         "exact_steps",
         "red_black_steps",
         "evaluate",
-        *kernels.SUMMARIES,
+        *modules.SUMMARIES,
     } <= set(launched)
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.backends import fused, segments
 from fpgpu.backends.base import Backend, Capacity, FusedLoop, Integration
-from fpgpu.backends.cpu import exact, planes, red_black, spectrum, steady
 from fpgpu.backends.cpu.compiler import plain, workspace
+from fpgpu.backends.cpu.kernels import NumbaSampler, PlainOperators, PlaneOperators
 from fpgpu.backends.cpu.lanes import WIDTH
-from fpgpu.backends.cpu.operators import NumbaSampler, PlainOperators, PlaneOperators
+from fpgpu.backends.cpu.line import eigenvalues, exact, layout, red_black, steady
 from fpgpu.backends.cpu.special import largest_exponent
 from fpgpu.flux.generator import System
 from fpgpu.grid.axes import Axis, Grid
@@ -92,7 +92,7 @@ class NumbaBackend(Backend):
         jumps = fused.Jumps(*map(in_lanes, (*system.down, *system.up, system.sink)))
         highest = np.log(2 * system.diagonal().max(axis=1) + 1)[rows]
         logs = in_lanes(0.0 * orders)
-        spectrum.line_rates(logs, jumps, in_lanes(orders), highest)
+        eigenvalues.line_rates(logs, jumps, in_lanes(orders), highest)
         return np.exp(logs.swapaxes(1, 2).reshape(len(rows), -1)[:members])
 
 
@@ -105,44 +105,42 @@ def _weights(axis: Axis) -> steady.Weights:
 
 
 @lru_cache(maxsize=8)
-def _layout(axis: Axis, dtype: np.dtype[Any]) -> planes.Layout:
+def _layout(axis: Axis, dtype: np.dtype[Any]) -> layout.Layout:
     cells = segments.partition(axis.cells, WIDTH)
     faces = np.vstack([cells, cells[-1] + 1])
     real = cells != segments.GAP
-    geometry = workspace((planes.GEOMETRY_PLANES, len(faces)), dtype)
-    geometry[planes.INVERSE_SPACING] = 1 / axis.spacing[faces]
-    geometry[planes.SPACING] = axis.spacing[faces]
-    geometry[planes.DOWN_SCALE, :-1] = axis.rate_scales[0][cells] * real
-    geometry[planes.UP_SCALE, :-1] = axis.rate_scales[1][cells] * real
-    geometry[planes.REAL, :-1] = real
-    geometry[planes.INDEX, :-1] = cells
-    geometry[planes.INVERSE_WIDTH, :-1] = 1 / axis.widths[cells]
-    geometry[planes.OFFSET, :-1] = axis.centres[cells] - axis.centres[axis.cells // 2]
-    geometry[planes.STRIPS : planes.STRIPS + 2, :-1] = [strip[cells] for strip in wall_strips(axis)]
+    geometry = workspace((layout.GEOMETRY_PLANES, len(faces)), dtype)
+    geometry[layout.INVERSE_SPACING] = 1 / axis.spacing[faces]
+    geometry[layout.SPACING] = axis.spacing[faces]
+    geometry[layout.DOWN_SCALE, :-1] = axis.rate_scales[0][cells] * real
+    geometry[layout.UP_SCALE, :-1] = axis.rate_scales[1][cells] * real
+    geometry[layout.REAL, :-1] = real
+    geometry[layout.INDEX, :-1] = cells
+    geometry[layout.INVERSE_WIDTH, :-1] = 1 / axis.widths[cells]
+    geometry[layout.OFFSET, :-1] = axis.centres[cells] - axis.centres[axis.cells // 2]
+    geometry[layout.STRIPS : layout.STRIPS + 2, :-1] = [strip[cells] for strip in wall_strips(axis)]
     distinct = segments.distinct_lanes(axis.cells, WIDTH)
-    return planes.Layout(geometry, cells, faces, distinct, largest_exponent(dtype))
+    return layout.Layout(geometry, cells, faces, distinct, largest_exponent(dtype))
 
 
 def _exact_loop(job: Integration, stages: Iterable[Stage]) -> Trajectory:
     ops, (axis,) = PlainOperators(job.dtype), job.grid.axes
-    layout, summary = (
+    lanes, summary = (
         _layout(axis, job.dtype),
-        planes.Summary(np.arange(job.slots), np.empty((0, 0, 0))),
+        layout.Summary(np.arange(job.slots), np.empty((0, 0, 0))),
     )
     if job.kept is not None:
-        summary = planes.Summary(np.full(job.slots, -1), np.empty((6, job.members, job.slots)))
+        summary = layout.Summary(np.full(job.slots, -1), np.empty((6, job.members, job.slots)))
         summary.places[job.kept] = np.arange(len(job.kept))
     state, record = fused.begin(ops, job, int(summary.places.max()) + 1)
     # An odd number of rows keeps the planes from competing for the same cache sets.
-    work = workspace((planes.PLANES, len(layout.faces) | 1), job.dtype)
-    ring = workspace((planes.RING_ROWS,), job.dtype)
+    work = workspace((layout.PLANES, len(lanes.faces) | 1), job.dtype)
+    ring = workspace((layout.RING_ROWS,), job.dtype)
     for stage in stages:
         stack = stage.operators(ops, state.now, state.before)
         terms = fused.Faces(stack.velocity[0], stack.diffusion[0]), fused.forcing(ops, stack)
         exchange = fused.exchange(ops, job.grid, stack)
-        exact.exact_steps(
-            work, ring, layout, *terms, *exchange, stage.steps, state, record, summary
-        )
+        exact.exact_steps(work, ring, lanes, *terms, *exchange, stage.steps, state, record, summary)
     found = fused.trajectory(ops, state, record)
     if job.kept is not None:
         found.moments = fused.named_moments(summary.sums)

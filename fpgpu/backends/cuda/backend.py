@@ -11,11 +11,11 @@ from fpgpu.arrays import Array, typed
 from fpgpu.backends import fused, segments
 from fpgpu.backends.base import Backend, Capacity, FusedLoop, Integration
 from fpgpu.backends.cuda.formulas import CudaSampler
-from fpgpu.backends.cuda.kernels import Kernels
-from fpgpu.backends.cuda.launches import Launch, plan_launch
-from fpgpu.backends.cuda.operators import CudaOperators
-from fpgpu.backends.cuda.plane import CudaPlaneOperators
+from fpgpu.backends.cuda.kernels import CudaOperators
+from fpgpu.backends.cuda.line.launches import Launch, plan_launch
+from fpgpu.backends.cuda.modules import Modules
 from fpgpu.backends.cuda.resident import Resident, on_device
+from fpgpu.backends.cuda.stencil.kernels import CudaPlaneOperators
 from fpgpu.backends.cuda.structs import Line, Partition, Progress
 from fpgpu.flux.generator import System
 from fpgpu.grid.axes import Axis, Grid
@@ -42,11 +42,11 @@ class CupyBackend(Backend):
     # A few lines that are longer than this would leave the card idle with one block each.
     longest_line, few_lines = 2**16, 16
 
-    def __init__(self, cupy: Any, kernels: Kernels) -> None:
-        self._cupy, self._kernels = cupy, kernels
+    def __init__(self, cupy: Any, modules: Modules) -> None:
+        self._cupy, self._modules = cupy, modules
         self._shared_limit = cupy.cuda.Device().attributes["MaxSharedMemoryPerBlockOptin"]
-        self._operators = cache(partial(CudaOperators, cupy, kernels))
-        self._plane_operators = cache(partial(CudaPlaneOperators, cupy, kernels))
+        self._operators = cache(partial(CudaOperators, cupy, modules))
+        self._plane_operators = cache(partial(CudaPlaneOperators, cupy, modules))
         self.sampler = CudaSampler(self._operators(_DOUBLE))
 
     def threads(self, wanted: int | None) -> int:
@@ -88,7 +88,7 @@ class CupyBackend(Backend):
         table = segments.partition(launch.cells, launch.lanes)
         distinct = segments.distinct_lanes(launch.cells, launch.lanes)
         scratch = self._cupy.empty((job.members, launch.scratch), dtype=job.dtype)
-        run = self._kernels.get(launch.kernel, job.dtype, launch.rows, launch.lanes)
+        run = self._modules.get(launch.kernel, job.dtype, launch.rows, launch.lanes)
         partition = Partition(ops.upload(table), len(table), distinct, scratch)
         return partial(run, job.members, launch.lanes, launch.shared_bytes, partition)
 
@@ -169,7 +169,7 @@ class CupyBackend(Backend):
         out = self._cupy.empty((max(len(velocity), len(diffusion)), axis.cells))
         faces = fused.Faces(*(ops.upload(each)[None, ..., None] for each in (velocity, diffusion)))
         arguments = (axis.cells, faces, ops.geometry(axis).spacing, ops.weights(axis), out)
-        self._kernels.get("zero_flux", _DOUBLE)(len(out), _WARP, 0, *arguments)
+        self._modules.get("zero_flux", _DOUBLE)(len(out), _WARP, 0, *arguments)
         return ops.resident(out)
 
     def moments(self, density: Array, grid: Grid) -> dict[str, Array]:
@@ -177,7 +177,7 @@ class CupyBackend(Backend):
             return super().moments(density, grid)
         ops, sums = self._operators(density.dtype), self._cupy.empty((6, *density.shape[:-1]))
         arguments = (grid.size, ops.upload(density), ops.weights(grid.axes[0]), sums)
-        self._kernels.get("moments", density.dtype)(sums.size // 6, _WARP, 0, *arguments)
+        self._modules.get("moments", density.dtype)(sums.size // 6, _WARP, 0, *arguments)
         return fused.named_moments(ops.resident(sums))
 
     def line_rates(self, system: System, orders: Array) -> Array:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fpgpu.arrays import Array, typed
-from fpgpu.backends.cuda.operators import CudaOperators
+from fpgpu.backends.cuda.kernels import CudaOperators
 from fpgpu.backends.cuda.structs import Operand
 from fpgpu.expressions import functions
 from fpgpu.expressions.tree import Node

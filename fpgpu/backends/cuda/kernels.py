@@ -1,94 +1,182 @@
-"""Compile the .cu files with CuPy, and launch them with arguments of exactly the right type."""
+"""The single operators as kernel launches."""
 
+import math
 from collections.abc import Callable
-from functools import cache
-from importlib import resources
+from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fpgpu.backends.cuda import structs
+from fpgpu.arrays import Array, typed
+from fpgpu.backends.cuda.modules import Modules
+from fpgpu.backends.cuda.resident import Resident, on_device
+from fpgpu.backends.cuda.structs import Colours, FivePoint, Geometry, Line
+from fpgpu.backends.fused import Faces
+from fpgpu.flux.generator import System
+from fpgpu.grid.axes import Axis, Grid
+from fpgpu.grid.moments import wall_strips
+from fpgpu.grid.resampling import Stencil
+from fpgpu.linalg.kernels import ExactCycle, Operators
+from fpgpu.linalg.multigrid.smoother import colouring
+from fpgpu.linalg.tridiagonal.exact_cycle import Pairs
 
-OPERATORS = (
-    "assemble", "eliminate", "reduce_pairs", "expand_pairs", "solve_smallest", "smooth",
-    "residual", "restriction", "prolongation", "bisect",
-)  # fmt: skip
-PLANE = (
-    "assemble_corrected", "factor_lines", "solve_lines", "correct_lines", "measure_lines", "judge",
-    "smooth_tiles", "band_factor", "band_solve",
-)  # fmt: skip
-SUMMARIES = ("moments", "zero_flux")
-OPTIONS = ("--std=c++17",)
-_FILES = {
-    **{name: ["chang_cooper", "operators"] for name in OPERATORS},
-    **{name: ["chang_cooper", "operators", "plane", "band"] for name in PLANE},
-    **{name: ["segments", "summaries"] for name in SUMMARIES},
-    "evaluate": ["formulas"],
-}
-_C_TYPES = {"float64": "double", "float32": "float"}
-_DEFAULT_SHARED_BYTES = 48 * 1024
+_THREADS = 256
 
 
-@cache
-def source_for(kernel: str) -> str:
-    """The text that holds a kernel. It is only ever the package's own."""
-
-    def text_of(name: str) -> str:
-        path = resources.files(__package__).joinpath(f"{name}.cu")
-        return f'#line 1 "{name}.cu"\n' + path.read_text("utf-8")
-
-    names = _FILES.get(kernel, ["chang_cooper", "segments", "bdf_steps", kernel])
-    return text_of("view") + structs.declarations() + "".join(map(text_of, names))
+def _plane(values: Array) -> tuple[int, int]:
+    """The cell counts (nx, ny), where a line has ny = 1."""
+    return values.shape[1], values.shape[2] if values.ndim > 2 else 1
 
 
-def instance(kernel: str, dtype: np.dtype[Any], *sizes: int) -> str:
-    """The C++ name of a template instance."""
-    return f"{kernel}<{', '.join([_C_TYPES[dtype.name], *map(str, sizes)])}>"
+class CudaOperators(Operators):
+    """Every array is on the device, in C order."""
+
+    def __init__(self, cupy: Any, modules: Modules, dtype: np.dtype[Any]) -> None:
+        super().__init__(dtype)
+        self.xp, self._modules = cupy, modules
+        # Small tables go to the device once, and not in each step.
+        self._geometry = WeakKeyDictionary[Axis, Geometry]()
+        self._weights = WeakKeyDictionary[Axis, Array]()
+        self._colours = WeakKeyDictionary[Grid, Colours]()
+
+    @cached_property
+    def _identity(self) -> Stencil:
+        return Stencil(self.xp.zeros((1, 1), dtype="int32"), self.xp.full((1, 1), 1, self.dtype))
+
+    def launch(self, kernel: str, count: int, *arguments: Any, generated: str = "") -> None:
+        """Run a kernel with one thread for each of `count` values."""
+        launch = self._modules.get(kernel, self.dtype, generated=generated)
+        launch(-(-count // _THREADS), _THREADS, 0, np.int64(count), *arguments)
+
+    def _empty(self, *shape: int) -> Array:
+        values: Array = self.xp.empty(shape, dtype=self.dtype)
+        return values
+
+    def upload(self, values: Array) -> Array:
+        given: Any = values
+        if isinstance(given, Resident):
+            kind = self.dtype if given.dtype.kind == "f" else np.dtype("int32")
+            return typed(self.xp.ascontiguousarray(given.data.astype(kind, copy=False)))
+        return typed(self.xp.ascontiguousarray(on_device(self.xp, super().upload(values))))
+
+    def resident(self, values: Array) -> Array:
+        return typed(Resident(self.xp, values))
+
+    def geometry(self, axis: Axis) -> Geometry:
+        """An axis's tables."""
+        if axis not in self._geometry:
+            self._geometry[axis] = Geometry(*map(self.upload, (axis.spacing, *axis.rate_scales)))
+        return self._geometry[axis]
+
+    def weights(self, axis: Axis) -> Array:
+        """An axis's widths, centres and wall strips, in float64."""
+        if axis not in self._weights:
+            rows = np.stack([axis.widths, axis.centres, *wall_strips(axis)])
+            self._weights[axis] = self.xp.asarray(rows)
+        return self._weights[axis]
+
+    def download(self, values: Array) -> Array:
+        return np.asarray(self.xp.asnumpy(values))
+
+    def contiguous(self, values: Array) -> Array:
+        return self.filled(values, values.shape)
+
+    def filled(self, values: Array, shape: tuple[int, ...]) -> Array:
+        if values.shape == shape and values.flags.c_contiguous:
+            return values
+        out = self._empty(*shape)
+        out[...] = values
+        return out
+
+    def may_be_negative(self, values: Array) -> bool:
+        return True
+
+    def assemble(
+        self,
+        velocity: Array,
+        diffusion: Array,
+        axis: Axis,
+        position: int,
+        shape: tuple[int, ...],
+        ndim: int,
+    ) -> tuple[Array, Array]:
+        def as_four(given: tuple[int, ...]) -> tuple[int, ...]:
+            return (1,) * (2 + ndim - len(given)) + given + (1,) * (2 - ndim)
+
+        inputs = Faces(*(each.reshape(as_four(each.shape)) for each in (velocity, diffusion)))
+        down, up = self._empty(*shape), self._empty(*shape)
+        faces = math.prod(shape) // axis.cells * (axis.cells + 1)
+        sizes = (*as_four(shape)[1:], ndim + position)
+        self.launch("assemble", faces, *sizes, inputs, self.geometry(axis), down, up)
+        return down, up
+
+    def tridiagonal(self, system: System) -> Callable[[Array], Array]:
+        return ExactCycle.factor(self, system).solve
+
+    def eliminate(self, system: System) -> tuple[Any, System]:
+        members, cells = system.sink.shape
+        factors = self._empty(len(Pairs._fields), members, cells // 3)
+        down, up, sink = (self._empty(members, cells - cells // 3 * 2) for _ in range(3))
+        self.launch("eliminate", sink.size, cells, _line(system), factors, Line(down, up, sink))
+        return factors, System((down,), (up,), sink)
+
+    def reduce_pairs(self, pairs: Any, rhs: Array) -> tuple[Any, Array]:
+        members, cells = rhs.shape
+        coarse = self._empty(members, cells - cells // 3 * 2)
+        self.launch("reduce_pairs", coarse.size, cells, pairs, rhs, coarse)
+        return rhs, coarse  # Solving each pair again is cheaper than storing its solution.
+
+    def expand_pairs(self, pairs: Any, own: Any, coarse: Array) -> Array:
+        fine = self._empty(*own.shape)
+        self.launch("expand_pairs", coarse.size, own.shape[1], pairs, own, coarse, fine)
+        return fine
+
+    def solve_smallest(self, system: System, rhs: Array) -> Array:
+        x = self._empty(*rhs.shape)
+        self.launch("solve_smallest", x.size, x.shape[1], _line(system), rhs, x)
+        return x
+
+    def colours(self, grid: Grid) -> Colours:
+        """A grid's colouring."""
+        if grid not in self._colours:
+            lines, count = colouring(grid)
+            across = self.upload(lines[1]) if grid.ndim > 1 else self._identity.indices
+            self._colours[grid] = Colours(self.upload(lines[0]), across, count)
+        return self._colours[grid]
+
+    def smooth(
+        self, system: System, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
+    ) -> None:
+        colours, rates = self.colours(grid), five_point(system, diagonal)
+        for done in range(sweeps * colours.number):
+            self.launch("smooth", x.size, rates, colours, done % colours.number, rhs, x)
+
+    def residual(self, system: System, diagonal: Array, x: Array, rhs: Array) -> Array:
+        out = self._empty(*x.shape)
+        self.launch("residual", x.size, five_point(system, diagonal), rhs, x, out)
+        return out
+
+    def restrict(self, stencils: tuple[Stencil, ...], fine: Array) -> Array:
+        coarse = self._empty(len(fine), *(len(stencil.indices) for stencil in stencils))
+        self._transfer("restriction", stencils, fine, coarse)
+        return coarse
+
+    def prolong(self, stencils: tuple[Stencil, ...], coarse: Array, fine: Array) -> None:
+        self._transfer("prolongation", stencils, coarse, fine)
+
+    def _transfer(
+        self, kernel: str, stencils: tuple[Stencil, ...], values: Array, out: Array
+    ) -> None:
+        along_x, along_y = (*stencils, self._identity)[:2]
+        self.launch(kernel, out.size, along_x, along_y, *_plane(values), values, out)
 
 
-class Kernels:
-    """The kernels of one device, each compiled on first use. CuPy caches them on disk."""
-
-    def __init__(self, cupy: Any) -> None:
-        self._cupy = cupy
-        self._module = cache(self._compile)
-        self._function = cache(self._find)
-
-    def _compile(self, source: str, names: tuple[str, ...]) -> Any:
-        return self._cupy.RawModule(code=source, options=OPTIONS, name_expressions=list(names))
-
-    def _find(
-        self, kernel: str, dtype: np.dtype[Any], sizes: tuple[int, ...], generated: str
-    ) -> Any:
-        together = next((each for each in (OPERATORS, PLANE) if kernel in each), (kernel,))
-        names = tuple(instance(each, dtype, *sizes) for each in together)
-        return self._module(source_for(kernel) + generated, names).get_function(
-            instance(kernel, dtype, *sizes)
-        )
-
-    def get(
-        self, kernel: str, dtype: np.dtype[Any], *sizes: int, generated: str = ""
-    ) -> Callable[..., None]:
-        """A function that launches the kernel: (blocks, threads, shared bytes, *arguments)."""
-        function = self._function(kernel, dtype, sizes, generated)
-
-        def launch(blocks: int, threads: int, shared: int, *arguments: Any) -> None:
-            if shared > _DEFAULT_SHARED_BYTES:
-                function.max_dynamic_shared_size_bytes = shared
-            typed = tuple(_typed(argument, dtype) for argument in arguments)
-            function((blocks,), (threads,), typed, shared_mem=shared)
-
-        return launch
+def _line(system: System) -> Line:
+    return Line(system.down[0], system.up[0], system.sink)
 
 
-def _typed(argument: Any, dtype: np.dtype[Any]) -> Any:
-    """CuPy checks nothing, and would pass a Python int as 64 bits. Here it means a C int."""
-    if isinstance(argument, np.integer):
-        return argument
-    if isinstance(argument, int):
-        return np.int32(argument)
-    if isinstance(argument, float):
-        return dtype.type(argument)
-    if isinstance(argument, tuple):
-        return structs.pack(argument, dtype)
-    return structs.require_contiguous(argument)
+def five_point(system: System, diagonal: Array) -> FivePoint:
+    """A system as kernels take it."""
+    down, up = system.down, system.up
+    return FivePoint(*_plane(diagonal), down[0], up[0], down[-1], up[-1], diagonal)

@@ -5,10 +5,19 @@ from collections.abc import Callable
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.fitting.lattice import FEWEST_INTERVALS, Lattice, applied
-from fpgpu.fitting.likelihood import Likelihood, read_densities
-from fpgpu.fitting.mesh import FLOOR, Part, logarithm
-from fpgpu.fitting.posing import BEGIN, BEND, LENGTH, OFFSET, PACE, SPAN, START, Window
+from fpgpu.fitting.likelihoods.base import Likelihood, read_densities
+from fpgpu.fitting.likelihoods.discretization import FLOOR, Part, logarithm
+from fpgpu.fitting.likelihoods.interpolation import FEWEST_INTERVALS, Lattice, applied
+from fpgpu.fitting.likelihoods.reference import (
+    BEGIN,
+    BEND,
+    LENGTH,
+    OFFSET,
+    PACE,
+    SPAN,
+    START,
+    Window,
+)
 from fpgpu.fitting.solver import Points, crossed, picked, size_of
 from fpgpu.model.sweep import Block
 from fpgpu.stepping.breakpoints import outruns

@@ -19,7 +19,7 @@ from fpgpu.backends.cpu.lanes import (
     spread_part,
     store,
 )
-from fpgpu.backends.cpu.planes import (
+from fpgpu.backends.cpu.line.layout import (
     BACK,
     CONDUCTANCE,
     DOWN,

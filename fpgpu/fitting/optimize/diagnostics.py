@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.fitting.box import Box
-from fpgpu.fitting.climb import Climber
-from fpgpu.fitting.likelihood import Bounds
-from fpgpu.fitting.search import ACCURACY, RIVAL, Peak
-from fpgpu.fitting.uncertainty import Uncertainty
+from fpgpu.fitting.likelihoods.base import Bounds
+from fpgpu.fitting.optimize.search import ACCURACY, RIVAL, Peak
+from fpgpu.fitting.optimize.trust_region import Climber
+from fpgpu.fitting.optimize.uncertainty import Uncertainty
+from fpgpu.fitting.optimize.unit_cube import Box
 
 _NOTABLE_ERROR, _RUINOUS_ERROR = 2 * ACCURACY, 2
 

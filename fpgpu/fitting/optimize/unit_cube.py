@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.fitting.climb import Objective
-from fpgpu.fitting.likelihood import Bounds
+from fpgpu.fitting.likelihoods.base import Bounds
+from fpgpu.fitting.optimize.trust_region import Objective
 from fpgpu.fitting.solver import Points
 
 _WIDE = 30

@@ -15,7 +15,7 @@ from fpgpu.arrays import Array
 from fpgpu.batch.document import Layout, arranged, parse
 from fpgpu.errors import ProblemError
 from fpgpu.expressions.parser import spelling
-from fpgpu.fitting.data import Data, ExitTimes, RowError, Samples, Series
+from fpgpu.fitting.data.observations import Data, ExitTimes, RowError, Samples, Series
 from fpgpu.model.parameters import constant
 from fpgpu.model.problem import ARGUMENTS, Problem
 from fpgpu.model.spec import path_from, problem_from_spec

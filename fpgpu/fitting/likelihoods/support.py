@@ -13,7 +13,7 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.assembly.start import start_arguments
-from fpgpu.fitting.posing import Posed
+from fpgpu.fitting.likelihoods.reference import Posed
 from fpgpu.fitting.solver import Points, size_of
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import CALCULI, Problem

@@ -6,7 +6,7 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import DiscreteEquation
-from fpgpu.fitting.lattice import POINTS
+from fpgpu.fitting.likelihoods.interpolation import POINTS
 from fpgpu.grid.resampling import Stencil, lagrange_weights
 from fpgpu.stepping.breakpoints import forcing_nodes, outruns
 from fpgpu.stepping.time_grid import Plan

@@ -9,10 +9,10 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
-from fpgpu.fitting.box import Box
-from fpgpu.fitting.climb import Climber, climb, distinct
-from fpgpu.fitting.likelihood import Likelihood
-from fpgpu.fitting.mesh import IMPOSSIBLE, Measured, Mesh
+from fpgpu.fitting.likelihoods.base import Likelihood
+from fpgpu.fitting.likelihoods.discretization import IMPOSSIBLE, Measured, Mesh
+from fpgpu.fitting.optimize.trust_region import Climber, climb, distinct
+from fpgpu.fitting.optimize.unit_cube import Box
 from fpgpu.fitting.solver import Points
 
 ACCURACY = 0.05  # Of the log-likelihood

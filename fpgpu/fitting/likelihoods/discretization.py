@@ -8,7 +8,7 @@ import numpy as np
 
 from fpgpu import limits
 from fpgpu.arrays import Array
-from fpgpu.fitting.lattice import FEWEST_INTERVALS, Lattice, lattices
+from fpgpu.fitting.likelihoods.interpolation import FEWEST_INTERVALS, Lattice, lattices
 from fpgpu.fitting.solver import Points, picked, size_of
 
 FLOOR = -690.0  # The least log density. Floats end soon below it.

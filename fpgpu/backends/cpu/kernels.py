@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.backends.cpu import plane, plane_lines, plane_rates
 from fpgpu.backends.cpu.compiler import plain
-from fpgpu.backends.cpu.faces import sampled_faces
 from fpgpu.backends.cpu.lanes import WIDTH
+from fpgpu.backends.cpu.line.faces import sampled_faces
 from fpgpu.backends.cpu.special import largest_exponent
+from fpgpu.backends.cpu.stencil import jump_rates, line_solves, v_cycle
 from fpgpu.backends.fused import Faces, Lines
 from fpgpu.flux.corrected import wall_fade
 from fpgpu.flux.generator import System
@@ -75,10 +75,10 @@ class PlaneOperators(PlainOperators):
         self, faces: Faces, logs: Array, axis: Axis, position: int, shape: tuple[int, ...]
     ) -> tuple[Array, Array]:
         down, up = np.empty(shape, self.dtype), np.empty(shape, self.dtype)
-        scratch = np.empty((plane_rates.SCRATCH_ROWS, shape[-1] + 3), self.dtype)
+        scratch = np.empty((jump_rates.SCRATCH_ROWS, shape[-1] + 3), self.dtype)
         faces = Faces(*(plain(each, self.dtype) for each in faces))
         geometry = _geometry(axis, position, self.dtype)
-        plane_rates.plane_rates(down, up, faces, plain(logs, self.dtype), geometry, scratch)
+        jump_rates.plane_rates(down, up, faces, plain(logs, self.dtype), geometry, scratch)
         return down, up
 
     def logarithms(self, masses: Array, volumes: Array) -> Array:
@@ -86,33 +86,33 @@ class PlaneOperators(PlainOperators):
             return super().logarithms(masses, volumes)
         out, rows = np.empty_like(masses), (len(masses), -1)
         tiny = float(np.finfo(self.dtype).tiny)
-        plane_rates.logarithms(out.reshape(rows), masses.reshape(rows), volumes.ravel(), tiny)
+        jump_rates.logarithms(out.reshape(rows), masses.reshape(rows), volumes.ravel(), tiny)
         return out
 
     def extrapolated(self, now: Array, before: Array, ratio: float) -> Array:
         out = np.empty(now.shape, self.dtype)
-        plane.extrapolate(out.ravel(), now.ravel(), before.ravel(), ratio)
+        v_cycle.extrapolate(out.ravel(), now.ravel(), before.ravel(), ratio)
         return out
 
     def diagonal(self, system: System) -> Array:
         out, rates = np.empty(system.sink.shape, self.dtype), (*system.down, *system.up)
-        plane.outflows(out.ravel(), system.sink.ravel(), tuple(each.ravel() for each in rates))
+        v_cycle.outflows(out.ravel(), system.sink.ravel(), tuple(each.ravel() for each in rates))
         return out
 
     def factor_lines(self, line: System, axis: Axis, position: int) -> Lines:
         lines = Lines.unfactored(self, line, axis, position)
-        carried = np.empty((plane_lines.CARRIED_ROWS, max(line.sink.shape[1:])), self.dtype)
-        plane_lines.factor_lines(line.sink, lines, carried)
+        carried = np.empty((line_solves.CARRIED_ROWS, max(line.sink.shape[1:])), self.dtype)
+        line_solves.factor_lines(line.sink, lines, carried)
         return lines
 
     def solve_lines(self, factors: Lines, rhs: Array) -> Array:
-        plane_lines.solve_lines(rhs, factors)
+        line_solves.solve_lines(rhs, factors)
         return rhs
 
     def factored_corrections(
         self, splitting: Splitting, x: Array, rhs: Array, course: Course
     ) -> None:
-        plane_lines.factored_corrections(x, rhs, *splitting[1:], course)
+        line_solves.factored_corrections(x, rhs, *splitting[1:], course)
 
     def smooth(
         self, system: System, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
@@ -122,11 +122,11 @@ class PlaneOperators(PlainOperators):
         colours = (rows, columns.astype(self.dtype), count)
         for at in range(len(x)):
             rates = tuple(each[at] for each in (*system.down, *system.up))
-            plane.smooth_plane(x[at], rhs[at], rates, diagonal[at], *colours, sweeps, lag)
+            v_cycle.smooth_plane(x[at], rhs[at], rates, diagonal[at], *colours, sweeps, lag)
 
     def residual(self, system: System, diagonal: Array, x: Array, rhs: Array) -> Array:
         out = np.empty_like(x)
-        plane.plane_residual(out, x, rhs, (*system.down, *system.up), diagonal)
+        v_cycle.plane_residual(out, x, rhs, (*system.down, *system.up), diagonal)
         return out
 
     def restrict(self, stencils: tuple[Stencil, ...], fine: Array) -> Array:
@@ -139,20 +139,22 @@ class PlaneOperators(PlainOperators):
 
     def norm(self, values: Array) -> Array:
         out = np.empty(len(values), self.dtype)
-        plane.norms(out, values.reshape(len(values), -1))
+        v_cycle.norms(out, values.reshape(len(values), -1))
         return out[:, None, None].copy()
 
     def _transfer(self, stencils: tuple[Stencil, ...], values: Array, out: Array) -> None:
         shrinks = out.shape[1] < values.shape[1]
         shape = (out.shape[1], values.shape[2]) if shrinks else (values.shape[1], out.shape[2])
         for target, source in zip(out, values, strict=True):
-            plane.plane_transfer(target, source, *map(tuple, stencils), np.zeros(shape, self.dtype))
+            v_cycle.plane_transfer(
+                target, source, *map(tuple, stencils), np.zeros(shape, self.dtype)
+            )
 
 
 @lru_cache(maxsize=16)
-def _geometry(axis: Axis, position: int, dtype: np.dtype[Any]) -> plane_rates.Geometry:
+def _geometry(axis: Axis, position: int, dtype: np.dtype[Any]) -> jump_rates.Geometry:
     down, up = axis.rate_scales
     tables = 1 / axis.spacing[1:], up, np.roll(down, -1), wall_fade(axis)[1:]
     spacing, up, down, fade = (plain(each, dtype) for each in tables)
     along_y, largest = position == -1, largest_exponent(dtype)
-    return plane_rates.Geometry(spacing, up, down, fade, along_y, axis.periodic, largest)
+    return jump_rates.Geometry(spacing, up, down, fade, along_y, axis.periodic, largest)

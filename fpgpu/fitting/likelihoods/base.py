@@ -9,10 +9,10 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
-from fpgpu.fitting.data import refuse_rows
-from fpgpu.fitting.lattice import Lattice, applied, cubic
-from fpgpu.fitting.mesh import Mesh, Part
-from fpgpu.fitting.posing import Posed, Window
+from fpgpu.fitting.data.observations import refuse_rows
+from fpgpu.fitting.likelihoods.discretization import Mesh, Part
+from fpgpu.fitting.likelihoods.interpolation import Lattice, applied, cubic
+from fpgpu.fitting.likelihoods.reference import Posed, Window
 from fpgpu.fitting.solver import Points, Solver, picked, size_of
 from fpgpu.grid.resampling import Stencil
 from fpgpu.model.problem import Problem

@@ -5,17 +5,7 @@ from typing import Any
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.backends.cpu.bdf import add_flows, entry, repair
 from fpgpu.backends.cpu.compiler import helper, kernel
-from fpgpu.backends.cpu.elimination import (
-    add_forcing,
-    assemble,
-    conduct,
-    conduct_evenly,
-    factor,
-    sweep_down,
-    sweep_up,
-)
 from fpgpu.backends.cpu.lanes import (
     FLUSH_SUBNORMALS,
     WIDTH,
@@ -29,7 +19,17 @@ from fpgpu.backends.cpu.lanes import (
     store,
     swap_float_mode,
 )
-from fpgpu.backends.cpu.planes import (
+from fpgpu.backends.cpu.line.bdf import add_flows, entry, repair
+from fpgpu.backends.cpu.line.elimination import (
+    add_forcing,
+    assemble,
+    conduct,
+    conduct_evenly,
+    factor,
+    sweep_down,
+    sweep_up,
+)
+from fpgpu.backends.cpu.line.layout import (
     CONDUCTANCE,
     HISTORY,
     INDEX,

@@ -6,13 +6,19 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
-from fpgpu.fitting import reach
-from fpgpu.fitting.clock import Clock
-from fpgpu.fitting.data import ExitTimes
-from fpgpu.fitting.lattice import Lattice, applied, distinct_rows, exactly, product
-from fpgpu.fitting.likelihood import Bounds, Likelihood, refuse_feeding
-from fpgpu.fitting.mesh import FLOOR, Part, logarithm
-from fpgpu.fitting.posing import Posed, Window
+from fpgpu.fitting.data.observations import ExitTimes
+from fpgpu.fitting.likelihoods import support
+from fpgpu.fitting.likelihoods.base import Bounds, Likelihood, refuse_feeding
+from fpgpu.fitting.likelihoods.discretization import FLOOR, Part, logarithm
+from fpgpu.fitting.likelihoods.graded_steps import Clock
+from fpgpu.fitting.likelihoods.interpolation import (
+    Lattice,
+    applied,
+    distinct_rows,
+    exactly,
+    product,
+)
+from fpgpu.fitting.likelihoods.reference import Posed, Window
 from fpgpu.fitting.solver import Points, Solver, crossed, picked, size_of
 from fpgpu.grid.axes import LOST
 from fpgpu.grid.stretching import Stretch
@@ -136,8 +142,8 @@ class ExitLikelihood(Likelihood):
 
     def _window(self, members: Points) -> Window:
         problem = self.posed.problem
-        lows, highs = reach.start_range(self.posed, members)
-        lo, hi = reach.covering(self.posed, members, lows, highs, np.zeros(1), self.horizon)
+        lows, highs = support.start_range(self.posed, members)
+        lo, hi = support.covering(self.posed, members, lows, highs, np.zeros(1), self.horizon)
         exits = [
             end
             for end, wall in zip(problem.intervals[0], problem.all_walls, strict=True)

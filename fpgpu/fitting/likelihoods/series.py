@@ -12,15 +12,25 @@ from functools import partial
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.fitting import reach
-from fpgpu.fitting.data import Series
-from fpgpu.fitting.flow import Flow, flow
-from fpgpu.fitting.lattice import FEWEST_INTERVALS, spread
-from fpgpu.fitting.likelihood import Likelihood, inside, refuse_feeding
-from fpgpu.fitting.mesh import FLOOR, Part
-from fpgpu.fitting.posing import BEGIN, BEND, LENGTH, PACE, START, Posed, Window, cut, for_one_step
+from fpgpu.fitting.data.observations import Series
+from fpgpu.fitting.likelihoods import support
+from fpgpu.fitting.likelihoods.base import Likelihood, inside, refuse_feeding
+from fpgpu.fitting.likelihoods.discretization import FLOOR, Part
+from fpgpu.fitting.likelihoods.interpolation import FEWEST_INTERVALS, spread
+from fpgpu.fitting.likelihoods.linearisation import Flow, flow
+from fpgpu.fitting.likelihoods.reference import (
+    BEGIN,
+    BEND,
+    LENGTH,
+    PACE,
+    START,
+    Posed,
+    Window,
+    cut,
+    for_one_step,
+)
+from fpgpu.fitting.likelihoods.transitions import END, LOG_SPAN, Transitions
 from fpgpu.fitting.solver import Points, Solver, crossed, picked, size_of
-from fpgpu.fitting.transitions import END, LOG_SPAN, Transitions
 from fpgpu.grid.stretching import Stretch
 from fpgpu.model.problem import Problem
 from fpgpu.storage.fits import CURVE_POINTS, Panel
@@ -100,7 +110,7 @@ class SeriesLikelihood(Likelihood):
         x = np.linspace(lo, hi, _PROBES)[None]
         scope = self.posed.scope(anchors) | {"t": np.resize(self._some(_PROBES)[BEGIN], _PROBES)}
         below, within, above = (
-            reach.flux_terms(problem, scope, x + turns * (hi - lo))[1:] for turns in (-1, 0, 1)
+            support.flux_terms(problem, scope, x + turns * (hi - lo))[1:] for turns in (-1, 0, 1)
         )
         return all(
             np.allclose(each, own, atol=_SAME * np.abs(own).max())
@@ -151,7 +161,7 @@ class SeriesLikelihood(Likelihood):
         probes = picked(steps, first[np.searchsorted(starts, spread(starts, _PROBES))])
         members, span = crossed(anchors, probes), float(np.exp(steps[LOG_SPAN].max()))
         for side in (-1, 1):
-            ends = reach.reach(self.posed, members, members[START], members[BEGIN], span, side)
+            ends = support.reach(self.posed, members, members[START], members[BEGIN], span, side)
             far = np.abs(ends - members[START]).reshape(size_of(anchors), -1).max(axis=0)
             scaled = np.fmin(far / self.spreads(middle, probes)[0], 2 * _LOCAL_REACH)
             yield np.interp(steps[START], probes[START], scaled)
@@ -214,7 +224,7 @@ class SeriesLikelihood(Likelihood):
             x = np.append(starts, self.posed.typical_places(middle, begin + span, steps[END]))
             members = crossed(anchors, {BEGIN: np.quantile(begin, np.linspace(0, 1, 9))})
             lows, highs = (np.full(size_of(members), each) for each in (x.min(), x.max()))
-            lo, hi = reach.covering(self.posed, members, lows, highs, members[BEGIN], span.max())
+            lo, hi = support.covering(self.posed, members, lows, highs, members[BEGIN], span.max())
             units = self.spreads(middle, steps) / self.posed.mapped(middle, begin, steps[START])[1]
             lengths = np.array([np.median(units), (hi - lo) / _APART, x.std() * (len(x) > _PROBES)])
             unit = float(lengths[lengths > 0].min())

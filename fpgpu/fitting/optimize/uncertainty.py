@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.fitting.climb import Climber, Objective
+from fpgpu.fitting.optimize.trust_region import Climber, Objective
 
 _ON_BOUND = 1e-9
 # A direction is flat if the scores' correlation has an eigenvalue below the first along it, and

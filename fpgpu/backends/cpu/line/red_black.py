@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.backends.cpu.bdf import add_flows, entry, repair
 from fpgpu.backends.cpu.compiler import helper, kernel
 from fpgpu.backends.cpu.lanes import (
     FLUSH_SUBNORMALS,
@@ -24,6 +23,7 @@ from fpgpu.backends.cpu.lanes import (
     store,
     swap_float_mode,
 )
+from fpgpu.backends.cpu.line.bdf import add_flows, entry, repair
 from fpgpu.backends.fused import Exchange, Jumps, Record, Smoothing, State
 from fpgpu.grid.resampling import Stencil
 from fpgpu.linalg.multigrid.two_level import Stopping

@@ -11,7 +11,7 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.backends.cpu.compiler import helper, kernel
 from fpgpu.backends.cpu.lanes import FLUSH_SUBNORMALS, swap_float_mode
-from fpgpu.backends.cpu.plane import residual_of
+from fpgpu.backends.cpu.stencil.v_cycle import residual_of
 from fpgpu.backends.fused import Lines
 from fpgpu.linalg.multigrid.factorisation import GOING, MOST_CORRECTIONS, SOLVED, TOO_SLOW, Course
 

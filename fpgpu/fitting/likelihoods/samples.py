@@ -7,13 +7,13 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
-from fpgpu.fitting import reach
-from fpgpu.fitting.clock import Clock
-from fpgpu.fitting.data import Samples
-from fpgpu.fitting.lattice import POINTS, Lattice
-from fpgpu.fitting.likelihood import Likelihood, inside, read_densities
-from fpgpu.fitting.mesh import Part, logarithm
-from fpgpu.fitting.posing import Posed, Window
+from fpgpu.fitting.data.observations import Samples
+from fpgpu.fitting.likelihoods import support
+from fpgpu.fitting.likelihoods.base import Likelihood, inside, read_densities
+from fpgpu.fitting.likelihoods.discretization import Part, logarithm
+from fpgpu.fitting.likelihoods.graded_steps import Clock
+from fpgpu.fitting.likelihoods.interpolation import POINTS, Lattice
+from fpgpu.fitting.likelihoods.reference import Posed, Window
 from fpgpu.fitting.solver import Points, Solver, size_of
 from fpgpu.grid.stretching import Stretch
 from fpgpu.model.problem import Problem
@@ -70,18 +70,18 @@ class SampleLikelihood(Likelihood):
         scale = (high - low) / 2 or most - least or abs(centre) / 10 or 1.0
         lo, hi = least - scale, most + scale
         if self.job:
-            lo = np.nanmin([lo, *reach.tail(posed, anchors, least, scale, -1)])
-            hi = np.nanmax([hi, *reach.tail(posed, anchors, most, scale, 1)])
+            lo = np.nanmin([lo, *support.tail(posed, anchors, least, scale, -1)])
+            hi = np.nanmax([hi, *support.tail(posed, anchors, most, scale, 1)])
         else:
             lows, highs = (
-                reach.start_range(posed, anchors)
+                support.start_range(posed, anchors)
                 if posed.user.start is not None
                 else (x[:1], x[:1])
             )
             ends = np.minimum(lows, least), np.maximum(highs, most)
-            lo, hi = reach.covering(posed, anchors, *ends, np.zeros(1), times.max())
+            lo, hi = support.covering(posed, anchors, *ends, np.zeros(1), times.max())
         # At rest a well beyond any barrier counts, so only an infinite end is cut off.
-        lo, hi = reach.snapped(posed.problem, lo, hi, whole=bool(self.job))
+        lo, hi = support.snapped(posed.problem, lo, hi, whole=bool(self.job))
         ring = posed.problem.all_walls[0].periodic
         stretch = Stretch(lo, hi, centre, None if ring else scale)
         return Window.of(posed, stretch, _CELLS_AT_REST if self.job else _CELLS, anchors)

@@ -10,8 +10,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fpgpu.arrays import Array, total
-from fpgpu.backends.cuda.kernels import Kernels
-from fpgpu.backends.cuda.operators import CudaOperators, five_point
+from fpgpu.backends.cuda.kernels import CudaOperators, five_point
+from fpgpu.backends.cuda.modules import Modules
 from fpgpu.backends.cuda.structs import Band
 from fpgpu.backends.fused import Faces, Lines
 from fpgpu.flux.corrected import wall_fade
@@ -28,8 +28,8 @@ BURST = 2  # Corrections that are launched before the host asks whether any memb
 class CudaPlaneOperators(CudaOperators):
     """Only a sparse direct solve of the finest grid leaves the device."""
 
-    def __init__(self, cupy: Any, kernels: Kernels, dtype: np.dtype[Any]) -> None:
-        super().__init__(cupy, kernels, dtype)
+    def __init__(self, cupy: Any, modules: Modules, dtype: np.dtype[Any]) -> None:
+        super().__init__(cupy, modules, dtype)
         self._fades = WeakKeyDictionary[Axis, Array]()
 
     def assemble_corrected(
@@ -78,7 +78,7 @@ class CudaPlaneOperators(CudaOperators):
         self, system: System, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
     ) -> None:
         colours, rates = self.colours(grid), five_point(system, diagonal)
-        launch, out = self._kernels.get("smooth_tiles", self.dtype), self._empty(*x.shape)
+        launch, out = self._modules.get("smooth_tiles", self.dtype), self._empty(*x.shape)
         for first in range(0, sweeps * colours.number, _MOST_PASSES):
             passes = min(sweeps * colours.number - first, _MOST_PASSES)
             tiles = math.prod(-(-cells // (_TILE - 2 * passes)) for cells in grid.shape)
@@ -103,13 +103,13 @@ class CudaPlaneOperators(CudaOperators):
         (places, reach), members = _band_order(grid), len(system.sink)
         rates = self.xp.zeros((members, grid.size, 2 * reach + 1), dtype=self.dtype)
         band = Band(grid.size, reach, self.upload(places), rates, self._empty(members, grid.size))
-        launch = self._kernels.get("band_factor", self.dtype)
+        launch = self._modules.get("band_factor", self.dtype)
         launch(members, _FACTOR_THREADS, 0, five_point(system, system.sink), band)
         return band
 
     def _solve_band(self, band: Band, rhs: Array, at_rest: bool = False) -> Array:
         work, x = self._empty(*rhs.shape), self._empty(*rhs.shape)
-        launch = self._kernels.get("band_solve", self.dtype)
+        launch = self._modules.get("band_solve", self.dtype)
         launch(len(rhs), _SOLVE_THREADS, 0, band, int(at_rest), rhs, work, x)
         return x
 

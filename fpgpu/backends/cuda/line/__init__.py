@@ -1,0 +1,1 @@
+"""Kernels in which a block of threads takes a whole line."""

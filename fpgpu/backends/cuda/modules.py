@@ -1,0 +1,96 @@
+"""Compile the .cu files with CuPy, and launch them with arguments of exactly the right type."""
+
+from collections.abc import Callable
+from functools import cache
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from fpgpu.backends.cuda import structs
+
+OPERATORS = (
+    "assemble", "eliminate", "reduce_pairs", "expand_pairs", "solve_smallest", "smooth",
+    "residual", "restriction", "prolongation", "bisect",
+)  # fmt: skip
+PLANE = (
+    "assemble_corrected", "factor_lines", "solve_lines", "correct_lines", "measure_lines", "judge",
+    "smooth_tiles", "band_factor", "band_solve",
+)  # fmt: skip
+SUMMARIES = ("moments", "zero_flux")
+OPTIONS = ("--std=c++17",)
+_FILES = {
+    **{name: ["chang_cooper", "operators"] for name in OPERATORS},
+    **{name: ["chang_cooper", "operators", "stencil/plane", "stencil/band"] for name in PLANE},
+    **{name: ["line/segments", "line/summaries"] for name in SUMMARIES},
+    "evaluate": ["formulas"],
+}
+_C_TYPES = {"float64": "double", "float32": "float"}
+_DEFAULT_SHARED_BYTES = 48 * 1024
+
+
+@cache
+def source_for(kernel: str) -> str:
+    """The text that holds a kernel. It is only ever the package's own."""
+
+    def text_of(name: str) -> str:
+        path = resources.files(__package__).joinpath(f"{name}.cu")
+        return f'#line 1 "{name}.cu"\n' + path.read_text("utf-8")
+
+    names = _FILES.get(
+        kernel, ["chang_cooper", "line/segments", "line/bdf_steps", f"line/{kernel}"]
+    )
+    return text_of("view") + structs.declarations() + "".join(map(text_of, names))
+
+
+def instance(kernel: str, dtype: np.dtype[Any], *sizes: int) -> str:
+    """The C++ name of a template instance."""
+    return f"{kernel}<{', '.join([_C_TYPES[dtype.name], *map(str, sizes)])}>"
+
+
+class Modules:
+    """The kernels of one device, each compiled on first use. CuPy caches them on disk."""
+
+    def __init__(self, cupy: Any) -> None:
+        self._cupy = cupy
+        self._module = cache(self._compile)
+        self._function = cache(self._find)
+
+    def _compile(self, source: str, names: tuple[str, ...]) -> Any:
+        return self._cupy.RawModule(code=source, options=OPTIONS, name_expressions=list(names))
+
+    def _find(
+        self, kernel: str, dtype: np.dtype[Any], sizes: tuple[int, ...], generated: str
+    ) -> Any:
+        together = next((each for each in (OPERATORS, PLANE) if kernel in each), (kernel,))
+        names = tuple(instance(each, dtype, *sizes) for each in together)
+        return self._module(source_for(kernel) + generated, names).get_function(
+            instance(kernel, dtype, *sizes)
+        )
+
+    def get(
+        self, kernel: str, dtype: np.dtype[Any], *sizes: int, generated: str = ""
+    ) -> Callable[..., None]:
+        """A function that launches the kernel: (blocks, threads, shared bytes, *arguments)."""
+        function = self._function(kernel, dtype, sizes, generated)
+
+        def launch(blocks: int, threads: int, shared: int, *arguments: Any) -> None:
+            if shared > _DEFAULT_SHARED_BYTES:
+                function.max_dynamic_shared_size_bytes = shared
+            typed = tuple(_typed(argument, dtype) for argument in arguments)
+            function((blocks,), (threads,), typed, shared_mem=shared)
+
+        return launch
+
+
+def _typed(argument: Any, dtype: np.dtype[Any]) -> Any:
+    """CuPy checks nothing, and would pass a Python int as 64 bits. Here it means a C int."""
+    if isinstance(argument, np.integer):
+        return argument
+    if isinstance(argument, int):
+        return np.int32(argument)
+    if isinstance(argument, float):
+        return dtype.type(argument)
+    if isinstance(argument, tuple):
+        return structs.pack(argument, dtype)
+    return structs.require_contiguous(argument)

@@ -1,0 +1,1 @@
+"""Kernels that pass over the five-point stencil of the plane."""

@@ -1,0 +1,1 @@
+"""The log density of each observation, with its measured error."""

@@ -1,0 +1,1 @@
+"""The search for the maximum, its standard errors and its warnings."""
