@@ -65,7 +65,7 @@ def quick_kernels():
     def from_device(values):
         return values.data._data if hasattr(values, "_cupy") else values
 
-    own_loop, plane = CupyBackend.integrate, numba.operators(np.dtype(float), mock.Mock(ndim=2))
+    own_loop, plane = CupyBackend.integrate, numba.kernels(np.dtype(float), mock.Mock(ndim=2))
 
     def bare(value):
         """A stand-in's array as NumPy's, sharing its memory."""
@@ -83,10 +83,10 @@ def quick_kernels():
     def by_numba(name):
         return lambda self, *given: wrapped(getattr(plane, name)(*bare(given)))
 
-    def corrections(self, splitting, x, rhs, course):
+    def corrections(self, splitting, x, rhs, progress):
         """The host asks for the verdicts once after each burst."""
-        plane.factored_corrections(*bare((splitting, x, rhs, course)))
-        bursts = -(-bare(course.made).max() // cuda_plane.BURST)
+        plane.factored_corrections(*bare((splitting, x, rhs, progress)))
+        bursts = -(-bare(progress.made).max() // cuda_plane.BURST)
         stand_in.card.tape += [np.array(count == bursts) for count in range(1, bursts + 1)]
 
     def integrate(self, job, stages):
@@ -108,7 +108,7 @@ def quick_kernels():
     quick = {name: by_numba(name) for name in names.split()} | {"factored_corrections": corrections}
     with (
         mock.patch.object(CupyBackend, "integrate", integrate),
-        mock.patch.multiple(cuda_plane.CudaPlaneOperators, **quick),
+        mock.patch.multiple(cuda_plane.CudaPlaneKernels, **quick),
     ):
         yield
 

@@ -92,7 +92,7 @@ def test_state_carries_over_from_stage_to_stage(backend, cycle, monkeypatch):
     options = {"dt": 0.1, "cells": 27, "cycle": cycle, "backend": backend}
     options["estimate_error"] = False
     whole = fp.solve(problem, [0.35, 1], **options)
-    monkeypatch.setattr(type(backends.select(backend)), "stage_steps", lambda *_: 3)
+    monkeypatch.setattr(type(backends.select(backend)), "batch_steps", lambda *_: 3)
     pieces = fp.solve(problem, [0.35, 1], **options)
     for name in ("density", "absorbed", "lost", "added", "cycles", "warnings"):
         assert_allclose(getattr(pieces, name), getattr(whole, name), rtol=0, atol=1e-14)

@@ -10,7 +10,7 @@ from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.generator import System
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.resampling import transfer
-from fpgpu.linalg.kernels import Operators, build_rates, upload_stencils
+from fpgpu.linalg.kernels import Kernels, build_rates, upload_stencils
 from fpgpu.linalg.multigrid import smoother, transfers
 from fpgpu.model.walls import walls_of
 from tests import dense
@@ -30,18 +30,18 @@ def random_system(rng, members, shape, ring):
     return System(tuple(down), tuple(up), rng.uniform(0.1, 1, (members, *shape)))
 
 
-def on_device(ops, system):
+def on_device(kernels, system):
     return System(
-        tuple(map(ops.upload, system.down)),
-        tuple(map(ops.upload, system.up)),
-        ops.upload(system.sink),
+        tuple(map(kernels.upload, system.down)),
+        tuple(map(kernels.upload, system.up)),
+        kernels.upload(system.sink),
     )
 
 
 @pytest.mark.parametrize("wall", WALLS)
 def test_assembly_is_the_papers_flux(backend, wall):
     grid = grid_of([20], wall)
-    ops, (axis,) = backends.select(backend).operators(FLOAT, grid), grid.axes
+    kernels, (axis,) = backends.select(backend).kernels(FLOAT, grid), grid.axes
 
     def drift(x):
         return 0.3 + np.sin(np.pi * x / 2)
@@ -50,9 +50,11 @@ def test_assembly_is_the_papers_flux(backend, wall):
     coefficients = Coefficients(
         (drift(axis.drift_points)[None],), (sigmas[:, None] ** 2 / 2,), ((), ())
     )
-    rates = build_rates(ops, grid, coefficients.map(ops.upload), (2,))
+    rates = build_rates(kernels, grid, coefficients.map(kernels.upload), (2,))
     system = System(
-        (ops.download(*rates.down),), (ops.download(*rates.up),), ops.download(rates.leak)
+        (kernels.download(*rates.down),),
+        (kernels.download(*rates.up),),
+        kernels.download(rates.leak),
     )
     for member, sigma in enumerate(sigmas):
         assert_allclose(
@@ -86,10 +88,12 @@ def test_speeds_reach_their_limits():
 @pytest.mark.parametrize("ring", [False, True])
 def test_tridiagonal_solve_on_any_cell_count(backend, ring):
     rng = np.random.default_rng(1)
-    ops = backends.select(backend).operators(FLOAT, grid_of([9], "reflecting"))
+    kernels = backends.select(backend).kernels(FLOAT, grid_of([9], "reflecting"))
     for cells in [*range(2, 14), 27, 100]:
         system, rhs = random_system(rng, 3, (cells,), ring), rng.normal(size=(3, cells))
-        found = ops.download(ops.tridiagonal(on_device(ops, system))(ops.upload(rhs.copy())))
+        found = kernels.download(
+            kernels.tridiagonal(on_device(kernels, system))(kernels.upload(rhs.copy()))
+        )
         for member in range(3):
             assert_allclose(
                 found[member],
@@ -102,7 +106,7 @@ def test_tridiagonal_solve_on_any_cell_count(backend, ring):
 def test_wide_batches_solve_alike():
     rng = np.random.default_rng(2)
     system, rhs = random_system(rng, 400, (11,), False), rng.normal(size=(400, 11))
-    found = Operators(FLOAT).tridiagonal(system)(rhs.copy())
+    found = Kernels(FLOAT).tridiagonal(system)(rhs.copy())
     for member in (0, 399):
         assert_allclose(
             dense.matrix_of(system, member) @ found[member], rhs[member], rtol=0, atol=1e-13
@@ -113,13 +117,13 @@ def test_wide_batches_solve_alike():
 @pytest.mark.parametrize("shape", [(9,), (12,), (5, 6), (4, 37), (7, 18)])
 def test_residual_and_smoother(backend, shape, wall):
     rng, grid = np.random.default_rng(3), grid_of(shape, wall)
-    ops = backends.select(backend).operators(FLOAT, grid)
+    kernels = backends.select(backend).kernels(FLOAT, grid)
     system = random_system(rng, 1, shape, wall == "periodic")
     matrix, (x, rhs) = dense.matrix_of(system), rng.normal(size=(2, 1, *shape))
-    there, moving = on_device(ops, system), ops.upload(x.copy())
-    found = ops.residual(there, there.diagonal(), moving, ops.upload(rhs))
+    there, moving = on_device(kernels, system), kernels.upload(x.copy())
+    found = kernels.residual(there, there.diagonal(), moving, kernels.upload(rhs))
     assert_allclose(
-        ops.download(found).ravel(), rhs.ravel() - matrix @ x.ravel(), rtol=0, atol=1e-13
+        kernels.download(found).ravel(), rhs.ravel() - matrix @ x.ravel(), rtol=0, atol=1e-13
     )
 
     # Gauss–Seidel one cell at a time equals it only if no two neighbours share a colour.
@@ -127,29 +131,31 @@ def test_residual_and_smoother(backend, shape, wall):
     expected = x.ravel().copy()
     for cell in [*np.argsort((sum(np.ix_(*lines)) % count).ravel(), kind="stable")] * 2:
         expected[cell] += (rhs.flat[cell] - matrix[cell] @ expected) / matrix[cell, cell]
-    ops.smooth(there, there.diagonal(), grid, moving, ops.upload(rhs), 2)
-    assert_allclose(ops.download(moving).ravel(), expected, rtol=0, atol=1e-13)
+    kernels.smooth(there, there.diagonal(), grid, moving, kernels.upload(rhs), 2)
+    assert_allclose(kernels.download(moving).ravel(), expected, rtol=0, atol=1e-13)
 
 
 def test_line_transfers_are_exact_for_parabolas(backend):
     grid = grid_of([27], "reflecting")
-    ops, (fine,), (coarse,) = (
-        backends.select(backend).operators(FLOAT, grid),
+    kernels, (fine,), (coarse,) = (
+        backends.select(backend).kernels(FLOAT, grid),
         grid.axes,
         grid.coarse.axes,
     )
     on_fine, on_coarse = (
         (1 + each.centres - each.centres**2)[None] * each.widths for each in (fine, coarse)
     )
-    found = ops.upload(np.ones_like(on_fine))
-    ops.prolong(upload_stencils(ops, [transfers.quadratic(fine)]), ops.upload(on_coarse), found)
-    assert_allclose(ops.download(found), 1 + on_fine, rtol=0, atol=1e-14)
+    found = kernels.upload(np.ones_like(on_fine))
+    kernels.prolong(
+        upload_stencils(kernels, [transfers.quadratic(fine)]), kernels.upload(on_coarse), found
+    )
+    assert_allclose(kernels.download(found), 1 + on_fine, rtol=0, atol=1e-14)
     for build, expected in [
         (transfers.injection, on_coarse),
         (transfers.aggregation, on_fine.reshape(1, 9, 3).sum(2)),
     ]:
-        found = ops.restrict(upload_stencils(ops, [build(fine)]), ops.upload(on_fine))
-        assert_allclose(ops.download(found), expected, rtol=0, atol=1e-14)
+        found = kernels.restrict(upload_stencils(kernels, [build(fine)]), kernels.upload(on_fine))
+        assert_allclose(kernels.download(found), expected, rtol=0, atol=1e-14)
 
 
 def test_a_correction_vanishes_toward_an_absorbing_wall_only():
@@ -160,18 +166,23 @@ def test_a_correction_vanishes_toward_an_absorbing_wall_only():
 
 def test_plane_transfers_on_ragged_grids(backend):
     grid = grid_of([20, 13], "reflecting")
-    ops = backends.select(backend).operators(FLOAT, grid)
+    kernels = backends.select(backend).kernels(FLOAT, grid)
     on_fine, on_coarse = (
         (np.outer(2 + each.axes[0].centres, 3 - each.axes[1].centres) * each.volumes)[None]
         for each in (grid, grid.coarse)
     )
     down, up = (
-        upload_stencils(ops, list(map(build, grid.axes)))
+        upload_stencils(kernels, list(map(build, grid.axes)))
         for build in (transfers.aggregation, transfers.linear)
     )
     assert_allclose(
-        ops.download(ops.restrict(down, ops.upload(on_fine))), on_coarse, rtol=0, atol=1e-14
+        kernels.download(kernels.restrict(down, kernels.upload(on_fine))),
+        on_coarse,
+        rtol=0,
+        atol=1e-14,
     )
-    found = ops.upload(np.zeros_like(on_fine))
-    ops.prolong(up, ops.upload(on_coarse), found)
-    assert_allclose(ops.download(found)[:, 2:-2, 2:-2], on_fine[:, 2:-2, 2:-2], rtol=0, atol=1e-14)
+    found = kernels.upload(np.zeros_like(on_fine))
+    kernels.prolong(up, kernels.upload(on_coarse), found)
+    assert_allclose(
+        kernels.download(found)[:, 2:-2, 2:-2], on_fine[:, 2:-2, 2:-2], rtol=0, atol=1e-14
+    )

@@ -7,7 +7,7 @@ from pytest import approx
 from scipy.linalg import solve_continuous_lyapunov
 
 import fpgpu as fp
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.tasks import TASKS
 from fpgpu.tasks.arguments import make_job
 from fpgpu.tasks.closed import operator
@@ -122,7 +122,7 @@ def test_metastable_weights(barrier):
     # With a circulating current there is no closed form.
     problem = fp.Problem((f"x - x^3 - 2*x*y^2 + {tilt}", "-(1 + x^2)*y + 0.1*x"), sigma, domain)
     job = make_job(TASKS["steady_state"], problem, None, {"cells": (40, 15)})
-    system = operator(DiscreteEquation(problem, job.grid, job.sweep.block(0, 1)))
+    system = operator(Equation(problem, job.grid, job.sweep.block(0, 1)))
     expected = eliminate_without_subtracting(dense.matrix_of(system))
     assert_allclose(
         (

@@ -11,12 +11,12 @@ from fpgpu.flux.correlation import sides
 from fpgpu.model.problem import CORRELATION_ADVICE
 
 if TYPE_CHECKING:
-    from fpgpu.assembly.equation import DiscreteEquation
+    from fpgpu.assembly.equation import Equation
 
 _ROUNDING = 1e-12  # By which a formula may pass ±1
 
 
-def cross_terms(equation: "DiscreteEquation", index: int, times: Array) -> tuple[Array, Array]:
+def cross_terms(equation: "Equation", index: int, times: Array) -> tuple[Array, Array]:
     """For the faces of one axis: D_xy at their ends, and the drift that the calculus adds.
 
     For x that is ρ σ_y (∂σ_x/∂y)/2 in Stratonovich's reading, and ∂D_xy/∂y in the isothermal one.

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from fpgpu.arrays import Array, at, beside
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.feedback import coefficients_given
 from fpgpu.flux import chang_cooper
 from fpgpu.model.problem import AXES
@@ -15,7 +15,7 @@ _JUST_AFTER_START = 1e-14  # As a share of the run
 
 
 def currents(
-    equation: DiscreteEquation,
+    equation: Equation,
     times: Array,
     density: Array,
     end: float = 0.0,
@@ -45,7 +45,7 @@ def currents(
     }
 
 
-def outflow_at_start(equation: DiscreteEquation, density: Array, end: float) -> Array:
+def outflow_at_start(equation: Equation, density: Array, end: float) -> Array:
     """The rate at which each wall takes mass just after t = 0, in a run that lasts until `end`."""
     grid = equation.grid
     rates = np.zeros((1, 1, len(grid.walls)))

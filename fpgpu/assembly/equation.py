@@ -31,7 +31,7 @@ _OFF_POLE = 1e-9  # A sample that falls right on a pole moves by this share of a
 
 
 @dataclass(frozen=True, eq=False)
-class DiscreteEquation:
+class Equation:
     """One block's equation on one grid. What does not vary in time is evaluated once.
 
     `level` counts the refinements by three from `reported`, the grid of the result, which is also
@@ -44,7 +44,7 @@ class DiscreteEquation:
     level: int = 0
     reported: Grid | None = None
     smooth_start: bool = False
-    open_lures: bool = False  # Whether walls that mass only tends to are let absorb it
+    opens_attracting_walls: bool = False  # Whether walls that mass only tends to are let absorb it
     drift: Coefficient | None = None  # On a line, a part of the problem's drift that stands for it
     rough_faces: bool = True  # Whether to integrate over those faces, or to sample all
     corrected: bool = False  # Whether to take the corrected flux, in the plane
@@ -58,20 +58,20 @@ class DiscreteEquation:
         """The grid of the result."""
         return self.reported or self.grid
 
-    def take(self, rows: Array | slice) -> "DiscreteEquation":
+    def take(self, rows: Array | slice) -> "Equation":
         """The same for some of the members."""
         resumed = None if self.resumed is None else self.resumed[rows]
         return dataclasses.replace(self, block=self.block.take(rows), resumed=resumed)
 
-    def on(self, grid: Grid, level: int) -> "DiscreteEquation":
+    def on(self, grid: Grid, level: int) -> "Equation":
         """The same on another grid."""
         return dataclasses.replace(self, grid=grid, level=level, reported=self.home)
 
-    def coarsened(self) -> "DiscreteEquation":
+    def coarsened(self) -> "Equation":
         """The same with three times the spacing."""
         return self.on(self.grid.coarse, self.level - 1)
 
-    def refined(self) -> "DiscreteEquation":
+    def refined(self) -> "Equation":
         """The same with a third of the spacing."""
         return self.on(self.grid.fine, self.level + 1)
 
@@ -187,11 +187,11 @@ class DiscreteEquation:
     def samples_suffice(self) -> bool:
         """Whether a line has no rough face and no singular wall at t = 0."""
         self.faces(0)
-        return not (self.integrated or self.behaviour(0) or self.behaviour(1))
+        return not (self.integrated or self.boundary_class(0) or self.boundary_class(1))
 
-    def behaviour(self, wall: int, times: Array = _NO_TIME) -> feller.Behaviour | None:
+    def boundary_class(self, wall: int, times: Array = _NO_TIME) -> feller.BoundaryClass | None:
         """Feller's test at a wall, as (time, member, ...), or None if the wall is regular."""
-        return faces.behaviour(self, wall, times)
+        return faces.boundary_class(self, wall, times)
 
     @cached_property
     def singular_walls(self) -> list[int]:
@@ -201,7 +201,7 @@ class DiscreteEquation:
         return [
             wall
             for wall, end in enumerate(places)
-            if np.isfinite(end) and self.behaviour(wall, later)
+            if np.isfinite(end) and self.boundary_class(wall, later)
         ]
 
     @cached_property

@@ -10,12 +10,12 @@ from fpgpu.errors import ProblemError
 from fpgpu.model.coefficient import Coefficient
 
 if TYPE_CHECKING:
-    from fpgpu.assembly.equation import DiscreteEquation
+    from fpgpu.assembly.equation import Equation
 
 LOSS_ADVICE = "A loss is a killing rate: use a source to add mass."
 
 
-def loss(equation: "DiscreteEquation", term: Coefficient, times: Array) -> Array:
+def loss(equation: "Equation", term: Coefficient, times: Array) -> Array:
     """The killing rate, as (time, member, *cells)."""
     samples = equation.sample(term, times, advice=LOSS_ADVICE)
     masses = equation.integrals(term, times, samples, keep_mean=True)
@@ -27,7 +27,7 @@ def loss(equation: "DiscreteEquation", term: Coefficient, times: Array) -> Array
     return typed(masses / equation.grid.volumes)
 
 
-def source(equation: "DiscreteEquation", times: Array) -> Array:
+def source(equation: "Equation", times: Array) -> Array:
     """The mass that each cell gains in unit time."""
     problem, grid = equation.problem, equation.grid
     assert problem.source_term is not None
@@ -48,7 +48,7 @@ def source(equation: "DiscreteEquation", times: Array) -> Array:
     return typed(masses / inside * equation.sample(problem.source_term, times, advice=advice))
 
 
-def wall_arguments(equation: "DiscreteEquation", times: Array) -> tuple[tuple[Array, ...], ...]:
+def wall_arguments(equation: "Equation", times: Array) -> tuple[tuple[Array, ...], ...]:
     """Each as (time, member, 1, ...). A point of return counts cells from the first centre."""
     found = []
     for index, wall in enumerate(equation.grid.walls):
@@ -68,7 +68,7 @@ def wall_arguments(equation: "DiscreteEquation", times: Array) -> tuple[tuple[Ar
     return tuple(found)
 
 
-def first_negative(equation: "DiscreteEquation", times: Array, source: Array | None) -> Array:
+def first_negative(equation: "Equation", times: Array, source: Array | None) -> Array:
     """For each member, the first of `times` at which the source or a given flux takes mass."""
     grid, parts = equation.grid, [source]
     if grid.takes_mass_at_walls:

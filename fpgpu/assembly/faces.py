@@ -14,12 +14,12 @@ from fpgpu.quadrature import cell_integrals, feller, rough_faces
 from fpgpu.quadrature.panels import Integrands
 
 if TYPE_CHECKING:
-    from fpgpu.assembly.equation import DiscreteEquation
+    from fpgpu.assembly.equation import Equation
 
 NOISE_ADVICE = "It is an amplitude: make it 0 or more, with abs(...) if need be."
 
 
-def faces_of(equation: "DiscreteEquation", index: int, times: Array) -> tuple[Array, Array]:
+def faces_of(equation: "Equation", index: int, times: Array) -> tuple[Array, Array]:
     """Sampled where the terms are smooth, and else integrated. The work has this axis last."""
     problem, grid, face = equation.problem, equation.grid, equation.face(index)
     axis, position = grid.axes[index], grid.cell_axes[index]
@@ -44,14 +44,16 @@ def faces_of(equation: "DiscreteEquation", index: int, times: Array) -> tuple[Ar
             found = better
     for wall in (2 * index, 2 * index + 1):
         graded = capacities and axis.stretch and axis.stretch.graded[wall % 2]
-        if (graded or grid.walls[wall].leaks) and (end := behaviour(equation, wall, times)):
-            end = end._replace(reachable=end.reachable | (end.attracting & equation.open_lures))
+        if (graded or grid.walls[wall].leaks) and (end := boundary_class(equation, wall, times)):
+            end = end._replace(
+                reachable=end.reachable | (end.attracting & equation.opens_attracting_walls)
+            )
             found = _at_wall(found, axis, wall % 2, end, bool(graded))
     return found[0].swapaxes(position, -1), found[1].swapaxes(position, -1)
 
 
 def potential_drift(
-    equation: "DiscreteEquation",
+    equation: "Equation",
     term: Coefficient,
     times: Array,
     diffusion: Array,
@@ -78,7 +80,7 @@ def potential_drift(
     return typed(falls / axis.spacing * (diffusion / energy))
 
 
-def _lines(equation: "DiscreteEquation", index: int, times: Array) -> Integrands:
+def _lines(equation: "Equation", index: int, times: Array) -> Integrands:
     """The terms of one axis, in rows of (time, member) and in the plane the other axis."""
     ndim, names = equation.grid.ndim + 1, equation.problem.axes
     scope = equation.parameters((1, -1, 1)[:ndim]) | {"t": along(times, -ndim)}
@@ -88,7 +90,7 @@ def _lines(equation: "DiscreteEquation", index: int, times: Array) -> Integrands
 
 
 def _mean_across(
-    equation: "DiscreteEquation", term: Coefficient, times: Array, samples: Array, index: int
+    equation: "Equation", term: Coefficient, times: Array, samples: Array, index: int
 ) -> Array:
     """A drift along one axis that varies only across it, averaged over each face."""
     if equation.grid.ndim == 1:
@@ -102,8 +104,8 @@ def _mean_across(
     return samples if masses is None else (masses / across.volumes).reshape(samples.shape)
 
 
-def behaviour(equation: "DiscreteEquation", wall: int, times: Array) -> feller.Behaviour | None:
-    """See `DiscreteEquation.behaviour`."""
+def boundary_class(equation: "Equation", wall: int, times: Array) -> feller.BoundaryClass | None:
+    """See `Equation.boundary_class`."""
     face, (axis, _, end) = equation.face(wall // 2), equation.grid.beside(wall)
     name = equation.problem.axes[wall // 2]
     regular = all(term.table or term.is_polynomial(name) for term in face.terms)
@@ -113,7 +115,7 @@ def behaviour(equation: "DiscreteEquation", wall: int, times: Array) -> feller.B
     rows = np.arange(lines.rows).reshape(lines.shape)
     # On graded cells the test needs the axis's own scale, and not that of the smallest cell.
     width = np.median(axis.widths) if axis.stretch else axis.widths[end]
-    found = face.behaviour(
+    found = face.boundary_class(
         lines, rows, np.asarray(axis.edges[end]), np.asarray(-width if end else width)
     )
     if not found.singular.any():
@@ -122,7 +124,7 @@ def behaviour(equation: "DiscreteEquation", wall: int, times: Array) -> feller.B
 
 
 def _at_wall(
-    found: tuple[Array, Array], axis: Axis, upper: int, end: feller.Behaviour, graded: bool
+    found: tuple[Array, Array], axis: Axis, upper: int, end: feller.BoundaryClass, graded: bool
 ) -> tuple[Array, Array]:
     """The faces beside a singular wall: closed if it cannot be reached.
 

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from fpgpu.arrays import Array, typed
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.exchange import LOSS_ADVICE
 from fpgpu.assembly.faces import NOISE_ADVICE, potential_drift
 from fpgpu.assembly.separable import Separable
@@ -29,7 +29,7 @@ _HEAPED, _STEEP, _WORSENING = 0.05, 4.0, 1.2
 _STEPS_BETWEEN_LOOKS = 8
 
 
-def with_typical_state(equation: DiscreteEquation) -> DiscreteEquation:
+def with_typical_state(equation: Equation) -> Equation:
     """The equation with one u for each member, and the means of its start, as parameters.
 
     That is a linear equation, which serves whatever needs only the size or the timing of the terms.
@@ -45,7 +45,7 @@ def with_typical_state(equation: DiscreteEquation) -> DiscreteEquation:
     return dataclasses.replace(equation, block=equation.block.extended(typical))
 
 
-def coefficients_given(equation: DiscreteEquation, times: Array, density: Array) -> Coefficients:
+def coefficients_given(equation: Equation, times: Array, density: Array) -> Coefficients:
     """Any equation at each of `times`, where its density is this, shaped (member, time, *cells)."""
     if not equation.problem.state_names:
         found = equation.coefficients(times)
@@ -57,7 +57,7 @@ def coefficients_given(equation: DiscreteEquation, times: Array, density: Array)
     return Feedback(equation).coefficients(times, masses).expanded()
 
 
-def unsampled(equation: DiscreteEquation, times: Array) -> Array | float:
+def unsampled(equation: Equation, times: Array) -> Array | float:
     """What samples miss of a thin feature, in the logarithm of a density at rest.
 
     Terms that hold u are only sampled, and two grids may both pass over such a feature.
@@ -78,7 +78,7 @@ def unsampled(equation: DiscreteEquation, times: Array) -> Array | float:
 class Feedback:
     """An equation's coefficients as a function of its masses."""
 
-    def __init__(self, equation: DiscreteEquation) -> None:
+    def __init__(self, equation: Equation) -> None:
         self._equation, self._problem, self._axis = (
             equation,
             equation.problem,

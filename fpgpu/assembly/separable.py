@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.assembly.equation import LARGEST, DiscreteEquation
+from fpgpu.assembly.equation import LARGEST, Equation
 from fpgpu.errors import ProblemError
 from fpgpu.expressions.separation import separate
-from fpgpu.flux.coefficients import MOST_SHAPES, Coefficients, Forcing
+from fpgpu.flux.coefficients import MOST_SHAPES, Coefficients, SeparableDrift
 from fpgpu.model.coefficient import Coefficient
 
 
@@ -19,17 +19,17 @@ from fpgpu.model.coefficient import Coefficient
 class Separable:
     """An equation as the `unforced` one, with its `shapes` and their `weights`."""
 
-    unforced: DiscreteEquation
+    unforced: Equation
     weights: list[Coefficient]
     shapes: Array
 
     @classmethod
-    def of(cls, equation: DiscreteEquation) -> "Separable | None":
+    def of(cls, equation: Equation) -> "Separable | None":
         """None unless the drift separates into parts that are smooth enough to be sampled."""
         return equation.once("separable", [], lambda: cls._found(equation))
 
     @classmethod
-    def _found(cls, equation: DiscreteEquation) -> "Separable | None":
+    def _found(cls, equation: Equation) -> "Separable | None":
         problem, face = equation.problem, equation.face(0)
         drift, changing = face.drift, {"t", *problem.means}
         if problem.dimensions > 1 or drift.tree is None or "u" in problem.state_names:
@@ -56,13 +56,15 @@ class Separable:
         stacked = np.stack(np.broadcast_arrays(*shapes, axis.spacing)[:-1])
         return cls(parts[0], [term(each.weight) for each in products], stacked)
 
-    def forcing(self, times: Array, means: Mapping[str, Array] | None = None) -> Forcing | None:
+    def changing_drift(
+        self, times: Array, means: Mapping[str, Array] | None = None
+    ) -> SeparableDrift | None:
         """The part of the drift that changes, or None if it is not finite."""
         scope = {**self.unforced.parameters((1, -1)), "t": times[:, None], **(means or {})}
         columns = [self.unforced.sampler.evaluate(each, scope, 2) for each in self.weights]
         weights = np.stack(np.broadcast_arrays(*columns), axis=2)
         finite = float(np.abs(weights).max()) * self._largest < LARGEST
-        return Forcing(weights, self.shapes) if finite else None
+        return SeparableDrift(weights, self.shapes) if finite else None
 
     @cached_property
     def _largest(self) -> float:
@@ -72,10 +74,10 @@ class Separable:
         self, times: Array, means: Mapping[str, Array] | None = None
     ) -> Coefficients | None:
         """The equation at each of `times`, with a forcing, or None if that is not finite."""
-        if (forcing := self.forcing(times, means)) is None:
+        if (changing_drift := self.changing_drift(times, means)) is None:
             return None
         found = self.unforced.coefficients(times)
         velocity = found.velocity[0]
         if velocity.shape[-1] == 1:
             velocity = np.broadcast_to(velocity, (*velocity.shape[:2], self.shapes.shape[-1]))
-        return dataclasses.replace(found, velocity=(velocity,), forcing=forcing)
+        return dataclasses.replace(found, velocity=(velocity,), separable=changing_drift)

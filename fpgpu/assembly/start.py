@@ -14,7 +14,7 @@ from fpgpu.model.problem import Problem
 from fpgpu.model.starts import Point, Shape, explained
 
 if TYPE_CHECKING:
-    from fpgpu.assembly.equation import DiscreteEquation
+    from fpgpu.assembly.equation import Equation
 
 
 class Start(NamedTuple):
@@ -25,7 +25,7 @@ class Start(NamedTuple):
     mass: Array  # The sum of both
 
 
-def discrete_start(equation: "DiscreteEquation", keep_mean: bool = True) -> Start:
+def discrete_start(equation: "Equation", keep_mean: bool = True) -> Start:
     """The start on the equation's grid.
 
     With `keep_mean`, one that is narrower than a cell is shared between cells so as to keep its
@@ -59,10 +59,10 @@ def discrete_start(equation: "DiscreteEquation", keep_mean: bool = True) -> Star
 
 
 def _off_unreachable_walls(
-    equation: "DiscreteEquation", masses: Array, totals: Array
+    equation: "Equation", masses: Array, totals: Array
 ) -> tuple[Array, Array]:
     for wall in (0, 1):
-        if totals[:, wall].any() and (found := equation.behaviour(wall)):
+        if totals[:, wall].any() and (found := equation.boundary_class(wall)):
             stays = totals[:, wall] * ~found.reachable.reshape(-1)
             masses = masses + stays[:, None] * (
                 np.arange(masses.shape[1]) == -wall % masses.shape[1]
@@ -71,7 +71,7 @@ def _off_unreachable_walls(
     return masses, totals
 
 
-def _from_values(equation: "DiscreteEquation", keep_mean: bool) -> Array:
+def _from_values(equation: "Equation", keep_mean: bool) -> Array:
     start, grid, home = equation.problem.start, equation.grid, equation.home
     if isinstance(start, Coefficient):
         return typed(equation.masses(start, keep_mean=keep_mean)[0])
@@ -90,7 +90,7 @@ def wrong_shape(start: Array, grid: Grid) -> ProblemError:
     )
 
 
-def _shaped(equation: "DiscreteEquation", shape: Shape, keep_mean: bool) -> tuple[Array, Array]:
+def _shaped(equation: "Equation", shape: Shape, keep_mean: bool) -> tuple[Array, Array]:
     problem, grid, smooth = equation.problem, equation.grid, equation.smooth_start and keep_mean
     if not (
         problem.position or any(term.names for terms in problem.start_arguments for term in terms)
@@ -102,7 +102,7 @@ def _shaped(equation: "DiscreteEquation", shape: Shape, keep_mean: bool) -> tupl
 
 
 def placed_shape(
-    equation: "DiscreteEquation",
+    equation: "Equation",
     what: str,
     shape: Shape,
     arguments: list[list[Array]],

@@ -14,16 +14,16 @@ from fpgpu.flux.sampler import Sampler
 from fpgpu.grid import moments
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.linalg import equilibrium
-from fpgpu.linalg.kernels import Operators
-from fpgpu.linalg.multigrid.picard import PassingSolver
-from fpgpu.linalg.multigrid.two_level import TwoLevelSolver
-from fpgpu.linalg.resolvent import ExactSolver, LinearSolver
+from fpgpu.linalg.kernels import Kernels
+from fpgpu.linalg.multigrid.picard import PicardResolvent
+from fpgpu.linalg.multigrid.two_level import TwoLevelResolvent
+from fpgpu.linalg.resolvent import ExactResolvent, Resolvent
 from fpgpu.linalg.tridiagonal import bisection
 from fpgpu.model.options import Cycle
 from fpgpu.stepping import bdf
-from fpgpu.stepping.bdf import Stage, Trajectory
+from fpgpu.stepping.bdf import StepBatch, Trajectory
 
-_LONGEST_STAGE = 4096  # Steps. Their formulas then take no memory to speak of.
+_LONGEST_BATCH = 4096  # Steps. Their formulas then take no memory to speak of.
 _VARYING_COST = 4  # Of a step that assembles and factors, over one that does not
 
 
@@ -34,13 +34,13 @@ class Integration:
     grid: Grid
     start: Array  # Masses, with one row or one for each member
     members: int
-    slots: int
+    output_count: int
     cycle: Cycle
     dtype: np.dtype[Any]
     kept: Array | None = None  # The only slots whose masses are wanted. Of all, the moments are.
 
 
-FusedLoop: TypeAlias = Callable[[Integration, Iterable[Stage]], Trajectory]
+FusedLoop: TypeAlias = Callable[[Integration, Iterable[StepBatch]], Trajectory]
 
 
 class Capacity(NamedTuple):
@@ -63,7 +63,7 @@ class Backend:
 
     name = "numpy"
     capacity = Capacity(2**18)
-    stage_work = 2**25  # Cell updates in one stage
+    batch_work = 2**25  # Cell updates in one stage
     stack_cells = 2**20  # Values of one coefficient that varies in time, in one stage
     sampler = Sampler()
 
@@ -71,47 +71,47 @@ class Backend:
         """How many blocks to run at once, if the user asks for `wanted`."""
         return wanted or 1
 
-    def stage_steps(self, job: Integration, varies: bool, compact: bool) -> int:
+    def batch_steps(self, job: Integration, varies: bool, compact: bool) -> int:
         """How many steps one stage may take, if the coefficients vary and if so how."""
-        steps = self.stage_work // (self.step_work(job) * (_VARYING_COST if varies else 1))
+        steps = self.batch_work // (self.step_work(job) * (_VARYING_COST if varies else 1))
         if varies:
             # The fused loops of the exact cycle never expand a forcing.
             factored = compact and not job.cycle.iterate and self.fused_loop(job)
             values = job.members * (MOST_SHAPES if factored else job.grid.size)
             steps = min(steps, self.stack_cells // values)
-        return min(max(steps, 1), _LONGEST_STAGE)
+        return min(max(steps, 1), _LONGEST_BATCH)
 
     def step_work(self, job: Integration) -> int:
         """The cell updates that one step may take before the backend can stop."""
         cycles = job.cycle.iterate.max_cycles if job.cycle.iterate else 1
         return job.members * job.grid.size * cycles
 
-    def operators(self, dtype: np.dtype[Any], grid: Grid) -> Operators:
+    def kernels(self, dtype: np.dtype[Any], grid: Grid) -> Kernels:
         """The single operators, which serve whatever has no fused loop."""
-        return Operators(dtype)
+        return Kernels(dtype)
 
     def fused_loop(self, job: Integration) -> FusedLoop | None:
         """A kernel that takes the job's whole time loop, if this backend has one."""
         return None
 
-    def integrate(self, job: Integration, stages: Iterable[Stage]) -> Trajectory:
+    def integrate(self, job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
         """Take all steps: in a fused loop, or else in the reference loop on single operators."""
-        found = (self.fused_loop(job) or self._reference_loop)(job, stages)
+        found = (self.fused_loop(job) or self._reference_loop)(job, batches)
         if job.kept is not None and found.moments is None:
             found.moments = self.moments(found.masses / job.grid.volumes, job.grid)
             found.masses = found.masses[:, job.kept]
         return found
 
-    def _reference_loop(self, job: Integration, stages: Iterable[Stage]) -> Trajectory:
-        ops = self.operators(job.dtype, job.grid)
-        solver: LinearSolver
+    def _reference_loop(self, job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
+        kernels = self.kernels(job.dtype, job.grid)
+        solver: Resolvent
         if job.grid.ndim > 1:
-            solver = PassingSolver(ops, job.grid, job.members, job.cycle)
+            solver = PicardResolvent(kernels, job.grid, job.members, job.cycle)
         elif job.cycle.iterate:
-            solver = TwoLevelSolver(ops, job.grid, job.members, job.cycle.iterate)
+            solver = TwoLevelResolvent(kernels, job.grid, job.members, job.cycle.iterate)
         else:
-            solver = ExactSolver(ops, job.grid, job.members)
-        return bdf.integrate(solver, job.start, stages, job.slots)
+            solver = ExactResolvent(kernels, job.grid, job.members)
+        return bdf.integrate(solver, job.start, batches, job.output_count)
 
     def place(self, values: Array) -> Array:
         """`values`, where this backend works on them."""

@@ -11,10 +11,10 @@ import numpy as np
 from fpgpu.arrays import Array, typed
 from fpgpu.backends.base import Integration
 from fpgpu.flux.chang_cooper import wall_rates
-from fpgpu.flux.coefficients import Coefficients, Forcing
+from fpgpu.flux.coefficients import Coefficients, SeparableDrift
 from fpgpu.flux.generator import System
 from fpgpu.grid.axes import Axis, Grid
-from fpgpu.linalg.kernels import Operators, build_rates
+from fpgpu.linalg.kernels import Kernels, build_rates
 from fpgpu.model.options import RedBlack
 from fpgpu.stepping.bdf import Trajectory
 
@@ -29,7 +29,7 @@ class State(NamedTuple):
     now: Array  # Masses, (member, cell)
     before: Array
     totals: Array  # (member, flow), always float64
-    gains: Array  # What the last step added to the totals
+    increments: Array  # What the last step added to the totals
     cycles: Array  # (member,), as in `Trajectory`
     failed: Array
 
@@ -100,57 +100,59 @@ class Lines(NamedTuple):
     from_last: Array
 
     @classmethod
-    def unfactored(cls, ops: Operators, line: System, axis: Axis, position: int) -> "Lines":
+    def unfactored(cls, kernels: Kernels, line: System, axis: Axis, position: int) -> "Lines":
         """With room for the factors."""
         ring = int(axis.periodic)
-        room = ops.xp.empty((1 + 2 * ring, *line.sink.shape), dtype=ops.dtype)
+        room = kernels.xp.empty((1 + 2 * ring, *line.sink.shape), dtype=kernels.dtype)
         return cls(
             position + 2, ring, line.down[0], line.up[0], room[0], room[ring], room[2 * ring]
         )
 
 
-def begin(ops: Operators, job: Integration, kept: int = 0) -> tuple[State, Record]:
+def begin(kernels: Kernels, job: Integration, kept: int = 0) -> tuple[State, Record]:
     """The state at t = 0, and room for the results: with masses in all slots, or in `kept`."""
-    xp, members, cells = ops.xp, job.members, job.grid.size
+    xp, members, cells = kernels.xp, job.members, job.grid.size
     masses = xp.empty((2, members, cells), dtype=job.dtype)
-    masses[...] = ops.upload(job.start)
+    masses[...] = kernels.upload(job.start)
     state = State(
         now=masses[0],
         before=masses[1],
         totals=xp.zeros((members, FLOWS)),
-        gains=xp.zeros((members, FLOWS)),
+        increments=xp.zeros((members, FLOWS)),
         cycles=xp.zeros(members, dtype="int64"),
         failed=xp.zeros(members, dtype="bool"),
     )
-    recorded = xp.empty((members, kept or job.slots, cells), dtype=job.dtype)
-    return state, Record(recorded, xp.empty((FLOWS + 2, members, job.slots)))
+    recorded = xp.empty((members, kept or job.output_count, cells), dtype=job.dtype)
+    return state, Record(recorded, xp.empty((FLOWS + 2, members, job.output_count)))
 
 
-def trajectory(ops: Operators, state: State, record: Record) -> Trajectory:
+def trajectory(kernels: Kernels, state: State, record: Record) -> Trajectory:
     """What was recorded."""
     arrays = (record.masses, record.totals, state.cycles, state.failed)
-    masses, totals, cycles, failed = map(ops.resident, arrays)
+    masses, totals, cycles, failed = map(kernels.resident, arrays)
     totals = totals.swapaxes(0, 1).swapaxes(1, 2)
     direct, unsettled = np.zeros((2, len(masses)), bool)
     flows, outflow = totals[..., :FLOWS], totals[..., FLOWS:]
     return Trajectory(masses, flows, outflow, cycles, failed, direct, unsettled)
 
 
-def forcing(ops: Operators, stack: Coefficients) -> Forcing:
+def separable(kernels: Kernels, stack: Coefficients) -> SeparableDrift:
     """The forcing of coefficients that are on the device."""
-    return stack.forcing or Forcing(*[ops.xp.empty((0, 0, 0), dtype=ops.dtype)] * 2)
+    return stack.separable or SeparableDrift(
+        *[kernels.xp.empty((0, 0, 0), dtype=kernels.dtype)] * 2
+    )
 
 
-def exchange(ops: Operators, grid: Grid, stack: Coefficients) -> tuple[Exchange, Feeds]:
+def exchange(kernels: Kernels, grid: Grid, stack: Coefficients) -> tuple[Exchange, Feeds]:
     """What leaves and enters the line, for coefficients that are on the device."""
-    absent = {ndim: ops.xp.empty((0,) * ndim, dtype=ops.dtype) for ndim in (2, 3)}
+    absent = {ndim: kernels.xp.empty((0,) * ndim, dtype=kernels.dtype) for ndim in (2, 3)}
 
     def present(values: Array | None, ndim: int = 2) -> Array:
-        return typed(absent[ndim]) if values is None else ops.contiguous(values)
+        return typed(absent[ndim]) if values is None else kernels.contiguous(values)
 
     exits = feeds = list[Array | None]([None, None])
     if any(wall.leaks or wall.feeds for wall in grid.walls):
-        exits, feeds = wall_rates(stack.expanded(np.s_[:: grid.size]), grid, ops.xp)
+        exits, feeds = wall_rates(stack.expanded(np.s_[:: grid.size]), grid, kernels.xp)
     pairs = zip(grid.walls, stack.walls, strict=True)
     places = [arguments[0][..., 0] if wall.returns else None for wall, arguments in pairs]
     cells = present(stack.loss, 3), present(stack.source, 3)
@@ -159,20 +161,20 @@ def exchange(ops: Operators, grid: Grid, stack: Coefficients) -> tuple[Exchange,
     )
 
 
-def jumps(ops: Operators, grid: Grid, stack: Coefficients, steps: int, members: int) -> Jumps:
+def jumps(kernels: Kernels, grid: Grid, stack: Coefficients, steps: int, members: int) -> Jumps:
     """The rates of coefficients that are on the device, for one step if they do not vary."""
-    rates = build_rates(ops, grid, stack, (steps if stack.rates_vary else 1, members))
+    rates = build_rates(kernels, grid, stack, (steps if stack.rates_vary else 1, members))
     return Jumps(rates.down[0], rates.up[0], rates.leak)
 
 
 def jumps_on_both_grids(
-    ops: Operators, job: Integration, stack: Coefficients, steps: int
+    kernels: Kernels, job: Integration, stack: Coefficients, steps: int
 ) -> tuple[Jumps, Jumps]:
     """The same on the fine grid, and rediscretised on the coarse one."""
-    grid, coarse = job.grid, stack.coarsened(job.grid, ops.xp)
+    grid, coarse = job.grid, stack.coarsened(job.grid, kernels.xp)
     return (
-        jumps(ops, grid, stack, steps, job.members),
-        jumps(ops, grid.coarse, coarse, steps, job.members),
+        jumps(kernels, grid, stack, steps, job.members),
+        jumps(kernels, grid.coarse, coarse, steps, job.members),
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from fpgpu import checks
 from fpgpu.arrays import Array
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.storage.header import FORMAT_VERSION, Header
 from fpgpu.tasks.job import Job
@@ -99,7 +99,7 @@ def callable_values(job: Job, start: int, stop: int) -> dict[str, str]:
         digest, size = hashlib.sha256(), max(_VALUES_AT_ONCE // (grid.size * len(times)), 1)
         for first in range(start, stop if swept else start + 1, size):
             block = job.sweep.block(first, min(first + size, stop))
-            scope = DiscreteEquation(job.problem, grid, block).scope(times)
+            scope = Equation(job.problem, grid, block).scope(times)
             try:
                 values = term({"u": densities} | scope, grid.ndim + 2)
             except Exception:  # The solve reports it, for the members that it concerns.

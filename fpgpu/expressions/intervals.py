@@ -90,17 +90,19 @@ def survey(
     nodes: list[Node],
     scope: Mapping[str, Any],
     box: Mapping[str, Range],
-    reach: float,
+    variation: float,
     saturate: bool = True,
 ) -> Verdict:
     """Judge `watched_nodes` on boxes. The variables that are not in `box` come from `scope`.
 
-    `reach` is how far the argument of an exponential may vary on a box that counts as smooth.
+    `variation` is how far the argument of an exponential may vary on a box that counts as smooth.
     Without `saturate`, even an exponential that is negligible there counts.
     """
     ranges = _Ranges(scope, box, _SATURATED if saturate else np.inf)
     with np.errstate(all="ignore"):
-        return reduce(Verdict.merged, (_judge(node, ranges, reach) for node in nodes), Verdict())
+        return reduce(
+            Verdict.merged, (_judge(node, ranges, variation) for node in nodes), Verdict()
+        )
 
 
 class _Ranges:
@@ -188,17 +190,17 @@ def _wraps(value: Range, modulus: Range) -> Any:
     return low < high
 
 
-def _nears(part: Range, singular: float, reach: float, offset: float = 0.0) -> Any:
+def _nears(part: Range, singular: float, variation: float, offset: float = 0.0) -> Any:
     """Whether a range is wide beside its distance from a singularity, `offset` off the axis."""
     distance = np.abs(np.clip(singular, *part) - singular) + offset
-    return part[1] - part[0] > _APPROACH * reach * distance
+    return part[1] - part[0] > _APPROACH * variation * distance
 
 
 def _overlap(a: Range, b: Range) -> Any:
     return (a[0] < b[1]) & (b[0] < a[1])
 
 
-def _judge(node: Node, ranges: _Ranges, reach: float) -> Verdict:
+def _judge(node: Node, ranges: _Ranges, variation: float) -> Verdict:
     label, parts = node.label, list(map(ranges, _watched(node)))
     first = parts[0]
     if label in _STEPS:
@@ -210,21 +212,23 @@ def _judge(node: Node, ranges: _Ranges, reach: float) -> Verdict:
         return Verdict(jump=reduce(np.logical_or, (_overlap(first, each) for each in others)))
     if label in _EXPONENTIAL:
         low, high = ranges.argument(node)
-        return Verdict(steep=high - low > reach)
+        return Verdict(steep=high - low > variation)
     if label in ("sin", "cos", "tan"):
-        pole = _nears(_hull([np.cos(end) for end in first]), 0, reach) if label == "tan" else False
-        return Verdict(steep=first[1] - first[0] > _PHASE * reach, pole=pole)
+        pole = (
+            _nears(_hull([np.cos(end) for end in first]), 0, variation) if label == "tan" else False
+        )
+        return Verdict(steep=first[1] - first[0] > _PHASE * variation, pole=pole)
     if label in ("atan", "asinh"):
-        return Verdict(steep=_nears(first, 0, reach, offset=1))
+        return Verdict(steep=_nears(first, 0, variation, offset=1))
     if label in _BRANCH_AT_ONE:
-        return Verdict(pole=_nears(first, -1, reach) | _nears(first, 1, reach))
+        return Verdict(pole=_nears(first, -1, variation) | _nears(first, 1, variation))
     if label in ("hypot", "atan2"):
-        return Verdict(pole=_nears(ranges(node), 0, reach, offset=label == "atan2"))
+        return Verdict(pole=_nears(ranges(node), 0, variation, offset=label == "atan2"))
     if label == "power":
         # aᵇ = exp(b log a), and a whole exponent that is a parameter is as smooth as any other.
         (low, high), base = parts[1], np.log(np.abs(first[1]))
         swing = np.clip(high * base, -_SATURATED, _SATURATED)
         swing = swing - np.clip(low * base, -_SATURATED, _SATURATED)
         whole = (low == high) & (low >= 0) & (low == np.round(low))
-        return Verdict(steep=np.abs(swing) > reach, pole=_nears(first, 0, reach) & ~whole)
-    return Verdict(pole=_nears(first, -1 if label == "log1p" else 0, reach))
+        return Verdict(steep=np.abs(swing) > variation, pole=_nears(first, 0, variation) & ~whole)
+    return Verdict(pole=_nears(first, -1 if label == "log1p" else 0, variation))

@@ -19,7 +19,7 @@ from fpgpu.fitting.likelihoods.series import SeriesLikelihood
 from fpgpu.fitting.optimize import diagnostics
 from fpgpu.fitting.optimize.search import ACCURACY, Search
 from fpgpu.fitting.optimize.uncertainty import uncertainty
-from fpgpu.fitting.optimize.unit_cube import Box
+from fpgpu.fitting.optimize.unit_cube import UnitCube
 from fpgpu.fitting.progress import Progress
 from fpgpu.fitting.solver import Points, Solver, picked, size_of
 from fpgpu.model.parameters import constant
@@ -86,27 +86,29 @@ def fit(
     report = Progress(checks.flag("progress", progress))
     likelihood = _likelihood(problem, data, bounds, _solver(backend, threads, report))
     _refuse_free_jumps(problem, bounds)
-    box = Box(likelihood.narrowed(bounds))
-    search = Search(likelihood, box, checks.whole("seed", seed, 0, 2**63), report.say)
+    cube = UnitCube(likelihood.narrowed(bounds))
+    search = Search(likelihood, cube, checks.whole("seed", seed, 0, 2**63), report.say)
     (best, *rivals), others = search.peaks()
     search.refuse_impossible(best)
     report.say("measuring the standard errors")
-    point, found = best.climber.point, uncertainty(box.objective(best.mesh), best.climber)
+    point, found = best.region.point, uncertainty(cube.objective(best.discretization), best.region)
 
-    params = dict(zip(box.names, box.values(point).tolist(), strict=True))
+    params = dict(zip(cube.names, cube.values(point).tolist(), strict=True))
     named = {name: each for name, each in params.items() if name != "sigma"}
     fitted = problem.replace(params={**problem.params, **named})
     fitted = fitted.replace(sigma=params["sigma"]) if "sigma" in params else fitted
-    likelihood.posed.refuse_uncovered(fitted)
+    likelihood.reference.refuse_uncovered(fitted)
     messages = list(
-        diagnostics.doubts(box, bounds, best, [*(each.climber for each in rivals), *others], found)
+        diagnostics.diagnose(
+            cube, bounds, best, [*(each.region for each in rivals), *others], found
+        )
     )
     if messages and found.on_bound.any():
         messages[-1] += likelihood.hint
     record = FitRecord(
         params=params,
         bounds=bounds,
-        covariance=(found.covariance * np.outer(box.slopes(point), box.slopes(point))).tolist(),
+        covariance=(found.covariance * np.outer(cube.slopes(point), cube.slopes(point))).tolist(),
         log_likelihood=best.value,
         error_estimate=float(best.measured.error[0]),
         observations=len(likelihood),
@@ -118,7 +120,7 @@ def fit(
     )
     if messages:
         warnings.warn("\n".join(messages), AccuracyWarning, stacklevel=2)
-    return Fit(record, fitted, partial(likelihood.panels, box.points(point)))
+    return Fit(record, fitted, partial(likelihood.panels, cube.points(point)))
 
 
 def log_likelihood(
@@ -161,8 +163,8 @@ def log_likelihood(
     values, errors = np.empty((2, members.size))
     for first in range(0, members.size, size):
         block = members.block(first, min(first + size, members.size))
-        cohorts = likelihood.cohorts(block.values)
-        for rows in (np.flatnonzero(cohorts == each) for each in np.unique(cohorts)):
+        groups = likelihood.groups(block.values)
+        for rows in (np.flatnonzero(groups == each) for each in np.unique(groups)):
             values[first + rows], errors[first + rows] = _measured(
                 likelihood, picked(block.values, rows)
             )
@@ -184,9 +186,11 @@ def _allowed(values: Array) -> Array:
 
 def _measured(likelihood: Likelihood, points: Points) -> tuple[Array, Array]:
     """Each point's log-likelihood and its error. One that fails has NaN."""
-    logs, errors, _ = likelihood.mesh(points).refine(points, _allowed)
+    logs, errors, _ = likelihood.discretization(points).refine(points, _allowed)
     values = np.where(logs.min(axis=1) < IMPOSSIBLE, -np.inf, logs.sum(axis=1))
-    if size_of(points) > 1 and likelihood.posed.user.unbounded:  # Another's window may be to blame.
+    if (
+        size_of(points) > 1 and likelihood.reference.user.unbounded
+    ):  # Another's window may be to blame.
         for at in np.flatnonzero(np.isnan(values)):
             (values[at],), (errors[at],) = _measured(likelihood, picked(points, np.array([at])))
     return values, errors

@@ -8,14 +8,14 @@ from typing import TypeAlias
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.backends.base import Backend, Integration
 from fpgpu.errors import ConvergenceError, ProblemError
 from fpgpu.model.options import EXACT
 from fpgpu.model.sweep import Block
 from fpgpu.run.runner import on_threads
 from fpgpu.stepping.bdf import Trajectory
-from fpgpu.stepping.time_grid import Plan, stages
+from fpgpu.stepping.time_grid import TimeGrid, step_batches
 
 # Values by name, with one entry for each point or member
 Points: TypeAlias = dict[str, Array]
@@ -87,15 +87,23 @@ class Solver:
                 work(first)
         return found.reshape(points, -1)
 
-    def evolve(self, equation: DiscreteEquation, plan: Plan, densities: bool = True) -> Trajectory:
+    def evolve(self, equation: Equation, time_grid: TimeGrid, densities: bool = True) -> Trajectory:
         """Linear BDF2, with no repair, so that the answer is smooth in the parameters."""
-        members, slots = len(equation.block), int(plan.slots.max()) + 1
-        kept = None if densities else np.array([slots - 1])
+        members, output_count = len(equation.block), int(time_grid.output_indices.max()) + 1
+        kept = None if densities else np.array([output_count - 1])
         job = Integration(
-            equation.grid, equation.start.masses, members, slots, EXACT, np.dtype(float), kept
+            equation.grid,
+            equation.start.masses,
+            members,
+            output_count,
+            EXACT,
+            np.dtype(float),
+            kept,
         )
-        longest, signed = partial(self.backend.stage_steps, job), np.zeros(members, bool)
-        return self.backend.integrate(job, stages(plan, equation, 2, longest, signed, repair=False))
+        longest, signed = partial(self.backend.batch_steps, job), np.zeros(members, bool)
+        return self.backend.integrate(
+            job, step_batches(time_grid, equation, 2, longest, signed, repair=False)
+        )
 
 
 def _to_retry(index: Array, per_point: int, failed: list[int]) -> list[Array]:

@@ -11,7 +11,7 @@ from fpgpu.grid.axes import Axis, Grid
 MOST_SHAPES = 4  # In a forcing. The CPU's kernel keeps each in the first-level cache.
 
 
-class Forcing(NamedTuple):
+class SeparableDrift(NamedTuple):
     """Σ_k weights[time, member, k] · shapes[k, member, face], a part of the velocity on a line."""
 
     weights: Array
@@ -25,7 +25,7 @@ class Coefficients:
     Arrays are shaped (time, member, *cells), with length 1 on any axis along which they are
     constant. A sweep over σ thus costs one row of velocities and one diffusion per member.
     The source is a mass per cell and unit time. `walls` holds the arguments of each wall.
-    Only a time loop gets a `forcing`, which `expanded` adds to the velocity.
+    Only a time loop gets a `separable`, which `expanded` adds to the velocity.
     In the plane, `cross` holds D_xy at the ends of each axis's faces if the noise is correlated,
     and `corrected` asks for the corrected flux.
     """
@@ -35,7 +35,7 @@ class Coefficients:
     walls: tuple[tuple[Array, ...], ...]
     loss: Array | None = None
     source: Array | None = None
-    forcing: Forcing | None = None
+    separable: SeparableDrift | None = None
     cross: tuple[Array, ...] = ()
     corrected: bool = False
 
@@ -46,18 +46,18 @@ class Coefficients:
 
     def expanded(self, faces: slice = slice(None)) -> "Coefficients":
         """The same with no forcing of its own. The velocity then has only these `faces`."""
-        if self.forcing is None:
+        if self.separable is None:
             return self
-        (weights, shapes), velocity = self.forcing, self.velocity[0][..., faces]
+        (weights, shapes), velocity = self.separable, self.velocity[0][..., faces]
         for k in range(len(shapes)):
             velocity = velocity + weights[:, :, k, None] * shapes[k, :, faces]
-        return dataclasses.replace(self, velocity=(velocity,), forcing=None)
+        return dataclasses.replace(self, velocity=(velocity,), separable=None)
 
     @property
     def rates_vary(self) -> bool:
         """Whether each step needs its own operator."""
         parts = (*self.velocity, *self.diffusion, *self.cross, *sum(self.walls, ()), self.loss)
-        parts += (self.forcing.weights,) if self.forcing else ()
+        parts += (self.separable.weights,) if self.separable else ()
         return any(part is not None and len(part) > 1 for part in parts)
 
     def map(self, function: Callable[[Array], Array]) -> "Coefficients":
@@ -68,7 +68,7 @@ class Coefficients:
             tuple(tuple(map(function, arguments)) for arguments in self.walls),
             None if self.loss is None else function(self.loss),
             None if self.source is None else function(self.source),
-            None if self.forcing is None else Forcing(*map(function, self.forcing)),
+            None if self.separable is None else SeparableDrift(*map(function, self.separable)),
             tuple(map(function, self.cross)),
             self.corrected,
         )

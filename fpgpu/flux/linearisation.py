@@ -15,13 +15,13 @@ from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.correlation import frozen_at
 from fpgpu.grid.axes import Axis, Grid
 
-_REACH, _NUDGE = 2, 1e-6  # A cell's ℓ acts so many cells away, and is moved by so much.
+_STENCIL_RADIUS, _NUDGE = 2, 1e-6  # A cell's ℓ acts so many cells away, and is moved by so much.
 _NEGLIGIBLE = 1e-15  # Of the largest density. Cells below it are left as they are.
 
 
 def _colours(axis: Axis) -> Array:
     """Cells of one colour act on no common cell. Those left over on a ring each get their own."""
-    period, cells = 2 * _REACH + 1, np.arange(axis.cells)
+    period, cells = 2 * _STENCIL_RADIUS + 1, np.arange(axis.cells)
     whole = axis.cells - axis.cells % period * axis.periodic
     return np.where(cells < whole, cells % period, cells - whole + period)
 
@@ -67,6 +67,6 @@ def _offsets(axis: Axis) -> range:
     """The steps to the cells within reach, each of them once."""
     return (
         range(axis.cells)
-        if axis.periodic and axis.cells <= 2 * _REACH
-        else range(-_REACH, _REACH + 1)
+        if axis.periodic and axis.cells <= 2 * _STENCIL_RADIUS
+        else range(-_STENCIL_RADIUS, _STENCIL_RADIUS + 1)
     )

@@ -11,7 +11,7 @@ from fpgpu.flux.generator import System
 from fpgpu.linalg.sparse_direct import SparseDirect, Trapped
 
 if TYPE_CHECKING:
-    from fpgpu.linalg.kernels import Operators
+    from fpgpu.linalg.kernels import Kernels
 
 
 def bordered(solve: Callable[[Array], Array], null: Array) -> Callable[[Array], Array]:
@@ -31,8 +31,8 @@ def bordered(solve: Callable[[Array], Array], null: Array) -> Callable[[Array], 
 class Direct:
     """The factors of some members, for arrays on the device."""
 
-    def __init__(self, ops: "Operators") -> None:
-        self._ops = ops
+    def __init__(self, kernels: "Kernels") -> None:
+        self._kernels = kernels
         self.factors: dict[int, SparseDirect] = {}
         self._pins: dict[int, Array] = {}
 
@@ -52,22 +52,22 @@ class Direct:
         for row in rows:
             factors = self.factors[row]
             found = factors.steady_state() if rhs is None else factors.solve(self._row(rhs, row))
-            out[row : row + 1] = self._ops.upload(found)
+            out[row : row + 1] = self._kernels.upload(found)
         return out
 
     def _row(self, values: Array, row: int) -> Array:
-        return self._ops.download(values[row : row + 1])
+        return self._kernels.download(values[row : row + 1])
 
 
-def small_solver(ops: "Operators", system: System, closed: bool) -> Callable[[Array], Array]:
-    """See `Operators.coarsest`."""
-    direct = Direct(ops)
+def small_solver(kernels: "Kernels", system: System, closed: bool) -> Callable[[Array], Array]:
+    """See `Kernels.coarsest`."""
+    direct = Direct(kernels)
     for row in range(len(system.sink)):
         with contextlib.suppress(Trapped):
             direct.factor(system, row)
 
     def solve(rhs: Array | None) -> Array:
-        out = ops.xp.full(system.sink.shape, np.nan, ops.dtype)
+        out = kernels.xp.full(system.sink.shape, np.nan, kernels.dtype)
         return direct.solve(rhs, list(direct.factors), out)
 
     return bordered(solve, solve(None)) if closed else solve

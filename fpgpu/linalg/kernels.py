@@ -20,7 +20,7 @@ from fpgpu.linalg.tridiagonal.thomas import Thomas
 _WIDE_BATCH = 300  # From this many members on, NumPy is quicker with the Thomas algorithm.
 
 
-class Operators:
+class Kernels:
     """The NumPy reference. The cycles and the time loop reach their arrays only through this."""
 
     xp: Any = np
@@ -106,10 +106,14 @@ class Operators:
         return typed(factors(rhs))
 
     def factored_corrections(
-        self, splitting: factorisation.Splitting, x: Array, rhs: Array, course: factorisation.Course
+        self,
+        splitting: factorisation.Splitting,
+        x: Array,
+        rhs: Array,
+        progress: factorisation.FactorisationState,
     ) -> None:
-        """Improve x in place, as far as `course` goes."""
-        factorisation.corrections(self, splitting, x, rhs, course)
+        """Improve x in place, as far as `progress` goes."""
+        factorisation.corrections(self, splitting, x, rhs, progress)
 
     def coarsest(self, system: System, grid: Grid, closed: bool) -> Callable[[Array], Array]:
         """An exact solve on a small plane. It gives NaN for a member that is singular.
@@ -168,13 +172,15 @@ class Operators:
         return total(self.xp.abs(values))
 
 
-def upload_stencils(ops: Operators, stencils: list[Stencil]) -> tuple[Stencil, ...]:
+def upload_stencils(kernels: Kernels, stencils: list[Stencil]) -> tuple[Stencil, ...]:
     """Transfer tables on the device."""
-    return tuple(Stencil(ops.upload(indices), ops.upload(weights)) for indices, weights in stencils)
+    return tuple(
+        Stencil(kernels.upload(indices), kernels.upload(weights)) for indices, weights in stencils
+    )
 
 
 def jump_rates(
-    ops: Operators,
+    kernels: Kernels,
     grid: Grid,
     coefficients: Coefficients,
     shape: tuple[int, ...],
@@ -186,9 +192,9 @@ def jump_rates(
     )
     downs, ups = zip(
         *(
-            ops.assemble(velocity, diffusion, axis, position, shape, grid.ndim)
+            kernels.assemble(velocity, diffusion, axis, position, shape, grid.ndim)
             if logs is None
-            else ops.assemble_corrected(velocity, diffusion, logs, axis, position)
+            else kernels.assemble_corrected(velocity, diffusion, logs, axis, position)
             for velocity, diffusion, axis, position in axes
         ),
         strict=True,
@@ -197,7 +203,7 @@ def jump_rates(
 
 
 def build_rates(
-    ops: Operators,
+    kernels: Kernels,
     grid: Grid,
     coefficients: Coefficients,
     leading: tuple[int, ...],
@@ -205,12 +211,12 @@ def build_rates(
 ) -> Rates:
     """Assemble all rates, shaped (*leading, *cells), with those of leaving the domain."""
     shape = (*leading, *grid.shape)
-    loss = None if coefficients.loss is None else ops.filled(coefficients.loss, shape)
-    downs, ups = jump_rates(ops, grid, coefficients, shape, logs)
-    leak = ops.xp.zeros_like(downs[0])
+    loss = None if coefficients.loss is None else kernels.filled(coefficients.loss, shape)
+    downs, ups = jump_rates(kernels, grid, coefficients, shape, logs)
+    leak = kernels.xp.zeros_like(downs[0])
     if loss is not None:
         leak += loss
-    exits, feeds = chang_cooper.wall_rates(coefficients, grid, ops.xp)
+    exits, feeds = chang_cooper.wall_rates(coefficients, grid, kernels.xp)
     for wall, rate in enumerate(exits):
         if rate is not None:
             leak[at(*grid.beside(wall)[1:])] += rate
@@ -221,26 +227,26 @@ def build_rates(
 class ExactCycle:
     """A factored batch of tridiagonal systems, cyclic or not, along the last axis."""
 
-    ops: Operators
+    kernels: Kernels
     levels: list[Any]
     smallest: System
 
     @classmethod
-    def factor(cls, ops: Operators, system: System) -> "ExactCycle":
+    def factor(cls, kernels: Kernels, system: System) -> "ExactCycle":
         """Coarsen by three until one or two cells remain."""
         levels = []
         while system.sink.shape[-1] > 2:
-            pairs, system = ops.eliminate(system)
+            pairs, system = kernels.eliminate(system)
             levels.append(pairs)
-        return cls(ops, levels, system)
+        return cls(kernels, levels, system)
 
     def solve(self, rhs: Array) -> Array:
         """One exact cycle, which solves the systems."""
         owns = []
         for pairs in self.levels:
-            own, rhs = self.ops.reduce_pairs(pairs, rhs)
+            own, rhs = self.kernels.reduce_pairs(pairs, rhs)
             owns.append(own)
-        x = self.ops.solve_smallest(self.smallest, rhs)
+        x = self.kernels.solve_smallest(self.smallest, rhs)
         for pairs, own in zip(self.levels[::-1], owns[::-1], strict=True):
-            x = self.ops.expand_pairs(pairs, own, x)
+            x = self.kernels.expand_pairs(pairs, own, x)
         return x

@@ -11,7 +11,7 @@ import numpy as np
 
 from fpgpu.arrays import Array, total, typed
 from fpgpu.flux.coefficients import Coefficients
-from fpgpu.linalg.resolvent import LinearSolver
+from fpgpu.linalg.resolvent import Resolvent
 
 
 def outflows(
@@ -34,16 +34,16 @@ def shares(place: Array, cells: int, xp: Any = np) -> Array:
 class Reinjection:
     """The responses of a solver that has just been factored with `shift`."""
 
-    def __init__(self, solver: LinearSolver, coefficients: Coefficients, shift: float) -> None:
-        ops, grid, loss = solver.ops, solver.grid, solver.rates.loss
+    def __init__(self, solver: Resolvent, coefficients: Coefficients, shift: float) -> None:
+        kernels, grid, loss = solver.kernels, solver.grid, solver.rates.loss
         self._exits = solver.rates.exits
         self._responses: dict[int, Array] = {}
         self._sunk: list[Any] = [1.0, 1.0]
         self._across: list[Any] = [0.0, 0.0]
         for wall in (at for at in (0, 1) if grid.walls[at].returns):
-            unit = shares(coefficients.walls[wall][0], grid.size, ops.xp)
-            unit = ops.filled(unit, (solver.members, grid.size))
-            self._responses[wall] = response = solver.solve(unit, ops.xp.zeros_like(unit))
+            unit = shares(coefficients.walls[wall][0], grid.size, kernels.xp)
+            unit = kernels.filled(unit, (solver.members, grid.size))
+            self._responses[wall] = response = solver.solve(unit, kernels.xp.zeros_like(unit))
             self._sunk[wall] = total(response * (shift if loss is None else shift + loss))
             self._across[wall] = self._leaving(response)[1 - wall]
 

@@ -22,7 +22,7 @@ STOP = "the time at which the walls meet"  # The name of a value of each member
 
 
 @dataclass(frozen=True)
-class Frame:
+class MovingWalls:
     """The walls of `problem` up to the last of `times`. They stay within `span`, and may `meet`."""
 
     problem: Problem
@@ -32,7 +32,7 @@ class Frame:
     meet: bool
 
     @classmethod
-    def of(cls, problem: Problem, sweep: Sweep, times: Array) -> "Frame | None":
+    def of(cls, problem: Problem, sweep: Sweep, times: Array) -> "MovingWalls | None":
         """None if the walls are the same at all times and for all members."""
         if not any(end and end.names & {"t", *sweep.values} for end in problem.ends):
             return None

@@ -55,12 +55,12 @@ class Cycle:
     """How to solve each linear system: by iterating, directly, or the first and then the other.
 
     In the plane, a solver that may do both solves a time step only as well as that is accurate, if
-    it is `lenient`. At rest, rates that follow the density are `settled` at this L1 change.
+    it is `inexact`. At rest, rates that follow the density are `settled` at this L1 change.
     """
 
     iterate: RedBlack | None
     direct: bool
-    lenient: bool = True
+    inexact: bool = True
     settled: float = 1e-6
 
     @property

@@ -9,12 +9,12 @@ import numpy as np
 from fpgpu.arrays import Array, along, at
 from fpgpu.grid.axes import Grid
 from fpgpu.model.coefficient import Coefficient
-from fpgpu.quadrature.panels import Integrands, batches, cell_reach, run_starts, widened
+from fpgpu.quadrature.panels import Integrands, batches, cell_variation, run_starts, widened
 
 
 def rough_cells(integrands: Integrands, grid: Grid, level: int = 0) -> Array | None:
     """The cells to integrate over, as (row, *cells), or None."""
-    verdict = integrands.suspects([axis.edges for axis in grid.axes], cell_reach(level))
+    verdict = integrands.suspects([axis.edges for axis in grid.axes], cell_variation(level))
     if verdict is None:
         return None
     return np.asarray(verdict.jump | widened(verdict.steep | verdict.pole, level, grid.ndim))

@@ -20,7 +20,7 @@ _NEAR, _RATIO, _FLOAT_SPACINGS = 1e-7, 4.0, 1e5
 _SLACK = 2e-3
 
 
-class Behaviour(NamedTuple):
+class BoundaryClass(NamedTuple):
     """Each array has the shape of the coefficients there."""
 
     reachable: Array
@@ -29,13 +29,13 @@ class Behaviour(NamedTuple):
     density_power: Array
 
 
-def behaviour(
+def boundary_class(
     drift: Callable[[Array], Array],
     noise: Callable[[Array], Array],
     slope_share: float,
     point: Array,
     width: Array,
-) -> Behaviour:
+) -> BoundaryClass:
     """The behaviour at `point`, on the side to which the cell width `width` points."""
     least = np.maximum(_NEAR * np.abs(width), _FLOAT_SPACINGS * np.spacing(np.abs(point)))
     places = [point + np.sign(width) * least * factor for factor in (1, _RATIO)]
@@ -52,6 +52,6 @@ def behaviour(
         attracting = kappa + (1 - slope_share) * q < 1 - _SLACK
         pace = power(diffusion + np.abs(away) * near, diffusion_far + np.abs(away_far) * far)
         singular = (q > _SLACK) | (power(np.abs(away), np.abs(away_far)) < -_SLACK)
-        return Behaviour(
+        return BoundaryClass(
             attracting & (pace < 2 - _SLACK), attracting, singular, kappa - slope_share * q
         )

@@ -19,7 +19,7 @@ from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.table import Table
 
 # How far an exponential's argument may vary: on a cell that keeps its sample, and on a panel
-CELL_REACH, _PANEL_REACH = 2.5, 0.25
+CELL_VARIATION, _PANEL_VARIATION = 2.5, 0.25
 # Samples of a callable along a cell and along a panel, on a line and in the plane
 _CELL_SAMPLES, _PANEL_SAMPLES = {1: 17, 2: 7}, {1: 9, 2: 5}
 _LARGEST_BEND = 1e-2  # With few samples, a jump of this share must still show.
@@ -102,7 +102,7 @@ class Integrands:
         scope = self.scope(rows) | dict(zip(self.along, points, strict=True))
         return np.broadcast_to(term(scope, len(shape)), shape)
 
-    def suspects(self, edges: Sequence[Array], reach: float = CELL_REACH) -> Verdict | None:
+    def suspects(self, edges: Sequence[Array], variation: float = CELL_VARIATION) -> Verdict | None:
         """The verdict on each cell, as (row, *cells) with one row if they share it, or None."""
         if not self.may_be_rough:
             return None
@@ -111,7 +111,7 @@ class Integrands:
 
         def judge(rows: Array, saturate: bool = True) -> Verdict:
             column = rows.reshape(-1, *[1] * len(shape))
-            found = self._judge(column, lo, hi, reach, _CELL_SAMPLES[len(shape)], saturate)
+            found = self._judge(column, lo, hi, variation, _CELL_SAMPLES[len(shape)], saturate)
             for table in self._tables:
                 found = found.merged(Verdict(steep=_misfit(table, edges[0])))
             return Verdict(*(np.broadcast_to(each, (len(rows), *shape)) for each in found))
@@ -179,22 +179,22 @@ class Integrands:
         return 1 + (np.array(across) | ~np.any(across, axis=0))  # type: ignore[no-any-return]
 
     def _judge_panels(self, panels: Panels, lo: Any, hi: Any) -> Verdict:
-        found = self._judge(panels.row, lo, hi, _PANEL_REACH, _PANEL_SAMPLES[len(lo)])
+        found = self._judge(panels.row, lo, hi, _PANEL_VARIATION, _PANEL_SAMPLES[len(lo)])
         return Verdict(*(np.broadcast_to(each, panels.row.shape) for each in found))
 
     def _judge(
-        self, rows: Array, lo: Any, hi: Any, reach: float, samples: int, saturate: bool = True
+        self, rows: Array, lo: Any, hi: Any, variation: float, samples: int, saturate: bool = True
     ) -> Verdict:
         box = dict(zip(self.along, zip(lo, hi, strict=True), strict=True))
-        found = intervals.survey(self._nodes, self.scope(rows), box, reach, saturate)
+        found = intervals.survey(self._nodes, self.scope(rows), box, variation, saturate)
         for term in self._sampled:
-            found = found.merged(Verdict(pole=self._bends(term, rows, lo, hi, reach, samples)))
+            found = found.merged(Verdict(pole=self._bends(term, rows, lo, hi, variation, samples)))
         return found
 
     def _bends(
-        self, term: Coefficient, rows: Array, lo: Any, hi: Any, reach: float, samples: int
+        self, term: Coefficient, rows: Array, lo: Any, hi: Any, variation: float, samples: int
     ) -> Array:
-        """Where fourth differences exceed those of an exponential that just keeps to `reach`."""
+        """Where fourth differences exceed those of an exponential with this `variation`."""
         ndim = len(lo)
         shares = np.ix_(*[np.linspace(_THINNEST, 1 - _THINNEST, samples)] * ndim)
         outer = (..., *[None] * ndim)
@@ -204,7 +204,7 @@ class Integrands:
             size = np.abs(values).max(axis=inner)
             usual = self._usual.setdefault(term.what, _usual(size))
             bend = reduce(np.maximum, (np.abs(np.diff(values, 4, k)).max(inner) for k in inner))
-            limit = min((reach / (samples - 1)) ** 4, _LARGEST_BEND)
+            limit = min((variation / (samples - 1)) ** 4, _LARGEST_BEND)
             return np.asarray(bend > limit * size + _NEGLIGIBLE * usual)
 
 
@@ -274,12 +274,12 @@ def _zoom(level: int) -> float:
     return float(3.0 ** min(level, _DEEPEST_LEVEL))
 
 
-def cell_reach(level: int) -> float:
+def cell_variation(level: int) -> float:
     """The reach on a refined grid. All levels then integrate over the same part of the domain.
 
     Otherwise a coarse grid could be the more exact, and comparing with it would show too little.
     """
-    return CELL_REACH / _zoom(level)
+    return CELL_VARIATION / _zoom(level)
 
 
 def batches(integrands: Integrands, panels: Panels, points: int) -> Iterator[tuple[Array, Array]]:

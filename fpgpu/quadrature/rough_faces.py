@@ -19,7 +19,7 @@ from fpgpu.quadrature.panels import (
     Integrands,
     Panels,
     batches,
-    cell_reach,
+    cell_variation,
     cut_evenly,
     run_starts,
     widened,
@@ -60,9 +60,9 @@ class Face(NamedTuple):
             return np.asarray(fall)
         return np.asarray(fall * diffusion / lines.values(self.temperature, rows, [lo]))
 
-    def behaviour(
+    def boundary_class(
         self, lines: Integrands, rows: Array, point: Array, width: Array
-    ) -> feller.Behaviour:
+    ) -> feller.BoundaryClass:
         """Feller's test at a point, on the side to which the cell width `width` points."""
 
         def noise(x: Array) -> Array:
@@ -80,7 +80,7 @@ class Face(NamedTuple):
             fall = np.where(np.abs(fall) > _LEAST_FALL * diffusion, fall, 0)
             return np.asarray(own + fall / (2 * np.log(_SPAN) * distance))
 
-        return feller.behaviour(drift, noise, self.slope_share, point, width)
+        return feller.boundary_class(drift, noise, self.slope_share, point, width)
 
 
 def from_speeds(top: Array, peclet: Array, spacing: Array | float) -> tuple[Array, Array]:
@@ -90,7 +90,7 @@ def from_speeds(top: Array, peclet: Array, spacing: Array | float) -> tuple[Arra
     return conductance * peclet, conductance * spacing
 
 
-class _Chain(NamedTuple):
+class _Conductor(NamedTuple):
     """A stretch that carries the flux forward·v_below − backward·v_above, with v = D^c·u."""
 
     forward: Array
@@ -100,15 +100,15 @@ class _Chain(NamedTuple):
     above: Array
     broken: Array  # Above zero if some part of it has no noise, or cannot be crossed
 
-    def take(self, index: Array | slice | int) -> "_Chain":
-        return _Chain(*(each[..., index] for each in self))
+    def take(self, index: Array | slice | int) -> "_Conductor":
+        return _Conductor(*(each[..., index] for each in self))
 
 
-def _joined(lower: _Chain, upper: _Chain) -> _Chain:
+def _joined(lower: _Conductor, upper: _Conductor) -> _Conductor:
     """Eliminate the point between two stretches. Its mass goes to the end that it reaches first."""
     leaving, mass = lower.backward + upper.forward, lower.above + upper.below
     from_below, from_above = lower.forward / leaving, upper.backward / leaving
-    return _Chain(
+    return _Conductor(
         np.maximum(from_below * upper.forward, _TINY),
         np.maximum(from_above * lower.backward, _TINY),
         lower.peclet + upper.peclet,
@@ -118,18 +118,20 @@ def _joined(lower: _Chain, upper: _Chain) -> _Chain:
     )
 
 
-def _join_runs(chain: _Chain, run: Array) -> _Chain:
+def _join_runs(conductor: _Conductor, run: Array) -> _Conductor:
     """One stretch for each run of equal labels, by joining neighbours in pairs."""
     while len(starts := run_starts(run)) < len(run):
         place = np.arange(len(run)) - np.repeat(starts, np.diff(starts, append=len(run)))
         odd, even = np.flatnonzero(place % 2), place % 2 == 0
-        for whole, pair in zip(chain, _joined(chain.take(odd - 1), chain.take(odd)), strict=True):
+        for whole, pair in zip(
+            conductor, _joined(conductor.take(odd - 1), conductor.take(odd)), strict=True
+        ):
             whole[..., odd - 1] = pair
-        chain, run = chain.take(even), run[even]
-    return chain
+        conductor, run = conductor.take(even), run[even]
+    return conductor
 
 
-def _thin_chains(face: Face, integrands: Integrands, rows: Array, panels: Panels) -> _Chain:
+def _thin_conductors(face: Face, integrands: Integrands, rows: Array, panels: Panels) -> _Conductor:
     """Each panel's own flux, with the coefficients at its middle."""
     width, middle = panels.hi[0] - panels.lo[0], (panels.lo[0] + panels.hi[0]) / 2
     width = np.maximum(width, _LEAST_NOISE)
@@ -147,7 +149,7 @@ def _thin_chains(face: Face, integrands: Integrands, rows: Array, panels: Panels
     peclet = drift * width / diffusion
     below, above = (width * scale * _downstream_share(each) for each in (-peclet, peclet))
     peclet = np.clip(peclet, -_LARGEST_PECLET, _LARGEST_PECLET)
-    return _Chain(forward, backward, peclet, below, above, broken * 1.0)
+    return _Conductor(forward, backward, peclet, below, above, broken * 1.0)
 
 
 def _downstream_share(peclet: Array) -> Array:
@@ -159,29 +161,34 @@ def _downstream_share(peclet: Array) -> Array:
 
 
 def _close_poles(
-    chain: _Chain, face: Face, integrands: Integrands, rows: Array, panels: Panels, widths: Array
+    conductor: _Conductor,
+    face: Face,
+    integrands: Integrands,
+    rows: Array,
+    panels: Panels,
+    widths: Array,
 ) -> None:
     """Let no mass into a pole from a side from which it cannot be reached."""
     poles = np.flatnonzero(panels.singular)
     rows = rows[:, poles] if rows.shape[1] > 1 else rows
     middle = (panels.lo[0, poles] + panels.hi[0, poles]) / 2
-    for side, speeds in ((-1, chain.forward), (1, chain.backward)):
+    for side, speeds in ((-1, conductor.forward), (1, conductor.backward)):
         width = side * widths[panels.cell[poles]]
-        found = face.behaviour(integrands, rows, middle, width)
+        found = face.boundary_class(integrands, rows, middle, width)
         closed = found.singular & ~found.reachable
         speeds[:, poles] = np.where(closed, _TINY, speeds[:, poles])
-        chain.broken[:, poles] += closed
+        conductor.broken[:, poles] += closed
 
 
 def _half_cells(
     face: Face, integrands: Integrands, halves: Array, chosen: Array, level: int
-) -> tuple[_Chain, Array]:
+) -> tuple[_Conductor, Array]:
     """The chains of the chosen half cells, as (row, column), and each half cell's column.
 
     All that no row has chosen share column 0. What is not chosen holds ones.
     """
     column = np.cumsum(chosen.any(axis=0)) * chosen.any(axis=0)
-    found = _Chain(*np.ones((len(_Chain._fields), integrands.rows, column.max() + 1)))
+    found = _Conductor(*np.ones((len(_Conductor._fields), integrands.rows, column.max() + 1)))
     for panels in integrands.panels([halves], chosen):
         rejoins = np.append(False, ~panels.needed[1:] & ~panels.needed[:-1])
         rejoins[run_starts(panels.row, panels.cell)] = False
@@ -193,11 +200,11 @@ def _half_cells(
         parts = np.minimum(parts, max(_MOST_THIN_PANELS // len(kept), 1))
         panels, _ = cut_evenly(panels, 0, np.where(panels.singular, 1, parts))
         starts = run_starts(panels.row, panels.cell)
-        for rows, index in batches(integrands, panels, len(_Chain._fields)):
-            chain = _thin_chains(face, integrands, rows, panels)
+        for rows, index in batches(integrands, panels, len(_Conductor._fields)):
+            conductor = _thin_conductors(face, integrands, rows, panels)
             if panels.singular.any():
-                _close_poles(chain, face, integrands, rows, panels, np.diff(halves))
-            joined = _join_runs(chain, panels.row * len(halves) + panels.cell)
+                _close_poles(conductor, face, integrands, rows, panels, np.diff(halves))
+            joined = _join_runs(conductor, panels.row * len(halves) + panels.cell)
             where = index if integrands.shared else index[starts]
             for whole, values in zip(found, joined, strict=True):
                 whole[where, column[panels.cell[starts]]] = (
@@ -225,7 +232,7 @@ def _rough_faces(
     """The faces with a jump, and those with a steep feature, as (row, face)."""
     jump = steep = np.zeros((1, axis.cells + 1), bool)
     keep = (lambda marks: marks) if axis.periodic else _off_walls
-    if verdict := integrands.suspects([halves], cell_reach(level) / 2):
+    if verdict := integrands.suspects([halves], cell_variation(level) / 2):
         jump = _by_faces(verdict.jump, axis.periodic)
         steep = _by_faces(verdict.steep | keep(verdict.pole), axis.periodic)
     if diffusion.shape[-1] > 1:
@@ -284,37 +291,39 @@ def integrated_faces(
         return np.array(np.broadcast_to(values, (*integrands.shape, length))).reshape(-1, length)
 
     with np.errstate(all="ignore"):
-        chain = _between_nodes(*_half_cells(face, integrands, halves, needed, level), some, axis)
+        conductor = _between_nodes(
+            *_half_cells(face, integrands, halves, needed, level), some, axis
+        )
         scale = np.maximum(np.asarray(diffusion), _LEAST_NOISE) ** face.slope_share
         scale = in_rows(scale, axis.cells + 2)
         if capacities:
-            own = axis.widths[cells] / _capacities(chain, some, cells, axis)
+            own = axis.widths[cells] / _capacities(conductor, some, cells, axis)
             scale[:, cells + 1] = np.where(beside[:, cells], own, scale[:, cells + 1])
             if axis.periodic:
                 scale[:, [0, -1]] = scale[:, [-2, 1]]
-        replaced = _as_faces(chain, scale[:, some], scale[:, some + 1], axis.spacing[some])
+        replaced = _as_faces(conductor, scale[:, some], scale[:, some + 1], axis.spacing[some])
     velocity, noise = (in_rows(each, axis.cells + 1) for each in sampled)
     for values, new in zip((velocity, noise), replaced, strict=True):
         values[:, some] = np.where(chosen[:, some], new, values[:, some])
     return velocity.reshape(*integrands.shape, -1), noise.reshape(*integrands.shape, -1)
 
 
-def _between_nodes(halves: _Chain, column: Array, some: Array, axis: Axis) -> _Chain:
+def _between_nodes(halves: _Conductor, column: Array, some: Array, axis: Axis) -> _Conductor:
     """The chain across `some` faces, from those of the half cells."""
     lower, upper = (halves.take(column[(2 * some + side) % len(column)]) for side in (-1, 0))
-    chain = _joined(lower, upper)
+    conductor = _joined(lower, upper)
     if not axis.periodic:
-        for values, below, above in zip(chain, lower, upper, strict=True):
+        for values, below, above in zip(conductor, lower, upper, strict=True):
             values[:, some == 0] = above[:, some == 0]
             values[:, some == axis.cells] = below[:, some == axis.cells]
-    return chain
+    return conductor
 
 
-def _capacities(chain: _Chain, faces: Array, cells: Array, axis: Axis) -> Array:
+def _capacities(conductor: _Conductor, faces: Array, cells: Array, axis: Axis) -> Array:
     """The mass of some cells for v = 1 at their centres, with the share of a closed wall."""
     lower = np.searchsorted(faces, cells)
-    total = chain.above[:, lower] + chain.below[:, lower + 1]
-    first, last = chain.take(0), chain.take(-1)
+    total = conductor.above[:, lower] + conductor.below[:, lower + 1]
+    first, last = conductor.take(0), conductor.take(-1)
     if cells[0] == 0 and not (axis.periodic or axis.walls[0].vanishes):
         total[:, 0] += first.below * first.backward / first.forward
     if cells[-1] == axis.cells - 1 and not (axis.periodic or axis.walls[1].vanishes):
@@ -322,10 +331,16 @@ def _capacities(chain: _Chain, faces: Array, cells: Array, axis: Axis) -> Array:
     return np.asarray(np.minimum(total, 1 / _TINY))
 
 
-def _as_faces(chain: _Chain, below: Array, above: Array, spacing: Array) -> tuple[Array, Array]:
+def _as_faces(
+    conductor: _Conductor, below: Array, above: Array, spacing: Array
+) -> tuple[Array, Array]:
     """Velocity and diffusion, where v is the density times `below` and `above` on the two sides."""
-    forward, backward = chain.forward * below, chain.backward * above
-    peclet = chain.peclet + np.log(below / above)
+    forward, backward = conductor.forward * below, conductor.backward * above
+    peclet = conductor.peclet + np.log(below / above)
     velocity, diffusion = from_speeds(np.maximum(forward, backward), peclet, spacing)
-    one_way = forward * (chain.forward > _NO_SPEED) - backward * (chain.backward > _NO_SPEED)
-    return np.where(chain.broken > 0, one_way, velocity), np.where(chain.broken > 0, 0, diffusion)
+    one_way = forward * (conductor.forward > _NO_SPEED) - backward * (
+        conductor.backward > _NO_SPEED
+    )
+    return np.where(conductor.broken > 0, one_way, velocity), np.where(
+        conductor.broken > 0, 0, diffusion
+    )

@@ -8,7 +8,7 @@ import numpy as np
 
 from fpgpu.arrays import Array, FloatArray, IntArray
 from fpgpu.assembly.currents import CURRENTS, currents
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.feedback import with_typical_state
 from fpgpu.errors import AccuracyWarning
 from fpgpu.grid.axes import Axis, Grid
@@ -266,7 +266,7 @@ class Solution(Result):
         for first in range(0, len(members), size):
             block = sweep.pick(members[first : first + size])
             with np.errstate(all="ignore"):
-                equation = DiscreteEquation(
+                equation = Equation(
                     problem,
                     self._grid,
                     block,

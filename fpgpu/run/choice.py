@@ -10,7 +10,7 @@ from typing import ClassVar
 
 from fpgpu import backends
 from fpgpu.backends.base import Backend, Integration
-from fpgpu.stepping.bdf import Stage, Trajectory
+from fpgpu.stepping.bdf import StepBatch, Trajectory
 from fpgpu.tasks.job import Job
 
 # Seconds for a cell update on a line, and NumPy's for each step however few its cells
@@ -35,15 +35,15 @@ class Stopgap(Backend):
 
     spent: ClassVar[float] = 0.0  # As estimated from the work, so that runs repeat exactly
 
-    def integrate(self, job: Integration, stages: Iterable[Stage]) -> Trajectory:
-        def counted() -> Iterator[Stage]:
-            for stage in stages:
-                terms = stage.coefficients
+    def integrate(self, job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
+        def counted() -> Iterator[StepBatch]:
+            for batch in batches:
+                terms = batch.coefficients
                 cost = _cost(job.grid.ndim, callable(terms) or terms.rates_vary)
-                Stopgap.spent += _numpy_seconds(len(stage) * cost, job.members * job.grid.size)
+                Stopgap.spent += _numpy_seconds(len(batch) * cost, job.members * job.grid.size)
                 if Stopgap.spent > _ALL_TINY_JOBS:
                     raise Outgrown
-                yield stage
+                yield batch
 
         return super().integrate(job, counted())
 
@@ -85,7 +85,11 @@ def _steps(job: Job) -> int:
     if not len(job.times) and not job.problem.state_names:
         steps = _RATE_COST * job.count if "count" in job.task.options else _STATIC_COST
     else:
-        steps = job.fixed_plan.steps if job.fixed_plan else _AUTOMATIC_STEPS + 3 * len(job.times)
+        steps = (
+            job.fixed_time_grid.steps
+            if job.fixed_time_grid
+            else _AUTOMATIC_STEPS + 3 * len(job.times)
+        )
     return steps * _cost(job.grid.ndim, job.problem.varies_in_time or bool(job.problem.state_names))
 
 

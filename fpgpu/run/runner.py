@@ -9,7 +9,7 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.assembly.currents import CURRENTS, currents
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.backends.base import Backend, Capacity
 from fpgpu.errors import BackendError, ConvergenceError, FpgpuError, ProblemError
 from fpgpu.flux.sampler import Sampler
@@ -114,13 +114,13 @@ class Runner:
         def work(first: int) -> None:
             block = self._job.sweep.block(first, min(first + self._size, stop))
             context = Context(self._backend, report, cancel)
-            context.reach()
+            context.report_progress()
             for arrival in self._solve(block, context, chunk):
                 arriving.append(arrival)
                 # On one thread, a block's fields travel while the next block is solved.
                 if threads > 1 or len(arriving) > 1:
                     _store(*arriving.popleft(), chunk)
-            context.reach(len(block))
+            context.report_progress(len(block))
 
         firsts = range(start, stop, self._size)
         threads = min(self._backend.threads(self._job.threads), len(firsts))
@@ -197,7 +197,7 @@ def _store(block: Block, wait: Callable[[], Fields], chunk: Chunk) -> None:
         chunk.fields[name][slice(rows[0], rows[-1] + 1) if contiguous else rows] = values
 
 
-def _all_currents(job: Job, equation: DiscreteEquation, found: Fields) -> Fields:
+def _all_currents(job: Job, equation: Equation, found: Fields) -> Fields:
     """Refined members bring their currents. The others' follow from their density."""
     members = len(equation.block)
     refined = np.broadcast_to(np.asarray(found["refinement"] > 0), members)

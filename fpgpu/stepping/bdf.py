@@ -17,9 +17,9 @@ import numpy as np
 from fpgpu.arrays import Array, at, total, typed
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.grid.axes import ADDED, LOST
-from fpgpu.linalg.kernels import Operators
+from fpgpu.linalg.kernels import Kernels
 from fpgpu.linalg.reinjection import Reinjection
-from fpgpu.linalg.resolvent import LinearSolver
+from fpgpu.linalg.resolvent import Resolvent
 
 
 def formula(step: Array, ratio: Array) -> tuple[Array, Array]:
@@ -47,12 +47,12 @@ class Steps(NamedTuple):
     shift: Array
     beta: Array
     ratio: Array
-    slot: Array
+    output_index: Array
     repair_until: Array
 
 
 @dataclass(frozen=True)
-class Stage:
+class StepBatch:
     """Some steps with their operators: few enough to keep memory small and Ctrl-C prompt.
 
     The `coefficients` are those at the end of each step, or once for all. Where they depend on
@@ -69,12 +69,12 @@ class Stage:
     def __len__(self) -> int:
         return len(self.steps.gamma)
 
-    def operators(self, ops: Operators, now: Array, before: Array) -> Coefficients:
+    def coefficients_on(self, kernels: Kernels, now: Array, before: Array) -> Coefficients:
         """The coefficients on the device, given the masses with which the stage begins."""
         found = self.coefficients
         if not isinstance(found, Coefficients):
-            found = found(ops.resident(now), ops.resident(before))
-        return found.map(ops.upload)
+            found = found(kernels.resident(now), kernels.resident(before))
+        return found.map(kernels.upload)
 
 
 @dataclass
@@ -86,7 +86,7 @@ class Trajectory:
     outflow: Array  # (member, slot, wall): the rate at which each wall takes mass
     cycles: Array
     failed: Array
-    direct: Array  # This and the next are on the host: see `LinearSolver`.
+    direct: Array  # This and the next are on the host: see `Resolvent`.
     unsettled: Array
     moments: dict[str, Array] | None = None  # Of every slot, if `masses` holds only some
 
@@ -97,49 +97,49 @@ class Trajectory:
 
 
 def history(
-    ops: Operators, now: Array, before: Array, beta: float, repair: Array
+    kernels: Kernels, now: Array, before: Array, beta: float, repair: Array
 ) -> tuple[Array, Array]:
     """The history term, and the β that it used.
 
     A step stays non-negative if its history does. So the negative part is cut, and the rest
     scaled to the same mass. If even the mass is negative, the step takes β = 0.
     """
-    xp = ops.xp
-    term = ops.extrapolated(now, before, beta)
+    xp = kernels.xp
+    term = kernels.extrapolated(now, before, beta)
     used = xp.full(repair.shape, beta)
-    if not ops.may_be_negative(term):
+    if not kernels.may_be_negative(term):
         return term, used
     wanted = total(term)
-    xp.maximum(term, xp.where(repair, 0.0, -np.inf).astype(ops.dtype), out=term)
+    xp.maximum(term, xp.where(repair, 0.0, -np.inf).astype(kernels.dtype), out=term)
     kept = total(term)
     cut, collapsed = kept > wanted, repair & (wanted < 0)
     term *= xp.where(cut, wanted / xp.where(cut, kept, 1), 1)
-    if ops.may_be_negative(wanted):
+    if kernels.may_be_negative(wanted):
         term = xp.where(collapsed, now, term)
     return term, used * ~collapsed
 
 
 def integrate(
-    solver: LinearSolver, start: Array, stages: Iterable[Stage], slots: int
+    solver: Resolvent, start: Array, batches: Iterable[StepBatch], output_count: int
 ) -> Trajectory:
-    """Take the steps in `stages` from the masses `start`."""
-    ops, xp, grid, members = solver.ops, solver.ops.xp, solver.grid, solver.members
-    now = before = ops.filled(ops.upload(start), (members, *grid.shape))
-    masses = xp.empty((members, slots, *grid.shape), dtype=ops.dtype)
-    recorded = xp.empty((members, slots, grid.flows))
-    outflow, walls = xp.zeros((members, slots, len(grid.walls))), len(grid.walls)
-    totals, gains = xp.zeros((members, grid.flows)), xp.zeros((members, grid.flows))
+    """Take the steps in `batches` from the masses `start`."""
+    kernels, xp, grid, members = solver.kernels, solver.kernels.xp, solver.grid, solver.members
+    now = before = kernels.filled(kernels.upload(start), (members, *grid.shape))
+    masses = xp.empty((members, output_count, *grid.shape), dtype=kernels.dtype)
+    recorded = xp.empty((members, output_count, grid.flows))
+    outflow, walls = xp.zeros((members, output_count, len(grid.walls))), len(grid.walls)
+    totals, increments = xp.zeros((members, grid.flows)), xp.zeros((members, grid.flows))
     factored: float | None = None
     reinjection: Reinjection | None = None
 
-    for stage in stages:
-        steps, stack = stage.steps, stage.operators(ops, now, before).expanded()
-        repair_until = ops.upload(steps.repair_until).reshape(solver.failed.shape)
+    for batch in batches:
+        steps, stack = batch.steps, batch.coefficients_on(kernels, now, before).expanded()
+        repair_until = kernels.upload(steps.repair_until).reshape(solver.failed.shape)
         varies = stack.rates_vary
-        for step in range(len(stage)):
+        for step in range(len(batch)):
             shift, beta = float(steps.shift[step]), float(steps.beta[step])
             coefficients = stack.at_step(step)
-            if varies or (stage.fresh and step == 0):
+            if varies or (batch.fresh and step == 0):
                 solver.assemble(coefficients)
                 factored = None
             if shift != factored:
@@ -149,12 +149,12 @@ def integrate(
                     reinjection = Reinjection(solver, coefficients, shift)
 
             if beta:
-                rhs, used = history(ops, now, before, beta, step < repair_until)
+                rhs, used = history(kernels, now, before, beta, step < repair_until)
                 rhs *= shift
-                gains *= used.reshape(members, 1)
+                increments *= used.reshape(members, 1)
             else:
                 rhs = now * shift
-                gains *= 0.0
+                increments *= 0.0
             if coefficients.source is not None:
                 rhs += coefficients.source
             for wall, feed in enumerate(solver.rates.feeds):
@@ -168,17 +168,17 @@ def integrate(
             # The totals follow the same formula as the cells, gainⁿ⁺¹ = β gainⁿ + γ flowⁿ⁺¹,
             # so that the mass balances to rounding.
             flows = _flows(solver, coefficients.source, now)
-            gains += float(steps.gamma[step]) * flows
-            totals += gains
-            if (slot := int(steps.slot[step])) >= 0:
-                masses[:, slot], recorded[:, slot] = now, totals
-                outflow[:, slot] = flows[:, :walls]
+            increments += float(steps.gamma[step]) * flows
+            totals += increments
+            if (output_index := int(steps.output_index[step])) >= 0:
+                masses[:, output_index], recorded[:, output_index] = now, totals
+                outflow[:, output_index] = flows[:, :walls]
 
-    cycles, failed = (ops.resident(each).ravel() for each in (solver.cycles, solver.failed))
+    cycles, failed = (kernels.resident(each).ravel() for each in (solver.cycles, solver.failed))
     return Trajectory(
-        ops.resident(masses),
-        ops.resident(recorded),
-        ops.resident(outflow),
+        kernels.resident(masses),
+        kernels.resident(recorded),
+        kernels.resident(outflow),
         cycles,
         failed,
         solver.direct,
@@ -186,9 +186,9 @@ def integrate(
     )
 
 
-def _flows(solver: LinearSolver, source: Array | None, masses: Array) -> Array:
+def _flows(solver: Resolvent, source: Array | None, masses: Array) -> Array:
     """The rate of each flow, (member, flow). That of a wall is net of what it feeds."""
-    rates, flows = solver.rates, solver.ops.xp.zeros((solver.members, solver.grid.flows))
+    rates, flows = solver.rates, solver.kernels.xp.zeros((solver.members, solver.grid.flows))
     for wall, (exits, feed) in enumerate(zip(rates.exits, rates.feeds, strict=True)):
         beside = masses[at(*solver.grid.beside(wall)[1:])]
         if exits is not None:

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.errors import ProblemError
 from fpgpu.expressions.intervals import deciding_names, survey, watched_nodes
 from fpgpu.expressions.tree import Node
-from fpgpu.quadrature.panels import CELL_REACH, Integrands
+from fpgpu.quadrature.panels import CELL_VARIATION, Integrands
 
 EXPRESSION_SCAN, CALLABLE_SCAN = 4096, 32768
 _MOST_SAMPLES = 4_000_000
@@ -31,7 +31,7 @@ _BRIEFEST = 1e-10  # As a share of the run. Features closer together than this a
 _PULSE_STEPS = 4  # A pulse needs this many steps for longer ones to notice it.
 
 
-def forcing_nodes(equation: DiscreteEquation, outputs: Array) -> tuple[Array, Array]:
+def breakpoints(equation: Equation, outputs: Array) -> tuple[Array, Array]:
     """Times between which the coefficients are nearly linear, and the moment before each jump."""
     signals = _Signals(equation)
     times = _scan(outputs, signals.scan)
@@ -68,7 +68,7 @@ def _scan(outputs: Array, count: int) -> Array:
 class _Signals:
     """A few numbers for each time, which change whenever any coefficient does."""
 
-    def __init__(self, equation: DiscreteEquation) -> None:
+    def __init__(self, equation: Equation) -> None:
         problem, block = equation.problem, equation.block
         self._terms = problem.forcing_terms
         trees = [term.tree for term in self._terms if term.tree]
@@ -115,7 +115,7 @@ class _Signals:
         return np.asarray(np.nan_to_num(np.stack(columns, axis=1), posinf=0, neginf=0))
 
 
-def _in_time(equation: DiscreteEquation, callables: bool) -> Integrands:
+def _in_time(equation: Equation, callables: bool) -> Integrands:
     """The terms as functions of t, for each member at a few places."""
     problem = equation.problem
     terms = [each for each in problem.forcing_terms if callables or each.tree]
@@ -132,7 +132,7 @@ def _spreads(count: int) -> list[Array]:
     return [(np.arange(count) + 0.5) / count, np.arange(1, count + 1) * _GOLDEN % 1]
 
 
-def _panel_ends(equation: DiscreteEquation, edges: Array) -> Iterator[Array]:
+def _panel_ends(equation: Equation, edges: Array) -> Iterator[Array]:
     """Times that close in on each jump and each steep feature of the expressions."""
     integrands = _in_time(equation, callables=False)
     if verdict := integrands.suspects([edges]):
@@ -141,7 +141,7 @@ def _panel_ends(equation: DiscreteEquation, edges: Array) -> Iterator[Array]:
             yield from (lo, (lo + hi) / 2, hi)
 
 
-def _windows(equation: DiscreteEquation, end: float) -> Array:
+def _windows(equation: Equation, end: float) -> Array:
     """The spans of time, as (span, 2), in which a feature may be anywhere in the domain.
 
     A spot that is narrow in space and time together can lie between all the probes.
@@ -162,7 +162,7 @@ def _windows(equation: DiscreteEquation, end: float) -> Array:
             scope |= {name: each[row] for name, each in equation.block.values.items()}
             during, *moments = (
                 survey(
-                    [node], scope, box | {"t": (lo + a * width, lo + b * width)}, CELL_REACH
+                    [node], scope, box | {"t": (lo + a * width, lo + b * width)}, CELL_VARIATION
                 ).rough
                 for a, b in ((0, 1), (0, 0), (_GOLDEN, _GOLDEN), (1, 1))
             )
@@ -183,7 +183,7 @@ def _windows(equation: DiscreteEquation, end: float) -> Array:
     return np.stack([found[opens, 0] - margin, reached[np.roll(opens, -1)] + margin], axis=1)
 
 
-def outruns(equation: DiscreteEquation, ends: Array) -> tuple[bool, bool]:
+def misses_pulse(equation: Equation, ends: Array) -> tuple[bool, bool]:
     """Whether steps that end at `ends` may pass over a pulse, and whether they meet a jump.
 
     Longer steps would pass over the same, so comparing with them cannot show it.

@@ -15,13 +15,13 @@ import numpy as np
 
 from fpgpu import limits
 from fpgpu.arrays import Array, along, beside, total, typed
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.errors import ConvergenceError, FpgpuError
 from fpgpu.flux.chang_cooper import currents
 from fpgpu.grid.axes import ADDED, Grid
 from fpgpu.stepping.bdf import Trajectory
-from fpgpu.stepping.breakpoints import forcing_nodes
-from fpgpu.stepping.time_grid import Plan, steps_within
+from fpgpu.stepping.breakpoints import breakpoints
+from fpgpu.stepping.time_grid import TimeGrid, steps_within
 
 # In the coarsest plan each span has eight steps, and is three times as long as all time before it.
 # A span takes in what follows it if that would be under half as long.
@@ -53,7 +53,7 @@ _NET_SHARE = 1e-2  # Of the mass, below which a net flow is not followed
 MOST_FEEDBACK_STEPS, _RETRIES = 2**16, 3
 
 # Takes a plan's steps, and returns the trajectory and each member's mass error
-Run: TypeAlias = Callable[[DiscreteEquation, Plan, int], tuple[Trajectory, Array]]
+Run: TypeAlias = Callable[[Equation, TimeGrid, int], tuple[Trajectory, Array]]
 
 
 class Unsettled(ConvergenceError):
@@ -77,10 +77,10 @@ class Controlled(NamedTuple):
     steps: Array
     mass_error: Array
     time_error: Array  # Relative to the mass that is left
-    plans: list[tuple[Array, Plan]]  # Rows, and the steps that they took
+    plans: list[tuple[Array, TimeGrid]]  # Rows, and the steps that they took
 
 
-def _checkpoints(equation: DiscreteEquation, times: Array) -> Array:
+def _checkpoints(equation: Equation, times: Array) -> Array:
     """Further times at which two runs must agree, where mass can circulate.
 
     Long steps damp a slow oscillation away, and two runs that both do so agree on the
@@ -97,7 +97,7 @@ def _checkpoints(equation: DiscreteEquation, times: Array) -> Array:
     return np.setdiff1d(times[-1] / 4.0 ** np.arange(1, count + 1), times)
 
 
-def _changes_slowly(equation: DiscreteEquation, until: float) -> bool:
+def _changes_slowly(equation: Equation, until: float) -> bool:
     """Whether a start in the plane is so smooth that short first steps would be wasted."""
     grid, problem = equation.grid, equation.problem
     if grid.ndim == 1 or problem.is_fed:
@@ -113,18 +113,18 @@ def _changes_slowly(equation: DiscreteEquation, until: float) -> bool:
     return bool(pace.max() * until < _SLOW_START)
 
 
-def coarsest_plan(
-    equation: DiscreteEquation, times: Array, max_dt: float | None, graded: bool = True
-) -> tuple[Plan, int]:
+def coarsest_time_grid(
+    equation: Equation, times: Array, max_dt: float | None, graded: bool = True
+) -> tuple[TimeGrid, int]:
     """Steps that grow with the time since the last sudden change, and the number of slots.
 
     Unless they are `graded`, they are equal from each such change to the next output.
     """
     recorded = np.concatenate([times, _checkpoints(equation, times)])
-    slot_at = {time: slot for slot, time in enumerate(recorded.tolist())}
+    slot_at = {time: output_index for output_index, time in enumerate(recorded.tolist())}
     features = jumps = np.empty(0)
     if equation.problem.varies_in_time:
-        features, jumps = forcing_nodes(equation, times)
+        features, jumps = breakpoints(equation, times)
     nodes = np.union1d(recorded[recorded > 0], features)
     feature_lengths = np.append(np.diff(features, prepend=0), np.inf)[
         np.searchsorted(features, nodes)
@@ -150,11 +150,11 @@ def coarsest_plan(
             now, age, jumped = end, age + end - now, False
         jumped = jumps_here
 
-    plan = Plan(*map(np.array, zip(*spans, strict=True)))
+    time_grid = TimeGrid(*map(np.array, zip(*spans, strict=True)))
     if max_dt is not None:
-        counts = np.maximum(plan.counts, steps_within(plan.lengths, max_dt))
-        plan = plan.with_counts(counts)
-    return plan, len(recorded)
+        counts = np.maximum(time_grid.counts, steps_within(time_grid.lengths, max_dt))
+        time_grid = time_grid.with_counts(counts)
+    return time_grid, len(recorded)
 
 
 def flow_floors(totals: Array, mass: Array, accuracy: float, grid: Grid) -> Array:
@@ -206,7 +206,7 @@ def _part(trajectory: Trajectory, pick: Callable[[Array], Array]) -> Trajectory:
 
 def integrate_to_tolerance(
     run: Run,
-    equation: DiscreteEquation,
+    equation: Equation,
     times: Array,
     order: int,
     goal: Goal,
@@ -218,15 +218,15 @@ def integrate_to_tolerance(
     If halving the steps shrinks the error g-fold, two runs that lie d apart leave the finer
     with the error d/(g − 1), as in Richardson's estimate. In theory g = 2^order.
     """
-    base, slots = coarsest_plan(equation, times, goal.max_dt, graded)
+    base, output_count = coarsest_time_grid(equation, times, goal.max_dt, graded)
     if equation.problem.state_names:
         return _with_feedback(
-            partial(_halving, run, equation, times, order, goal, report, slots), base
+            partial(_halving, run, equation, times, order, goal, report, output_count), base
         )
-    return _halving(run, equation, times, order, goal, report, slots, base)
+    return _halving(run, equation, times, order, goal, report, output_count, base)
 
 
-def _with_feedback(solve: Callable[[Plan], Controlled], base: Plan) -> Controlled:
+def _with_feedback(solve: Callable[[TimeGrid], Controlled], base: TimeGrid) -> Controlled:
     """Steps that are too long for the feedback are unstable. A fault that outlasts them is real."""
     for _ in range(_RETRIES):
         try:
@@ -240,23 +240,23 @@ def _with_feedback(solve: Callable[[Plan], Controlled], base: Plan) -> Controlle
 
 def _halving(
     run: Run,
-    equation: DiscreteEquation,
+    equation: Equation,
     times: Array,
     order: int,
     goal: Goal,
     report: Callable[[float], None],
-    slots: int,
-    base: Plan,
+    output_count: int,
+    base: TimeGrid,
 ) -> Controlled:
     tol, most_steps = goal.tol, goal.most_steps
     if base.steps > _MOST_OVERRUN * most_steps:
         raise ConvergenceError("The terms change too quickly for the steps that are allowed.")
     grid, members, outputs = equation.grid, len(equation.block), len(times)
     gain = 2**order
-    recorded_at = np.zeros(slots)
-    recorded_at[base.slots[base.slots >= 0]] = base.ends[base.slots >= 0]
+    recorded_at = np.zeros(output_count)
+    recorded_at[base.output_indices[base.output_indices >= 0]] = base.ends[base.output_indices >= 0]
 
-    earlier, _ = run(equation, base, slots)
+    earlier, _ = run(equation, base, output_count)
     result = _part(earlier, lambda each: each[:, :outputs].copy())
     zeros = np.zeros_like(earlier.totals, shape=members)
     found = Controlled(result, np.zeros(members, int), zeros.copy(), zeros.copy(), [])
@@ -269,30 +269,30 @@ def _halving(
         refinement[base.ends <= horizon] *= 2
         tapered = refinement[base.ends <= horizon][-1] * np.minimum(horizon / base.ends, 1)
         refinement = np.maximum(refinement, tapered.astype(np.int64))
-        plan = base.with_counts(base.counts * refinement)
+        time_grid = base.with_counts(base.counts * refinement)
         equation.block.refuse(
-            (stalls >= _MOST_STALLS) | (plan.steps > limits.STEPS),
+            (stalls >= _MOST_STALLS) | (time_grid.steps > limits.STEPS),
             ConvergenceError,
-            f"The time error is still above tol = {tol:g} with {plan.steps // 2:,} steps, and "
+            f"The time error is still above tol = {tol:g} with {time_grid.steps // 2:,} steps, and "
             "more do not help. Raise tol, use scheme='bdf2' and float64, or give dt.",
         )
-        if equation.problem.state_names and plan.steps > MOST_FEEDBACK_STEPS:
+        if equation.problem.state_names and time_grid.steps > MOST_FEEDBACK_STEPS:
             raise equation.block.error(
                 np.ones(1, bool),
                 Unsettled,
-                f"The density blows up, or changes too quickly for {plan.steps // 2:,} steps to "
-                "follow. Ask for earlier times, raise tol, or give dt.",
+                f"The density blows up, or changes too quickly for {time_grid.steps // 2:,} steps "
+                "to follow. Ask for earlier times, raise tol, or give dt.",
             )
-        latest, mass_error = run(equation, plan, slots)
+        latest, mass_error = run(equation, time_grid, output_count)
         whole, of_left, of_flows = _distances(latest, earlier, goal, grid)
         small = np.maximum(of_left, of_flows) / _SMALL_NUMBER_SLACK
         small[:, outputs:] = 0
-        affordable = 2 * plan.steps * grid.size <= limits.REFINED_WORK[grid.ndim]
+        affordable = 2 * time_grid.steps * grid.size <= limits.REFINED_WORK[grid.ndim]
         distance = np.maximum(whole, small) if affordable else whole
         # Believe the scheme's order only as far as the last halving has borne it out.
         shrinkage = np.clip(np.nan_to_num(last_distance / distance), _LEAST_GAIN, gain)
         error = distance / (shrinkage - 1)
-        unsettled = (error > _SAFETY * tol) & (2 * plan.steps <= most_steps)
+        unsettled = (error > _SAFETY * tol) & (2 * time_grid.steps <= most_steps)
         if equation.corrected or equation.problem.correlation_term:
             # Such rates are not smooth in a density that is narrower than a cell. What that leaves
             # is small, hardly falls with the steps, and is reported as it is.
@@ -305,10 +305,10 @@ def _halving(
             for name, values in result.recorded.items():
                 values[to] = latest.recorded[name][own, :outputs]
             result.cycles[to], result.direct[rows] = latest.cycles[own], latest.direct[done]
-            found.steps[rows], found.mass_error[to] = plan.steps, mass_error[own]
+            found.steps[rows], found.mass_error[to] = time_grid.steps, mass_error[own]
             left = np.maximum(whole, of_left) / (shrinkage - 1)
             found.time_error[to] = left[own, :outputs].max(axis=1)
-            found.plans.append((rows, plan))
+            found.plans.append((rows, time_grid))
         report(members - int((~done).sum()))
         if done.all():
             return found

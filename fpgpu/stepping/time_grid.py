@@ -8,13 +8,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.exchange import first_negative
 from fpgpu.assembly.feedback import Feedback
 from fpgpu.assembly.separable import Separable
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.stepping import bdf
-from fpgpu.stepping.bdf import Stage, Steps
+from fpgpu.stepping.bdf import StepBatch, Steps
 
 # A short step says little about a much longer one, so BDF2 restarts at ratios above these. The
 # second holds for a step that is longer than all time before it.
@@ -25,37 +25,41 @@ _SHARP, _GRACE = 0.2, 12
 
 
 @dataclass(frozen=True)
-class Plan:
+class TimeGrid:
     """Spans of equal steps, the first of which starts at t = 0.
 
-    `slots` says where to record each span's end, or -1. A span in `restarts` follows a jump
-    in the coefficients, so BDF2 must forget its history.
+    `output_indices` says where to record each span's end, or -1. A span in `restarts` follows a
+    jump in the coefficients, so BDF2 must forget its history.
     """
 
     ends: Array
     counts: Array
-    slots: Array
+    output_indices: Array
     restarts: Array
 
     @classmethod
-    def fixed(cls, times: Array, dt: float) -> "Plan":
+    def fixed(cls, times: Array, dt: float) -> "TimeGrid":
         """The fewest equal steps of at most `dt` between each two output times."""
-        slots = np.flatnonzero(times > 0)
-        ends = times[slots]
-        return cls(ends, steps_within(_lengths(ends), dt), slots, np.zeros(len(ends), bool))
+        output_indices = np.flatnonzero(times > 0)
+        ends = times[output_indices]
+        return cls(
+            ends, steps_within(_lengths(ends), dt), output_indices, np.zeros(len(ends), bool)
+        )
 
     @cached_property
     def steps(self) -> int:
         """The number of steps in all."""
         return int(self.counts.sum())
 
-    def with_counts(self, counts: Array) -> "Plan":
+    def with_counts(self, counts: Array) -> "TimeGrid":
         """The same spans with other numbers of steps."""
-        return Plan(self.ends, counts.astype(np.int64), self.slots, self.restarts)
+        return TimeGrid(self.ends, counts.astype(np.int64), self.output_indices, self.restarts)
 
-    def part(self, spans: slice) -> "Plan":
+    def part(self, spans: slice) -> "TimeGrid":
         """Some of the spans. The first of them then starts at t = 0."""
-        return Plan(self.ends[spans], self.counts[spans], self.slots[spans], self.restarts[spans])
+        return TimeGrid(
+            self.ends[spans], self.counts[spans], self.output_indices[spans], self.restarts[spans]
+        )
 
     def step_ends(self) -> Array:
         """The time after each step."""
@@ -78,32 +82,32 @@ def steps_within(lengths: Array, longest: float) -> Array:
     return np.asarray(np.maximum(np.ceil(lengths / longest * (1 - 1e-10)), 1), np.int64)
 
 
-def _sizes_and_ratios(plan: Plan) -> tuple[Array, Array]:
+def _sizes_and_ratios(time_grid: TimeGrid) -> tuple[Array, Array]:
     """Each span's step, and its ratio to the step before, or 0 where BDF2 must restart."""
-    sizes = plan.lengths / plan.counts
+    sizes = time_grid.lengths / time_grid.counts
     ratios = np.zeros(len(sizes))
     if len(sizes) > 1:
         # Evenly spaced outputs give steps that differ by rounding, and should share factors.
         differs = np.append(True, np.abs(sizes[1:] / sizes[:-1] - 1) > 1e-12)
         sizes = sizes[np.maximum.accumulate(np.where(differs, np.arange(len(sizes)), 0))]
         ratio = sizes[1:] / sizes[:-1]
-        limit = np.where(sizes[1:] > plan.ends[:-1], _LARGEST_EARLY_RATIO, _LARGEST_RATIO)
-        useless = (ratio > limit) | plan.restarts[1:]
+        limit = np.where(sizes[1:] > time_grid.ends[:-1], _LARGEST_EARLY_RATIO, _LARGEST_RATIO)
+        useless = (ratio > limit) | time_grid.restarts[1:]
         ratios[1:] = np.where(useless, 0, ratio)
     return sizes, ratios
 
 
-def stages(
-    plan: Plan,
-    equation: DiscreteEquation,
+def step_batches(
+    time_grid: TimeGrid,
+    equation: Equation,
     order: int,
-    stage_steps: Callable[[bool, bool], int],
+    batch_steps: Callable[[bool, bool], int],
     signed: Array,
     repair: bool = True,
-) -> Iterator[Stage]:
+) -> Iterator[StepBatch]:
     """The plan in stages, each of which asks `equation` for its operators.
 
-    `stage_steps` gives the length of a stage, given whether any term varies, and only compactly.
+    `batch_steps` gives the length of a stage, given whether any term varies, and only compactly.
     `signed` marks the members whose density may be negative at the start. Without `repair`, BDF2
     stays linear, and may leave small negative values.
     """
@@ -111,24 +115,24 @@ def stages(
     feedback = Feedback(equation) if problem.state_names else None
     if varying := [term for term in problem.terms if "t" in term.names]:
         separable = None if feedback else Separable.of(equation)
-    longest = stage_steps(bool(varying), _is_compact(equation, varying, separable))
-    sizes, first_ratio = _sizes_and_ratios(plan)
-    beyond = np.cumsum(plan.counts)
+    longest = batch_steps(bool(varying), _is_compact(equation, varying, separable))
+    sizes, first_ratio = _sizes_and_ratios(time_grid)
+    beyond = np.cumsum(time_grid.counts)
 
     masses, cell_axes = equation.start.masses, equation.grid.cell_axes
     sharp = np.asarray(
         masses.max(axis=cell_axes) > _SHARP**equation.grid.ndim * equation.start.mass
     )
-    grace = _GRACE if sharp.any() and plan.counts[0] >= 2 * _GRACE else 0
-    firsts = sorted({*range(0, grace, longest), *range(grace, plan.steps, longest)})
+    grace = _GRACE if sharp.any() and time_grid.counts[0] >= 2 * _GRACE else 0
+    firsts = sorted({*range(0, grace, longest), *range(grace, time_grid.steps, longest)})
 
-    for first, stop in itertools.pairwise([*firsts, plan.steps]):
+    for first, stop in itertools.pairwise([*firsts, time_grid.steps]):
         index = np.arange(first, stop)
         span = np.searchsorted(beyond, index, side="right")
         remaining = beyond[span] - 1 - index
-        ratio = np.where(remaining == plan.counts[span] - 1, first_ratio[span], 1.0)
+        ratio = np.where(remaining == time_grid.counts[span] - 1, first_ratio[span], 1.0)
         gamma, beta = bdf.formula(sizes[span], ratio * (order - 1))
-        times = plan.ends[span] - remaining * sizes[span]
+        times = time_grid.ends[span] - remaining * sizes[span]
         repair_until = np.where(signed | (not repair) | (sharp & (first < grace)), 0, len(index))
         coefficients = None
         if not feedback:
@@ -139,20 +143,20 @@ def stages(
             source = coefficients.source if coefficients else equation.source(times)
             turns = first_negative(equation, times, source)
             repair_until, signed = np.minimum(repair_until, turns), signed | (turns < len(index))
-        slot = np.where(remaining == 0, plan.slots[span], -1)
-        steps = Steps(gamma, 1 / gamma, beta, ratio, slot, repair_until)
+        output_index = np.where(remaining == 0, time_grid.output_indices[span], -1)
+        steps = Steps(gamma, 1 / gamma, beta, ratio, output_index, repair_until)
         if coefficients:
-            yield Stage(steps, coefficients, first == 0 or equation.rates_vary, signed)
+            yield StepBatch(steps, coefficients, first == 0 or equation.rates_vary, signed)
         elif feedback:
             for at in range(len(index)):
                 one = slice(at, at + 1)
                 ahead = partial(feedback.next_step, times[one], float(ratio[at]) * (order - 1))
                 alone = Steps(*(each[one] for each in steps[:-1]), np.maximum(repair_until - at, 0))  # type: ignore[call-arg]
-                yield Stage(alone, ahead, True, signed)
+                yield StepBatch(alone, ahead, True, signed)
 
 
 def _is_compact(
-    equation: DiscreteEquation, varying: list[Coefficient], separable: Separable | None
+    equation: Equation, varying: list[Coefficient], separable: Separable | None
 ) -> bool:
     """Whether what varies in time takes a few numbers for each step and member, and no cells."""
     problem, on_faces = equation.problem, equation.face(0).terms

@@ -12,7 +12,7 @@ from fpgpu.assembly.start import wrong_shape
 from fpgpu.errors import ProblemError
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.edges import edges_for
-from fpgpu.mapping.moving_walls import Frame
+from fpgpu.mapping.moving_walls import MovingWalls
 from fpgpu.model import options
 from fpgpu.model.options import Cycle, RedBlack
 from fpgpu.model.problem import Problem
@@ -53,7 +53,7 @@ def make_job(task: Task, problem: Problem, sweep: Any, given: dict[str, Any]) ->
         )
     times = _times(given, dt, max_dt) if "times" in task.options else np.empty(0)
     problem = task.posed(problem)
-    frame = Frame.of(problem, checked_sweep, times)
+    frame = MovingWalls.of(problem, checked_sweep, times)
     wide = frame.wide if frame else problem
     edges = edges_for(wide, given.get("cells"), given.get("edges"))
     grid = _grid(tuple(each.tobytes() for each in edges), problem.walls)
@@ -74,14 +74,14 @@ def make_job(task: Task, problem: Problem, sweep: Any, given: dict[str, Any]) ->
             limit = min(cycle.iterate.tol, accuracy * _CYCLE_SHARE)
             cycle = Cycle(RedBlack(tol=limit if len(times) else _CYCLE_TOL_AT_REST), direct=True)
         # Extrapolation needs the steps' own error, with none of the solver's mixed in.
-        lenient = accuracy >= EXTRAPOLATE_BELOW[grid.ndim]
+        inexact = accuracy >= EXTRAPOLATE_BELOW[grid.ndim]
         settled = min(cycle.settled, accuracy * _CYCLE_SHARE)
-        cycle = dataclasses.replace(cycle, lenient=lenient, settled=settled)
+        cycle = dataclasses.replace(cycle, inexact=inexact, settled=settled)
     flux = checks.choice("flux", given.get("flux", "auto"), options.FLUXES)
     if flux == "corrected" and grid.ndim == 1:
         raise ProblemError("flux='corrected' is for the plane. On a line, give accuracy instead.")
     if flux == "chang-cooper":  # Whoever names the paper's scheme gets its steps solved in full.
-        cycle = dataclasses.replace(cycle, lenient=False)
+        cycle = dataclasses.replace(cycle, inexact=False)
     most_rates = min(grid.size - 1, limits.PLANE_RATES if grid.ndim > 1 else grid.size)
     job = Job(
         task=task,
@@ -111,7 +111,7 @@ def make_job(task: Task, problem: Problem, sweep: Any, given: dict[str, Any]) ->
     return job.framed(_in_frame(job, frame)) if frame else job
 
 
-def _in_frame(job: Job, frame: Frame) -> Job:
+def _in_frame(job: Job, frame: MovingWalls) -> Job:
     """The job between fixed walls, on cells that are graded as the reported ones are."""
     (axis,), (lo, hi) = job.grid.axes, frame.span
     edges = axis.edges - axis.edges[-1 if np.isinf(lo) else 0]

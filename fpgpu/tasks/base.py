@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.errors import ProblemError
 from fpgpu.grid.axes import Grid
 from fpgpu.model.problem import Problem
@@ -43,7 +43,7 @@ class Task(ABC):
                 "otherwise nothing comes to rest. Remove t, or follow the density with solve."
             )
 
-    def check_members(self, job: Job, equation: DiscreteEquation) -> None:
+    def check_members(self, job: Job, equation: Equation) -> None:
         """Raise for members with bad input, as `solve` would, but with no work done."""
         equation.coefficients()
 
@@ -66,7 +66,7 @@ class Task(ABC):
     def variables(self, job: Job) -> dict[str, Variable]:
         """The fields of the result, beyond those that every task has."""
 
-    def answer(self, job: Job, context: Context, equation: DiscreteEquation) -> Fields:
+    def answer(self, job: Job, context: Context, equation: Equation) -> Fields:
         """The fields of one block of members, with their error measured and made small."""
         measured = checking.checked if job.accuracy is None else refinement.refined
         solved = partial(measured if job.estimate_error else checking.unchecked, job, context)
@@ -75,7 +75,7 @@ class Task(ABC):
         return flux.with_chosen_flux(solved, job, context, equation)
 
     @abstractmethod
-    def solve(self, job: Job, context: Context, equation: DiscreteEquation) -> Fields:
+    def solve(self, job: Job, context: Context, equation: Equation) -> Fields:
         """The fields on the equation's own grid. More than `variables` may be returned."""
 
     def judged(self, job: Job, fields: Fields) -> tuple[Job, Fields]:
@@ -87,16 +87,14 @@ class Task(ABC):
         """How far apart two solves' `numbers` are: relative sizes, one for each member."""
 
     @abstractmethod
-    def expected_gain(self, job: Job, coarse: DiscreteEquation, fields: Fields) -> Array | float:
+    def expected_gain(self, job: Job, coarse: Equation, fields: Fields) -> Array | float:
         """By how much refining a solve by three should shrink its error, before that is seen."""
 
-    def unseen_error(self, job: Job, equation: DiscreteEquation) -> Array | float:
+    def unseen_error(self, job: Job, equation: Equation) -> Array | float:
         """An error that comparing this grid's solve with the coarser one's can miss."""
         return 0.0
 
-    def cohorts(
-        self, job: Job, context: Context, equation: DiscreteEquation
-    ) -> list[tuple[Array, Job]]:
+    def cohorts(self, job: Job, context: Context, equation: Equation) -> list[tuple[Array, Job]]:
         """Rows of the block that can be refined together, and the job for each."""
         return [(np.arange(len(equation.block)), job)]
 
@@ -105,10 +103,10 @@ class Task(ABC):
         return finer.size
 
     @abstractmethod
-    def occupation(self, job: Job, context: Context, equation: DiscreteEquation) -> Array:
+    def occupation(self, job: Job, context: Context, equation: Equation) -> Array:
         """Masses, (member, any, *cells), that lie wherever the domain matters to the answer."""
 
-    def sketch(self, job: Job, context: Context, equation: DiscreteEquation) -> tuple[Array, Array]:
+    def sketch(self, job: Job, context: Context, equation: Equation) -> tuple[Array, Array]:
         """Some times, and a rough `occupation` at each, from which the flux is chosen."""
         return np.zeros(1), self.occupation(job, context, equation)
 

@@ -11,7 +11,7 @@ from functools import reduce
 import numpy as np
 
 from fpgpu.arrays import Array, typed
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.errors import FpgpuError
 from fpgpu.grid.axes import Grid
 from fpgpu.grid.resampling import interpolate
@@ -49,7 +49,7 @@ def as_solved(fields: Fields) -> Fields:
     )
 
 
-def unchecked(job: Job, context: Context, equation: DiscreteEquation) -> Fields:
+def unchecked(job: Job, context: Context, equation: Equation) -> Fields:
     """Just the grid and the steps that were asked for."""
     return as_solved(job.task.solve(job, context, equation))
 
@@ -61,7 +61,7 @@ def number_errors(fields: Fields, errors: Array) -> Fields:
     return {"moment_error": errors[:, 1], "flow_error": errors[:, 2:].max(axis=1, initial=0)}
 
 
-def checked(job: Job, context: Context, equation: DiscreteEquation) -> Fields:
+def checked(job: Job, context: Context, equation: Equation) -> Fields:
     """Just the grid and the steps that were asked for, with their error."""
     members, grid = len(equation.block), equation.grid
     solved = job.task.solve(job, context, equation)

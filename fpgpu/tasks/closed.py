@@ -5,7 +5,7 @@ from operator import itemgetter
 import numpy as np
 
 from fpgpu.arrays import Array, total
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.backends.base import Backend
 from fpgpu.errors import ConvergenceError, ProblemError
 from fpgpu.flux.generator import System
@@ -15,8 +15,8 @@ from fpgpu.grid.resampling import transfer
 from fpgpu.linalg import equilibrium
 from fpgpu.linalg.kernels import build_rates
 from fpgpu.linalg.multigrid import transfers
-from fpgpu.linalg.multigrid.picard import PassingSolver
-from fpgpu.linalg.multigrid.two_level import TwoLevelSolver
+from fpgpu.linalg.multigrid.picard import PicardResolvent
+from fpgpu.linalg.multigrid.two_level import TwoLevelResolvent
 from fpgpu.linalg.reinjection import shares
 from fpgpu.linalg.sparse_direct import SparseDirect, count_traps
 from fpgpu.model.options import RedBlack
@@ -43,7 +43,7 @@ _MANY_TRAPS = (
 )
 
 
-def leaks(equation: DiscreteEquation) -> Array:
+def leaks(equation: Equation) -> Array:
     """Which members can lose mass."""
     loss = equation.coefficients().loss
     losing = False if loss is None else loss[0].any(axis=equation.grid.cell_axes)
@@ -51,16 +51,16 @@ def leaks(equation: DiscreteEquation) -> Array:
     return np.asarray(np.full(len(equation.block), drains) | losing)
 
 
-def operator(equation: DiscreteEquation, backend: Backend | None = None) -> System:
+def operator(equation: Equation, backend: Backend | None = None) -> System:
     """The block's operator in float64: on the host, or where a `backend` works."""
-    ops = (backend or Backend()).operators(np.dtype(float), equation.grid)
-    coefficients = equation.coefficients().at_step(0).map(ops.upload)
-    rates = build_rates(ops, equation.grid, coefficients, (len(equation.block),))
-    down, up = (tuple(map(ops.resident, each)) for each in (rates.down, rates.up))
-    return System(down, up, ops.resident(rates.leak))
+    kernels = (backend or Backend()).kernels(np.dtype(float), equation.grid)
+    coefficients = equation.coefficients().at_step(0).map(kernels.upload)
+    rates = build_rates(kernels, equation.grid, coefficients, (len(equation.block),))
+    down, up = (tuple(map(kernels.resident, each)) for each in (rates.down, rates.up))
+    return System(down, up, kernels.resident(rates.leak))
 
 
-def recirculating(job: Job, context: Context, equation: DiscreteEquation) -> Trajectory:
+def recirculating(job: Job, context: Context, equation: Equation) -> Trajectory:
     """The masses at rest where all that leaves returns: one step that lasts for ever."""
     grid, found = equation.grid, equation.coefficients()
     place = next(found.walls[at][0][0] for at, wall in enumerate(grid.walls) if wall.returns)
@@ -70,7 +70,7 @@ def recirculating(job: Job, context: Context, equation: DiscreteEquation) -> Tra
     return trajectory
 
 
-def closed_state(job: Job, context: Context, equation: DiscreteEquation) -> Fields:
+def closed_state(job: Job, context: Context, equation: Equation) -> Fields:
     """The density of mass 1 where nothing enters or leaves."""
     if equation.problem.has_exit:
         return {
@@ -84,7 +84,7 @@ def closed_state(job: Job, context: Context, equation: DiscreteEquation) -> Fiel
     return exact | {"cycles": np.ones(1)}
 
 
-def _closed_line(context: Context, equation: DiscreteEquation) -> Fields:
+def _closed_line(context: Context, equation: Equation) -> Fields:
     (axis,), coefficients = equation.grid.axes, equation.coefficients()
     velocity, diffusion = coefficients.velocity[0][0], coefficients.diffusion[0][0]
     noiseless, usable = np.zeros((1, 1), bool), diffusion
@@ -122,19 +122,19 @@ def _closed_line(context: Context, equation: DiscreteEquation) -> Fields:
 
 
 def _cycled_line(
-    job: Job, settings: RedBlack, context: Context, equation: DiscreteEquation, exact: Array
+    job: Job, settings: RedBlack, context: Context, equation: Equation, exact: Array
 ) -> Fields:
     """The paper's cycle, from a flat start. Its answer is checked against the exact one."""
     grid, members = equation.grid, len(equation.block)
-    ops = context.backend.operators(np.dtype(float), grid)
+    kernels = context.backend.kernels(np.dtype(float), grid)
     coarse = transfer((transfers.aggregation(grid.axes[0]),), exact * grid.volumes)
     peaks = np.arange(grid.coarse.size) == coarse.argmax(axis=1)[:, None]
-    solver = TwoLevelSolver(ops, grid, members, settings)
-    solver.assemble(equation.coefficients().at_step(0).map(ops.upload))
-    masses = solver.rest(ops.filled(ops.upload(peaks * 1.0), (members, grid.coarse.size)))
-    masses = np.maximum(ops.download(masses), 0, dtype=np.float64)
+    solver = TwoLevelResolvent(kernels, grid, members, settings)
+    solver.assemble(equation.coefficients().at_step(0).map(kernels.upload))
+    masses = solver.rest(kernels.filled(kernels.upload(peaks * 1.0), (members, grid.coarse.size)))
+    masses = np.maximum(kernels.download(masses), 0, dtype=np.float64)
     masses /= masses.sum(axis=1, keepdims=True)
-    refuse_failed(equation.block, ops.download(solver.failed))
+    refuse_failed(equation.block, kernels.download(solver.failed))
     allowed = max(100 * settings.tol, 10 * float(np.finfo(float).eps) ** 0.5)
     equation.block.refuse(
         ~(np.abs(masses - exact * grid.volumes).sum(axis=1) <= allowed),
@@ -142,21 +142,21 @@ def _cycled_line(
         "The red-black cycle stalled with a small residual but wrong weights in the wells. "
         "Use cycle='exact'.",
     )
-    return {"density": masses / grid.volumes, "cycles": ops.download(solver.cycles).ravel()}
+    return {"density": masses / grid.volumes, "cycles": kernels.download(solver.cycles).ravel()}
 
 
-def _closed_plane(job: Job, context: Context, equation: DiscreteEquation) -> Fields:
+def _closed_plane(job: Job, context: Context, equation: Equation) -> Fields:
     grid, block, coefficients = equation.grid, equation.block, equation.coefficients().at_step(0)
     if not all(diffusion.all() for diffusion in coefficients.diffusion):
         system = operator(equation)
         alone = (system.map(itemgetter([row])) for row in range(len(block)))
         block.refuse(np.array([*map(count_traps, alone)]) > 1, ProblemError, _MANY_TRAPS)
-    ops = context.backend.operators(np.dtype(float), grid)
-    solver = PassingSolver(ops, grid, len(block), job.cycle)
-    solver.assemble(coefficients.map(ops.upload))
+    kernels = context.backend.kernels(np.dtype(float), grid)
+    solver = PicardResolvent(kernels, grid, len(block), job.cycle)
+    solver.assemble(coefficients.map(kernels.upload))
     with naming_trapped(block):
-        density = np.maximum(ops.resident(solver.rest()), 0)
-    refuse_failed(block, ops.download(solver.failed))
+        density = np.maximum(kernels.resident(solver.rest()), 0)
+    refuse_failed(block, kernels.download(solver.failed))
     density /= total(density)
     density /= grid.volumes
     for index, axis in enumerate(grid.axes):
@@ -165,5 +165,5 @@ def _closed_plane(job: Job, context: Context, equation: DiscreteEquation) -> Fie
             if (levels.min(axis=1) < _UNRESOLVED_BARRIER * levels.max(axis=1)).any():
                 return _closed_plane(job.solved_directly(), context, equation)
     refuse_unsettled(job, block, solver.unsettled)
-    cycles = ops.download(solver.cycles).ravel()
+    cycles = kernels.download(solver.cycles).ravel()
     return {"density": density, "cycles": cycles, "direct": solver.direct}

@@ -27,7 +27,7 @@ class Context:
         """The same, for further work on members whose progress is already counted."""
         return Context(self.backend, stop=self.stop)
 
-    def reach(self, members: float = 0.0) -> None:
+    def report_progress(self, members: float = 0.0) -> None:
         """Note that work for this many members is done in all, and stop here if asked to."""
         if self.stop.is_set():
             raise Cancelled

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fpgpu.arrays import Array, along, at, total
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.errors import ConvergenceError, FpgpuError
 from fpgpu.flux.chang_cooper import currents
 from fpgpu.flux.sampler import Sampler
@@ -30,10 +30,10 @@ class UnsettledFlux(ConvergenceError):
 
 
 def with_chosen_flux(
-    answer: Callable[[DiscreteEquation], Fields],
+    answer: Callable[[Equation], Fields],
     job: Job,
     context: Context,
-    equation: DiscreteEquation,
+    equation: Equation,
 ) -> Fields:
     """The `answer` of each member with its own flux, and the field "corrected"."""
     corrected, parts = needs_correction(job, context, equation), []
@@ -56,7 +56,7 @@ def with_chosen_flux(
     return merged(parts, len(corrected))
 
 
-def needs_correction(job: Job, context: Context, equation: DiscreteEquation) -> Array:
+def needs_correction(job: Job, context: Context, equation: Equation) -> Array:
     """For each member, whether to take the corrected flux."""
     members = len(equation.block)
     if job.flux != "auto" or job.problem.correlation_term:
@@ -74,7 +74,7 @@ def needs_correction(job: Job, context: Context, equation: DiscreteEquation) -> 
         return np.concatenate([needs_correction(job, context, each) for each in alone])
 
 
-def _like_two_lines(job: Job, equation: DiscreteEquation) -> Array:
+def _like_two_lines(job: Job, equation: Equation) -> Array:
     """The members whose plain flux is of second order, and gives even rare exits exact odds."""
     if len(job.times) or job.problem.is_fed or not job.problem.independent_axes:
         return np.zeros(1, bool)
@@ -88,7 +88,7 @@ def _thinned(axis: Axis) -> Axis:
     return axis if axis.cells <= _PILOT_CELLS else _thinned(axis.coarse)
 
 
-def _plain_error(pilot: DiscreteEquation, grid: Grid, times: Array, masses: Array) -> Array:
+def _plain_error(pilot: Equation, grid: Grid, times: Array, masses: Array) -> Array:
     """The plain flux's error on `grid`, as a share of what the noise carries along the worse axis.
 
     Chang–Cooper is exact where the flux F is constant along its axis. Otherwise it errs by

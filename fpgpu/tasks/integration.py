@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from fpgpu.arrays import Array, along, typed
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.exchange import first_negative
 from fpgpu.backends.base import Integration
 from fpgpu.errors import ConvergenceError, ProblemError
@@ -18,8 +18,8 @@ from fpgpu.grid.axes import ADDED, LOST, Grid
 from fpgpu.linalg.sparse_direct import Trapped
 from fpgpu.model.options import SCHEME_ORDERS
 from fpgpu.model.sweep import Block
-from fpgpu.stepping.bdf import Stage, Steps, Trajectory
-from fpgpu.stepping.time_grid import Plan, stages
+from fpgpu.stepping.bdf import StepBatch, Steps, Trajectory
+from fpgpu.stepping.time_grid import TimeGrid, step_batches
 from fpgpu.storage.header import Variable
 from fpgpu.tasks.comparison import l1_norm
 from fpgpu.tasks.context import Context
@@ -44,9 +44,9 @@ _NOISE = 1e4
 def integrate(
     job: Job,
     context: Context,
-    equation: DiscreteEquation,
-    plan: Plan,
-    slots: int,
+    equation: Equation,
+    time_grid: TimeGrid,
+    output_count: int,
     share: float = 0.0,
 ) -> tuple[Trajectory, Array]:
     """Take the plan's steps. Returns the trajectory, and each member's mass error.
@@ -55,20 +55,22 @@ def integrate(
     """
     grid, members = equation.grid, len(equation.block)
     start, absorbed_at_once, _ = equation.start
-    job = job if _fits_float32(job, equation, plan) else dataclasses.replace(job, dtype=_DOUBLE)
-    integration = Integration(grid, start, members, slots, job.cycle, job.dtype, job.judged)
+    job = (
+        job if _fits_float32(job, equation, time_grid) else dataclasses.replace(job, dtype=_DOUBLE)
+    )
+    integration = Integration(grid, start, members, output_count, job.cycle, job.dtype, job.judged)
     signed = np.zeros(members, bool) | np.asarray(start.min(axis=grid.cell_axes) < 0)
-    longest = partial(context.backend.stage_steps, integration)
+    longest = partial(context.backend.batch_steps, integration)
 
-    def watched() -> Iterator[Stage]:
+    def watched() -> Iterator[StepBatch]:
         nonlocal signed
         done = 0
-        for stage in stages(
-            plan, equation, SCHEME_ORDERS[job.scheme], longest, signed, job.plan is None
+        for batch in step_batches(
+            time_grid, equation, SCHEME_ORDERS[job.scheme], longest, signed, job.time_grid is None
         ):
-            context.reach(share * members * done / plan.steps)
-            yield stage
-            done, signed = done + len(stage), stage.signed
+            context.report_progress(share * members * done / time_grid.steps)
+            yield batch
+            done, signed = done + len(batch), batch.signed
 
     with naming_trapped(equation.block):
         trajectory = context.backend.integrate(integration, watched())
@@ -76,7 +78,7 @@ def integrate(
         refuse_failed(equation.block, trajectory.failed)
     if absorbed_at_once.any():
         trajectory.totals += absorbed_at_once[:, None]
-    error = _balance(job, equation, trajectory, signed, plan.steps)
+    error = _balance(job, equation, trajectory, signed, time_grid.steps)
     _credit_walls(grid, trajectory)
     return trajectory, error
 
@@ -92,19 +94,19 @@ def _credit_walls(grid: Grid, trajectory: Trajectory) -> None:
             totals[..., index] = trajectory.outflow[..., index] = 0
 
 
-def _fits_float32(job: Job, equation: DiscreteEquation, plan: Plan) -> bool:
+def _fits_float32(job: Job, equation: Equation, time_grid: TimeGrid) -> bool:
     """Whether the job's units keep products of its numbers clear of underflow and overflow."""
     if job.dtype == _DOUBLE:
         return True
-    found = equation.coefficients(plan.ends[[0, -1]])
+    found = equation.coefficients(time_grid.ends[[0, -1]])
     arrays = [*found.velocity, *found.diffusion, found.loss, found.source, equation.start.masses]
-    arrays += [plan.lengths / plan.counts, *(axis.spacing for axis in equation.grid.axes)]
+    arrays += [time_grid.lengths / time_grid.counts, *(axis.spacing for axis in equation.grid.axes)]
     sizes = np.array([float(np.abs(each).max()) for each in arrays if each is not None])
     return bool(((sizes == 0) | (np.abs(np.log10(sizes)) < _FLOAT32_DECADES)).all())
 
 
 def _balance(
-    job: Job, equation: DiscreteEquation, trajectory: Trajectory, signed: Array, steps: int
+    job: Job, equation: Equation, trajectory: Trajectory, signed: Array, steps: int
 ) -> Array:
     """Scale away the drift that rounding leaves in the mass, and return how large it was.
 
@@ -142,7 +144,7 @@ def _balance(
         "The solve lost its mass to overflow or rounding. Use float64, and units in which the "
         "coefficients and times are nearer 1.",
     )
-    if job.cycle.iterate or job.plan is not None:
+    if job.cycle.iterate or job.time_grid is not None:
         clip_tails(masses, signed)
         floors = np.where(signed[:, None] | np.isin(np.arange(len(walls) + 1), fed), -np.inf, 0)
         np.maximum(gone, floors[:, None], out=gone)
@@ -204,13 +206,18 @@ def implicit_step(
 ) -> Trajectory:
     """Solve (shift − L) m = source in float64. The totals are then the flows' rates."""
     one, zero = np.ones(1), np.zeros(1)
-    slot, never = np.zeros(1, np.int64), np.zeros(members, np.int64)
+    output_index, never = np.zeros(1, np.int64), np.zeros(members, np.int64)
     steps = Steps(
-        gamma=one, shift=shift * one, beta=zero, ratio=zero, slot=slot, repair_until=never
+        gamma=one,
+        shift=shift * one,
+        beta=zero,
+        ratio=zero,
+        output_index=output_index,
+        repair_until=never,
     )
     integration = Integration(grid, np.zeros((1, *grid.shape)), members, 1, job.cycle, _DOUBLE)
     trajectory = context.backend.integrate(
-        integration, [Stage(steps, coefficients, True, never > 0)]
+        integration, [StepBatch(steps, coefficients, True, never > 0)]
     )
     _credit_walls(grid, trajectory)
     return trajectory
@@ -224,7 +231,7 @@ def supply(grid: Grid, coefficients: Coefficients) -> Array:
 
 
 def stationary(
-    job: Job, context: Context, equation: DiscreteEquation, source: Array | None, shift: float = 0.0
+    job: Job, context: Context, equation: Equation, source: Array | None, shift: float = 0.0
 ) -> Trajectory:
     """The masses at which the walls and the loss take away just what `source` and the walls add.
 
@@ -313,7 +320,7 @@ DENSITY_NUMBERS = (
 
 
 def density_fields(
-    context: Context, equation: DiscreteEquation, density: Array, moments: Fields | None = None
+    context: Context, equation: Equation, density: Array, moments: Fields | None = None
 ) -> Fields:
     """A density with its moments, and the `size` that its errors are measured against."""
     fields = moments or context.backend.moments(density, equation.grid)

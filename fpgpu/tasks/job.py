@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.feedback import with_typical_state
 from fpgpu.flux.sampler import Sampler
 from fpgpu.grid.axes import Axis, Grid
-from fpgpu.mapping.moving_walls import Frame
+from fpgpu.mapping.moving_walls import MovingWalls
 from fpgpu.model import options
 from fpgpu.model.options import Cycle
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import Block, Sweep
-from fpgpu.stepping.time_grid import Plan
+from fpgpu.stepping.time_grid import TimeGrid
 
 if TYPE_CHECKING:
     from fpgpu.tasks.base import Task
@@ -60,11 +60,13 @@ class Job:
     accuracy: float | None  # None if the grid and the steps are just those that were given
     given_edges: bool
     chooses_cells: bool
-    plan: Plan | None = None  # The steps on the first level, where they are refined with the cells
+    time_grid: TimeGrid | None = (
+        None  # The steps on the first level, where they are refined with the cells
+    )
     counts: Array | None = None  # The steps to each output, where `dt` alone does not give them
     most_steps: float = np.inf  # Automatic steps stop short of `tol` here
     only_checks: bool = False  # Whether the solve serves to judge another, and may be rough
-    frame: Frame | None = None  # Of walls that move or are swept
+    frame: MovingWalls | None = None  # Of walls that move or are swept
     inner: "Job | None" = None  # The same job in that frame, which is the one that is solved
     least_mass: float = 1e-30  # Below this share of the most mass, what is left is not followed.
     memo: dict[Any, Any] = dataclasses.field(default_factory=dict)  # What all blocks share
@@ -86,12 +88,12 @@ class Job:
         return self.estimate_error and len(self.times) > 0 and self.keep != "moments"
 
     @cached_property
-    def fixed_plan(self) -> Plan | None:
+    def fixed_time_grid(self) -> TimeGrid | None:
         """The steps on the first level, unless they are automatic."""
-        if self.plan or self.dt is None:
-            return self.plan
-        plan = Plan.fixed(self.times, min(self.dt, self.max_dt or np.inf))
-        return plan if self.counts is None else plan.with_counts(self.counts)
+        if self.time_grid or self.dt is None:
+            return self.time_grid
+        time_grid = TimeGrid.fixed(self.times, min(self.dt, self.max_dt or np.inf))
+        return time_grid if self.counts is None else time_grid.with_counts(self.counts)
 
     @cached_property
     def judged(self) -> Array | None:
@@ -108,10 +110,10 @@ class Job:
             or problem.is_fed
             or problem.state_names
             or self.grid.takes_mass_at_walls
-            or self.fixed_plan is None
+            or self.fixed_time_grid is None
         ):
             return None
-        taken = np.cumsum(self.fixed_plan.counts)
+        taken = np.cumsum(self.fixed_time_grid.counts)
         picks = [0, 1, 2]
         while True:
             # Steps in threes, and six at least, can be thinned for the coarse level.
@@ -120,15 +122,11 @@ class Job:
                 return np.unique([*picks, len(taken) - 1])
             picks.append(int(np.searchsorted(taken, taken[picks[-1]] + gap)))
 
-    def equation(
-        self, block: Block, sampler: Sampler, grid: Grid | None = None
-    ) -> DiscreteEquation:
+    def equation(self, block: Block, sampler: Sampler, grid: Grid | None = None) -> Equation:
         """The equation to solve for some members, on the first level or on a pilot's `grid`."""
         job = self.inner or self
         block = job.frame.prepared(block) if job.frame else block
-        return with_typical_state(
-            DiscreteEquation(job.problem, grid or job.grid, block, sampler=sampler)
-        )
+        return with_typical_state(Equation(job.problem, grid or job.grid, block, sampler=sampler))
 
     def framed(self, inner: "Job") -> "Job":
         """This job, solved as `inner`. Unless its edges were given, they follow those of that."""

@@ -14,7 +14,7 @@ import numpy as np
 from fpgpu import limits
 from fpgpu.arrays import Array, typed
 from fpgpu.assembly.currents import currents
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.grid.axes import Grid
 from fpgpu.grid.resampling import interpolate
 from fpgpu.tasks import comparison
@@ -50,16 +50,14 @@ class Level:
     """
 
     job: Job
-    equation: DiscreteEquation
+    equation: Equation
     fields: Fields
     gaps: list[Array]
     errors: list[Array]
     coarser: list[Fields]  # The table of the level before, or the coarse level's own fields
 
     @classmethod
-    def first(
-        cls, job: Job, context: Context, equation: DiscreteEquation, fields: Fields
-    ) -> "Level":
+    def first(cls, job: Job, context: Context, equation: Equation, fields: Fields) -> "Level":
         """Compare the fields on the equation's grid with those of the paper's coarse level."""
         task, below = job.task, equation.coarsened()
         coarse = task.solve(job.for_checking(), context.silent(), below)
@@ -184,7 +182,7 @@ class Level:
             row.append(_extrapolated(job, row[-1], before, gain))
         return row
 
-    def _with_currents(self, equation: DiscreteEquation, fields: Fields) -> Fields:
+    def _with_currents(self, equation: Equation, fields: Fields) -> Fields:
         if "density" not in fields or self.job.keep != "all":
             return fields
         density = fields["density"]
@@ -251,7 +249,7 @@ def _stacked(columns: list[Array], members: int) -> Array:
 
 
 def _compare(
-    job: Job, equation: DiscreteEquation, fields: Fields, coarser: Grid, coarse: Fields
+    job: Job, equation: Equation, fields: Fields, coarser: Grid, coarse: Fields
 ) -> tuple[Array, Array | None]:
     """The distances from the coarser solve, and the part of the density's at singular walls.
 
@@ -277,7 +275,7 @@ def _reported_gaps(job: Job, fine: Fields, coarse: Fields) -> list[Array]:
 
 
 def _with_other_errors(
-    job: Job, equation: DiscreteEquation, fields: Fields, gaps: Array, errors: Array
+    job: Job, equation: Equation, fields: Fields, gaps: Array, errors: Array
 ) -> Array:
     """Add the error that step control left, and what the comparison was blind to."""
     unseen = job.task.unseen_error(job, equation)

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.errors import ProblemError
 from fpgpu.grid.axes import Grid
 from fpgpu.model.problem import Problem
@@ -46,7 +46,7 @@ class FirstPassageTask(Task):
                 "first_passage follows the start alone. Remove the source, and any wall that feeds."
             )
 
-    def check_members(self, job: Job, equation: DiscreteEquation) -> None:
+    def check_members(self, job: Job, equation: Equation) -> None:
         super().check_members(job, equation)
         equation.start  # noqa: B018  Evaluating it is the check.
 
@@ -54,7 +54,7 @@ class FirstPassageTask(Task):
         numbers = dict.fromkeys(["lost", "mean_time"], Variable((), "float64"))
         return EFFORT | numbers | {"probability": Variable(("wall",), "float64")}
 
-    def solve(self, job: Job, context: Context, equation: DiscreteEquation) -> Fields:
+    def solve(self, job: Job, context: Context, equation: Equation) -> Fields:
         """The fields of a `FirstPassage`.
 
         Feed the start in at unit rate and wait for a balance. Each cell then holds the mean time
@@ -80,12 +80,12 @@ class FirstPassageTask(Task):
         names = [name for name in self.numbers if name != "lost" or job.problem.loss_term]
         return [comparison.relative(fine[name], coarse[name], _RAREST) for name in names]
 
-    def expected_gain(self, job: Job, coarse: DiscreteEquation, fields: Fields) -> Array | float:
+    def expected_gain(self, job: Job, coarse: Equation, fields: Fields) -> Array | float:
         return comparison.peclet_gain(
             coarse.coefficients(), coarse.grid, fields["occupation"] / coarse.grid.volumes
         )
 
-    def occupation(self, job: Job, context: Context, equation: DiscreteEquation) -> Array:
+    def occupation(self, job: Job, context: Context, equation: Equation) -> Array:
         return stationary(job, context, equation, equation.start.masses).masses
 
     def unconfined(self) -> str:
@@ -95,7 +95,7 @@ class FirstPassageTask(Task):
         )
 
 
-def _with_open_lures(equation: DiscreteEquation) -> tuple[DiscreteEquation, Array]:
+def _with_open_lures(equation: Equation) -> tuple[Equation, Array]:
     """Which walls, (member, wall), draw mass in for ever without its reaching them.
 
     The equation that is returned lets that mass go, so that the other walls get their true odds.
@@ -104,6 +104,8 @@ def _with_open_lures(equation: DiscreteEquation) -> tuple[DiscreteEquation, Arra
     lures = np.zeros((len(equation.block), len(equation.grid.walls)), bool)
     if equation.grid.ndim == 1 and equation.problem.loss is None:
         for wall in equation.singular_walls:
-            if equation.grid.walls[wall].leaks and (end := equation.behaviour(wall)):
+            if equation.grid.walls[wall].leaks and (end := equation.boundary_class(wall)):
                 lures[:, wall] = (end.attracting & ~end.reachable)[0]
-    return dataclasses.replace(equation, open_lures=True) if lures.any() else equation, lures
+    return dataclasses.replace(
+        equation, opens_attracting_walls=True
+    ) if lures.any() else equation, lures

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.backends.base import Backend
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.correlation import frozen_at
@@ -25,7 +25,7 @@ _ROUNDING_RATE = 1e-13  # Of the fastest. Plain LU cannot resolve a rate below i
 _DEGREE = 4  # Of the polynomials that the starts are made of
 
 
-def plane_rates(job: Job, context: Context, member: DiscreteEquation) -> Array:
+def plane_rates(job: Job, context: Context, member: Equation) -> Array:
     """The `job.count` slowest, or NaN for those that cannot be resolved."""
     from scipy import sparse
 
@@ -37,8 +37,8 @@ def plane_rates(job: Job, context: Context, member: DiscreteEquation) -> Array:
         masses = stationary(job, context, member, grid.volumes[None]).masses[:, 0]
         density = np.asarray(masses / masses.sum() / grid.volumes)
     logs = np.log(np.abs(density) + np.finfo(float).tiny)
-    ops = Backend().operators(np.dtype(float), grid)
-    system = build_rates(ops, grid, frozen_at(terms, grid, logs), (1,)).system(0.0)
+    kernels = Backend().kernels(np.dtype(float), grid)
+    system = build_rates(kernels, grid, frozen_at(terms, grid, logs), (1,)).system(0.0)
     matrix = sparse.diags_array(system.diagonal().ravel()) - jump_matrix(system)
     if terms.follows_density:
         matrix = matrix - response_matrix(terms, grid, logs)

@@ -8,7 +8,7 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.assembly.currents import CURRENTS
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.grid.resampling import regroup
 from fpgpu.results.flags import Flag
 from fpgpu.tasks import comparison
@@ -32,7 +32,7 @@ _EXTRAPOLATION_GAIN = 30
 Part = tuple[Array, Fields]  # Rows of a block, and their fields
 
 
-def refined(job: Job, context: Context, equation: DiscreteEquation) -> Fields:
+def refined(job: Job, context: Context, equation: Equation) -> Fields:
     """The fields of a block, as accurate as the job asks."""
     members = len(equation.block)
     grid = equation.grid
@@ -43,7 +43,7 @@ def refined(job: Job, context: Context, equation: DiscreteEquation) -> Fields:
     return merged(parts, members)
 
 
-def _from_base(job: Job, context: Context, rows: Array, base: DiscreteEquation) -> Iterator[Part]:
+def _from_base(job: Job, context: Context, rows: Array, base: Equation) -> Iterator[Part]:
     for own, cohort in job.task.cohorts(job, context, base):
         equation = base if len(own) == len(rows) else base.take(own)
         level = Level.first(cohort, context, equation, job.task.solve(cohort, context, equation))

@@ -4,7 +4,7 @@ import numpy as np
 
 from fpgpu import limits
 from fpgpu.arrays import Array, total
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.errors import ProblemError
 from fpgpu.flux.chang_cooper import wall_rates
 from fpgpu.flux.generator import System
@@ -52,7 +52,7 @@ class RelaxationTask(Task):
     def variables(self, job: Job) -> dict[str, Variable]:
         return {"rates": Variable(("mode",), "float64")}
 
-    def solve(self, job: Job, context: Context, equation: DiscreteEquation) -> Fields:
+    def solve(self, job: Job, context: Context, equation: Equation) -> Fields:
         """The fields of a `Spectrum`."""
         grid, members = equation.grid, len(equation.block)
         ring, closed = grid.axes[0].periodic, ~leaks(equation)
@@ -61,13 +61,13 @@ class RelaxationTask(Task):
             alone = _with_returns if returns else plane_rates
             rates = np.empty((members, job.count))
             for row in range(members):
-                context.reach(row)
+                context.report_progress(row)
                 rates[row] = alone(job, context, equation.take(np.array([row])))
         elif ring:
             system, rates = operator(equation), np.empty((members, job.count))
             find = bisection.nearest_ring_rates if equation.level > 0 else bisection.ring_rates
             for row in range(members):  # Each is an eigenproblem of its own.
-                context.reach(row)
+                context.report_progress(row)
                 down, up, sink = (
                     each[row : row + 1] for each in (*system.down, *system.up, system.sink)
                 )
@@ -95,7 +95,7 @@ class RelaxationTask(Task):
     def distances(self, job: Job, fine: Fields, coarse: Fields) -> list[Array]:
         return [comparison.relative(fine["rates"], coarse["rates"])]
 
-    def expected_gain(self, job: Job, coarse: DiscreteEquation, fields: Fields) -> Array | float:
+    def expected_gain(self, job: Job, coarse: Equation, fields: Fields) -> Array | float:
         return _GAIN
 
     def work(self, job: Job, finer: Grid, fields: Fields) -> Array | float:
@@ -109,7 +109,7 @@ class RelaxationTask(Task):
             )
         )
 
-    def occupation(self, job: Job, context: Context, equation: DiscreteEquation) -> Array:
+    def occupation(self, job: Job, context: Context, equation: Equation) -> Array:
         """The slowest mode: the steady state, or by inverse iteration what drains last."""
         if not leaks(equation).any():
             density = closed_state(job, context, equation)["density"]
@@ -122,7 +122,7 @@ class RelaxationTask(Task):
             masses /= total(masses)
         return np.asarray(masses[:, None])
 
-    def sketch(self, job: Job, context: Context, equation: DiscreteEquation) -> tuple[Array, Array]:
+    def sketch(self, job: Job, context: Context, equation: Equation) -> tuple[Array, Array]:
         """A mode has a flux that varies, also where the density at rest has none."""
         times, masses = super().sketch(job, context, equation)
         x, y = np.ix_(*(np.linspace(0, 2 * np.pi, cells) for cells in equation.grid.shape))
@@ -136,7 +136,7 @@ class RelaxationTask(Task):
         return "Nothing confines the density, so it has no separate rates. Give finite ends."
 
 
-def _with_returns(job: Job, context: Context, member: DiscreteEquation) -> Array:
+def _with_returns(job: Job, context: Context, member: Equation) -> Array:
     """One member's rates, where reinjection adds jumps from the walls' cells to their points."""
     from scipy import sparse
 

@@ -10,7 +10,7 @@ import dataclasses
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.feedback import Feedback
 from fpgpu.errors import ConvergenceError, ProblemError
 from fpgpu.flux.coefficients import Coefficients
@@ -38,9 +38,7 @@ _NEVER = (
 )
 
 
-def settled(
-    job: Job, context: Context, equation: DiscreteEquation
-) -> tuple[Trajectory, Coefficients]:
+def settled(job: Job, context: Context, equation: Equation) -> tuple[Trajectory, Coefficients]:
     """The state as the one slot of a trajectory, and the coefficients that hold there.
 
     The first grid that a member is solved on finds its state, and the others start from that.
@@ -69,9 +67,7 @@ def settled(
     return trajectory, coefficients
 
 
-def _followed(
-    job: Job, context: Context, equation: DiscreteEquation, masses: Array
-) -> tuple[Array, Array]:
+def _followed(job: Job, context: Context, equation: Equation, masses: Array) -> tuple[Array, Array]:
     """The states that `masses` lead to, and the lengths of step with which they were found."""
     states, lengths, rows = masses.copy(), np.empty(len(masses)), np.arange(len(masses))
     horizon, time = _first_horizon(equation, masses), 0.0
@@ -106,7 +102,7 @@ def _followed(
     raise AssertionError("The last horizon refuses all that are left.")
 
 
-def _first_horizon(equation: DiscreteEquation, masses: Array) -> float:
+def _first_horizon(equation: Equation, masses: Array) -> float:
     """The least time in which drift or noise carries some member's mass over its own width."""
     (axis,), found = (
         equation.grid.axes,
@@ -129,7 +125,7 @@ def _first_horizon(equation: DiscreteEquation, masses: Array) -> float:
 
 
 def _step(
-    job: Job, context: Context, equation: DiscreteEquation, masses: Array, length: float
+    job: Job, context: Context, equation: Equation, masses: Array, length: float
 ) -> Trajectory:
     """One implicit step with the coefficients of `masses`."""
     found = Feedback(equation).coefficients(_NO_TIME, masses[None])
@@ -139,13 +135,13 @@ def _step(
 
 
 def _polished(
-    job: Job, context: Context, equation: DiscreteEquation, masses: Array, length: float
+    job: Job, context: Context, equation: Equation, masses: Array, length: float
 ) -> tuple[Array, Array]:
     """The fixed points of a step that are reached from `masses`, and which members have one."""
     states, found, rows = masses.copy(), np.zeros(len(masses), bool), np.arange(len(masses))
     mixer, signed = Anderson(_DEPTH), equation.problem.is_fed
     for _ in range(_MOST_ITERATIONS):
-        context.reach()
+        context.report_progress()
         try:
             image = np.asarray(_step(job, context, equation, masses, length).masses[:, 0])
         except (ProblemError, ConvergenceError) as error:

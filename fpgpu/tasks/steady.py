@@ -3,7 +3,7 @@
 import numpy as np
 
 from fpgpu.arrays import Array, at
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.feedback import coefficients_given, unsampled
 from fpgpu.errors import ProblemError
 from fpgpu.flux.chang_cooper import currents
@@ -55,13 +55,13 @@ class SteadyTask(Task):
                 "Give initial, such as fp.Gaussian(1, 0.2)."
             )
 
-    def check_members(self, job: Job, equation: DiscreteEquation) -> None:
+    def check_members(self, job: Job, equation: Equation) -> None:
         refuse_unbalanced(equation)
 
     def variables(self, job: Job) -> dict[str, Variable]:
         return density_variables(job)
 
-    def solve(self, job: Job, context: Context, equation: DiscreteEquation) -> Fields:
+    def solve(self, job: Job, context: Context, equation: Equation) -> Fields:
         fields = _at_rest(job, context, equation)
         fields |= density_fields(context, equation, fields["density"])
         if job.problem.unbounded:
@@ -90,7 +90,7 @@ class SteadyTask(Task):
             found.append(comparison.relative(fine["net_current"], coarse["net_current"], floor))
         return found
 
-    def expected_gain(self, job: Job, coarse: DiscreteEquation, fields: Fields) -> Array | float:
+    def expected_gain(self, job: Job, coarse: Equation, fields: Fields) -> Array | float:
         if coarse.grid.ndim == 1 and not (
             job.problem.is_fed or job.problem.has_exit or coarse.grid.axes[0].periodic
         ):
@@ -100,10 +100,10 @@ class SteadyTask(Task):
             coefficients_given(coarse, np.zeros(1), density), coarse.grid, density
         )
 
-    def unseen_error(self, job: Job, equation: DiscreteEquation) -> Array | float:
+    def unseen_error(self, job: Job, equation: Equation) -> Array | float:
         return unsampled(equation, np.zeros(1))
 
-    def occupation(self, job: Job, context: Context, equation: DiscreteEquation) -> Array:
+    def occupation(self, job: Job, context: Context, equation: Equation) -> Array:
         masses = _at_rest(job, context, equation)["density"] * equation.grid.volumes
         if equation.grid.ndim == 1 and not (job.problem.is_fed or job.problem.state_names):
             masses = masses + _rival_wells(equation) * job.goal * _RIVAL_SHARE
@@ -116,7 +116,7 @@ class SteadyTask(Task):
         )
 
 
-def _rival_wells(equation: DiscreteEquation) -> Array:
+def _rival_wells(equation: Equation) -> Array:
     """The bottoms of wells that may be as deep as the deepest, given the error of coarse cells."""
     found, (axis,) = equation.coefficients(), equation.grid.axes
     rises = np.nan_to_num(np.asarray(found.velocity[0][0] * axis.spacing / found.diffusion[0][0]))
@@ -157,7 +157,7 @@ def _mark_infinite_moments(fields: Fields, grid: Grid) -> None:
             )
 
 
-def _net_currents(equation: DiscreteEquation, fields: Fields) -> Fields:
+def _net_currents(equation: Equation, fields: Fields) -> Fields:
     """The flux around each axis, and for scale that which noise alone carries over its barrier."""
     density = fields["density"]
     grid, found = (
@@ -178,7 +178,7 @@ def _net_currents(equation: DiscreteEquation, fields: Fields) -> Fields:
     return {"net_current": np.stack(nets, axis=1), "current_scale": np.stack(scales, axis=1)}
 
 
-def refuse_unbalanced(equation: DiscreteEquation) -> None:
+def refuse_unbalanced(equation: Equation) -> None:
     """Raise for members that have a source and no sink, or the reverse."""
     if not equation.problem.is_fed:
         equation.block.refuse(
@@ -196,7 +196,7 @@ def refuse_unbalanced(equation: DiscreteEquation) -> None:
         )
 
 
-def _at_rest(job: Job, context: Context, equation: DiscreteEquation) -> Fields:
+def _at_rest(job: Job, context: Context, equation: Equation) -> Fields:
     refuse_unbalanced(equation)
     problem, grid = equation.problem, equation.grid
     if problem.state_names:

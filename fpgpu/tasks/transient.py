@@ -8,7 +8,7 @@ import numpy as np
 from fpgpu import limits
 from fpgpu.arrays import Array
 from fpgpu.assembly.currents import CURRENTS, currents, outflow_at_start
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.feedback import coefficients_given, unsampled
 from fpgpu.assembly.start import discrete_start
 from fpgpu.grid.axes import LOST, Grid
@@ -17,9 +17,9 @@ from fpgpu.model.problem import Problem
 from fpgpu.results.flags import Flag
 from fpgpu.results.solution import Solution
 from fpgpu.stepping.bdf import Trajectory
-from fpgpu.stepping.breakpoints import outruns
+from fpgpu.stepping.breakpoints import misses_pulse
 from fpgpu.stepping.control import Controlled, Goal, flow_floors, integrate_to_tolerance
-from fpgpu.stepping.time_grid import Plan
+from fpgpu.stepping.time_grid import TimeGrid
 from fpgpu.storage.header import Variable
 from fpgpu.tasks import comparison
 from fpgpu.tasks.base import Task
@@ -57,7 +57,7 @@ class TransientTask(Task):
         if not problem.is_fed:
             self.require_start(problem)
 
-    def check_members(self, job: Job, equation: DiscreteEquation) -> None:
+    def check_members(self, job: Job, equation: Equation) -> None:
         if len(later := job.times[job.times > 0]):
             later = later[:1] if job.problem.state_names else later  # The means will have changed.
             equation.coefficients(later[[0, -1]])
@@ -66,7 +66,7 @@ class TransientTask(Task):
     def variables(self, job: Job) -> dict[str, Variable]:
         return density_variables(job) | {"steps": Variable((), "int64")}
 
-    def answer(self, job: Job, context: Context, equation: DiscreteEquation) -> Fields:
+    def answer(self, job: Job, context: Context, equation: Equation) -> Fields:
         if job.times[0] > 0:
             return super().answer(job, context, equation)
         # The start is the user's own, so only later outputs are solved and judged.
@@ -98,11 +98,11 @@ class TransientTask(Task):
             later[name] = np.concatenate(parts, axis=1)
         return later | {"least_density": least}
 
-    def solve(self, job: Job, context: Context, equation: DiscreteEquation) -> Fields:
-        if (plan := job.fixed_plan) is None:
+    def solve(self, job: Job, context: Context, equation: Equation) -> Fields:
+        if (time_grid := job.fixed_time_grid) is None:
             trajectory, steps, mass_error, time_error, _ = controlled(job, context, equation)
         else:
-            trajectory, mass_error, count = _on_level(job, context, equation, plan)
+            trajectory, mass_error, count = _on_level(job, context, equation, time_grid)
             steps, time_error = np.array([count]), np.zeros(1)
         masses, totals, outflow = (
             each[:, : len(job.times)] for each in trajectory.recorded.values()
@@ -126,9 +126,9 @@ class TransientTask(Task):
         }
 
     def judged(self, job: Job, fields: Fields) -> tuple[Job, Fields]:
-        if job.judged is None or job.fixed_plan is None:
+        if job.judged is None or job.fixed_time_grid is None:
             return job, fields
-        counts = np.diff(np.cumsum(job.fixed_plan.counts)[job.judged], prepend=0)
+        counts = np.diff(np.cumsum(job.fixed_time_grid.counts)[job.judged], prepend=0)
         picked = {
             name: values[:, job.judged]
             for name, values in fields.items()
@@ -152,7 +152,7 @@ class TransientTask(Task):
             found.append(comparison.relative(fine["outflow"], coarse["outflow"], floors))
         return found
 
-    def expected_gain(self, job: Job, coarse: DiscreteEquation, fields: Fields) -> Array | float:
+    def expected_gain(self, job: Job, coarse: Equation, fields: Fields) -> Array | float:
         if _outruns(job, coarse)[1]:
             return FIRST_ORDER
         some = np.unique([0, len(job.times) // 2, len(job.times) - 1])
@@ -161,16 +161,14 @@ class TransientTask(Task):
             coefficients_given(coarse, job.times[some], density), coarse.grid, density
         )
 
-    def unseen_error(self, job: Job, equation: DiscreteEquation) -> Array | float:
+    def unseen_error(self, job: Job, equation: Equation) -> Array | float:
         if equation.level == 0 and _outruns(job, equation)[0]:
             return 2.0  # The largest L1 distance that there is
         if equation.grid.ndim > 1 or not equation.grid.axes[0].periodic or job.problem.state_names:
             return unsampled(equation, job.times[-1:])
         return _damped_wave(equation, job.times)
 
-    def cohorts(
-        self, job: Job, context: Context, equation: DiscreteEquation
-    ) -> list[tuple[Array, Job]]:
+    def cohorts(self, job: Job, context: Context, equation: Equation) -> list[tuple[Array, Job]]:
         if not job.extrapolates:
             return super().cohorts(job, context, equation)
         longest = min(job.dt or np.inf, job.max_dt or np.inf) * _step_ratio(job) * _LAYOUT_SHARE
@@ -180,22 +178,26 @@ class TransientTask(Task):
             max_dt=2 * longest if np.isfinite(longest) else None,
         )
 
-        def laid_out(plan: Plan) -> Job:
-            plan = plan.with_counts(_step_ratio(job) * np.ceil(plan.counts * _LAYOUT_SHARE))
+        def laid_out(time_grid: TimeGrid) -> Job:
+            time_grid = time_grid.with_counts(
+                _step_ratio(job) * np.ceil(time_grid.counts * _LAYOUT_SHARE)
+            )
             exact, grid = dataclasses.replace(job, dtype=np.dtype(float)), equation.grid
-            work, budget = grid.size * plan.steps, limits.REFINED_WORK[grid.ndim]
+            work, budget = grid.size * time_grid.steps, limits.REFINED_WORK[grid.ndim]
             if grid.ndim > 1 and job.dt is None and 9 * _step_ratio(job) * work > budget:
                 # With no finer level to extrapolate from, the steps must be good on this one.
                 return dataclasses.replace(exact, most_steps=budget / grid.size)
-            return dataclasses.replace(exact, plan=plan)
+            return dataclasses.replace(exact, time_grid=time_grid)
 
         found = controlled(layout, context.silent(), equation.coarsened(), graded=False)
-        return [(rows, laid_out(plan)) for rows, plan in found.plans]
+        return [(rows, laid_out(time_grid)) for rows, time_grid in found.plans]
 
     def work(self, job: Job, finer: Grid, fields: Fields) -> Array | float:
-        return np.asarray(finer.size * fields["steps"] * float(_step_ratio(job) if job.plan else 1))
+        return np.asarray(
+            finer.size * fields["steps"] * float(_step_ratio(job) if job.time_grid else 1)
+        )
 
-    def occupation(self, job: Job, context: Context, equation: DiscreteEquation) -> Array:
+    def occupation(self, job: Job, context: Context, equation: Equation) -> Array:
         times = job.times[job.times > 0]
         if not len(times):
             return equation.start.masses[:, None]
@@ -207,11 +209,11 @@ class TransientTask(Task):
         left = fields["mass"] > job.least_mass * fields["most_mass"][:, None]
         return np.asarray((fields["density"].T * left.T).T * equation.grid.volumes)
 
-    def sketch(self, job: Job, context: Context, equation: DiscreteEquation) -> tuple[Array, Array]:
+    def sketch(self, job: Job, context: Context, equation: Equation) -> tuple[Array, Array]:
         times = job.times[-1] * _SKETCH_SHARES
-        plan = Plan.fixed(times, job.times[-1])
+        time_grid = TimeGrid.fixed(times, job.times[-1])
         rough = dataclasses.replace(job, times=times, scheme="bdf1")
-        return times, integrate(rough, context, equation, plan, len(times))[0].masses
+        return times, integrate(rough, context, equation, time_grid, len(times))[0].masses
 
 
 def _step_ratio(job: Job) -> int:
@@ -219,57 +221,64 @@ def _step_ratio(job: Job) -> int:
     return 9 if SCHEME_ORDERS[job.scheme] == 1 else 3
 
 
-def controlled(
-    job: Job, context: Context, equation: DiscreteEquation, graded: bool = True
-) -> Controlled:
+def controlled(job: Job, context: Context, equation: Equation, graded: bool = True) -> Controlled:
     run, order = partial(integrate, job, context), SCHEME_ORDERS[job.scheme]
     goal = Goal(job.tol, job.accuracy, job.max_dt, job.least_mass, job.most_steps)
-    return integrate_to_tolerance(run, equation, job.times, order, goal, context.reach, graded)
+    return integrate_to_tolerance(
+        run, equation, job.times, order, goal, context.report_progress, graded
+    )
 
 
 def _on_level(
-    job: Job, context: Context, equation: DiscreteEquation, plan: Plan
+    job: Job, context: Context, equation: Equation, time_grid: TimeGrid
 ) -> tuple[Trajectory, Array, int]:
     """Take a plan that is laid out for level 0. Returns the mass error and the steps too."""
 
-    def run(steps: Plan) -> tuple[Trajectory, Array]:
-        return integrate(job, context, equation, steps, int(steps.slots.max()) + 1, share=1.0)
+    def run(steps: TimeGrid) -> tuple[Trajectory, Array]:
+        return integrate(
+            job, context, equation, steps, int(steps.output_indices.max()) + 1, share=1.0
+        )
 
     ratio = float(_step_ratio(job)) ** equation.level
-    counts = np.round(plan.counts * ratio)
-    if equation.level >= 0 or job.plan or counts.min() >= _FEWEST_THINNED:
-        return *run(plan.with_counts(counts)), int(counts.sum())
+    counts = np.round(time_grid.counts * ratio)
+    if equation.level >= 0 or job.time_grid or counts.min() >= _FEWEST_THINNED:
+        return *run(time_grid.with_counts(counts)), int(counts.sum())
     # Some spans have too few steps to thin. Up to the last of them, measure the steps' error by
     # halving them, and add eight times that.
     spans = int(np.flatnonzero(counts < _FEWEST_THINNED)[-1]) + 1
-    early = plan.part(slice(spans))
-    early = early if early.steps <= _EARLY_SHARE * plan.steps else plan
+    early = time_grid.part(slice(spans))
+    early = early if early.steps <= _EARLY_SHARE * time_grid.steps else time_grid
     (same, mass_error), (halved, _) = run(early), run(early.with_counts(2 * early.counts))
     factor = (SECOND_ORDER - 1) / (1 - 0.5 ** SCHEME_ORDERS[job.scheme])
     same.masses += factor * (same.masses - halved.masses)
-    if early is plan:
-        return same, mass_error, plan.steps
+    if early is time_grid:
+        return same, mass_error, time_grid.steps
     counts[spans] += np.round(early.steps * ratio)
-    rest = plan.with_counts(counts).part(slice(spans, None))
-    later, mass_error = run(dataclasses.replace(rest, slots=rest.slots - spans))
+    rest = time_grid.with_counts(counts).part(slice(spans, None))
+    later, mass_error = run(dataclasses.replace(rest, output_indices=rest.output_indices - spans))
     for name, values in same.recorded.items():
         setattr(later, name, np.concatenate([values, later.recorded[name]], axis=1))
-    return later, mass_error, plan.steps
+    return later, mass_error, time_grid.steps
 
 
-def _outruns(job: Job, equation: DiscreteEquation) -> tuple[bool, bool]:
-    """`forcing.outruns` for the steps that the user chose."""
+def _outruns(job: Job, equation: Equation) -> tuple[bool, bool]:
+    """`forcing.misses_pulse` for the steps that the user chose."""
     terms = job.problem.forcing_terms
-    if not terms or job.plan or (plan := job.fixed_plan) is None or plan.steps > _MOST_SCANNED:
+    if (
+        not terms
+        or job.time_grid
+        or (time_grid := job.fixed_time_grid) is None
+        or time_grid.steps > _MOST_SCANNED
+    ):
         return False, False
     swept = any(term.names & set(equation.block.values) for term in terms)
     key = ("outruns", equation.block.index.tobytes() if swept else None)
     if key not in job.memo:
-        job.memo[key] = outruns(equation, plan.step_ends())
+        job.memo[key] = misses_pulse(equation, time_grid.step_ends())
     return job.memo[key]  # type: ignore[no-any-return]
 
 
-def _damped_wave(equation: DiscreteEquation, times: Array) -> Array:
+def _damped_wave(equation: Equation, times: Array) -> Array:
     """How much of the longest wave on a ring the scheme's own diffusion has wiped out.
 
     Two grids that both wipe it out agree on a level density. Over one turn, a wave decays by

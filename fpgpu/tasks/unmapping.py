@@ -3,7 +3,7 @@
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.grid.axes import Axis
 from fpgpu.mapping.moving_walls import STOP
 from fpgpu.results.flags import Flag
@@ -18,7 +18,7 @@ _NUMBERS = ("mass", "mean", "variance", "wall_mass", "absorbed", "outflow")
 _ON_CELLS = ("density", "current", "cell_means", "tail_floor")
 
 
-def unmapped(job: Job, equation: DiscreteEquation, found: Fields) -> Fields:
+def unmapped(job: Job, equation: Equation, found: Fields) -> Fields:
     """The fields of `job`, from those `found` for its inner one."""
     assert job.frame is not None
     if "mean" not in found:  # Odds, times and rates are the same in any frame.

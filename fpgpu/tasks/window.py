@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.start import start_arguments
 from fpgpu.errors import FpgpuError, ProblemError
 from fpgpu.flux.sampler import Sampler
@@ -79,7 +79,7 @@ def _probes(job: Job) -> Block:
     return sweep.pick(np.unique(np.concatenate(picks)))
 
 
-def _occupied(job: Job, context: Context, equation: DiscreteEquation) -> Array:
+def _occupied(job: Job, context: Context, equation: Equation) -> Array:
     """Where a pilot finds mass, on the host."""
     return np.asarray(np.abs(job.task.occupation(job.for_piloting(), context, equation)))
 
@@ -157,7 +157,7 @@ def _first_guess(job: Job, block: Block, index: int) -> tuple[float, float]:
     finite = [end for end in problem.intervals[index] if np.isfinite(end)]
     centre, scale = (finite or [0.0])[0], 0.0
     if problem.start_arguments:
-        scope = DiscreteEquation(problem, job.grid, block).parameters((-1, 1))
+        scope = Equation(problem, job.grid, block).parameters((-1, 1))
         arguments = np.broadcast_arrays(*start_arguments(problem, scope)[index])
         points = problem.start.quadrature(*arguments)[0]  # type: ignore[union-attr]
         centre, scale = float(np.median(points)), float(np.ptp([*points.ravel(), *finite]))

@@ -43,7 +43,7 @@ def test_steps_cause_no_transfer_and_no_wait(emulate, cells, cycle):
 
 def test_a_launch_does_bounded_work(emulate, monkeypatch):
     card = emulate()
-    monkeypatch.setattr(CupyBackend, "stage_work", 10 * 256 * 81)
+    monkeypatch.setattr(CupyBackend, "batch_work", 10 * 256 * 81)
     fp.solve(WELL, [0.4], cells=81, backend="cupy", **UNCHECKED)
     assert card.events["exact_steps"] >= 4
     assert card.events["wait"] >= card.events["exact_steps"]
@@ -54,7 +54,7 @@ def test_red_black_takes_many_steps_in_a_launch_and_stops_at_its_budget(emulate,
     options["sweep"] = {"sigma": [0.4, 2]}  # They need different numbers of cycles.
     whole = fp.solve(WELL, [0.2, 0.6], backend="cupy", **options)
     assert card.events["red_black_steps"] == 1
-    monkeypatch.setattr(CupyBackend, "stage_work", 60 * 256 * 81)
+    monkeypatch.setattr(CupyBackend, "batch_work", 60 * 256 * 81)
     cut = fp.solve(WELL, [0.2, 0.6], backend="cupy", **options)
     assert card.events["red_black_steps"] > whole.cycles.max() / 30
     assert_allclose(cut.density, whole.density, rtol=1e-13)

@@ -11,17 +11,17 @@ from fpgpu.arrays import Array
 from fpgpu.backends import fused, segments
 from fpgpu.backends.base import Backend, Capacity, FusedLoop, Integration
 from fpgpu.backends.cpu.compiler import plain, workspace
-from fpgpu.backends.cpu.kernels import NumbaSampler, PlainOperators, PlaneOperators
+from fpgpu.backends.cpu.kernels import NumbaSampler, PlainKernels, PlaneKernels
 from fpgpu.backends.cpu.lanes import WIDTH
 from fpgpu.backends.cpu.line import eigenvalues, exact, layout, red_black, steady
 from fpgpu.backends.cpu.special import largest_exponent
 from fpgpu.flux.generator import System
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.moments import wall_strips
-from fpgpu.linalg.kernels import Operators, upload_stencils
+from fpgpu.linalg.kernels import Kernels, upload_stencils
 from fpgpu.linalg.multigrid.two_level import Stopping, line_transfers
 from fpgpu.model.options import RedBlack
-from fpgpu.stepping.bdf import Stage, Trajectory
+from fpgpu.stepping.bdf import StepBatch, Trajectory
 
 
 class NumbaBackend(Backend):
@@ -29,7 +29,7 @@ class NumbaBackend(Backend):
 
     name = "numba"
     capacity = Capacity(3 * 2**14, sums_in_loop=True)  # So that two threads share a modest sweep
-    stage_work = 2**29  # Under a second
+    batch_work = 2**29  # Under a second
     sampler = NumbaSampler()
 
     def threads(self, wanted: int | None) -> int:
@@ -41,8 +41,8 @@ class NumbaBackend(Backend):
             return int(numba.config.NUMBA_NUM_THREADS)
         return int(numba.get_num_threads())
 
-    def operators(self, dtype: np.dtype[Any], grid: Grid) -> Operators:
-        return PlaneOperators(dtype) if grid.ndim > 1 else Operators(dtype)
+    def kernels(self, dtype: np.dtype[Any], grid: Grid) -> Kernels:
+        return PlaneKernels(dtype) if grid.ndim > 1 else Kernels(dtype)
 
     def fused_loop(self, job: Integration) -> FusedLoop | None:
         if job.grid.ndim > 1 or (job.cycle.iterate and job.grid.takes_mass_at_walls):
@@ -123,49 +123,53 @@ def _layout(axis: Axis, dtype: np.dtype[Any]) -> layout.Layout:
     return layout.Layout(geometry, cells, faces, distinct, largest_exponent(dtype))
 
 
-def _exact_loop(job: Integration, stages: Iterable[Stage]) -> Trajectory:
-    ops, (axis,) = PlainOperators(job.dtype), job.grid.axes
+def _exact_loop(job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
+    kernels, (axis,) = PlainKernels(job.dtype), job.grid.axes
     lanes, summary = (
         _layout(axis, job.dtype),
-        layout.Summary(np.arange(job.slots), np.empty((0, 0, 0))),
+        layout.Summary(np.arange(job.output_count), np.empty((0, 0, 0))),
     )
     if job.kept is not None:
-        summary = layout.Summary(np.full(job.slots, -1), np.empty((6, job.members, job.slots)))
+        summary = layout.Summary(
+            np.full(job.output_count, -1), np.empty((6, job.members, job.output_count))
+        )
         summary.places[job.kept] = np.arange(len(job.kept))
-    state, record = fused.begin(ops, job, int(summary.places.max()) + 1)
+    state, record = fused.begin(kernels, job, int(summary.places.max()) + 1)
     # An odd number of rows keeps the planes from competing for the same cache sets.
     work = workspace((layout.PLANES, len(lanes.faces) | 1), job.dtype)
     ring = workspace((layout.RING_ROWS,), job.dtype)
-    for stage in stages:
-        stack = stage.operators(ops, state.now, state.before)
-        terms = fused.Faces(stack.velocity[0], stack.diffusion[0]), fused.forcing(ops, stack)
-        exchange = fused.exchange(ops, job.grid, stack)
-        exact.exact_steps(work, ring, lanes, *terms, *exchange, stage.steps, state, record, summary)
-    found = fused.trajectory(ops, state, record)
+    for batch in batches:
+        stack = batch.coefficients_on(kernels, state.now, state.before)
+        terms = fused.Faces(stack.velocity[0], stack.diffusion[0]), fused.separable(kernels, stack)
+        exchange = fused.exchange(kernels, job.grid, stack)
+        exact.exact_steps(work, ring, lanes, *terms, *exchange, batch.steps, state, record, summary)
+    found = fused.trajectory(kernels, state, record)
     if job.kept is not None:
         found.moments = fused.named_moments(summary.sums)
         found.moments["mean"] += axis.centres[axis.cells // 2]
     return found
 
 
-def _red_black_loop(settings: RedBlack, job: Integration, stages: Iterable[Stage]) -> Trajectory:
-    ops, grid = PlainOperators(job.dtype), job.grid
-    state, record = fused.begin(ops, job)
+def _red_black_loop(
+    settings: RedBlack, job: Integration, batches: Iterable[StepBatch]
+) -> Trajectory:
+    kernels, grid = PlainKernels(job.dtype), job.grid
+    state, record = fused.begin(kernels, job)
     fine, coarse = (
         workspace((red_black.PLANES, (each.size + 2) | 1), job.dtype)
         for each in (grid, grid.coarse)
     )
     lanes = workspace((red_black.LANE_ROWS,), job.dtype)
-    restriction, prolongation = upload_stencils(ops, list(line_transfers(grid, settings)))
+    restriction, prolongation = upload_stencils(kernels, list(line_transfers(grid, settings)))
     cycle = red_black.TwoLevel(
         fused.smoothing(settings, grid), restriction, prolongation, Stopping.of(settings, job.dtype)
     )
-    for stage in stages:
-        stack = stage.operators(ops, state.now, state.before).expanded()
-        if stage.fresh:
-            jumps = fused.jumps_on_both_grids(ops, job, stack, len(stage))
-        exchange = fused.exchange(ops, grid, stack)[0]
+    for batch in batches:
+        stack = batch.coefficients_on(kernels, state.now, state.before).expanded()
+        if batch.fresh:
+            jumps = fused.jumps_on_both_grids(kernels, job, stack, len(batch))
+        exchange = fused.exchange(kernels, grid, stack)[0]
         red_black.red_black_steps(
-            fine, coarse, lanes, cycle, *jumps, exchange, stage.steps, state, record
+            fine, coarse, lanes, cycle, *jumps, exchange, batch.steps, state, record
         )
-    return fused.trajectory(ops, state, record)
+    return fused.trajectory(kernels, state, record)

@@ -18,8 +18,8 @@ from fpgpu.flux.generator import System
 from fpgpu.flux.sampler import Sampler
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.resampling import Stencil
-from fpgpu.linalg.kernels import Operators
-from fpgpu.linalg.multigrid.factorisation import Course, Splitting
+from fpgpu.linalg.kernels import Kernels
+from fpgpu.linalg.multigrid.factorisation import FactorisationState, Splitting
 from fpgpu.linalg.multigrid.smoother import colouring
 
 _MANY_FACES = 2**16  # Fewer are not worth compiling a kernel for.
@@ -40,14 +40,14 @@ class NumbaSampler(Sampler):
         return out
 
 
-class PlainOperators(Operators):
+class PlainKernels(Kernels):
     """NumPy's operators, on arrays that a kernel can take."""
 
     def upload(self, values: Array) -> Array:
         return self.contiguous(super().upload(values))
 
 
-class PlaneOperators(PlainOperators):
+class PlaneKernels(PlainKernels):
     """For the plane. On a line the fused loops do the work."""
 
     def assemble(
@@ -110,9 +110,9 @@ class PlaneOperators(PlainOperators):
         return rhs
 
     def factored_corrections(
-        self, splitting: Splitting, x: Array, rhs: Array, course: Course
+        self, splitting: Splitting, x: Array, rhs: Array, progress: FactorisationState
     ) -> None:
-        line_solves.factored_corrections(x, rhs, *splitting[1:], course)
+        line_solves.factored_corrections(x, rhs, *splitting[1:], progress)
 
     def smooth(
         self, system: System, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int

@@ -316,9 +316,9 @@ def swap_float_mode(typing: Any, mode: Any) -> Any:
         old = cgutils.alloca_once(builder, _I32)
         new = cgutils.alloca_once_value(builder, values[0])
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
-        for name, slot in (("stmxcsr", old), ("ldmxcsr", new)):
+        for name, output_index in (("stmxcsr", old), ("ldmxcsr", new)):
             function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.sse.{name}")
-            builder.call(function, [builder.bitcast(slot, cgutils.voidptr_t)])
+            builder.call(function, [builder.bitcast(output_index, cgutils.voidptr_t)])
         return builder.load(old)
 
     return types.uint32(types.uint32), generate

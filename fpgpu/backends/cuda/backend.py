@@ -11,11 +11,11 @@ from fpgpu.arrays import Array, typed
 from fpgpu.backends import fused, segments
 from fpgpu.backends.base import Backend, Capacity, FusedLoop, Integration
 from fpgpu.backends.cuda.formulas import CudaSampler
-from fpgpu.backends.cuda.kernels import CudaOperators
+from fpgpu.backends.cuda.kernels import CudaKernels
 from fpgpu.backends.cuda.line.launches import Launch, plan_launch
 from fpgpu.backends.cuda.modules import Modules
 from fpgpu.backends.cuda.resident import Resident, on_device
-from fpgpu.backends.cuda.stencil.kernels import CudaPlaneOperators
+from fpgpu.backends.cuda.stencil.kernels import CudaPlaneKernels
 from fpgpu.backends.cuda.structs import Line, Partition, Progress
 from fpgpu.flux.generator import System
 from fpgpu.grid.axes import Axis, Grid
@@ -23,7 +23,7 @@ from fpgpu.linalg.kernels import upload_stencils
 from fpgpu.linalg.multigrid.two_level import Stopping, line_transfers
 from fpgpu.linalg.tridiagonal import bisection
 from fpgpu.model.options import RedBlack
-from fpgpu.stepping.bdf import Stage, Steps, Trajectory
+from fpgpu.stepping.bdf import StepBatch, Steps, Trajectory
 
 _DOUBLE, _WARP = np.dtype(float), 32
 # A card runs about this many blocks and threads at once, so fewer take no less time.
@@ -37,7 +37,7 @@ class CupyBackend(Backend):
     name = "cupy"
     capacity = Capacity(2**22)
     # About a tenth of a second on a slow card, and far from any display watchdog
-    stage_work = 2**30
+    batch_work = 2**30
     stack_cells = 2**24
     # A few lines that are longer than this would leave the card idle with one block each.
     longest_line, few_lines = 2**16, 16
@@ -45,9 +45,9 @@ class CupyBackend(Backend):
     def __init__(self, cupy: Any, modules: Modules) -> None:
         self._cupy, self._modules = cupy, modules
         self._shared_limit = cupy.cuda.Device().attributes["MaxSharedMemoryPerBlockOptin"]
-        self._operators = cache(partial(CudaOperators, cupy, modules))
-        self._plane_operators = cache(partial(CudaPlaneOperators, cupy, modules))
-        self.sampler = CudaSampler(self._operators(_DOUBLE))
+        self._kernels = cache(partial(CudaKernels, cupy, modules))
+        self._plane_kernels = cache(partial(CudaPlaneKernels, cupy, modules))
+        self.sampler = CudaSampler(self._kernels(_DOUBLE))
 
     def threads(self, wanted: int | None) -> int:
         return 1  # A new thread would not inherit the user's choice of device.
@@ -59,17 +59,17 @@ class CupyBackend(Backend):
             return super().step_work(job)
         return max(job.members, _BLOCKS_AT_ONCE) * job.grid.size  # Red-black stops itself.
 
-    def operators(self, dtype: np.dtype[Any], grid: Grid) -> CudaOperators:
-        return self._plane_operators(dtype) if grid.ndim > 1 else self._operators(dtype)
+    def kernels(self, dtype: np.dtype[Any], grid: Grid) -> CudaKernels:
+        return self._plane_kernels(dtype) if grid.ndim > 1 else self._kernels(dtype)
 
-    def integrate(self, job: Integration, stages: Iterable[Stage]) -> Trajectory:
-        return super().integrate(job, self._one_at_a_time(stages))
+    def integrate(self, job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
+        return super().integrate(job, self._one_at_a_time(batches))
 
-    def _one_at_a_time(self, stages: Iterable[Stage]) -> Iterator[Stage]:
+    def _one_at_a_time(self, batches: Iterable[StepBatch]) -> Iterator[StepBatch]:
         """Launches return at once. Unchecked, they would queue up past progress and Ctrl-C."""
-        for stage in stages:
+        for batch in batches:
             self._cupy.cuda.get_current_stream().synchronize()
-            yield stage
+            yield batch
 
     def fused_loop(self, job: Integration) -> FusedLoop | None:
         grid, settings = job.grid, job.cycle.iterate
@@ -82,55 +82,57 @@ class CupyBackend(Backend):
         return partial(self._exact_loop, launch)
 
     def _prepared(
-        self, launch: Launch, job: Integration, ops: CudaOperators
+        self, launch: Launch, job: Integration, kernels: CudaKernels
     ) -> Callable[..., None]:
         """The kernel with its launch shape and its partition."""
         table = segments.partition(launch.cells, launch.lanes)
         distinct = segments.distinct_lanes(launch.cells, launch.lanes)
         scratch = self._cupy.empty((job.members, launch.scratch), dtype=job.dtype)
         run = self._modules.get(launch.kernel, job.dtype, launch.rows, launch.lanes)
-        partition = Partition(ops.upload(table), len(table), distinct, scratch)
+        partition = Partition(kernels.upload(table), len(table), distinct, scratch)
         return partial(run, job.members, launch.lanes, launch.shared_bytes, partition)
 
-    def _exact_loop(self, launch: Launch, job: Integration, stages: Iterable[Stage]) -> Trajectory:
-        ops = self.operators(job.dtype, job.grid)
-        run, (state, record) = self._prepared(launch, job, ops), fused.begin(ops, job)
-        for stage in stages:
-            stack = stage.operators(ops, state.now, state.before)
+    def _exact_loop(
+        self, launch: Launch, job: Integration, batches: Iterable[StepBatch]
+    ) -> Trajectory:
+        kernels = self.kernels(job.dtype, job.grid)
+        run, (state, record) = self._prepared(launch, job, kernels), fused.begin(kernels, job)
+        for batch in batches:
+            stack = batch.coefficients_on(kernels, state.now, state.before)
             run(
-                ops.geometry(job.grid.axes[0]),
+                kernels.geometry(job.grid.axes[0]),
                 fused.Faces(stack.velocity[0][..., None], stack.diffusion[0][..., None]),
-                fused.forcing(ops, stack),
+                fused.separable(kernels, stack),
                 int(stack.rates_vary),
-                fused.exchange(ops, job.grid, stack)[0],
-                Steps(*map(ops.upload, stage.steps)),
+                fused.exchange(kernels, job.grid, stack)[0],
+                Steps(*map(kernels.upload, batch.steps)),
                 state,
                 record,
             )
-        return fused.trajectory(ops, state, record)
+        return fused.trajectory(kernels, state, record)
 
     def _red_black_loop(
-        self, launch: Launch, settings: RedBlack, job: Integration, stages: Iterable[Stage]
+        self, launch: Launch, settings: RedBlack, job: Integration, batches: Iterable[StepBatch]
     ) -> Trajectory:
-        grid, ops = job.grid, self.operators(job.dtype, job.grid)
-        run, (state, record) = self._prepared(launch, job, ops), fused.begin(ops, job)
-        stencils = upload_stencils(ops, list(line_transfers(grid, settings)))
+        grid, kernels = job.grid, self.kernels(job.dtype, job.grid)
+        run, (state, record) = self._prepared(launch, job, kernels), fused.begin(kernels, job)
+        stencils = upload_stencils(kernels, list(line_transfers(grid, settings)))
         cycle = (fused.smoothing(settings, grid), *stencils, Stopping.of(settings, job.dtype))
-        budget = max(self.stage_work // (_CYCLE_COST * self.step_work(job)), 1)
-        for stage in stages:
-            stack = stage.operators(ops, state.now, state.before).expanded()
-            if stage.fresh:
-                jumps = fused.jumps_on_both_grids(ops, job, stack, len(stage))
+        budget = max(self.batch_work // (_CYCLE_COST * self.step_work(job)), 1)
+        for batch in batches:
+            stack = batch.coefficients_on(kernels, state.now, state.before).expanded()
+            if batch.fresh:
+                jumps = fused.jumps_on_both_grids(kernels, job, stack, len(batch))
             exchange, steps = (
-                fused.exchange(ops, grid, stack)[0],
-                Steps(*map(ops.upload, stage.steps)),
+                fused.exchange(kernels, grid, stack)[0],
+                Steps(*map(kernels.upload, batch.steps)),
             )
             progress = Progress(self._cupy.zeros(job.members, dtype="int32"), budget)
             unfinished = True
             while unfinished:
                 run(*jumps, *cycle, progress, exchange, steps, state, record)
-                unfinished = bool(((progress.taken < len(stage)) & ~state.failed).any())
-        return fused.trajectory(ops, state, record)
+                unfinished = bool(((progress.taken < len(batch)) & ~state.failed).any())
+        return fused.trajectory(kernels, state, record)
 
     def place(self, values: Array) -> Array:
         return typed(Resident(self._cupy, on_device(self._cupy, values)))
@@ -165,34 +167,36 @@ class CupyBackend(Backend):
     def zero_flux(self, velocity: Array, diffusion: Array, axis: Axis) -> Array:
         if axis.cells > self.longest_line:
             return super().zero_flux(velocity, diffusion, axis)
-        ops = self._operators(_DOUBLE)
+        kernels = self._kernels(_DOUBLE)
         out = self._cupy.empty((max(len(velocity), len(diffusion)), axis.cells))
-        faces = fused.Faces(*(ops.upload(each)[None, ..., None] for each in (velocity, diffusion)))
-        arguments = (axis.cells, faces, ops.geometry(axis).spacing, ops.weights(axis), out)
+        faces = fused.Faces(
+            *(kernels.upload(each)[None, ..., None] for each in (velocity, diffusion))
+        )
+        arguments = (axis.cells, faces, kernels.geometry(axis).spacing, kernels.weights(axis), out)
         self._modules.get("zero_flux", _DOUBLE)(len(out), _WARP, 0, *arguments)
-        return ops.resident(out)
+        return kernels.resident(out)
 
     def moments(self, density: Array, grid: Grid) -> dict[str, Array]:
         if grid.ndim > 1 or grid.size > self.longest_line or isinstance(density, np.ndarray):
             return super().moments(density, grid)
-        ops, sums = self._operators(density.dtype), self._cupy.empty((6, *density.shape[:-1]))
-        arguments = (grid.size, ops.upload(density), ops.weights(grid.axes[0]), sums)
+        kernels, sums = self._kernels(density.dtype), self._cupy.empty((6, *density.shape[:-1]))
+        arguments = (grid.size, kernels.upload(density), kernels.weights(grid.axes[0]), sums)
         self._modules.get("moments", density.dtype)(sums.size // 6, _WARP, 0, *arguments)
-        return fused.named_moments(ops.resident(sums))
+        return fused.named_moments(kernels.resident(sums))
 
     def line_rates(self, system: System, orders: Array) -> Array:
-        ops, (_, cells) = self._operators(_DOUBLE), system.sink.shape
+        kernels, (_, cells) = self._kernels(_DOUBLE), system.sink.shape
         lowest = math.log(bisection.SMALLEST_RATE / 2)
         highest = np.log(2 * system.diagonal().max(axis=1, keepdims=True) + 1)
         lows = self._cupy.full(orders.shape, lowest)
-        widths = ops.upload(np.broadcast_to(highest - lowest, orders.shape))
-        line = Line(*map(ops.upload, (*system.down, *system.up, system.sink)))
-        ranks = ops.upload(orders)
-        at_once = max(self.stage_work // (max(orders.size, _THREADS_AT_ONCE) * cells), 1)
+        widths = kernels.upload(np.broadcast_to(highest - lowest, orders.shape))
+        line = Line(*map(kernels.upload, (*system.down, *system.up, system.sink)))
+        ranks = kernels.upload(orders)
+        at_once = max(self.batch_work // (max(orders.size, _THREADS_AT_ONCE) * cells), 1)
         for done in range(0, bisection.HALVINGS, at_once):
             sizes = (orders.shape[1], cells, min(at_once, bisection.HALVINGS - done))
-            ops.launch("bisect", orders.size, *sizes, line, ranks, lows, widths)
-        return typed(np.exp(ops.resident(lows + widths / 2)))
+            kernels.launch("bisect", orders.size, *sizes, line, ranks, lows, widths)
+        return typed(np.exp(kernels.resident(lows + widths / 2)))
 
     def is_out_of_memory(self, error: Exception) -> bool:
         # The pool gives back its unused memory by itself before it fails.

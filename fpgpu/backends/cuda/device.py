@@ -66,14 +66,14 @@ def open_backend() -> Backend:
 def _tested_backend(cupy: Any, device: int) -> Backend:
     """Modules compile lazily, so only a launch with a known answer shows that a device works."""
     from fpgpu.backends.cuda.backend import CupyBackend
-    from fpgpu.backends.cuda.kernels import CudaOperators
+    from fpgpu.backends.cuda.kernels import CudaKernels
     from fpgpu.backends.cuda.modules import Modules
     from fpgpu.flux.generator import System
 
     modules = Modules(cupy)
-    ops = CudaOperators(cupy, modules, np.dtype(float))
-    ones = ops.upload(np.ones((1, 7)))
-    x = ops.download(ops.tridiagonal(System((ones,), (ones,), 2 * ones))(ones))
+    kernels = CudaKernels(cupy, modules, np.dtype(float))
+    ones = kernels.upload(np.ones((1, 7)))
+    x = kernels.download(kernels.tridiagonal(System((ones,), (ones,), 2 * ones))(ones))
     if not np.allclose(x, 0.5):
         raise ArithmeticError("a test solve gave a wrong answer")
     return CupyBackend(cupy, modules)

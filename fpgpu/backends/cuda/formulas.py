@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fpgpu.arrays import Array, typed
-from fpgpu.backends.cuda.kernels import CudaOperators
+from fpgpu.backends.cuda.kernels import CudaKernels
 from fpgpu.backends.cuda.structs import Operand
 from fpgpu.expressions import functions
 from fpgpu.expressions.tree import Node
@@ -115,12 +115,12 @@ class CudaSampler(Sampler):
 
     fewest_values = 2**13
 
-    def __init__(self, ops: CudaOperators) -> None:
-        self._ops = ops
+    def __init__(self, kernels: CudaKernels) -> None:
+        self._kernels = kernels
 
     def evaluate(self, term: Coefficient, scope: Scope, ndim: int) -> Array:
         shapes = [np.shape(scope[name]) for name in term.names]
-        shape, ops = np.broadcast_shapes((1,) * ndim, *shapes), self._ops
+        shape, kernels = np.broadcast_shapes((1,) * ndim, *shapes), self._kernels
         is_bare = term.tree is not None and not term.tree.children  # It has its values already.
         if (
             term.is_callable
@@ -134,8 +134,10 @@ class CudaSampler(Sampler):
         def operand(values: Array) -> Operand:
             return Operand(values.reshape((1,) * (_AXES - values.ndim) + values.shape))
 
-        program, out = Program(term, scope), ops.xp.empty(shape)
-        arrays = (operand(ops.upload(each)) for each in program.arrays)
-        numbers = ops.upload(np.array(program.numbers))
-        ops.launch("evaluate", out.size, operand(out), numbers, *arrays, generated=program.source)
-        return typed(ops.resident(out))
+        program, out = Program(term, scope), kernels.xp.empty(shape)
+        arrays = (operand(kernels.upload(each)) for each in program.arrays)
+        numbers = kernels.upload(np.array(program.numbers))
+        kernels.launch(
+            "evaluate", out.size, operand(out), numbers, *arrays, generated=program.source
+        )
+        return typed(kernels.resident(out))

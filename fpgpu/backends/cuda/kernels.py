@@ -17,7 +17,7 @@ from fpgpu.flux.generator import System
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.moments import wall_strips
 from fpgpu.grid.resampling import Stencil
-from fpgpu.linalg.kernels import ExactCycle, Operators
+from fpgpu.linalg.kernels import ExactCycle, Kernels
 from fpgpu.linalg.multigrid.smoother import colouring
 from fpgpu.linalg.tridiagonal.exact_cycle import Pairs
 
@@ -29,7 +29,7 @@ def _plane(values: Array) -> tuple[int, int]:
     return values.shape[1], values.shape[2] if values.ndim > 2 else 1
 
 
-class CudaOperators(Operators):
+class CudaKernels(Kernels):
     """Every array is on the device, in C order."""
 
     def __init__(self, cupy: Any, modules: Modules, dtype: np.dtype[Any]) -> None:

@@ -11,9 +11,9 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.backends import fused
-from fpgpu.flux.coefficients import Forcing
+from fpgpu.flux.coefficients import SeparableDrift
 from fpgpu.grid.resampling import Stencil
-from fpgpu.linalg.multigrid.factorisation import Course
+from fpgpu.linalg.multigrid.factorisation import FactorisationState
 from fpgpu.linalg.multigrid.two_level import Stopping
 from fpgpu.stepping.bdf import Steps
 
@@ -102,13 +102,13 @@ FIELD_TYPES: dict[Any, list[str]] = {
     Partition: [_INTS, "int", "int", "View<Real, 2>"],
     Progress: ["int*", "int"],
     Operand: ["View<Real, 4>"],
-    Forcing: [_STACK] * 2,
+    SeparableDrift: [_STACK] * 2,
     Line: [_OUT] * 3,
     FivePoint: ["int"] * 2 + [_IN] * 5,
     Colours: [_INTS, _INTS, "int"],
     Geometry: [_IN] * 3,
     fused.Lines: ["int"] * 2 + [_IN] * 2 + [_OUT] * 3,
-    Course: [_OUT] * 2 + [_IN] + ["int*"] * 2,
+    FactorisationState: [_OUT] * 2 + [_IN] + ["int*"] * 2,
     Band: ["int"] * 2 + [_INTS, _OUT, _OUT],
 }
 _SCALARS = {"int": "int32", "long long": "int64", "double": "float64", "bool": "bool"}

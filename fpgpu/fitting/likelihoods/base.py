@@ -10,9 +10,9 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
 from fpgpu.fitting.data.observations import refuse_rows
-from fpgpu.fitting.likelihoods.discretization import Mesh, Part
-from fpgpu.fitting.likelihoods.interpolation import Lattice, applied, cubic
-from fpgpu.fitting.likelihoods.reference import Posed, Window
+from fpgpu.fitting.likelihoods.discretization import Discretization, RowGroup
+from fpgpu.fitting.likelihoods.interpolation import Interpolation, applied, cubic
+from fpgpu.fitting.likelihoods.reference import ComputationalDomain, ReferenceProblem
 from fpgpu.fitting.solver import Points, Solver, picked, size_of
 from fpgpu.grid.resampling import Stencil
 from fpgpu.model.problem import Problem
@@ -27,7 +27,7 @@ class Likelihood(ABC):
 
     first_row = 0  # The row of the data that the first term belongs to
     hint = ""  # What to add when the data seems to be out of the model's reach
-    posed: Posed
+    reference: ReferenceProblem
     columns: Points
 
     def __init__(self, solver: Solver) -> None:
@@ -37,22 +37,22 @@ class Likelihood(ABC):
         return size_of(self.columns)
 
     @abstractmethod
-    def parts(self, anchors: Points) -> Iterator[Part]:
+    def row_groups(self, anchors: Points) -> Iterator[RowGroup]:
         """The rows, on cells and steps that suit points near the `anchors`."""
 
     @abstractmethod
     def panels(self, point: Points) -> Iterator[Panel]:
         """The data beside the model."""
 
-    def mesh(self, anchors: Points) -> Mesh:
+    def discretization(self, anchors: Points) -> Discretization:
         """All parts together."""
-        return Mesh(list(self.parts(anchors)))
+        return Discretization(list(self.row_groups(anchors)))
 
-    def sketch(self) -> Callable[[Points], Array] | None:
+    def gaussian_approximation(self) -> Callable[[Points], Array] | None:
         """Rough log densities that need no mesh, if a mesh needs a first guess."""
         return None
 
-    def cohorts(self, points: Points) -> Array:
+    def groups(self, points: Points) -> Array:
         """A label for each point, which is the same for those that can share a mesh."""
         return np.zeros(size_of(points))
 
@@ -87,7 +87,9 @@ class Likelihood(ABC):
             name: np.broadcast_to(each, shape).ravel() for name, each in columns.items()
         }
         return np.asarray(
-            (np.exp(other.mesh(point)(point, finer=1)).reshape(shape) * factor).mean(axis=0)
+            (np.exp(other.discretization(point)(point, finer=1)).reshape(shape) * factor).mean(
+                axis=0
+            )
         )
 
 
@@ -100,13 +102,13 @@ def refuse_feeding(problem: Problem, what: str) -> None:
         )
 
 
-def inside(posed: Posed, x: Array) -> Array:
+def inside(reference: ReferenceProblem, x: Array) -> Array:
     """`x`, wrapped around a ring. Values beyond a fixed wall are refused."""
-    problem = posed.user
+    problem = reference.user
     lo, hi = problem.intervals[0]
     if problem.all_walls[0].periodic:
-        return x if posed.frame else lo + (x - lo) % (hi - lo)
-    fixed = [not (posed.frame and end and end.names) for end in problem.ends]
+        return x if reference.frame else lo + (x - lo) % (hi - lo)
+    fixed = [not (reference.frame and end and end.names) for end in problem.ends]
     refuse_rows(
         ((x < lo) & fixed[0]) | ((x > hi) & fixed[1]),
         lambda row: (
@@ -118,28 +120,37 @@ def inside(posed: Posed, x: Array) -> Array:
 
 
 def read_densities(
-    window: Window, level: int, points: Points, tables: Array, lattice: Lattice, t: Array, x: Array
+    domain: ComputationalDomain,
+    level: int,
+    points: Points,
+    tables: Array,
+    interpolation: Interpolation,
+    t: Array,
+    x: Array,
 ) -> Array:
     """Log densities at `x`, from `tables` of them whose last axis runs over the cells.
 
     The lattice's stencil runs over the tables' other axes.
     """
-    (axis,), posed, known = window.grid(level).axes, window.posed, lattice.readings
-    tables = tables.reshape(len(tables), -1, axis.cells) - window.wall_factor(axis.centres)
+    (axis,), reference, known = domain.grid(level).axes, domain.reference, interpolation.readings
+    tables = tables.reshape(len(tables), -1, axis.cells) - domain.wall_factor(axis.centres)
 
     def reading(point: Points) -> _Reading:
-        (places,), (length,) = posed.mapped(point, t, x)
-        places = places % 1 if axis.periodic and posed.frame else places
+        (places,), (length,) = reference.mapped(point, t, x)
+        places = places % 1 if axis.periodic and reference.frame else places
         within = (places >= axis.edges[0]) & (places <= axis.edges[-1]) & (length > 0)
         places = np.clip(np.nan_to_num(places), axis.edges[0], axis.edges[-1])
-        cells, outer = cubic(axis.centres, places, axis.length * axis.periodic), lattice.stencil
+        cells, outer = (
+            cubic(axis.centres, places, axis.length * axis.periodic),
+            interpolation.stencil,
+        )
         return _Reading(
             outer._replace(indices=outer.indices * axis.cells + cells.indices[:, :1]),
             cells.weights.T.copy(),
-            np.where(within, window.wall_factor(places) - np.log(length), -np.inf),
+            np.where(within, domain.wall_factor(places) - np.log(length), -np.inf),
         )
 
-    if posed.frame:  # The walls, and so the rows' places, differ from point to point.
+    if reference.frame:  # The walls, and so the rows' places, differ from point to point.
         each = (reading(picked(points, np.array([at]))) for at in range(len(tables)))
         return np.vstack([read(table[None]) for read, table in zip(each, tables, strict=True)])
     if level not in known:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fpgpu import limits
 from fpgpu.arrays import Array
-from fpgpu.fitting.likelihoods.interpolation import FEWEST_INTERVALS, Lattice, lattices
+from fpgpu.fitting.likelihoods.interpolation import FEWEST_INTERVALS, Interpolation, interpolations
 from fpgpu.fitting.solver import Points, picked, size_of
 
 FLOOR = -690.0  # The least log density. Floats end soon below it.
@@ -26,7 +26,7 @@ def logarithm(values: Array) -> Array:
     return np.asarray(np.log(np.maximum(np.abs(values), np.exp(FLOOR))))
 
 
-class Part(ABC):
+class RowGroup(ABC):
     """Some `rows` that share cells and steps. Their `columns` differ, and span a lattice.
 
     Each `level` halves the cells and the steps, and each `fineness` the lattice's spacing.
@@ -37,45 +37,47 @@ class Part(ABC):
     ) -> None:
         self.rows, self.columns, self.level, self.fineness = rows, columns, 0, 0
         self._intervals = dict.fromkeys(columns, float(FEWEST_INTERVALS)) | (intervals or {})
-        self._lattices: dict[int, list[Lattice]] = {}
+        self._interpolations: dict[int, list[Interpolation]] = {}
 
     @abstractmethod
-    def read(self, points: Points, lattice: Lattice, level: int) -> Array:
+    def read(self, points: Points, interpolation: Interpolation, level: int) -> Array:
         """The log densities of the lattice's rows, as (point, row)."""
 
     @abstractmethod
     def costs(self, level: int) -> tuple[int, int]:
         """The cell updates of one member, and the values that are kept of it."""
 
-    def lattices(self, fineness: int) -> list[Lattice]:
+    def interpolations(self, fineness: int) -> list[Interpolation]:
         """The members that stand for the rows."""
-        if fineness not in self._lattices:
+        if fineness not in self._interpolations:
             intervals = {name: each * 2**fineness for name, each in self._intervals.items()}
-            self._lattices[fineness] = lattices(self.columns, len(self.rows), intervals)
-        return self._lattices[fineness]
+            self._interpolations[fineness] = interpolations(self.columns, len(self.rows), intervals)
+        return self._interpolations[fineness]
 
     def forget_others(self) -> None:
         """Keep only what the present level and fineness need, as stencils are large."""
-        self._lattices = {self.fineness: self.lattices(self.fineness)}
-        for lattice in self._lattices[self.fineness]:
-            for level in set(lattice.readings) - {self.level, self.level + 1}:
-                del lattice.readings[level]
+        self._interpolations = {self.fineness: self.interpolations(self.fineness)}
+        for interpolation in self._interpolations[self.fineness]:
+            for level in set(interpolation.readings) - {self.level, self.level + 1}:
+                del interpolation.readings[level]
 
     def on_level(self, points: Points, level: int, fineness: int) -> Array:
         """The log densities on one grid. A point that cannot be solved has NaN."""
         found = np.empty((size_of(points), len(self.rows)))
-        for lattice in self.lattices(fineness):
-            size = max(_TABLE_VALUES // (lattice.size * self.costs(level)[1]), 1)
+        for interpolation in self.interpolations(fineness):
+            size = max(_TABLE_VALUES // (interpolation.size * self.costs(level)[1]), 1)
             for first in range(0, len(found), size):
                 batch = slice(first, first + size)
                 with np.errstate(all="ignore"):
-                    found[batch, lattice.rows] = self.read(picked(points, batch), lattice, level)
+                    found[batch, interpolation.rows] = self.read(
+                        picked(points, batch), interpolation, level
+                    )
         return np.maximum(found, FLOOR)
 
     def affords(self, level: int, fineness: int) -> bool:
         """Whether one point on such a grid is within the budget."""
         work, held = self.costs(level)
-        nodes = sum(each.size for each in self.lattices(fineness))
+        nodes = sum(each.size for each in self.interpolations(fineness))
         budget = limits.FIT_WORK + _WORK_FOR_A_ROW * len(self.rows)
         return work <= limits.FIT_WORK and work * nodes <= budget and held <= _TABLE_VALUES
 
@@ -94,28 +96,29 @@ class Measured(NamedTuple):
     unrefined: Array  # Each point's sum on the mesh itself
 
 
-class Mesh:
+class Discretization:
     """All rows, in parts. It is smooth in the parameters, so differences give true slopes."""
 
-    def __init__(self, parts: list[Part]) -> None:
-        self._parts, self._rows = parts, sum(len(part.rows) for part in parts)
+    def __init__(self, row_groups: list[RowGroup]) -> None:
+        self._groups, self._rows = row_groups, sum(len(group.rows) for group in row_groups)
 
     def __call__(self, points: Points, finer: int = 0) -> Array:
         """The log densities, as (point, row)."""
         found = np.empty((size_of(points), self._rows))
-        for part in self._parts:
+        for group in self._groups:
             levels = (
-                part.on_level(points, part.level + finer + k, part.fineness + finer) for k in (0, 1)
+                group.on_level(points, group.level + finer + k, group.fineness + finer)
+                for k in (0, 1)
             )
-            found[:, part.rows] = _extrapolated(*levels)
+            found[:, group.rows] = _extrapolated(*levels)
         return found
 
     def roughly(self, points: Points, finer: int = 0) -> Array:
         """The same on the finer of the two grids alone, which takes about half the time."""
         found = np.empty((size_of(points), self._rows))
-        for part in self._parts:
-            found[:, part.rows] = part.on_level(
-                points, part.level + finer + 1, part.fineness + finer
+        for group in self._groups:
+            found[:, group.rows] = group.on_level(
+                points, group.level + finer + 1, group.fineness + finer
             )
         return found
 
@@ -124,12 +127,12 @@ class Mesh:
 
         The answer is that of the next finer mesh, which measures this one.
         """
-        probes = [_Probe(part, points) for part in self._parts]
+        probes = [_Probe(group, points) for group in self._groups]
         logs = np.empty((size_of(points), self._rows))
         while True:
             changes = [each.changes() for each in probes]
-            for part, (best, *_) in zip(self._parts, changes, strict=True):
-                logs[:, part.rows] = best
+            for group, (best, *_) in zip(self._groups, changes, strict=True):
+                logs[:, group.rows] = best
             errors = np.array([[_error(each) for each in pair] for _, *pair in changes])
             error = np.sum(
                 [_error(np.hstack([each[kind] for each in changes])) for kind in (1, 2)], axis=0
@@ -141,14 +144,14 @@ class Mesh:
             worst = errors[..., excess.argmax()]
             open_ = np.array([[each.affords(1, 0), each.affords(0, 1)] for each in probes])
             if excess.max() <= 1 or not (worst * open_).max() > worst.max() / 4:
-                for part in self._parts:
-                    part.forget_others()
+                for group in self._groups:
+                    group.forget_others()
                 own = sum((best - a - b).sum(axis=1) for best, a, b in changes)
                 return Measured(logs, error, np.asarray(own))
             index, kind = np.unravel_index((worst * open_).argmax(), worst.shape)
-            self._parts[index].level += int(kind == 0)
-            self._parts[index].fineness += int(kind == 1)
-            self._parts[index].forget_others()
+            self._groups[index].level += int(kind == 0)
+            self._groups[index].fineness += int(kind == 1)
+            self._groups[index].forget_others()
 
 
 def _error(changes: Array) -> Array:
@@ -161,25 +164,25 @@ def _error(changes: Array) -> Array:
 class _Probe:
     """A part's answers at fixed points, of which none is computed twice."""
 
-    def __init__(self, part: Part, points: Points) -> None:
-        self._part, self._points, self._known = part, points, dict[tuple[int, int], Array]()
+    def __init__(self, group: RowGroup, points: Points) -> None:
+        self._group, self._points, self._known = group, points, dict[tuple[int, int], Array]()
 
     def _logs(self, level: int, fineness: int) -> Array:
         keys = [(each, fineness) for each in (level, level + 1)]
         for key in keys:
             if key not in self._known:
-                self._known[key] = self._part.on_level(self._points, *key)
+                self._known[key] = self._group.on_level(self._points, *key)
         return _extrapolated(*(self._known[key] for key in keys))
 
     def changes(self) -> tuple[Array, Array, Array]:
         """The best answer, and what a finer grid and a finer lattice each added to it."""
-        level, fineness = self._part.level, self._part.fineness
+        level, fineness = self._group.level, self._group.fineness
         own = self._logs(level, fineness)
-        exact = all(each.exact for each in self._part.lattices(fineness))
+        exact = all(each.exact for each in self._group.interpolations(fineness))
         by_grid = self._logs(level + 1, fineness) - own
         by_nodes = 0 * own if exact else self._logs(level, fineness + 1) - own
         return own + by_grid + by_nodes, by_grid, by_nodes
 
     def affords(self, levels: int, fineness: int) -> bool:
         """Whether the part could be measured after so much refining."""
-        return self._part.affords(self._part.level + levels + 2, self._part.fineness + fineness)
+        return self._group.affords(self._group.level + levels + 2, self._group.fineness + fineness)

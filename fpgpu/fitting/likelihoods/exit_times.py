@@ -9,16 +9,16 @@ from fpgpu.errors import ProblemError
 from fpgpu.fitting.data.observations import ExitTimes
 from fpgpu.fitting.likelihoods import support
 from fpgpu.fitting.likelihoods.base import Bounds, Likelihood, refuse_feeding
-from fpgpu.fitting.likelihoods.discretization import FLOOR, Part, logarithm
-from fpgpu.fitting.likelihoods.graded_steps import Clock
+from fpgpu.fitting.likelihoods.discretization import FLOOR, RowGroup, logarithm
+from fpgpu.fitting.likelihoods.graded_steps import GradedSteps
 from fpgpu.fitting.likelihoods.interpolation import (
-    Lattice,
+    Interpolation,
     applied,
     distinct_rows,
     exactly,
     product,
 )
-from fpgpu.fitting.likelihoods.reference import Posed, Window
+from fpgpu.fitting.likelihoods.reference import ComputationalDomain, ReferenceProblem
 from fpgpu.fitting.solver import Points, Solver, crossed, picked, size_of
 from fpgpu.grid.axes import LOST
 from fpgpu.grid.stretching import Stretch
@@ -76,7 +76,7 @@ class ExitLikelihood(Likelihood):
             self.hint = (
                 " If the times are in milliseconds and the model in seconds, divide them by 1000."
             )
-        self.posed = Posed(problem, [*varied, *self.conditions], self.horizon)
+        self.reference = ReferenceProblem(problem, [*varied, *self.conditions], self.horizon)
         if not data.lapse:
             closed = ~np.array([wall.leaks for wall in problem.all_walls])
             self.refuse(
@@ -94,7 +94,7 @@ class ExitLikelihood(Likelihood):
             return np.full((1, 1), given)
         if given in self.conditions:
             return self.columns[given][None, rows]
-        return np.reshape(self.posed.scope(points)[given], (-1, 1))
+        return np.reshape(self.reference.scope(points)[given], (-1, 1))
 
     def narrowed(self, bounds: Bounds) -> Bounds:
         delay, lapse, decided = self.data.delay, self.data.lapse, self.columns[OUTCOME] != UNDECIDED
@@ -124,26 +124,28 @@ class ExitLikelihood(Likelihood):
             return bounds | {delay: (bounds[delay][0], min(bounds[delay][1], times[decided].min()))}
         return bounds
 
-    def parts(self, anchors: Points) -> Iterator[Part]:
+    def row_groups(self, anchors: Points) -> Iterator[RowGroup]:
         conditions = {
-            name: self.columns[name] for name in self.conditions if name in self.posed.user.values
+            name: self.columns[name]
+            for name in self.conditions
+            if name in self.reference.user.values
         }
         first = distinct_rows(conditions, len(self))[0]
         extremes = [at for each in conditions.values() for at in (each.argmin(), each.argmax())]
         probes = np.unique([*first[:: -(-len(first) // _MOST_PROBES)], *extremes])
         members = crossed(anchors, picked(conditions, probes))
-        window = self._window(members)
+        domain = self._domain(members)
         delays = np.median(self.term(self.data.delay, anchors, slice(None)), axis=0)
         typical = max(np.median(self.columns[TIME] - delays), np.median(self.columns[TIME]) / 20)
-        clock = Clock(typical or self.horizon, self.horizon, window.probe(members))
+        graded_steps = GradedSteps(typical or self.horizon, self.horizon, domain.probe(members))
         lapse = max(float(self.term(self.data.lapse, anchors, slice(None)).min()), 0)
         cushion = _CUSHION * lapse / (2 * (self.data.window or 1))
-        yield _Trials(self, conditions, window, clock, cushion)
+        yield _Trials(self, conditions, domain, graded_steps, cushion)
 
-    def _window(self, members: Points) -> Window:
-        problem = self.posed.problem
-        lows, highs = support.start_range(self.posed, members)
-        lo, hi = support.covering(self.posed, members, lows, highs, np.zeros(1), self.horizon)
+    def _domain(self, members: Points) -> ComputationalDomain:
+        problem = self.reference.problem
+        lows, highs = support.start_range(self.reference, members)
+        lo, hi = support.covering(self.reference, members, lows, highs, np.zeros(1), self.horizon)
         exits = [
             end
             for end, wall in zip(problem.intervals[0], problem.all_walls, strict=True)
@@ -155,7 +157,7 @@ class ExitLikelihood(Likelihood):
         stretch = Stretch(
             lo, hi, (start + nearest) / 2, gap if hi - lo > _EQUAL_UP_TO * gap else None
         )
-        return Window.of(self.posed, stretch, _CELLS, members)
+        return ComputationalDomain.of(self.reference, stretch, _CELLS, members)
 
     def panels(self, point: Points) -> Iterator[Panel]:
         first, group = distinct_rows(self.conditions, len(self))
@@ -171,7 +173,8 @@ class ExitLikelihood(Likelihood):
         longest = float(np.quantile(times, 0.995)) or self.horizon
         signed = np.where(outcome == UNDECIDED, np.nan, np.where(outcome, times, -times))
         leaks = [
-            wall.leaks or (outcome == at).any() for at, wall in enumerate(self.posed.user.all_walls)
+            wall.leaks or (outcome == at).any()
+            for at, wall in enumerate(self.reference.user.all_walls)
         ]
         x = np.linspace(-longest * leaks[0], longest * leaks[1], 2 * CURVE_POINTS)
         label = "time (negative at the left wall)" if leaks[0] else "time"
@@ -189,7 +192,7 @@ def _condition(given: str, known: list[str], varied: Collection[str]) -> str:
     return name
 
 
-class _Trials(Part):
+class _Trials(RowGroup):
     """The `cushion` is added to the outflows while they are interpolated as logarithms.
 
     A tail that lapses hide is never refined, and may swing through zero, where its logarithm
@@ -200,27 +203,27 @@ class _Trials(Part):
         self,
         likelihood: ExitLikelihood,
         conditions: Points,
-        window: Window,
-        clock: Clock,
+        domain: ComputationalDomain,
+        graded_steps: GradedSteps,
         cushion: float,
     ) -> None:
         self._cushion = cushion
         rows = np.argsort(likelihood.columns[TIME])  # Rising times are quicker to look up.
         super().__init__(rows, picked(conditions, rows))
-        self._likelihood, self._window, self._clock = likelihood, window, clock
+        self._likelihood, self._domain, self._graded_steps = likelihood, domain, graded_steps
 
     def costs(self, level: int) -> tuple[int, int]:
-        return (self._window.cells << level) * self._clock.steps(
+        return (self._domain.cells << level) * self._graded_steps.steps(
             level
-        ), OUTCOMES * self._clock.steps(level)
+        ), OUTCOMES * self._graded_steps.steps(level)
 
-    def _outcomes(self, points: Points, lattice: Lattice, level: int) -> Array:
+    def _outcomes(self, points: Points, interpolation: Interpolation, level: int) -> Array:
         """The logarithms of both outflows and of the share that is undecided, after each step."""
-        solver, plan = self._likelihood.solver, self._clock.plan(level)
+        solver, time_grid = self._likelihood.solver, self._graded_steps.time_grid(level)
 
         def compute(block: Block) -> Array:
-            equation = self._window.equation(block, level, solver.backend.sampler)
-            found = solver.evolve(equation, plan, densities=False)
+            equation = self._domain.equation(block, level, solver.backend.sampler)
+            found = solver.evolve(equation, time_grid, densities=False)
             assert found.moments is not None
             undecided = np.asarray(found.moments["mass"]) + np.asarray(found.totals)[..., LOST]
             mass = np.asarray(equation.start.mass)[:, None]
@@ -229,32 +232,41 @@ class _Trials(Part):
 
         # Points that differ only in their delay or their lapses share a solve.
         used = {
-            name: each for name, each in points.items() if name in self._window.posed.user.values
+            name: each
+            for name, each in points.items()
+            if name in self._domain.reference.user.values
         }
         first, same = distinct_rows(used, size_of(points))
-        members = crossed(picked(used, first), lattice.nodes)
+        members = crossed(picked(used, first), interpolation.nodes)
         return solver.tables(
             members,
             len(first),
-            self._window.cells << level,
-            plan.steps,
+            self._domain.cells << level,
+            time_grid.steps,
             self.costs(level)[1],
             compute,
         )[same]
 
-    def read(self, points: Points, lattice: Lattice, level: int) -> Array:
-        likelihood, data, steps = self._likelihood, self._likelihood.data, self._clock.steps(level)
-        tables = self._outcomes(points, lattice, level)
-        rows = self.rows[lattice.rows]
+    def read(self, points: Points, interpolation: Interpolation, level: int) -> Array:
+        likelihood, data, steps = (
+            self._likelihood,
+            self._likelihood.data,
+            self._graded_steps.steps(level),
+        )
+        tables = self._outcomes(points, interpolation, level)
+        rows = self.rows[interpolation.rows]
         times, outcome = (likelihood.columns[name][rows] for name in (TIME, OUTCOME))
-        outer, decided = product(lattice.stencil, exactly(outcome), OUTCOMES), outcome != UNDECIDED
+        outer, decided = (
+            product(interpolation.stencil, exactly(outcome), OUTCOMES),
+            outcome != UNDECIDED,
+        )
         delays = likelihood.term(data.delay, points, rows)
         logs = np.empty((len(tables), len(times)))
         _, first, same = np.unique(delays[:, 0], return_index=True, return_inverse=True)
         for at, point in enumerate(first):
             sharing = np.broadcast_to(same == at, len(tables))
-            slots, share = self._clock.stencil(times - delays[point], level)
-            found = applied(product(outer, slots, steps), tables[sharing])
+            output_indices, share = self._graded_steps.stencil(times - delays[point], level)
+            found = applied(product(outer, output_indices, steps), tables[sharing])
             if self._cushion:
                 found = logarithm(np.exp(found) - self._cushion * decided)
             early = np.where(decided, _RISE * (1 - 1 / share), 0)

@@ -5,31 +5,33 @@ import itertools
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.fitting.likelihoods.interpolation import POINTS
 from fpgpu.grid.resampling import Stencil, lagrange_weights
-from fpgpu.stepping.breakpoints import forcing_nodes, outruns
-from fpgpu.stepping.time_grid import Plan
+from fpgpu.stepping.breakpoints import breakpoints, misses_pulse
+from fpgpu.stepping.time_grid import TimeGrid
 
 _TICK, _FEWEST_STEPS = 0.01, 48  # In u, on the first level
 _SCALE = 4  # τ, in typical times
 _SAME = 1e-7  # Of the last u
 
 
-class Clock:
+class GradedSteps:
     """Equal steps in u, where t = τ sinh²u: t grows as u² at first, and geometrically after τ.
 
     Steps also end on each jump and pulse of the `equation`, and each level halves them.
     """
 
-    def __init__(self, typical: float, horizon: float, equation: DiscreteEquation) -> None:
+    def __init__(self, typical: float, horizon: float, equation: Equation) -> None:
         self._scale = _SCALE * typical
         end = float(self._reading(np.array(horizon)))
         ticks = np.linspace(0, end, max(int(end / _TICK), _FEWEST_STEPS) + 1)
         jumps, step = np.empty(0), ticks[1]
         with np.errstate(all="ignore"):
-            if equation.problem.varies_in_time and any(outruns(equation, self._time(ticks[1:]))):
-                nodes, jumps = forcing_nodes(equation, np.array([horizon]))
+            if equation.problem.varies_in_time and any(
+                misses_pulse(equation, self._time(ticks[1:]))
+            ):
+                nodes, jumps = breakpoints(equation, np.array([horizon]))
                 jumps = jumps[(jumps > 0) & (jumps < horizon * (1 - _SAME))]
                 jumps = jumps[np.diff(self._reading(jumps), prepend=0) > _SAME * end]
                 ticks = _ticks(
@@ -55,12 +57,14 @@ class Clock:
         places = np.arange(1, self.steps(level) + 1) / 2**level
         return np.asarray(np.interp(places, np.arange(len(self._ticks)), self._ticks))
 
-    def plan(self, level: int) -> Plan:
+    def time_grid(self, level: int) -> TimeGrid:
         """The steps, each of which is recorded."""
-        ends, slots = self._time(self._ends(level)), np.arange(self.steps(level))
+        ends, output_indices = self._time(self._ends(level)), np.arange(self.steps(level))
         after = self._breaks[1:-1] << level
         ends[after - 1] = self._jumps  # Rounding must not carry a step past its jump.
-        return Plan(ends, np.ones(len(ends), np.int64), slots, np.isin(slots, after))
+        return TimeGrid(
+            ends, np.ones(len(ends), np.int64), output_indices, np.isin(output_indices, after)
+        )
 
     def stencil(self, t: Array, level: int) -> tuple[Stencil, Array]:
         """Interpolation over the slots, never across a jump.
@@ -74,8 +78,8 @@ class Clock:
         first = np.clip(
             np.searchsorted(ends, u) - POINTS // 2, breaks[stretch], breaks[stretch + 1] - POINTS
         )
-        slots = first[:, None] + np.arange(POINTS)
-        return Stencil(slots, lagrange_weights(ends[slots], u)), share
+        output_indices = first[:, None] + np.arange(POINTS)
+        return Stencil(output_indices, lagrange_weights(ends[output_indices], u)), share
 
 
 def _ticks(breaks: Array, nodes: Array, step: float) -> Array:

@@ -17,7 +17,7 @@ _DENSE = 4  # Indices are dense if they range over at most so many times their n
 _CLOSEST = 1 / 8  # Of the mean spacing. Closer nodes would magnify the grid's error.
 
 
-class Lattice(NamedTuple):
+class Interpolation(NamedTuple):
     """The `nodes` of each column, and for some `rows` the stencil over those nodes."""
 
     rows: Array
@@ -84,9 +84,9 @@ def distinct_rows(columns: Mapping[str, Array], rows: int) -> tuple[Array, Array
     return first, combination
 
 
-def lattices(
+def interpolations(
     columns: Mapping[str, Array], rows: int, intervals: Mapping[str, float]
-) -> list[Lattice]:
+) -> list[Interpolation]:
     """Lattices that cover all rows, with about so many `intervals` along each column."""
     found = _interpolating(columns, rows, intervals)
     # Interpolation serves only if it takes fewer nodes than there are distinct rows.
@@ -97,12 +97,14 @@ def lattices(
             found = {name: each[first] for name, each in columns.items()}, exactly(combination)
     nodes, stencil = found
     if _count(nodes) <= _MOST_NODES:
-        return [Lattice(np.arange(rows), nodes, _count(nodes), stencil, {})]
+        return [Interpolation(np.arange(rows), nodes, _count(nodes), stencil, {})]
     order, parts = np.argsort(stencil.indices[:, 0], kind="stable"), []
     for picked in np.array_split(order, -(-_count(nodes) // _MOST_NODES)):
         used, own = _renumbered(Stencil(stencil.indices[picked], stencil.weights[picked]))
         parts.append(
-            Lattice(picked, {name: each[used] for name, each in nodes.items()}, len(used), own, {})
+            Interpolation(
+                picked, {name: each[used] for name, each in nodes.items()}, len(used), own, {}
+            )
         )
     return parts
 

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.fitting.likelihoods.reference import Posed
+from fpgpu.fitting.likelihoods.reference import ReferenceProblem
 from fpgpu.fitting.likelihoods.support import flux_terms
 from fpgpu.fitting.solver import Points, size_of
 
 _FASTEST_GROWTH = 1.0  # Of Jh, for a rough drift has steep slopes that no path follows for long
 
 
-class Flow(NamedTuple):
+class LinearisedPath(NamedTuple):
     """The displacement and the spread after each part of the way, as (part, point, start)."""
 
     moves: Array
@@ -29,22 +29,28 @@ class Flow(NamedTuple):
         return 4 * half - whole, 2 * whole - 4 * half
 
 
-def flow(
-    posed: Posed, points: Points, start: Array, begin: Array, span: Array, parts: int, gap: float
-) -> Flow:
+def linearised_path(
+    reference: ReferenceProblem,
+    points: Points,
+    start: Array,
+    begin: Array,
+    span: Array,
+    parts: int,
+    gap: float,
+) -> LinearisedPath:
     """From each `start` at its `begin`, for its `span`. Slopes are taken across the `gap`."""
     from scipy.special import exprel
 
-    (lo, hi), ring = posed.user.intervals[0], posed.user.all_walls[0].periodic
+    (lo, hi), ring = reference.user.intervals[0], reference.user.all_walls[0].periodic
     h, x = span / parts, start + np.zeros((size_of(points), 1))
     variance, moves, spreads = 0 * x, [], []
     with np.errstate(all="ignore"):
         for part in range(parts):
             within = lo + (x - lo) % (hi - lo) if ring else x
-            within = within if posed.frame else np.clip(within, lo + gap, hi - gap)
+            within = within if reference.frame else np.clip(within, lo + gap, hi - gap)
             places = (within[..., None] + gap * np.arange(-1, 2)).reshape(len(x), -1)
-            scope = posed.scope(points) | {"t": np.repeat(begin + (part + 0.5) * h, 3)}
-            _, diffusion, drift = flux_terms(posed.user, scope, places)
+            scope = reference.scope(points) | {"t": np.repeat(begin + (part + 0.5) * h, 3)}
+            _, diffusion, drift = flux_terms(reference.user, scope, places)
             below, above = drift[:, ::3], drift[:, 1::3]
             growth = np.minimum((above - below) / gap * h, _FASTEST_GROWTH)
             x = x + (below + above) / 2 * h * exprel(growth)
@@ -52,4 +58,4 @@ def flow(
             variance = variance * np.exp(2 * growth) + noise * exprel(2 * growth)
             moves.append(x - start)
             spreads.append(np.sqrt(variance))
-    return Flow(np.array(moves), np.array(spreads))
+    return LinearisedPath(np.array(moves), np.array(spreads))

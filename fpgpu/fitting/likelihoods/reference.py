@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fpgpu.arrays import Array, spaced_evenly
-from fpgpu.assembly.equation import DiscreteEquation
+from fpgpu.assembly.equation import Equation
 from fpgpu.errors import ProblemError
 from fpgpu.expressions.algebra import formula, substitute
 from fpgpu.expressions.tree import ONE, variable
@@ -15,7 +15,7 @@ from fpgpu.fitting.solver import Points, picked, size_of
 from fpgpu.flux.sampler import Sampler
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.stretching import Stretch
-from fpgpu.mapping.moving_walls import STOP, Frame
+from fpgpu.mapping.moving_walls import STOP, MovingWalls
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import Problem
 from fpgpu.model.starts import Point
@@ -30,7 +30,7 @@ _CELLS_IN_A_SCALE = 8  # On stretched cells
 _MOST_PROBED = 64  # Members that are tested for a singular wall
 
 
-class Posed:
+class ReferenceProblem:
     """A problem up to a `horizon`. Walls that move or are `varied` put it in their frame."""
 
     def __init__(self, user: Problem, varied: Collection[str], horizon: float) -> None:
@@ -46,7 +46,7 @@ class Posed:
             self.home = Grid((Axis(edges, user.walls[0]),))
         if any(end.names & {"t", *varied} for end in ends):
             may_meet = len(ends) == 2 and any("t" in end.names for end in ends)
-            self.frame = Frame(user, np.array([horizon]), span, (0, 0), may_meet)
+            self.frame = MovingWalls(user, np.array([horizon]), span, (0, 0), may_meet)
             self.problem = self.frame.mapped(edges)
 
     def scope(self, values: Points) -> dict[str, Any]:
@@ -71,7 +71,7 @@ class Posed:
 
     def refuse_uncovered(self, fitted: Problem) -> None:
         """Raise if the fitted walls go where a table has no values."""
-        if self.frame and (frame := Frame.of(fitted, Sweep({}), self.frame.times)):
+        if self.frame and (frame := MovingWalls.of(fitted, Sweep({}), self.frame.times)):
             frame.wide  # noqa: B018  Building it is the check.
 
     def prepared(self, block: Block) -> Block:
@@ -80,31 +80,35 @@ class Posed:
 
 
 @dataclass
-class Window:
+class ComputationalDomain:
     """The cells of every level, and the problem with a reflecting wall where they cut it off."""
 
-    posed: Posed
+    reference: ReferenceProblem
     problem: Problem
     stretch: Stretch
     cells: int
     _grids: dict[int, Grid] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, posed: Posed, stretch: Stretch, cells: int, anchors: Points) -> "Window":
+    def of(
+        cls, reference: ReferenceProblem, stretch: Stretch, cells: int, anchors: Points
+    ) -> "ComputationalDomain":
         """With at least `cells`. They are graded toward any wall that is singular for `anchors`."""
-        window = cls(posed, cut(posed.problem, stretch.lo, stretch.hi), stretch, cells)
+        domain = cls(reference, cut(reference.problem, stretch.lo, stretch.hi), stretch, cells)
         if stretch.scale:
             span = np.ptp(
                 np.arcsinh((np.array([stretch.lo, stretch.hi]) - stretch.centre) / stretch.scale)
             )
-            window.cells = max(cells, int(_CELLS_IN_A_SCALE * span))
+            domain.cells = max(cells, int(_CELLS_IN_A_SCALE * span))
         with np.errstate(all="ignore"):
-            graded = window.probe(
+            graded = domain.probe(
                 picked(anchors, np.s_[:: -(-size_of(anchors) // _MOST_PROBED)])
             ).graded
         if graded and (stretched := graded.axes[0].stretch):
-            return cls(posed, window.problem, stretched, window.cells * (1 + sum(stretched.graded)))
-        return window
+            return cls(
+                reference, domain.problem, stretched, domain.cells * (1 + sum(stretched.graded))
+            )
+        return domain
 
     def grid(self, level: int) -> Grid:
         """Each level has twice the cells of the last."""
@@ -113,23 +117,23 @@ class Window:
             self._grids[level] = Grid((Axis(edges, self.problem.walls[0], self.stretch),))
         return self._grids[level]
 
-    def equation(self, block: Block, level: int, sampler: Sampler) -> DiscreteEquation:
+    def equation(self, block: Block, level: int, sampler: Sampler) -> Equation:
         """What to solve for some members."""
-        return DiscreteEquation(
+        return Equation(
             self.problem,
             self.grid(level),
-            self.posed.prepared(block),
-            reported=self.posed.home,
+            self.reference.prepared(block),
+            reported=self.reference.home,
             smooth_start=True,
             sampler=sampler,
         )
 
-    def probe(self, members: Points) -> DiscreteEquation:
+    def probe(self, members: Points) -> Equation:
         """An equation whose terms are to be looked at. Its members need not be sound."""
         block = Block(np.arange(size_of(members)), {}).extended(
             members | {STOP: np.array([np.inf])}
         )
-        return DiscreteEquation(self.problem, self.grid(0), block)
+        return Equation(self.problem, self.grid(0), block)
 
     def wall_factor(self, x: Array) -> Array:
         """The logarithm of the distances from the walls at which the density vanishes.

@@ -10,10 +10,10 @@ from fpgpu.errors import ProblemError
 from fpgpu.fitting.data.observations import Samples
 from fpgpu.fitting.likelihoods import support
 from fpgpu.fitting.likelihoods.base import Likelihood, inside, read_densities
-from fpgpu.fitting.likelihoods.discretization import Part, logarithm
-from fpgpu.fitting.likelihoods.graded_steps import Clock
-from fpgpu.fitting.likelihoods.interpolation import POINTS, Lattice
-from fpgpu.fitting.likelihoods.reference import Posed, Window
+from fpgpu.fitting.likelihoods.discretization import RowGroup, logarithm
+from fpgpu.fitting.likelihoods.graded_steps import GradedSteps
+from fpgpu.fitting.likelihoods.interpolation import POINTS, Interpolation
+from fpgpu.fitting.likelihoods.reference import ComputationalDomain, ReferenceProblem
 from fpgpu.fitting.solver import Points, Solver, size_of
 from fpgpu.grid.stretching import Stretch
 from fpgpu.model.problem import Problem
@@ -43,10 +43,10 @@ class SampleLikelihood(Likelihood):
                 "Samples at given times need a start. Give initial, or no t for samples at rest."
             )
         times = np.zeros(len(data)) if data.t is None else data.t
-        self.posed = Posed(problem, varied, float(times.max()))
-        self.columns = {"t": times, "x": inside(self.posed, data.x)}
+        self.reference = ReferenceProblem(problem, varied, float(times.max()))
+        self.columns = {"t": times, "x": inside(self.reference, data.x)}
 
-    def parts(self, anchors: Points) -> Iterator[Part]:
+    def row_groups(self, anchors: Points) -> Iterator[RowGroup]:
         times = self.columns["t"]
         bands = (
             np.zeros(len(self))
@@ -54,37 +54,39 @@ class SampleLikelihood(Likelihood):
             else np.floor(np.log(times.max() / times) / np.log(_BAND))
         )
         for rows in (np.flatnonzero(bands == each) for each in np.unique(bands)):
-            window = self._window(anchors, rows)
+            domain = self._domain(anchors, rows)
             if self.job:
-                yield _AtRest(self, rows, window)
+                yield _AtRest(self, rows, domain)
             else:
-                clock = Clock(
-                    float(np.median(times[rows])), times[rows].max(), window.probe(anchors)
+                graded_steps = GradedSteps(
+                    float(np.median(times[rows])), times[rows].max(), domain.probe(anchors)
                 )
-                yield _OverTime(self, rows, window, clock)
+                yield _OverTime(self, rows, domain, graded_steps)
 
-    def _window(self, anchors: Points, rows: Array) -> Window:
-        posed, times = self.posed, self.columns["t"][rows]
-        x = posed.typical_places(anchors, times, self.columns["x"][rows])
+    def _domain(self, anchors: Points, rows: Array) -> ComputationalDomain:
+        reference, times = self.reference, self.columns["t"][rows]
+        x = reference.typical_places(anchors, times, self.columns["x"][rows])
         least, low, centre, high, most = np.quantile(x, [0, 0.1, 0.5, 0.9, 1]).tolist()
         scale = (high - low) / 2 or most - least or abs(centre) / 10 or 1.0
         lo, hi = least - scale, most + scale
         if self.job:
-            lo = np.nanmin([lo, *support.tail(posed, anchors, least, scale, -1)])
-            hi = np.nanmax([hi, *support.tail(posed, anchors, most, scale, 1)])
+            lo = np.nanmin([lo, *support.tail(reference, anchors, least, scale, -1)])
+            hi = np.nanmax([hi, *support.tail(reference, anchors, most, scale, 1)])
         else:
             lows, highs = (
-                support.start_range(posed, anchors)
-                if posed.user.start is not None
+                support.start_range(reference, anchors)
+                if reference.user.start is not None
                 else (x[:1], x[:1])
             )
             ends = np.minimum(lows, least), np.maximum(highs, most)
-            lo, hi = support.covering(posed, anchors, *ends, np.zeros(1), times.max())
+            lo, hi = support.covering(reference, anchors, *ends, np.zeros(1), times.max())
         # At rest a well beyond any barrier counts, so only an infinite end is cut off.
-        lo, hi = support.snapped(posed.problem, lo, hi, whole=bool(self.job))
-        ring = posed.problem.all_walls[0].periodic
+        lo, hi = support.snapped(reference.problem, lo, hi, whole=bool(self.job))
+        ring = reference.problem.all_walls[0].periodic
         stretch = Stretch(lo, hi, centre, None if ring else scale)
-        return Window.of(posed, stretch, _CELLS_AT_REST if self.job else _CELLS, anchors)
+        return ComputationalDomain.of(
+            reference, stretch, _CELLS_AT_REST if self.job else _CELLS, anchors
+        )
 
     def panels(self, point: Points) -> Iterator[Panel]:
         times, values = self.columns["t"], self.columns["x"]
@@ -104,22 +106,24 @@ def _log_densities(masses: Array, widths: Array) -> Array:
     return logarithm(masses / masses.sum(axis=-1, keepdims=True) / widths).reshape(len(masses), -1)
 
 
-class _AtRest(Part):
-    def __init__(self, likelihood: SampleLikelihood, rows: Array, window: Window) -> None:
+class _AtRest(RowGroup):
+    def __init__(
+        self, likelihood: SampleLikelihood, rows: Array, domain: ComputationalDomain
+    ) -> None:
         super().__init__(rows, {})
-        self._likelihood, self._window = likelihood, window
+        self._likelihood, self._domain = likelihood, domain
 
     def costs(self, level: int) -> tuple[int, int]:
-        return 1000 * self._window.cells << level, self._window.cells << level  # No use in more
+        return 1000 * self._domain.cells << level, self._domain.cells << level  # No use in more
 
-    def read(self, points: Points, lattice: Lattice, level: int) -> Array:
-        likelihood, window, solver = self._likelihood, self._window, self._likelihood.solver
+    def read(self, points: Points, interpolation: Interpolation, level: int) -> Array:
+        likelihood, domain, solver = self._likelihood, self._domain, self._likelihood.solver
         assert likelihood.job is not None
-        job = dataclasses.replace(likelihood.job, problem=window.problem, grid=window.grid(level))
-        widths, open_ends = job.grid.volumes, np.isinf(window.posed.problem.intervals[0])
+        job = dataclasses.replace(likelihood.job, problem=domain.problem, grid=domain.grid(level))
+        widths, open_ends = job.grid.volumes, np.isinf(domain.reference.problem.intervals[0])
 
         def compute(block: Block) -> Array:
-            equation = window.equation(block, level, solver.backend.sampler)
+            equation = domain.equation(block, level, solver.backend.sampler)
             masses = (
                 np.asarray(job.task.solve(job, Context(solver.backend), equation)["density"])
                 * widths
@@ -131,38 +135,48 @@ class _AtRest(Part):
             return _log_densities(masses, widths)
 
         tables = solver.tables(points, size_of(points), len(widths), 1, len(widths), compute)
-        t, x = (likelihood.columns[name][self.rows[lattice.rows]] for name in "tx")
-        return read_densities(window, level, points, tables, lattice, t, x)
+        t, x = (likelihood.columns[name][self.rows[interpolation.rows]] for name in "tx")
+        return read_densities(domain, level, points, tables, interpolation, t, x)
 
 
-class _OverTime(Part):
+class _OverTime(RowGroup):
     def __init__(
-        self, likelihood: SampleLikelihood, rows: Array, window: Window, clock: Clock
+        self,
+        likelihood: SampleLikelihood,
+        rows: Array,
+        domain: ComputationalDomain,
+        graded_steps: GradedSteps,
     ) -> None:
         super().__init__(rows, {})
-        self._likelihood, self._window, self._clock = likelihood, window, clock
+        self._likelihood, self._domain, self._graded_steps = likelihood, domain, graded_steps
         self._times = len(np.unique(likelihood.columns["t"][rows]))
 
     def costs(self, level: int) -> tuple[int, int]:
-        cells, steps = self._window.cells << level, self._clock.steps(level)
+        cells, steps = self._domain.cells << level, self._graded_steps.steps(level)
         return cells * steps, cells * min(steps, POINTS * self._times)
 
-    def read(self, points: Points, lattice: Lattice, level: int) -> Array:
-        window, solver, plan = self._window, self._likelihood.solver, self._clock.plan(level)
-        widths = window.grid(level).volumes
-        t, x = (self._likelihood.columns[name][self.rows[lattice.rows]] for name in "tx")
-        slots = self._clock.stencil(t, level)[0]
-        used, places = np.unique(slots.indices, return_inverse=True)
-        recorded = np.full(plan.steps, -1)
+    def read(self, points: Points, interpolation: Interpolation, level: int) -> Array:
+        domain, solver, time_grid = (
+            self._domain,
+            self._likelihood.solver,
+            self._graded_steps.time_grid(level),
+        )
+        widths = domain.grid(level).volumes
+        t, x = (self._likelihood.columns[name][self.rows[interpolation.rows]] for name in "tx")
+        output_indices = self._graded_steps.stencil(t, level)[0]
+        used, places = np.unique(output_indices.indices, return_inverse=True)
+        recorded = np.full(time_grid.steps, -1)
         recorded[used] = np.arange(len(used))
-        plan = dataclasses.replace(plan, slots=recorded)
+        time_grid = dataclasses.replace(time_grid, output_indices=recorded)
 
         def compute(block: Block) -> Array:
-            equation = window.equation(block, level, solver.backend.sampler)
-            return _log_densities(np.asarray(solver.evolve(equation, plan).masses), widths)
+            equation = domain.equation(block, level, solver.backend.sampler)
+            return _log_densities(np.asarray(solver.evolve(equation, time_grid).masses), widths)
 
         tables = solver.tables(
-            points, size_of(points), len(widths), plan.steps, len(used) * len(widths), compute
+            points, size_of(points), len(widths), time_grid.steps, len(used) * len(widths), compute
         )
-        in_time = lattice._replace(stencil=slots._replace(indices=places.reshape(len(t), -1)))
-        return read_densities(window, level, points, tables, in_time, t, x)
+        in_time = interpolation._replace(
+            stencil=output_indices._replace(indices=places.reshape(len(t), -1))
+        )
+        return read_densities(domain, level, points, tables, in_time, t, x)

@@ -15,17 +15,17 @@ from fpgpu.arrays import Array
 from fpgpu.fitting.data.observations import Series
 from fpgpu.fitting.likelihoods import support
 from fpgpu.fitting.likelihoods.base import Likelihood, inside, refuse_feeding
-from fpgpu.fitting.likelihoods.discretization import FLOOR, Part
+from fpgpu.fitting.likelihoods.discretization import FLOOR, RowGroup
 from fpgpu.fitting.likelihoods.interpolation import FEWEST_INTERVALS, spread
-from fpgpu.fitting.likelihoods.linearisation import Flow, flow
+from fpgpu.fitting.likelihoods.linearisation import LinearisedPath, linearised_path
 from fpgpu.fitting.likelihoods.reference import (
     BEGIN,
     BEND,
     LENGTH,
     PACE,
     START,
-    Posed,
-    Window,
+    ComputationalDomain,
+    ReferenceProblem,
     cut,
     for_one_step,
 )
@@ -61,8 +61,8 @@ class SeriesLikelihood(Likelihood):
     ) -> None:
         super().__init__(solver)
         refuse_feeding(problem, "A fit to a series")
-        self.posed = Posed(problem.replace(initial=None), varied, float(data.t[-1]))
-        x, spans = inside(self.posed, data.x), np.log(np.diff(data.t))
+        self.reference = ReferenceProblem(problem.replace(initial=None), varied, float(data.t[-1]))
+        x, spans = inside(self.reference, data.x), np.log(np.diff(data.t))
         spans = spans[0] + np.round(spans - spans[0], _SPAN_DIGITS)
         self.columns = {START: x[:-1], LOG_SPAN: spans, BEGIN: data.t[:-1], END: x[1:]}
         self._gap = _GAP * float(np.abs(np.diff(x)).mean() or 1)
@@ -70,9 +70,12 @@ class SeriesLikelihood(Likelihood):
     def spreads(self, points: Points, steps: Points) -> Array:
         """σ√span as (point, step), with σ at the start and in the middle of the time."""
         span = np.exp(steps[LOG_SPAN])
-        scope = self.posed.scope(points) | {"x": steps[START], "t": steps.get(BEGIN, 0) + span / 2}
+        scope = self.reference.scope(points) | {
+            "x": steps[START],
+            "t": steps.get(BEGIN, 0) + span / 2,
+        }
         return np.asarray(
-            np.abs(self.posed.user.noises[0](scope, 2))
+            np.abs(self.reference.user.noises[0](scope, 2))
             * np.sqrt(span)
             * np.ones((size_of(points), 1))
         )
@@ -81,19 +84,21 @@ class SeriesLikelihood(Likelihood):
         return picked(self.columns, np.s_[:: -(-len(self) // count)])
 
     def _wrapped(self, moves: Array) -> Array:
-        (lo, hi), ring = self.posed.user.intervals[0], self.posed.user.all_walls[0].periodic
+        (lo, hi), ring = self.reference.user.intervals[0], self.reference.user.all_walls[0].periodic
         return np.asarray(moves - (hi - lo) * np.round(moves / (hi - lo)) if ring else moves)
 
     def _moves(self, steps: Points) -> Array:
         return self._wrapped(steps[END] - steps[START])
 
-    def _flow(self, points: Points, steps: Points, parts: int) -> Flow:
+    def _path(self, points: Points, steps: Points, parts: int) -> LinearisedPath:
         span = np.exp(steps[LOG_SPAN])
-        return flow(self.posed, points, steps[START], steps[BEGIN], span, parts, self._gap)
+        return linearised_path(
+            self.reference, points, steps[START], steps[BEGIN], span, parts, self._gap
+        )
 
     def _frames(self, point: Points, carried: bool, steps: Points) -> Points:
         """See `Transitions`. On a ring, a step ends on the turn that is nearest to its path."""
-        path = self._flow(point, steps, _PARTS).parabola() if carried else ()
+        path = self._path(point, steps, _PARTS).parabola() if carried else ()
         frames = {LENGTH: self.spreads(point, steps)[0]} | dict(
             zip((PACE, BEND), path, strict=False)
         )
@@ -104,11 +109,13 @@ class SeriesLikelihood(Likelihood):
 
     def _unrolls(self, anchors: Points) -> bool:
         """Whether the domain is a ring whose terms repeat beyond it, so that it has no seam."""
-        problem, (lo, hi) = self.posed.user, self.posed.user.intervals[0]
+        problem, (lo, hi) = self.reference.user, self.reference.user.intervals[0]
         if not problem.all_walls[0].periodic or problem.loss_term:
             return False
         x = np.linspace(lo, hi, _PROBES)[None]
-        scope = self.posed.scope(anchors) | {"t": np.resize(self._some(_PROBES)[BEGIN], _PROBES)}
+        scope = self.reference.scope(anchors) | {
+            "t": np.resize(self._some(_PROBES)[BEGIN], _PROBES)
+        }
         below, within, above = (
             support.flux_terms(problem, scope, x + turns * (hi - lo))[1:] for turns in (-1, 0, 1)
         )
@@ -118,19 +125,19 @@ class SeriesLikelihood(Likelihood):
             for each, own in zip(other, within, strict=True)
         )
 
-    def cohorts(self, points: Points) -> Array:
+    def groups(self, points: Points) -> Array:
         steps = self._some(_PROBES)
         with np.errstate(all="ignore"):
             units = self.spreads(points, steps)
-            shifts = self._flow(points, steps, _ROUGH_PARTS).moves[-1] / units / _LOCAL_REACH
+            shifts = self._path(points, steps, _ROUGH_PARTS).moves[-1] / units / _LOCAL_REACH
             marks = np.log2(np.median(units, axis=1)), shifts.min(axis=1), shifts.max(axis=1)
         return np.unique(np.nan_to_num(np.round(marks)), axis=1, return_inverse=True)[1].ravel()
 
-    def sketch(self) -> Callable[[Points], Array]:
+    def gaussian_approximation(self) -> Callable[[Points], Array]:
         steps = self._some(_SKETCHED_ROWS)
 
         def gaussian(points: Points) -> Array:
-            shift, width = (each[-1] for each in self._flow(points, steps, _ROUGH_PARTS))
+            shift, width = (each[-1] for each in self._path(points, steps, _ROUGH_PARTS))
             with np.errstate(all="ignore"):
                 z = self._wrapped(steps[END] - steps[START] - shift) / width
                 logs = -(z**2 + np.log(2 * np.pi * width**2)) / 2
@@ -138,16 +145,16 @@ class SeriesLikelihood(Likelihood):
 
         return gaussian
 
-    def parts(self, anchors: Points) -> Iterator[Part]:
+    def row_groups(self, anchors: Points) -> Iterator[RowGroup]:
         spans, middle = self.columns[LOG_SPAN], picked(anchors, np.array([size_of(anchors) // 2]))
         bands = np.floor((spans.max() - spans) / np.log(_BAND))
         with np.errstate(all="ignore"):
             units = self.spreads(middle, self.columns)[0]
             sizes = np.nan_to_num(self._moves(self.columns) / units)
-            strong = np.abs(self._flow(middle, self.columns, 1).moves[0, 0]) > _CARRIED * units
+            strong = np.abs(self._path(middle, self.columns, 1).moves[0, 0]) > _CARRIED * units
         left = np.ones(len(self), bool)
         for band in (bands == each for each in np.unique(bands)):
-            for carried in (True, False) if not self.posed.frame else ():
+            for carried in (True, False) if not self.reference.frame else ():
                 rows = np.flatnonzero(band & left & (strong | (not carried)))
                 for part in self._local(anchors, middle, rows, carried) if len(rows) else ():
                     left[part.rows] = False
@@ -161,14 +168,18 @@ class SeriesLikelihood(Likelihood):
         probes = picked(steps, first[np.searchsorted(starts, spread(starts, _PROBES))])
         members, span = crossed(anchors, probes), float(np.exp(steps[LOG_SPAN].max()))
         for side in (-1, 1):
-            ends = support.reach(self.posed, members, members[START], members[BEGIN], span, side)
+            ends = support.support_end(
+                self.reference, members, members[START], members[BEGIN], span, side
+            )
             far = np.abs(ends - members[START]).reshape(size_of(anchors), -1).max(axis=0)
             scaled = np.fmin(far / self.spreads(middle, probes)[0], 2 * _LOCAL_REACH)
             yield np.interp(steps[START], probes[START], scaled)
 
-    def _local(self, anchors: Points, middle: Points, band: Array, carried: bool) -> Iterator[Part]:
+    def _local(
+        self, anchors: Points, middle: Points, band: Array, carried: bool
+    ) -> Iterator[RowGroup]:
         """Those of the rows that can be solved in a frame of their own."""
-        steps, (lo, hi) = picked(self.columns, band), self.posed.problem.intervals[0]
+        steps, (lo, hi) = picked(self.columns, band), self.reference.problem.intervals[0]
         longest = steps | {LOG_SPAN: np.full(len(band), steps[LOG_SPAN].max())}
         path = np.zeros((1, len(band)))
         with np.errstate(all="ignore"):
@@ -176,7 +187,7 @@ class SeriesLikelihood(Likelihood):
             if carried:
                 s = np.linspace(0, 1, _PARTS + 1)[:, None]
                 path = (frames[PACE] + frames[BEND] * s) * s
-                way = self._flow(anchors, steps, _PARTS)
+                way = self._path(anchors, steps, _PARTS)
                 aside, room = way.moves - path[1:, None], _ROOM * way.spreads
                 reaches = [
                     (room + side * aside).max(axis=(0, 1)) / frames[LENGTH] for side in (-1, 1)
@@ -204,54 +215,60 @@ class SeriesLikelihood(Likelihood):
             rows = rows[(lows[rows] - below * cell > lo) & (highs[rows] + above * cell < hi)]
             if len(rows):
                 stretch = Stretch(-below * width, above * width)
-                clear = for_one_step(cut(self.posed.problem, np.nan, np.nan), True, carried)
+                clear = for_one_step(cut(self.reference.problem, np.nan, np.nan), True, carried)
                 clear = clear.derived(intervals=((stretch.lo, stretch.hi),))
-                window = Window(self.posed, clear, stretch, below + above)
+                domain = ComputationalDomain(self.reference, clear, stretch, below + above)
                 own = partial(self._frames, middle, carried)
-                yield Transitions(self, band[rows], window, anchors, size, own)
+                yield Transitions(self, band[rows], domain, anchors, size, own)
 
     def _physical(
         self, anchors: Points, middle: Points, rows: Array, sizes: Array
-    ) -> Iterator[Part]:
+    ) -> Iterator[RowGroup]:
         rows = rows[np.argsort(self.columns[START][rows])]
         units = np.nan_to_num(self.spreads(middle, picked(self.columns, rows))[0])
         gaps = np.diff(self.columns[START][rows]) > _APART * np.maximum(units[1:], units[:-1])
-        cuts = np.flatnonzero(gaps & (gaps.sum() < _APART and not self.posed.frame)) + 1
+        cuts = np.flatnonzero(gaps & (gaps.sum() < _APART and not self.reference.frame)) + 1
         for near in np.split(rows, cuts):
             steps = picked(self.columns, near)
             span, begin = np.exp(steps[LOG_SPAN]), steps[BEGIN]
-            starts = self.posed.typical_places(middle, begin, steps[START])
-            x = np.append(starts, self.posed.typical_places(middle, begin + span, steps[END]))
+            starts = self.reference.typical_places(middle, begin, steps[START])
+            x = np.append(starts, self.reference.typical_places(middle, begin + span, steps[END]))
             members = crossed(anchors, {BEGIN: np.quantile(begin, np.linspace(0, 1, 9))})
             lows, highs = (np.full(size_of(members), each) for each in (x.min(), x.max()))
-            lo, hi = support.covering(self.posed, members, lows, highs, members[BEGIN], span.max())
-            units = self.spreads(middle, steps) / self.posed.mapped(middle, begin, steps[START])[1]
+            lo, hi = support.covering(
+                self.reference, members, lows, highs, members[BEGIN], span.max()
+            )
+            units = (
+                self.spreads(middle, steps) / self.reference.mapped(middle, begin, steps[START])[1]
+            )
             lengths = np.array([np.median(units), (hi - lo) / _APART, x.std() * (len(x) > _PROBES)])
             unit = float(lengths[lengths > 0].min())
             scale = max(float(np.ptp(x)) / 2, 2 * unit)
-            stretched = hi - lo > _APART * scale and not self.posed.problem.all_walls[0].periodic
+            stretched = (
+                hi - lo > _APART * scale and not self.reference.problem.all_walls[0].periodic
+            )
             cells = int(np.clip(min(hi - lo, _APART * scale) / unit / _WIDEST_CELL, *_CELLS))
-            window = Window.of(
-                self.posed,
+            domain = ComputationalDomain.of(
+                self.reference,
                 Stretch(lo, hi, float(np.median(x)), scale if stretched else None),
                 cells,
                 anchors,
             )
-            window = dataclasses.replace(window, problem=for_one_step(window.problem, scaled=False))
+            domain = dataclasses.replace(domain, problem=for_one_step(domain.problem, scaled=False))
             intervals = float(np.clip(np.ptp(starts) / unit, FEWEST_INTERVALS, _MOST_INTERVALS))
             size = min(np.abs(sizes[near]).max(), _SIZES[1])
-            yield Transitions(self, near, window, anchors, size, None, intervals)
+            yield Transitions(self, near, domain, anchors, size, None, intervals)
 
     def _guide(self, point: Points, steps: Points) -> tuple[Array, Array]:
         """Roughly where each step should end, and within what spread."""
-        shift, width = (each[-1, 0] for each in self._flow(point, steps, _ROUGH_PARTS))
+        shift, width = (each[-1, 0] for each in self._path(point, steps, _ROUGH_PARTS))
         return steps[START] + shift, width
 
     def panels(self, point: Points) -> Iterator[Panel]:
         centres, widths = self._guide(point, self.columns)
         with np.errstate(all="ignore"):
             sizes = self._wrapped(self.columns[END] - centres) / widths
-        rows, (lo, hi) = np.flatnonzero(np.isfinite(sizes)), self.posed.user.intervals[0]
+        rows, (lo, hi) = np.flatnonzero(np.isfinite(sizes)), self.reference.user.intervals[0]
         least, most = np.quantile(sizes[rows], [0.001, 0.999])
         z = np.linspace(least - 0.5, most + 0.5, CURVE_POINTS)
 
@@ -259,10 +276,10 @@ class SeriesLikelihood(Likelihood):
             firsts = {name: each[:, 0] for name, each in steps.items()}
             centre, unit = (each[:, None] for each in self._guide(point, firsts))
             ends = centre + unit * z
-            if self.posed.user.all_walls[0].periodic:
+            if self.reference.user.all_walls[0].periodic:
                 ends, within = lo + (ends - lo) % (hi - lo), np.abs(unit * z) < (hi - lo) / 2
             else:
-                within = ((ends > lo) & (ends < hi)) | bool(self.posed.frame)
+                within = ((ends > lo) & (ends < hi)) | bool(self.reference.frame)
             return {END: np.where(within, ends, steps[START]), "factor": unit * within}
 
         curve = self.curve(point, rows[np.argsort(self.columns[START][rows])], stepped)

@@ -13,7 +13,7 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.assembly.start import start_arguments
-from fpgpu.fitting.likelihoods.reference import Posed
+from fpgpu.fitting.likelihoods.reference import ReferenceProblem
 from fpgpu.fitting.solver import Points, size_of
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import CALCULI, Problem
@@ -54,11 +54,16 @@ def _marched(problem: Problem, origins: Array, unit: Array | float, side: int) -
     return np.asarray(np.clip(x, *problem.intervals[0]))
 
 
-def reach(
-    posed: Posed, members: Points, origins: Array, begin: Array, span: float, side: int
+def support_end(
+    reference: ReferenceProblem,
+    members: Points,
+    origins: Array,
+    begin: Array,
+    span: float,
+    side: int,
 ) -> Array:
     """Where each member's mass gets to from its origin, below it for a `side` of −1."""
-    problem, scope = posed.problem, posed.scope(members)
+    problem, scope = reference.problem, reference.scope(members)
     times = [begin[:, None] + span * each for each in (_MOMENTS if problem.varies_in_time else [0])]
     with np.errstate(all="ignore"):
         noise = problem.noises[0](scope | {"x": origins[:, None], "t": times[len(times) // 2]}, 2)[
@@ -84,10 +89,15 @@ def reach(
     return np.asarray(np.broadcast_to(x, (len(rows), x.shape[1]))[rows, last + sound[rows, last]])
 
 
-def tail(posed: Posed, members: Points, origin: float, unit: float, side: int) -> Array:
+def tail(
+    reference: ReferenceProblem, members: Points, origin: float, unit: float, side: int
+) -> Array:
     """The same for the density at rest. It is NaN for members whose density does not decay."""
-    problem = posed.problem
-    x, scope = _marched(problem, np.array([origin]), unit, side), posed.scope(members) | {"t": 0.0}
+    problem = reference.problem
+    x, scope = (
+        _marched(problem, np.array([origin]), unit, side),
+        reference.scope(members) | {"t": 0.0},
+    )
     with np.errstate(all="ignore"):
         velocity, diffusion, _ = flux_terms(problem, scope, x)
         velocity, steps = side * velocity, np.abs(np.diff(x))
@@ -105,9 +115,9 @@ def tail(posed: Posed, members: Points, origin: float, unit: float, side: int) -
     )
 
 
-def start_range(posed: Posed, members: Points) -> tuple[Array, Array]:
+def start_range(reference: ReferenceProblem, members: Points) -> tuple[Array, Array]:
     """Where each member's start begins and ends."""
-    problem, scope = posed.problem, posed.scope(members) | {"t": 0.0}
+    problem, scope = reference.problem, reference.scope(members) | {"t": 0.0}
     lo, hi = problem.intervals[0]
     ends = np.array([[lo], [hi]])
     with np.errstate(all="ignore"):
@@ -129,21 +139,26 @@ def start_range(posed: Posed, members: Points) -> tuple[Array, Array]:
 
 
 def covering(
-    posed: Posed, members: Points, lows: Array, highs: Array, begin: Array, span: float
+    reference: ReferenceProblem,
+    members: Points,
+    lows: Array,
+    highs: Array,
+    begin: Array,
+    span: float,
 ) -> tuple[float, float]:
     """The ends of a window that holds what spreads from between `lows` and `highs`."""
-    problem = posed.problem
+    problem = reference.problem
     if problem.all_walls[0].periodic:
         return problem.intervals[0]
     for wall, terms in zip(problem.all_walls, problem.wall_arguments, strict=True):
         if wall.returns:
             back = np.clip(
-                terms[0](posed.scope(members) | {"t": begin[:, None]}, 2)[:, 0],
+                terms[0](reference.scope(members) | {"t": begin[:, None]}, 2)[:, 0],
                 *problem.intervals[0],
             )
             lows, highs = np.fmin(lows, back), np.fmax(highs, back)
-    lo = reach(posed, members, lows, begin, span, -1).min()
-    hi = reach(posed, members, highs, begin, span, 1).max()
+    lo = support_end(reference, members, lows, begin, span, -1).min()
+    hi = support_end(reference, members, highs, begin, span, 1).max()
     return snapped(problem, float(lo), float(hi))
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.fitting.likelihoods.base import Likelihood, read_densities
-from fpgpu.fitting.likelihoods.discretization import FLOOR, Part, logarithm
-from fpgpu.fitting.likelihoods.interpolation import FEWEST_INTERVALS, Lattice, applied
+from fpgpu.fitting.likelihoods.discretization import FLOOR, RowGroup, logarithm
+from fpgpu.fitting.likelihoods.interpolation import FEWEST_INTERVALS, Interpolation, applied
 from fpgpu.fitting.likelihoods.reference import (
     BEGIN,
     BEND,
@@ -16,19 +16,19 @@ from fpgpu.fitting.likelihoods.reference import (
     PACE,
     SPAN,
     START,
-    Window,
+    ComputationalDomain,
 )
 from fpgpu.fitting.solver import Points, crossed, picked, size_of
 from fpgpu.model.sweep import Block
-from fpgpu.stepping.breakpoints import outruns
-from fpgpu.stepping.time_grid import Plan
+from fpgpu.stepping.breakpoints import misses_pulse
+from fpgpu.stepping.time_grid import TimeGrid
 
 END, LOG_SPAN = "the step's end", "the logarithm of the step's span"
 _SIZE_SQUARED_PER_STEP = 2  # A density at z spreads needs z² over this in time steps.
 _FEWEST_STEPS, _MOST_STEPS = 16, 1024
 
 
-class Transitions(Part):
+class Transitions(RowGroup):
     """`frames` gives steps their LENGTH, and their PACE and BEND. Without it the window is in x.
 
     `size` is the longest move, in spreads.
@@ -38,14 +38,17 @@ class Transitions(Part):
         self,
         likelihood: Likelihood,
         rows: Array,
-        window: Window,
+        domain: ComputationalDomain,
         anchors: Points,
         size: float,
         frames: Callable[[Points], Points] | None,
         intervals: float = FEWEST_INTERVALS,
     ) -> None:
-        self._solver, self._window, self._frames = likelihood.solver, window, frames
-        self._steps, timed = picked(likelihood.columns, rows), likelihood.posed.user.varies_in_time
+        self._solver, self._domain, self._frames = likelihood.solver, domain, frames
+        self._steps, timed = (
+            picked(likelihood.columns, rows),
+            likelihood.reference.user.varies_in_time,
+        )
         # A forcing may be too quick for any lattice over time, so each step is then a member.
         columns = {name: self._steps[name] for name in (START, LOG_SPAN, *[BEGIN] * timed)}
         super().__init__(
@@ -54,16 +57,19 @@ class Transitions(Part):
         self._steps |= frames(self._steps) if frames else {}
         self._count = max(_FEWEST_STEPS, int(size**2 / _SIZE_SQUARED_PER_STEP))
         if timed:
-            equation = window.probe(self._members(picked(anchors, slice(1)), columns))
+            equation = domain.probe(self._members(picked(anchors, slice(1)), columns))
             with np.errstate(all="ignore"):
-                while self._count < _MOST_STEPS and outruns(equation, self._plan(0).step_ends())[0]:
+                while (
+                    self._count < _MOST_STEPS
+                    and misses_pulse(equation, self._plan(0).step_ends())[0]
+                ):
                     self._count *= 2
 
-    def _plan(self, level: int) -> Plan:
-        return Plan.fixed(np.ones(1), 1 / (self._count << level))
+    def _plan(self, level: int) -> TimeGrid:
+        return TimeGrid.fixed(np.ones(1), 1 / (self._count << level))
 
     def costs(self, level: int) -> tuple[int, int]:
-        return (self._window.cells * self._count) << 2 * level, self._window.cells << level
+        return (self._domain.cells * self._count) << 2 * level, self._domain.cells << level
 
     def _members(self, points: Points, nodes: Points) -> Points:
         nodes = {BEGIN: 0 * nodes[START]} | nodes
@@ -72,28 +78,28 @@ class Transitions(Part):
             values |= self._frames(nodes) | {OFFSET: nodes[START], START: 0 * nodes[START]}
         members = crossed(points, values)
         begin, start = (members[name][:, None] for name in (BEGIN, START))
-        return members | {START: self._window.posed.mapped(members, begin, start)[0][:, 0]}
+        return members | {START: self._domain.reference.mapped(members, begin, start)[0][:, 0]}
 
-    def read(self, points: Points, lattice: Lattice, level: int) -> Array:
-        window, solver, plan = self._window, self._solver, self._plan(level)
-        widths, members = window.grid(level).volumes, self._members(points, lattice.nodes)
+    def read(self, points: Points, interpolation: Interpolation, level: int) -> Array:
+        domain, solver, time_grid = self._domain, self._solver, self._plan(level)
+        widths, members = domain.grid(level).volumes, self._members(points, interpolation.nodes)
 
         def compute(block: Block) -> Array:
-            equation = window.equation(block, level, solver.backend.sampler)
-            return logarithm(np.asarray(solver.evolve(equation, plan).masses)[:, 0] / widths)
+            equation = domain.equation(block, level, solver.backend.sampler)
+            return logarithm(np.asarray(solver.evolve(equation, time_grid).masses)[:, 0] / widths)
 
         tables = solver.tables(
-            members, size_of(points), len(widths), plan.steps, len(widths), compute
+            members, size_of(points), len(widths), time_grid.steps, len(widths), compute
         )
-        steps = picked(self._steps, lattice.rows)
+        steps = picked(self._steps, interpolation.rows)
         later = steps[BEGIN] + np.exp(steps[LOG_SPAN])
         if self._frames:
             moves = steps[END] - steps[START] - steps.get(PACE, 0) - steps.get(BEND, 0)
             z = moves / steps[LENGTH]
-            logs = read_densities(window, level, points, tables, lattice, later, z)
+            logs = read_densities(domain, level, points, tables, interpolation, later, z)
             return np.asarray(logs - np.log(steps[LENGTH]))
         # Beside an absorbing wall, what survives is in proportion to the start's distance too.
-        at_nodes = np.maximum(window.wall_factor(members[START]), FLOOR).reshape(len(tables), -1)
-        at_rows = window.wall_factor(window.posed.mapped(points, steps[BEGIN], steps[START])[0])
-        logs = read_densities(window, level, points, tables, lattice, later, steps[END])
-        return np.asarray(logs - applied(lattice.stencil, at_nodes) + at_rows)
+        at_nodes = np.maximum(domain.wall_factor(members[START]), FLOOR).reshape(len(tables), -1)
+        at_rows = domain.wall_factor(domain.reference.mapped(points, steps[BEGIN], steps[START])[0])
+        logs = read_densities(domain, level, points, tables, interpolation, later, steps[END])
+        return np.asarray(logs - applied(interpolation.stencil, at_nodes) + at_rows)

@@ -7,9 +7,9 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.fitting.likelihoods.base import Bounds
 from fpgpu.fitting.optimize.search import ACCURACY, RIVAL, Peak
-from fpgpu.fitting.optimize.trust_region import Climber
+from fpgpu.fitting.optimize.trust_region import TrustRegion
 from fpgpu.fitting.optimize.uncertainty import Uncertainty
-from fpgpu.fitting.optimize.unit_cube import Box
+from fpgpu.fitting.optimize.unit_cube import UnitCube
 
 _NOTABLE_ERROR, _RUINOUS_ERROR = 2 * ACCURACY, 2
 
@@ -23,25 +23,25 @@ def too_coarse(error: float) -> str:
     )
 
 
-def doubts(
-    box: Box, bounds: Bounds, best: Peak, others: list[Climber], found: Uncertainty
+def diagnose(
+    cube: UnitCube, bounds: Bounds, best: Peak, others: list[TrustRegion], found: Uncertainty
 ) -> Iterator[str]:
     """Each reason not to take the fit at its word. `others` are the ends of the other climbs."""
-    values = box.values(best.climber.point)
+    values = cube.values(best.region.point)
 
     def listed(mask: Array) -> str:
-        names = [name for name, marked in zip(box.names, mask, strict=True) if marked]
+        names = [name for name, marked in zip(cube.names, mask, strict=True) if marked]
         return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
     if (error := float(best.measured.error[0])) > _NOTABLE_ERROR:
         yield too_coarse(error) + " The estimates cannot be trusted." * (error > _RUINOUS_ERROR)
-    if not best.climber.converged:
+    if not best.region.converged:
         yield (
             "The search stopped before it reached the optimum. Narrow the bounds, or fix a "
             "parameter."
         )
     for at in np.flatnonzero(found.on_bound & ~found.flat):
-        name, side = box.names[at], int(best.climber.point[at] > 0.5)
+        name, side = cube.names[at], int(best.region.point[at] > 0.5)
         remedy = (
             "Widen it"
             if np.isclose(values[at], bounds[name][side])
@@ -75,10 +75,10 @@ def doubts(
     # Ends on one ridge are no rivals, and a lower peak is none once the best has been found twice.
     for other in sorted(others, key=lambda each: -each.value)[:1]:
         gap = best.value - other.value
-        if (gap < RIVAL or best.climber.arrivals == 1) and not (found.flat.any() and gap < 1):
+        if (gap < RIVAL or best.region.arrivals == 1) and not (found.flat.any() and gap < 1):
             place = ", ".join(
                 f"{name} = {value:.4g}"
-                for name, value in zip(box.names, box.values(other.point), strict=True)
+                for name, value in zip(cube.names, cube.values(other.point), strict=True)
             )
             yield (
                 f"The starts ended at different optima. The next best is at {place}, and its "

@@ -10,9 +10,9 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
 from fpgpu.fitting.likelihoods.base import Likelihood
-from fpgpu.fitting.likelihoods.discretization import IMPOSSIBLE, Measured, Mesh
-from fpgpu.fitting.optimize.trust_region import Climber, climb, distinct
-from fpgpu.fitting.optimize.unit_cube import Box
+from fpgpu.fitting.likelihoods.discretization import IMPOSSIBLE, Discretization, Measured
+from fpgpu.fitting.optimize.trust_region import TrustRegion, distinct, maximize
+from fpgpu.fitting.optimize.unit_cube import UnitCube
 from fpgpu.fitting.solver import Points
 
 ACCURACY = 0.05  # Of the log-likelihood
@@ -30,8 +30,8 @@ _VALUES_AT_ONCE = 2**22
 class Peak(NamedTuple):
     """A maximum, the mesh on which it was found, and what a finer one says of it."""
 
-    climber: Climber
-    mesh: Mesh
+    region: TrustRegion
+    discretization: Discretization
     measured: Measured
 
     @property
@@ -48,25 +48,25 @@ class Search:
     """`say` gets a few words on each stage."""
 
     def __init__(
-        self, likelihood: Likelihood, box: Box, seed: int, say: Callable[[str], None]
+        self, likelihood: Likelihood, cube: UnitCube, seed: int, say: Callable[[str], None]
     ) -> None:
         from scipy.stats import qmc
 
-        self._likelihood, self._box, self._say = likelihood, box, say
-        self._sobol = qmc.Sobol(len(box.names), seed=seed)
+        self._likelihood, self._cube, self._say = likelihood, cube, say
+        self._sobol = qmc.Sobol(len(cube.names), seed=seed)
         self._random = np.random.default_rng(seed)
-        self._count = max(_FEWEST_SCREENED, 1 << (_SCREENED * len(box.names) - 1).bit_length())
-        self._climbers = max(_FEWEST_CLIMBERS, _CLIMBERS * len(box.names))
+        self._count = max(_FEWEST_SCREENED, 1 << (_SCREENED * len(cube.names) - 1).bit_length())
+        self._climbers = max(_FEWEST_CLIMBERS, _CLIMBERS * len(cube.names))
 
-    def peaks(self) -> tuple[list[Peak], list[Climber]]:
+    def peaks(self) -> tuple[list[Peak], list[TrustRegion]]:
         """The polished peaks, best first, and the ends of the other climbs."""
         self._say("searching the bounds")
         starts = self._drawn()
-        mesh, guesses = self._first_mesh(starts)
-        ends = self._explored(mesh, starts, guesses)
+        discretization, guesses = self._first_mesh(starts)
+        ends = self._explored(discretization, starts, guesses)
         if not ends:
             more = [draw() for draw in (self._drawn, self._shrunk) * _MORE_IF_NONE]
-            ends = self._explored(mesh, np.vstack(more), [])
+            ends = self._explored(discretization, np.vstack(more), [])
         if not ends:
             raise ProblemError(
                 f"No point within the bounds could be solved. {self._likelihood.solver.reason}"
@@ -75,13 +75,15 @@ class Search:
             if ends[0].arrivals > 1:
                 break
             self._say("searching the bounds again")
-            ends = self._explored(mesh, np.vstack([self._drawn(), self._shrunk()]), ends)
+            ends = self._explored(discretization, np.vstack([self._drawn(), self._shrunk()]), ends)
 
         # A climb may have exploited the mesh's error, so the ends are judged on finer ones.
         finer = rough = np.array([each.value for each in ends])
         if len(ends) > 1:
-            finer = self._sums(partial(mesh, finer=1), np.array([each.point for each in ends]))
-        doubt, peaks, others = np.abs(finer - rough), list[Peak](), list[Climber]()
+            finer = self._sums(
+                partial(discretization, finer=1), np.array([each.point for each in ends])
+            )
+        doubt, peaks, others = np.abs(finer - rough), list[Peak](), list[TrustRegion]()
         for at in np.argsort(doubt - finer):
             best = max((each.value for each in peaks), default=-np.inf)
             if peaks and not finer[at] + doubt[at] + RIVAL > best:
@@ -90,69 +92,77 @@ class Search:
                 self._say(f"refining, at a log-likelihood near {finer[at]:.6g}")
                 peaks.append(self._polished(ends[at], best))
         for each in peaks:
-            each.climber.value = each.value
-        kept = distinct([each.climber for each in peaks])
-        return [next(each for each in peaks if each.climber is climber) for climber in kept], others
+            each.region.value = each.value
+        kept = distinct([each.region for each in peaks])
+        return [next(each for each in peaks if each.region is region) for region in kept], others
 
     def _drawn(self) -> Array:
         return np.array([self._sobol.random(1)[0] for _ in range(self._count)])
 
     def _shrunk(self) -> Array:
         unit = self._drawn()
-        return self._box.shrunk(unit, self._random.random(unit.shape))
+        return self._cube.shrunk(unit, self._random.random(unit.shape))
 
     def _sums(self, logs: Callable[[Points], Array], unit: Array) -> Array:
         batches = np.array_split(
             unit, min(-(-len(unit) * len(self._likelihood) // _VALUES_AT_ONCE), len(unit))
         )
-        sums = np.concatenate([logs(self._box.points(each)).sum(axis=1) for each in batches])
+        sums = np.concatenate([logs(self._cube.points(each)).sum(axis=1) for each in batches])
         return np.where(np.isnan(sums), -np.inf, sums)
 
-    def _first_mesh(self, starts: Array) -> tuple[Mesh, list[Climber]]:
-        if (sketch := self._likelihood.sketch()) is None:
-            return self._likelihood.mesh(self._box.points(starts)), []
+    def _first_mesh(self, starts: Array) -> tuple[Discretization, list[TrustRegion]]:
+        if (gaussian_approximation := self._likelihood.gaussian_approximation()) is None:
+            return self._likelihood.discretization(self._cube.points(starts)), []
         starts = np.vstack([starts, *(self._shrunk() for _ in range(_SHRUNK))])
-        best = starts[np.argsort(-self._sums(sketch, starts))[:_FEWEST_CLIMBERS]]
-        guess = climb(self._box.objective(sketch), list(map(Climber, best)), _ROUGH_GAIN)[0]
-        anchor = self._box.points(guess.point)
-        mesh = self._likelihood.mesh(anchor)
-        mesh.refine(anchor, lambda _: max(_ROUGH_ERROR, len(self._likelihood) / 1000))
-        return mesh, [Climber(guess.point, arrivals=guess.arrivals)]
+        best = starts[np.argsort(-self._sums(gaussian_approximation, starts))[:_FEWEST_CLIMBERS]]
+        guess = maximize(
+            self._cube.objective(gaussian_approximation), list(map(TrustRegion, best)), _ROUGH_GAIN
+        )[0]
+        anchor = self._cube.points(guess.point)
+        discretization = self._likelihood.discretization(anchor)
+        discretization.refine(anchor, lambda _: max(_ROUGH_ERROR, len(self._likelihood) / 1000))
+        return discretization, [TrustRegion(guess.point, arrivals=guess.arrivals)]
 
-    def _explored(self, mesh: Mesh, starts: Array, known: list[Climber]) -> list[Climber]:
+    def _explored(
+        self, discretization: Discretization, starts: Array, known: list[TrustRegion]
+    ) -> list[TrustRegion]:
         """The `known` ends, and those from the best of the `starts`."""
-        values = self._sums(mesh.roughly, starts)
+        values = self._sums(discretization.roughly, starts)
         best = np.argsort(-values)[: min(2 * self._climbers, np.isfinite(values).sum())]
         if len(best):
-            finer = self._sums(partial(mesh.roughly, finer=1), starts[best])
+            finer = self._sums(partial(discretization.roughly, finer=1), starts[best])
             best = best[np.argsort(-finer)[: self._climbers]]
-        return climb(
-            self._box.objective(mesh.roughly), [*known, *map(Climber, starts[best])], _ROUGH_GAIN
+        return maximize(
+            self._cube.objective(discretization.roughly),
+            [*known, *map(TrustRegion, starts[best])],
+            _ROUGH_GAIN,
         )
 
-    def _measured(self, point: Array, best: float, share: float) -> tuple[Mesh, Measured]:
+    def _measured(self, point: Array, best: float, share: float) -> tuple[Discretization, Measured]:
         """A point far below the `best` may be off by a `share` of the gap."""
-        anchor = self._box.points(point)
-        mesh = self._likelihood.mesh(anchor)
-        return mesh, mesh.refine(anchor, partial(_allowed, best, share))
+        anchor = self._cube.points(point)
+        discretization = self._likelihood.discretization(anchor)
+        return discretization, discretization.refine(anchor, partial(_allowed, best, share))
 
-    def _is_far_below(self, end: Climber, best: float) -> bool:
+    def _is_far_below(self, end: TrustRegion, best: float) -> bool:
         measured = self._measured(end.point, best, _SHARE_TO_RANK)[1]
         return bool(measured.logs.sum() + measured.error[0] + RIVAL < best)
 
-    def _polished(self, climber: Climber, best: float) -> Peak:
+    def _polished(self, region: TrustRegion, best: float) -> Peak:
         """Each mesh serves for a few steps, since the way may need finer ones than the peak."""
         for _ in range(_MOST_MESHES):
-            mesh, measured = self._measured(start := climber.point, best, _SHARE_OF_FALL)
+            discretization, measured = self._measured(start := region.point, best, _SHARE_OF_FALL)
             slack = float(_allowed(best, _SHARE_OF_FALL, measured.logs.sum())) / ACCURACY
-            climb(self._box.objective(mesh), [climber], _FINE_GAIN * slack, _STEPS_ON_A_MESH)
-            moved = climber.value - measured.unrefined.sum() > _SETTLED * slack
-            if not np.isfinite(climber.value) or (climber.converged and not moved):
+            maximize(
+                self._cube.objective(discretization), [region], _FINE_GAIN * slack, _STEPS_ON_A_MESH
+            )
+            moved = region.value - measured.unrefined.sum() > _SETTLED * slack
+            if not np.isfinite(region.value) or (region.converged and not moved):
                 break
-        if not np.array_equal(climber.point, start):
+        if not np.array_equal(region.point, start):
             allowed = partial(_allowed, best, _SHARE_OF_FALL)
-            measured = mesh.refine(self._box.points(climber.point), allowed)
-        return Peak(climber, mesh, measured)
+            measured = discretization.refine(self._cube.points(region.point), allowed)
+        return Peak(region, discretization, measured)
 
     def refuse_impossible(self, peak: Peak) -> None:
         """Raise if even the best point cannot be solved, or cannot produce some row."""

@@ -27,7 +27,7 @@ _HOPELESS, _PATIENCE = 50, 12  # A climber that is so many gains behind, after s
 
 
 @dataclass
-class Climber:
+class TrustRegion:
     """Where one start has got to. `scores` are the rows' slopes there, as (parameter, row)."""
 
     point: Array
@@ -120,7 +120,7 @@ class Climber:
             self.pairs = [*self.pairs[-len(step) :], (step, fall)] if useful else []
         self.point, self.value, self.scores = probes[0], value, scores
 
-    def meets(self, other: "Climber") -> bool:
+    def meets(self, other: "TrustRegion") -> bool:
         """Whether both are on the same peak, as far as the other's curvature can tell."""
         gap = self.point - other.point
         return bool(
@@ -129,15 +129,15 @@ class Climber:
         )
 
 
-def climb(
-    objective: Objective, climbers: list[Climber], tolerance: float, steps: int = _MOST_STEPS
-) -> list[Climber]:
+def maximize(
+    objective: Objective, regions: list[TrustRegion], tolerance: float, steps: int = _MOST_STEPS
+) -> list[TrustRegion]:
     """The distinct ends, best first. A climb ends when it can gain less than `tolerance`."""
-    for each in climbers:
+    for each in regions:
         if each.converged:  # On another objective, which says nothing of what can be trusted here
             each.radius, each.shape = max(each.radius, _FIRST_RADIUS / 4), 1.0
         each.value, each.converged = -np.inf, False
-    moves = [(each, each.point, 0.0) for each in climbers]
+    moves = [(each, each.point, 0.0) for each in regions]
     for count in range(steps):
         if not moves:
             break
@@ -145,25 +145,25 @@ def climb(
         logs = objective(probes.reshape(-1, probes.shape[-1])).reshape(*probes.shape[:2], -1)
         for (each, _, promised), places, found in zip(moves, probes, logs, strict=True):
             each.consider(places, found, promised)
-        climbers = distinct([each for each in climbers if np.isfinite(each.value)])
+        regions = distinct([each for each in regions if np.isfinite(each.value)])
         moves = []
-        for each in (each for each in climbers if not each.converged):
+        for each in (each for each in regions if not each.converged):
             step, gain = each.proposal()
             # A short step says nothing of the peak if only distrust has kept it short.
             free = each.length(step) < each.radius * _AT_LIMIT
-            hopeless = count > _PATIENCE and climbers[0].value - each.value > _HOPELESS * (gain + 1)
+            hopeless = count > _PATIENCE and regions[0].value - each.value > _HOPELESS * (gain + 1)
             each.converged = (
                 gain < tolerance * (1 if free else 1e-2) or each.radius < _LEAST_RADIUS or hopeless
             )
             if not each.converged:
                 moves.append((each, np.clip(each.point + step, 0, 1), gain))
-    return climbers
+    return regions
 
 
-def distinct(climbers: list[Climber]) -> list[Climber]:
+def distinct(regions: list[TrustRegion]) -> list[TrustRegion]:
     """The best of each group that has met, best first."""
-    kept: list[Climber] = []
-    for each in sorted(climbers, key=lambda climber: -climber.value):
+    kept: list[TrustRegion] = []
+    for each in sorted(regions, key=lambda region: -region.value):
         if host := next((other for other in kept if each.meets(other)), None):
             host.arrivals += each.arrivals
         else:

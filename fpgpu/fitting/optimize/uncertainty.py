@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.fitting.optimize.trust_region import Climber, Objective
+from fpgpu.fitting.optimize.trust_region import Objective, TrustRegion
 
 _ON_BOUND = 1e-9
 # A direction is flat if the scores' correlation has an eigenvalue below the first along it, and
@@ -31,7 +31,7 @@ class Uncertainty(NamedTuple):
     curved: bool  # Whether the Hessian is that of a maximum. If not, the scores stand in for it.
 
 
-def uncertainty(objective: Objective, peak: Climber) -> Uncertainty:
+def uncertainty(objective: Objective, peak: TrustRegion) -> Uncertainty:
     """The inverse of the observed information.
 
     Differences along the axes would be lost in a narrow ridge. So they are taken along the

@@ -12,7 +12,7 @@ from fpgpu.fitting.solver import Points
 _WIDE = 30
 
 
-class Box:
+class UnitCube:
     """Positive bounds that are `_WIDE` times apart get a logarithmic scale."""
 
     def __init__(self, bounds: Bounds) -> None:

@@ -14,7 +14,7 @@ from fpgpu.flux.generator import Rates, System
 from fpgpu.grid.axes import Grid
 
 if TYPE_CHECKING:
-    from fpgpu.linalg.kernels import Operators
+    from fpgpu.linalg.kernels import Kernels
 
 MOST_CORRECTIONS = 48  # These cost about as much as a solve by V-cycles.
 GOING, SOLVED, TOO_SLOW = range(3)
@@ -30,7 +30,7 @@ class Splitting(NamedTuple):
     along_y: Any
 
 
-class Course(NamedTuple):
+class FactorisationState(NamedTuple):
     """Where the corrections stand. All but the residual are (member, 1, 1), and all change."""
 
     residual: Array
@@ -41,12 +41,12 @@ class Course(NamedTuple):
 
 
 def line_sinks(
-    ops: "Operators", grid: Grid, rates: Rates, system: System, shift: float
+    kernels: "Kernels", grid: Grid, rates: Rates, system: System, shift: float
 ) -> list[Array]:
     """The sinks of the two factors. Each wall belongs to its own axis, and the loss to x."""
     if rates.loss is None and all(each is None for each in rates.exits):
         return [system.sink] * 2
-    along_y = ops.xp.full(system.sink.shape, shift, ops.dtype)
+    along_y = kernels.xp.full(system.sink.shape, shift, kernels.dtype)
     along_x = along_y.copy() if rates.loss is None else along_y + rates.loss
     for wall, rate in enumerate(rates.exits):
         if rate is not None:
@@ -55,16 +55,18 @@ def line_sinks(
 
 
 def corrections(
-    ops: "Operators", splitting: Splitting, x: Array, rhs: Array, course: Course
+    kernels: "Kernels", splitting: Splitting, x: Array, rhs: Array, progress: FactorisationState
 ) -> None:
-    """The NumPy reference of `Operators.factored_corrections`."""
-    residual, size, limit, verdict, count = course
+    """The NumPy reference of `Kernels.factored_corrections`."""
+    residual, size, limit, verdict, count = progress
     while (going := verdict == GOING).any():
-        change = ops.solve_lines(splitting.along_y, ops.solve_lines(splitting.along_x, residual))
+        change = kernels.solve_lines(
+            splitting.along_y, kernels.solve_lines(splitting.along_x, residual)
+        )
         x += np.where(going, splitting.shift * change, 0)
-        residual = ops.residual(splitting.system, splitting.diagonal, x, rhs)
+        residual = kernels.residual(splitting.system, splitting.diagonal, x, rhs)
         count += going
-        before, size = size, ops.norm(residual)
+        before, size = size, kernels.norm(residual)
         # The first correction may roughen the residual, and shows nothing of the pace.
         pace = np.where(count > 1, size / before, 0)
         hopeful = size * pace ** (MOST_CORRECTIONS - count) <= limit

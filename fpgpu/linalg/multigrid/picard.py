@@ -16,7 +16,7 @@ from fpgpu.flux.generator import System
 from fpgpu.grid.resampling import interpolate
 from fpgpu.linalg.fixed_point import Anderson
 from fpgpu.linalg.kernels import build_rates, jump_rates, upload_stencils
-from fpgpu.linalg.multigrid.plane import AGREEMENT, CELLS_TO_FACTOR, Method, PlaneSolver
+from fpgpu.linalg.multigrid.plane import AGREEMENT, CELLS_TO_FACTOR, Method, PlaneResolvent
 from fpgpu.linalg.multigrid.transfers import aggregation
 from fpgpu.linalg.sparse_direct import Trapped
 
@@ -36,8 +36,8 @@ _FEWEST_TO_NEST = 48  # Cells on each axis, from which a coarser grid gives the 
 _CYCLES_FLOOR = 1e-16  # Of the largest density. What cycles give below that is noise.
 
 
-class PassingSolver(PlaneSolver):
-    """As `PlaneSolver`, for any coefficients."""
+class PicardResolvent(PlaneResolvent):
+    """As `PlaneResolvent`, for any coefficients."""
 
     _logs: Array | None = None  # Of the masses with which the last step began
 
@@ -48,12 +48,12 @@ class PassingSolver(PlaneSolver):
 
     @cached_property
     def _volumes(self) -> Array:
-        return self.ops.upload(self.grid.volumes)
+        return self.kernels.upload(self.grid.volumes)
 
     def predict(self, now: Array, before: Array, ratio: float) -> Array:
         if self._terms.follows_density:
-            xp, earlier = self.ops.xp, self._logs
-            self._ahead = self._logs = self.ops.logarithms(now, self._volumes)
+            xp, earlier = self.kernels.xp, self._logs
+            self._ahead = self._logs = self.kernels.logarithms(now, self._volumes)
             if earlier is not None and ratio:
                 growth = self._logs - earlier
                 xp.minimum(growth, _LARGEST_GROWTH, out=growth)
@@ -68,7 +68,7 @@ class PassingSolver(PlaneSolver):
             return super().solve(rhs, guess)
         if not self._shift:
             return self._settle(rhs)
-        ops, xp, logs = self.ops, self.ops.xp, self._ahead
+        kernels, xp, logs = self.kernels, self.kernels.xp, self._ahead
         self._follow(logs, rhs)
         x, wanted, (residual, size, limit) = guess, self._everyone, self._begin(rhs, guess)
         again = self._needs_second_pass()
@@ -76,13 +76,13 @@ class PassingSolver(PlaneSolver):
             if not again.any():
                 break
             marked = self._column(again)
-            rough = xp.where(marked, xp.maximum(limit, _ROUGHLY * self._is_lenient * size), limit)
+            rough = xp.where(marked, xp.maximum(limit, _ROUGHLY * self._is_inexact * size), limit)
             x, wanted = self._improve(x, rhs, residual, size, rough, wanted), again
-            found = ops.logarithms(x, self._volumes)
+            found = kernels.logarithms(x, self._volumes)
             logs = found if again.all() else xp.where(marked, found, logs)
             self._follow(logs, rhs)
             residual = self._finest.residual(x, rhs)
-            size = ops.norm(residual)
+            size = kernels.norm(residual)
             again = again & self._on_host(size > _FAR_OFF * self._scale)
         return self._improve(x, rhs, residual, size, limit, wanted)
 
@@ -90,7 +90,7 @@ class PassingSolver(PlaneSolver):
         if self._terms.cross or not self._extrapolates:
             return self._everyone
         if self._pace is None:
-            grid, velocities = self.grid, map(self.ops.resident, self._terms.velocity)
+            grid, velocities = self.grid, map(self.kernels.resident, self._terms.velocity)
             paces = (
                 (np.abs(velocity) / along(axis.spacing, position)).max(axis=grid.cell_axes)
                 for velocity, axis, position in zip(
@@ -102,14 +102,16 @@ class PassingSolver(PlaneSolver):
 
     def _follow(self, logs: Array, rhs: Array) -> None:
         """Take the rates of the density exp(logs). What the walls feed changes in `rhs`."""
-        ops, grid, terms, rates = self.ops, self.grid, self._terms, self.rates
+        kernels, grid, terms, rates = self.kernels, self.grid, self._terms, self.rates
         if not terms.cross:
-            down, up = jump_rates(ops, grid, terms, logs.shape, logs)
+            down, up = jump_rates(kernels, grid, terms, logs.shape, logs)
             self._take(System(down, up, self._finest.system.sink))
             return
-        terms = with_cross_flux(terms.map(ops.resident), grid, ops.resident(logs)).map(ops.upload)
+        terms = with_cross_flux(terms.map(kernels.resident), grid, kernels.resident(logs)).map(
+            kernels.upload
+        )
         self.rates = build_rates(
-            ops, grid, terms, logs.shape[:1], logs if terms.corrected else None
+            kernels, grid, terms, logs.shape[:1], logs if terms.corrected else None
         )
         for wall, (feed, before) in enumerate(zip(self.rates.feeds, rates.feeds, strict=True)):
             if feed is not None:
@@ -126,7 +128,7 @@ class PassingSolver(PlaneSolver):
 
     def _settle(self, rhs: Array | None) -> Array:
         """The masses at rest. With no `rhs` the domain is closed."""
-        wanted, zero = self._everyone, self.ops.xp.zeros_like(self._finest.diagonal)
+        wanted, zero = self._everyone, self.kernels.xp.zeros_like(self._finest.diagonal)
         noiseless = not all(bool(each.all()) for each in self._terms.diffusion)
         if noiseless and self._cycle.direct and self.grid.size <= CELLS_TO_FACTOR:
             self._method[:] = Method.DIRECT  # Cycles would be slow, and lose the far tails.
@@ -140,35 +142,35 @@ class PassingSolver(PlaneSolver):
                 break
             # The barriers have changed, so the wells' weights must stand the test again.
             cold = self._from_two_starts(wanted)
-            wanted = wanted & ~self._on_host(self.ops.norm(cold - x) < 10 * AGREEMENT)
+            wanted = wanted & ~self._on_host(self.kernels.norm(cold - x) < 10 * AGREEMENT)
             x = self._directly(x, None, wanted)
         return x
 
     def _from_coarse_grid(self, rhs: Array | None) -> Array | None:
         """A first guess at ℓ, which saves the dearest passes."""
-        ops, grid = self.ops, self.grid
+        kernels, grid = self.kernels, self.grid
         if min(grid.shape) < _FEWEST_TO_NEST:
             return None
         cycle = dataclasses.replace(self._cycle, settled=_ROUGHLY_AT_REST**2)
-        coarse = PassingSolver(ops, grid.coarse, self.members, cycle)
-        coarse.assemble(self._terms.coarsened(grid, ops.xp))
+        coarse = PicardResolvent(kernels, grid.coarse, self.members, cycle)
+        coarse.assemble(self._terms.coarsened(grid, kernels.xp))
         coarse.factor(0.0, 1, closed=rhs is None)
         if rhs is not None:
-            rhs = ops.restrict(upload_stencils(ops, [*map(aggregation, grid.axes)]), rhs)
+            rhs = kernels.restrict(upload_stencils(kernels, [*map(aggregation, grid.axes)]), rhs)
         try:
             logs = coarse._logs_at_rest(coarse._settle(rhs))
         except Trapped:
             return None
-        return ops.upload(interpolate(ops.resident(logs), grid.coarse, grid, points=4))
+        return kernels.upload(interpolate(kernels.resident(logs), grid.coarse, grid, points=4))
 
     def _passes(self, x: Array, rhs: Array | None, wanted: Array) -> Array:
         """Anderson's iteration on ℓ, with its errors weighted by √mass."""
-        ops, xp, going = self.ops, self.ops.xp, wanted.copy()
+        kernels, xp, going = self.kernels, self.kernels.xp, wanted.copy()
         mixer, logs = Anderson(_DEPTH), self._logs_at_rest(x)
         given = xp.zeros_like(x) if rhs is None else rhs
 
         def flat(values: Array) -> Array:
-            return ops.resident(values).reshape(self.members, -1)
+            return kernels.resident(values).reshape(self.members, -1)
 
         for count in range(1, _MOST_PASSES + 1):
             self._follow(logs, given)
@@ -180,16 +182,16 @@ class PassingSolver(PlaneSolver):
             going &= ~(change <= slack * self._cycle.settled) & ~self._gave_up
             if not going.any():
                 break
-            weights = np.sqrt(np.abs(flat(x / ops.norm(x))))
-            mixed = ops.upload(mixer.next(flat(logs), flat(image), weights).reshape(x.shape))
+            weights = np.sqrt(np.abs(flat(x / kernels.norm(x))))
+            mixed = kernels.upload(mixer.next(flat(logs), flat(image), weights).reshape(x.shape))
             logs = xp.where(self._column(going), mixed, logs)
         self.unsettled |= going
         return x
 
     def _one_pass(self, x: Array, rhs: Array, closed: bool, wanted: Array) -> Array:
-        ops = self.ops
+        kernels = self.kernels
         residual = self._finest.residual(x, rhs)
-        size = ops.norm(residual)
+        size = kernels.norm(residual)
         limit = _ROUGHLY_AT_REST * size
         if not closed:
             return self._improve(x, rhs, residual, size, limit, wanted)
@@ -198,21 +200,23 @@ class PassingSolver(PlaneSolver):
         return self._directly(x, None, left)
 
     def _logs_at_rest(self, x: Array) -> Array:
-        xp, logs = self.ops.xp, self.ops.logarithms(x, self._volumes)
+        xp, logs = self.kernels.xp, self.kernels.logarithms(x, self._volumes)
         depth = np.where(self._method == Method.DIRECT, np.inf, -np.log(_CYCLES_FLOOR))
         floor = logs.max(axis=(1, 2), keepdims=True) - self._column(depth)
         return typed(xp.maximum(logs, floor))
 
     def _change(self, logs: Array, image: Array, x: Array) -> Array:
         """How far a pass has moved ℓ where the mass lies, and where it leaves by each wall."""
-        moved = self.ops.xp.minimum(self.ops.xp.abs(image - logs), 1)
+        moved = self.kernels.xp.minimum(self.kernels.xp.abs(image - logs), 1)
         parts = [(moved, x)]
         for wall, rate in enumerate(self.rates.exits):
             if rate is not None:
                 cells = at(*self.grid.beside(wall)[1:])
                 parts.append((moved[cells], rate * x[cells]))
         shares = [
-            self._on_host(total(each * self.ops.xp.abs(mass)) / total(self.ops.xp.abs(mass)))
+            self._on_host(
+                total(each * self.kernels.xp.abs(mass)) / total(self.kernels.xp.abs(mass))
+            )
             for each, mass in parts
         ]
         return typed(np.fmax.reduce(shares, initial=0))

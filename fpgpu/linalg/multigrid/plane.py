@@ -12,12 +12,12 @@ from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.generator import System
 from fpgpu.grid.axes import Grid
 from fpgpu.linalg.direct import Direct
-from fpgpu.linalg.kernels import Operators
+from fpgpu.linalg.kernels import Kernels
 from fpgpu.linalg.multigrid import factorisation
 from fpgpu.linalg.multigrid.krylov import bicgstab
 from fpgpu.linalg.multigrid.two_level import Stopping, normalise
 from fpgpu.linalg.multigrid.v_cycle import Level, Multigrid
-from fpgpu.linalg.resolvent import LinearSolver
+from fpgpu.linalg.resolvent import Resolvent
 from fpgpu.model.options import Cycle, RedBlack
 
 # Point smoothing is given up when a cycle does not halve the residual. The first few cycles are
@@ -33,7 +33,7 @@ AGREEMENT = 1e-5
 # If an extrapolated guess leaves the relative residual r, BDF2's own error in the step is about
 # r^1.5/4. A lenient solve may leave a residual of this multiple of r^1.5, with r taken as at
 # most the second. That is rough, and the following steps damp most of it.
-_LENIENCE, _LARGEST_MISS = 0.1, 3e-3
+_INEXACTNESS, _LARGEST_MISS = 0.1, 3e-3
 
 # Given x and the size of its residual, which members are done
 Done: TypeAlias = Callable[[Array, Array], Array]
@@ -47,19 +47,19 @@ class Method(IntEnum):
     DIRECT = 2
 
 
-class PlaneSolver(LinearSolver):
+class PlaneResolvent(Resolvent):
     """Factored corrections, then V-cycles by points, then by lines in BiCGStab, then sparse LU.
 
     Each works on the whole block. `wanted` marks, on the host, the members that it is for.
     """
 
-    def __init__(self, ops: Operators, grid: Grid, members: int, cycle: Cycle) -> None:
-        super().__init__(ops, grid, members)
+    def __init__(self, kernels: Kernels, grid: Grid, members: int, cycle: Cycle) -> None:
+        super().__init__(kernels, grid, members)
         self._cycle, self._settings = cycle, cycle.iterate or RedBlack()
-        self._stopping = Stopping.of(self._settings, ops.dtype)
+        self._stopping = Stopping.of(self._settings, kernels.dtype)
         self._method = np.full(members, Method.POINTS if cycle.iterate else Method.DIRECT)
         self._everyone, self._gave_up = np.ones(members, bool), np.zeros(members, bool)
-        self._direct, self._extrapolates = Direct(ops), False
+        self._direct, self._extrapolates = Direct(kernels), False
         self._shift = np.nan
 
     def assemble(self, coefficients: Coefficients) -> None:
@@ -75,7 +75,7 @@ class PlaneSolver(LinearSolver):
 
     def _take(self, system: System) -> None:
         """Solve this system from now on. The coarse grids stay as they are."""
-        self._finest = Level(self.ops, self.grid, system)
+        self._finest = Level(self.kernels, self.grid, system)
         self._splitting: factorisation.Splitting | None = None
         self._is_factored = np.zeros(self.members, bool)
 
@@ -84,8 +84,8 @@ class PlaneSolver(LinearSolver):
         return super().predict(now, before, ratio)
 
     @property
-    def _is_lenient(self) -> bool:
-        return self._extrapolates and self._cycle.lenient and self._cycle.direct
+    def _is_inexact(self) -> bool:
+        return self._extrapolates and self._cycle.inexact and self._cycle.direct
 
     def solve(self, rhs: Array, guess: Array) -> Array:
         residual, size, limit = self._begin(rhs, guess)
@@ -93,22 +93,22 @@ class PlaneSolver(LinearSolver):
 
     def _begin(self, rhs: Array, guess: Array) -> tuple[Array, Array, Array]:
         """The guess's residual, its size, and the size that the solve must get below."""
-        ops, xp, rule = self.ops, self.ops.xp, self._stopping
+        kernels, xp, rule = self.kernels, self.kernels.xp, self._stopping
         residual = self._finest.residual(guess, rhs)
-        size, self._scale = ops.norm(residual), ops.norm(rhs)
+        size, self._scale = kernels.norm(residual), kernels.norm(rhs)
         limit = rule.tol * self._scale
         if rule.tol < rule.rounding:
-            limit = rule.threshold(ops, self._scale, self._finest.diagonal, guess)
-        if self._is_lenient:
+            limit = rule.threshold(kernels, self._scale, self._finest.diagonal, guess)
+        if self._is_inexact:
             miss = xp.minimum(size / xp.where(self._scale > 0, self._scale, 1), _LARGEST_MISS)
-            limit = xp.maximum(limit, _LENIENCE * miss * xp.sqrt(miss) * self._scale)
+            limit = xp.maximum(limit, _INEXACTNESS * miss * xp.sqrt(miss) * self._scale)
         return residual, size, limit
 
     def _improve(
         self, x: Array, rhs: Array, residual: Array, size: Array, limit: Array, wanted: Array
     ) -> Array:
         """Solve from the guess x, which may be overwritten."""
-        ops, balanced = self.ops, False
+        kernels, balanced = self.kernels, False
         if self._shift and self._cycle.iterate and self._cycle.direct:
             wanted = self._by_factoring(x, rhs, residual, size, limit, wanted)
             balanced = self._splitting_keeps_mass and not wanted.any()
@@ -117,7 +117,7 @@ class PlaneSolver(LinearSolver):
         if self._shift and self._cycle.iterate and wanted.any():
             x, wanted = self._by_old_factors(x, rhs, self._below(limit), wanted)
         if not balanced:
-            normalise(ops, x, self._finest.system.sink, total(rhs))
+            normalise(kernels, x, self._finest.system.sink, total(rhs))
         return self._directly(x, rhs, wanted)
 
     def rest(self) -> Array:
@@ -130,16 +130,18 @@ class PlaneSolver(LinearSolver):
 
         The cycle may simply have kept those of its start. So a second start must reach the same.
         """
-        ops, shape = self.ops, (self.members, *self.grid.shape)
-        flat, tilted = (ops.filled(ops.upload(start), shape) for start in _two_starts(self.grid))
-        zero = ops.xp.zeros_like(flat)
-        self._scale = ops.norm(self._finest.residual(tilted, zero))
+        kernels, shape = self.kernels, (self.members, *self.grid.shape)
+        flat, tilted = (
+            kernels.filled(kernels.upload(start), shape) for start in _two_starts(self.grid)
+        )
+        zero = kernels.xp.zeros_like(flat)
+        self._scale = kernels.norm(self._finest.residual(tilted, zero))
         converged = self._below(self._stopping.tol * self._scale)
         first, left = self._by_cycles(flat, zero, converged, wanted)
         first /= total(first)
 
         def agrees(x: Array) -> Array:
-            return ops.norm(x / total(x) - first) < AGREEMENT
+            return kernels.norm(x / total(x) - first) < AGREEMENT
 
         if (solved := wanted & ~left).any():
             second, _ = self._by_cycles(
@@ -149,10 +151,10 @@ class PlaneSolver(LinearSolver):
         return self._directly(first, None, left)
 
     def _on_host(self, column: Array) -> Array:
-        return self.ops.download(column).ravel()
+        return self.kernels.download(column).ravel()
 
     def _column(self, marks: Array) -> Array:
-        return typed(self.ops.xp.asarray(marks.reshape(-1, 1, 1)))
+        return typed(self.kernels.xp.asarray(marks.reshape(-1, 1, 1)))
 
     def _below(self, limit: Array) -> Done:
         rule, scale = self._stopping, self._scale
@@ -161,7 +163,7 @@ class PlaneSolver(LinearSolver):
         def converged(x: Array, size: Array) -> Array:
             done = size <= limit
             if bool((~done & (size <= ceiling)).any()):  # Only then can rounding excuse it.
-                done |= size <= rule.threshold(self.ops, scale, self._finest.diagonal, x)
+                done |= size <= rule.threshold(self.kernels, scale, self._finest.diagonal, x)
             return done
 
         return converged
@@ -170,24 +172,28 @@ class PlaneSolver(LinearSolver):
         self, x: Array, rhs: Array, residual: Array, size: Array, limit: Array, wanted: Array
     ) -> Array:
         """Improve x in place, and return the members that are left."""
-        ops, finest = self.ops, self._finest
+        kernels, finest = self.kernels, self._finest
         if self._splitting is None:
-            sinks = factorisation.line_sinks(ops, self.grid, self.rates, finest.system, self._shift)
+            sinks = factorisation.line_sinks(
+                kernels, self.grid, self.rates, finest.system, self._shift
+            )
             self._splitting_keeps_mass = sinks[0] is sinks[1]
             self._splitting = factorisation.Splitting(
                 finest.system, finest.diagonal, self._shift, *finest.factor_lines(sinks)
             )
         start = np.zeros((2, self.members, 1, 1), np.int32)
         start[0, ~wanted] = factorisation.SOLVED
-        state = ops.upload(start)
-        course = factorisation.Course(residual, size.copy(), limit, state[0], state[1])
-        ops.factored_corrections(self._splitting, x, rhs, course)
-        self.cycles += course.made
-        return typed(self._on_host(course.verdict) == factorisation.TOO_SLOW)
+        state = kernels.upload(start)
+        progress = factorisation.FactorisationState(
+            residual, size.copy(), limit, state[0], state[1]
+        )
+        kernels.factored_corrections(self._splitting, x, rhs, progress)
+        self.cycles += progress.made
+        return typed(self._on_host(progress.verdict) == factorisation.TOO_SLOW)
 
     @cached_property
     def _multigrid(self) -> Multigrid:
-        return Multigrid(self.ops, self.grid, self.members, self._settings)
+        return Multigrid(self.kernels, self.grid, self.members, self._settings)
 
     def _v_cycle(self, x: Array, rhs: Array, by_lines: bool) -> Array:
         if self._coarse_terms:
@@ -237,9 +243,9 @@ class PlaneSolver(LinearSolver):
     def _accelerated(
         self, rhs: Array, precondition: Callable[[Array], Array], x: Array
     ) -> Iterator[None]:
-        zero, residual = self.ops.xp.zeros_like(x), self._finest.residual
+        zero, residual = self.kernels.xp.zeros_like(x), self._finest.residual
         return bicgstab(
-            lambda v: -residual(v, zero), precondition, x, residual(x, rhs), self.ops.xp
+            lambda v: -residual(v, zero), precondition, x, residual(x, rhs), self.kernels.xp
         )
 
     def _iterate(
@@ -253,13 +259,13 @@ class PlaneSolver(LinearSolver):
         impatient: bool = False,
     ) -> tuple[Array, Array]:
         """Follow a method until `done`. Returns x, and the members for which it is unchanged."""
-        ops, xp, trial = self.ops, self.ops.xp, x.copy()
+        kernels, xp, trial = self.kernels, self.kernels.xp, x.copy()
         going = self._column(wanted.copy())
         previous: Array | float = np.inf
         solved = xp.zeros_like(going)
         for count, _ in zip(range(1, budget + 1), method(trial), strict=False):
             self.cycles += going
-            size = ops.norm(self._finest.residual(trial, rhs))
+            size = kernels.norm(self._finest.residual(trial, rhs))
             finished = going & done(trial, size)
             pace = _SLOW_CONTRACTION if count > _EARLY_CYCLES else _EARLY_GROWTH
             going &= ~finished & (size < (pace * previous if impatient else np.inf))

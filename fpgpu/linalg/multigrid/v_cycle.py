@@ -7,7 +7,7 @@ from fpgpu.arrays import Array, at
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.generator import System
 from fpgpu.grid.axes import Grid
-from fpgpu.linalg.kernels import Operators, build_rates, upload_stencils
+from fpgpu.linalg.kernels import Kernels, build_rates, upload_stencils
 from fpgpu.linalg.multigrid import transfers
 from fpgpu.model.options import RedBlack
 
@@ -21,20 +21,20 @@ _COARSEST = (27**2, 100**2)
 class Level:
     """One grid's system, and its two smoothers."""
 
-    def __init__(self, ops: Operators, grid: Grid, system: System) -> None:
-        self.ops, self.grid, self.system = ops, grid, system
-        self.diagonal = ops.diagonal(system)
+    def __init__(self, kernels: Kernels, grid: Grid, system: System) -> None:
+        self.kernels, self.grid, self.system = kernels, grid, system
+        self.diagonal = kernels.diagonal(system)
 
     def residual(self, x: Array, rhs: Array) -> Array:
         """rhs − A x."""
-        return self.ops.residual(self.system, self.diagonal, x, rhs)
+        return self.kernels.residual(self.system, self.diagonal, x, rhs)
 
     def factor_lines(self, sinks: list[Array]) -> list[Any]:
         """The factors of the lines along each axis, which have these sinks."""
         grid, system = self.grid, self.system
         parts = zip(system.down, system.up, sinks, grid.axes, grid.cell_axes, strict=True)
         return [
-            self.ops.factor_lines(System((down,), (up,), sink), axis, position)
+            self.kernels.factor_lines(System((down,), (up,), sink), axis, position)
             for down, up, sink, axis, position in parts
         ]
 
@@ -47,27 +47,30 @@ class Level:
     def smooth(self, x: Array, rhs: Array, sweeps: int, by_lines: bool) -> None:
         """Red-black smoothing by points, or by lines in both directions."""
         if not by_lines:
-            self.ops.smooth(self.system, self.diagonal, self.grid, x, rhs, sweeps)
+            self.kernels.smooth(self.system, self.diagonal, self.grid, x, rhs, sweeps)
             return
         # One round of lines does about as much work as three sweeps of points.
         for _ in range(-(-sweeps // 3)):
             for factors, across in zip(self._lines, (-1, -2), strict=True):
                 for colour in (0, 1):
                     lines = at(across, slice(colour, None, 2))
-                    x[lines] += self.ops.solve_lines(factors, self.residual(x, rhs))[lines]
+                    x[lines] += self.kernels.solve_lines(factors, self.residual(x, rhs))[lines]
 
 
 class Multigrid:
     """Rediscretised operators on ever coarser grids, with a direct solve on the last."""
 
-    def __init__(self, ops: Operators, grid: Grid, members: int, settings: RedBlack) -> None:
-        self._ops, self._members, self._settings = ops, members, settings
+    def __init__(self, kernels: Kernels, grid: Grid, members: int, settings: RedBlack) -> None:
+        self._kernels, self._members, self._settings = kernels, members, settings
         small_enough = max(_COARSEST[0], min(grid.size // _DIRECT_COST, _COARSEST[1]))
         self._grids = [grid, grid.coarse]
         while self._grids[-1].size > small_enough:
             self._grids.append(self._grids[-1].coarse)
         self._restrictions, self._prolongations = (
-            [upload_stencils(ops, [build(axis) for axis in each.axes]) for each in self._grids[:-1]]
+            [
+                upload_stencils(kernels, [build(axis) for axis in each.axes])
+                for each in self._grids[:-1]
+            ]
             for build in (transfers.aggregation, transfers.linear)
         )
 
@@ -75,23 +78,25 @@ class Multigrid:
         """Rediscretise the finest coefficients on the other grids."""
         self._rates = []
         for grid in self._grids[:-1]:
-            coefficients = coefficients.coarsened(grid, self._ops.xp)
-            self._rates.append(build_rates(self._ops, grid.coarse, coefficients, (self._members,)))
+            coefficients = coefficients.coarsened(grid, self._kernels.xp)
+            self._rates.append(
+                build_rates(self._kernels, grid.coarse, coefficients, (self._members,))
+            )
 
     def factor(self, shift: float, closed: bool) -> None:
         """Prepare the coarse levels. A `closed` system has no sink and is singular."""
         *systems, last = (rates.system(shift) for rates in self._rates)
-        self._levels = list(map(partial(Level, self._ops), self._grids[1:], systems))
-        self._solve_coarsest = self._ops.coarsest(last, self._grids[-1], closed)
+        self._levels = list(map(partial(Level, self._kernels), self._grids[1:], systems))
+        self._solve_coarsest = self._kernels.coarsest(last, self._grids[-1], closed)
 
     def cycle(self, level: Level, x: Array, rhs: Array, by_lines: bool, depth: int = 0) -> None:
         """One V-cycle from the finest `level`, in place."""
         level.smooth(x, rhs, self._settings.pre, by_lines)
-        coarse_rhs = self._ops.restrict(self._restrictions[depth], level.residual(x, rhs))
+        coarse_rhs = self._kernels.restrict(self._restrictions[depth], level.residual(x, rhs))
         if depth == len(self._levels):
             correction = self._solve_coarsest(coarse_rhs)
         else:
-            correction = self._ops.xp.zeros_like(coarse_rhs)
+            correction = self._kernels.xp.zeros_like(coarse_rhs)
             self.cycle(self._levels[depth], correction, coarse_rhs, by_lines, depth + 1)
-        self._ops.prolong(self._prolongations[depth], correction, x)
+        self._kernels.prolong(self._prolongations[depth], correction, x)
         level.smooth(x, rhs, self._settings.post, by_lines)

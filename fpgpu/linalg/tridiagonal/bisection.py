@@ -9,7 +9,7 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.flux.generator import System
 from fpgpu.linalg.direct import bordered
-from fpgpu.linalg.kernels import ExactCycle, Operators
+from fpgpu.linalg.kernels import ExactCycle, Kernels
 from fpgpu.linalg.sparse_direct import jump_matrix
 
 SMALLEST_RATE = 1e-290
@@ -89,7 +89,7 @@ def nearest_ring_rates(system: System, steady: Array | None, count: int) -> Arra
     if wanted > cells // 4:
         return ring_rates(system, steady, count)
     solve: Callable[[Array], Array]
-    solve = ExactCycle.factor(Operators(system.sink.dtype), _pinned(system, steady)).solve
+    solve = ExactCycle.factor(Kernels(system.sink.dtype), _pinned(system, steady)).solve
     if steady is not None:
         solve = bordered(solve, steady[None])
     inverse = LinearOperator((cells, cells), lambda v: solve(v.reshape(1, -1))[0], dtype=float)
@@ -147,7 +147,7 @@ def _inverse(system: System, steady: Array | None) -> Array:
     sink = _pinned(system, steady).sink
     shape = (sink.size, sink.size)
     down, up, sinks = (np.broadcast_to(each, shape) for each in (*system.down, *system.up, sink))
-    factors = ExactCycle.factor(Operators(sink.dtype), System((down,), (up,), sinks))
+    factors = ExactCycle.factor(Kernels(sink.dtype), System((down,), (up,), sinks))
     inverse = factors.solve(np.eye(sink.size)).T
     if steady is not None:
         inverse = inverse - (inverse @ steady)[:, None]

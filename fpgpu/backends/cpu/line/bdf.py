@@ -25,16 +25,25 @@ def repair(wanted: Any, kept: Any, beta: float, floor: Any) -> tuple[Any, Any]:
 
 @helper
 def add_flows(
-    state: State, record: Record, member: int, slot: int, beta: float, gamma: float, flows: Any
+    state: State,
+    record: Record,
+    member: int,
+    output_index: int,
+    beta: float,
+    gamma: float,
+    flows: Any,
 ) -> None:
     """gain = β gain + γ flow is added to each total, which is recorded if the step has a slot."""
     for flow in range(FLOWS):
-        state.gains[member, flow] = beta * state.gains[member, flow] + gamma * flows[flow]
-        state.totals[member, flow] += state.gains[member, flow]
-        if slot >= 0:
-            record.totals[flow, member, slot] = state.totals[member, flow]
-    if slot >= 0:
-        record.totals[FLOWS, member, slot], record.totals[FLOWS + 1, member, slot] = flows[:2]
+        state.increments[member, flow] = beta * state.increments[member, flow] + gamma * flows[flow]
+        state.totals[member, flow] += state.increments[member, flow]
+        if output_index >= 0:
+            record.totals[flow, member, output_index] = state.totals[member, flow]
+    if output_index >= 0:
+        (
+            record.totals[FLOWS, member, output_index],
+            record.totals[FLOWS + 1, member, output_index],
+        ) = flows[:2]
 
 
 @helper

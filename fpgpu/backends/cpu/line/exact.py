@@ -48,7 +48,7 @@ from fpgpu.backends.cpu.line.layout import (
     weighted_sum,
 )
 from fpgpu.backends.fused import Exchange, Faces, Feeds, Record, State
-from fpgpu.flux.coefficients import Forcing
+from fpgpu.flux.coefficients import SeparableDrift
 from fpgpu.linalg import reinjection
 from fpgpu.stepping.bdf import Steps
 
@@ -165,7 +165,7 @@ def exact_steps(
     ring: Array,
     layout: Layout,
     faces: Faces,
-    forcing: Forcing,
+    separable: SeparableDrift,
     exchange: Exchange,
     feeds: Feeds,
     steps: Steps,
@@ -176,7 +176,7 @@ def exact_steps(
     """Take one stage. `work` and `ring` are scratch, and planes that are not used hold zeros."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
     geometry, cells, (velocity, diffusion) = layout.geometry, layout.cells, faces
-    rows, share, (weights, shapes) = cells.shape[0], layout.distinct / WIDTH, forcing
+    rows, share, (weights, shapes) = cells.shape[0], layout.distinct / WIDTH, separable
     has_loss, has_source = exchange.loss.size > 0, exchange.source.size > 0
     has_feed, places = (
         feeds.lower.size + feeds.upper.size > 0,
@@ -264,20 +264,20 @@ def exact_steps(
                 floor,
                 has_source or has_feed,
             )
-            now, slot = 1 - now, steps.slot[step]
+            now, output_index = 1 - now, steps.output_index[step]
             if return_steps:
                 _reinject(work, layout, now, exits, sunk)
             # On a short line the totals cost as much as the step, and a closed one needs none.
-            if has_flows or slot >= 0:
+            if has_flows or output_index >= 0:
                 lower, upper = _at_walls(work, layout, now)
                 lost = share * weighted_sum(work, rows, now, LOSS) if has_loss else 0.0
                 flows = (exits[0] * lower - fed[0], exits[1] * upper - fed[1], lost, added)
-                add_flows(state, record, member, slot, used, steps.gamma[step], flows)
-            if slot >= 0 and summary.places[slot] >= 0:
-                scatter(work, now, cells, record.masses[member, summary.places[slot]])
-            if slot >= 0 and summary.sums.size:
+                add_flows(state, record, member, output_index, used, steps.gamma[step], flows)
+            if output_index >= 0 and summary.places[output_index] >= 0:
+                scatter(work, now, cells, record.masses[member, summary.places[output_index]])
+            if output_index >= 0 and summary.sums.size:
                 for kind, value in enumerate(summarise(work, geometry, rows, now, share)):
-                    summary.sums[kind, member, slot] = value
+                    summary.sums[kind, member, output_index] = value
 
         scatter(work, now, cells, state.now[member])
         scatter(work, 1 - now, cells, state.before[member])

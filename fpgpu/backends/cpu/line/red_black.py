@@ -303,14 +303,16 @@ def red_black_steps(
             _history(fine, lanes, cells, factored, steps.beta[step], steps.ratio[step])
             _iterate(fine, coarse, lanes, cells, factored, cycle)
 
-            slot = steps.slot[step]
+            output_index = steps.output_index[step]
             for lane in range(count):
                 member = first + lane
                 flows = _flows(fine, exchange, cells, step, member, lane)
-                add_flows(state, record, member, slot, lanes[USED, lane], steps.gamma[step], flows)
+                add_flows(
+                    state, record, member, output_index, lanes[USED, lane], steps.gamma[step], flows
+                )
                 state.cycles[member] += np.int64(lanes[CYCLES, lane])
-                if slot >= 0:
-                    _scatter(fine, NOW, lane, record.masses[member, slot])
+                if output_index >= 0:
+                    _scatter(fine, NOW, lane, record.masses[member, output_index])
         for lane in range(count):
             state.failed[first + lane] = lanes[ALIVE, lane] == 0
             _scatter(fine, NOW, lane, state.now[first + lane])

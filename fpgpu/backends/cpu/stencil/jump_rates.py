@@ -38,7 +38,7 @@ class Geometry(NamedTuple):
 
 @kernel
 def logarithms(out: Array, masses: Array, volumes: Array, tiny: float) -> None:
-    """As `Operators.logarithms`, for arrays of (member, cell)."""
+    """As `Kernels.logarithms`, for arrays of (member, cell)."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
     for member in range(len(out)):
         for start in range(0, len(volumes), WIDTH):
@@ -123,7 +123,7 @@ def _on_faces(values: Array, member: int, i: int, j: int, along_y: bool) -> Any:
 def plane_rates(
     down: Array, up: Array, faces: Faces, logs: Array, geometry: Geometry, scratch: Array
 ) -> None:
-    """As `Operators.assemble_corrected`, or with empty `logs` as `Operators.assemble`."""
+    """As `Kernels.assemble_corrected`, or with empty `logs` as `Kernels.assemble`."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
     (members, nx, ny), along_y, largest = down.shape, geometry.along_y, geometry.largest_exponent
     backward = scratch[0]

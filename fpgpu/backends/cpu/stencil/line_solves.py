@@ -13,7 +13,13 @@ from fpgpu.backends.cpu.compiler import helper, kernel
 from fpgpu.backends.cpu.lanes import FLUSH_SUBNORMALS, swap_float_mode
 from fpgpu.backends.cpu.stencil.v_cycle import residual_of
 from fpgpu.backends.fused import Lines
-from fpgpu.linalg.multigrid.factorisation import GOING, MOST_CORRECTIONS, SOLVED, TOO_SLOW, Course
+from fpgpu.linalg.multigrid.factorisation import (
+    GOING,
+    MOST_CORRECTIONS,
+    SOLVED,
+    TOO_SLOW,
+    FactorisationState,
+)
 
 uint: Any = np.uintp  # Numba checks a signed index for being negative.
 _GROUP = 8  # Rings along y that are taken together
@@ -179,15 +185,15 @@ def factored_corrections(
     shift: float,
     along_x: Lines,
     along_y: Lines,
-    course: Course,
+    progress: FactorisationState,
 ) -> None:
     """As `factored.corrections`, for one member after the other, so that each stays in cache."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
     for member in range(len(x)):
-        own, change = x[member], course.residual[member]
+        own, change = x[member], progress.residual[member]
         rates = along_x.down[member], along_y.down[member], along_x.up[member], along_y.up[member]
-        size, limit, count = course.size[member, 0, 0], course.limit[member, 0, 0], 0
-        while course.verdict[member, 0, 0] == GOING:
+        size, limit, count = progress.size[member, 0, 0], progress.limit[member, 0, 0], 0
+        while progress.verdict[member, 0, 0] == GOING:
             for lines in (along_x, along_y):
                 _solve_member(lines, member, change)
             for i in range(own.shape[0]):
@@ -197,8 +203,8 @@ def factored_corrections(
             count += 1
             pace = size / before if count > 1 else 0.0
             if size <= limit:
-                course.verdict[member, 0, 0] = SOLVED
+                progress.verdict[member, 0, 0] = SOLVED
             elif not size * pace ** (MOST_CORRECTIONS - count) <= limit:
-                course.verdict[member, 0, 0] = TOO_SLOW
-        course.made[member, 0, 0] = count
+                progress.verdict[member, 0, 0] = TOO_SLOW
+        progress.made[member, 0, 0] = count
     swap_float_mode(mode)

@@ -173,7 +173,7 @@ def norms(out: Array, values: Array) -> None:
 
 @kernel
 def extrapolate(out: Array, now: Array, before: Array, ratio: float) -> None:
-    """As `Operators.extrapolated`, for flat arrays."""
+    """As `Kernels.extrapolated`, for flat arrays."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
     for at in range(len(out)):
         out[at] = now[at] + ratio * (now[at] - before[at])

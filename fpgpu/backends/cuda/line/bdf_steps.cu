@@ -23,7 +23,7 @@ struct Totals {
       const int flow = part == WALL ? threadIdx.x : part == LOST ? LOSS : SOURCE;
       const bool mine = threadIdx.x <= (part == WALL ? UPPER_WALL : 0);
       total[part] = mine ? state.totals(blockIdx.x, flow) : 0;
-      gain[part] = mine ? state.gains(blockIdx.x, flow) : 0;
+      gain[part] = mine ? state.increments(blockIdx.x, flow) : 0;
     }
   }
   __device__ __forceinline__ void add(double beta, double gamma, double wall, double lost,
@@ -112,13 +112,13 @@ __device__ __forceinline__ int bdf_steps(Cycle& cycle, Team<LANES>& team, int fi
     if (has_exit || exchange.loss.data || exchange.source.data)
       totals.add(beta, steps.gamma.data[step], absorbed, cycle.counts ? lost : 0,
                  cycle.counts ? added : 0);
-    if (const int slot = steps.slot[step]; slot >= 0) {
-      Real* const masses = &record.masses(member, slot);
+    if (const int output_index = steps.output_index[step]; output_index >= 0) {
+      Real* const masses = &record.masses(member, output_index);
       cycle.each([&](int cell, bool present, Real& now, Real&) {
         if (cycle.counts && present) masses[cell] = now;
       });
-      totals.write(team, totals.total, &record.totals(0, member, slot), record.totals.strides[0]);
-      if (threadIdx.x <= UPPER_WALL) record.totals(FLOWS + threadIdx.x, member, slot) = absorbed;
+      totals.write(team, totals.total, &record.totals(0, member, output_index), record.totals.strides[0]);
+      if (threadIdx.x <= UPPER_WALL) record.totals(FLOWS + threadIdx.x, member, output_index) = absorbed;
     }
   }
 
@@ -127,6 +127,6 @@ __device__ __forceinline__ int bdf_steps(Cycle& cycle, Team<LANES>& team, int fi
     if (cycle.counts && present) (&state.now(member))[cell] = now, (&state.before(member))[cell] = before;
   });
   totals.write(team, totals.total, &state.totals(member), 1);
-  totals.write(team, totals.gain, &state.gains(member), 1);
+  totals.write(team, totals.gain, &state.increments(member), 1);
   return step;
 }

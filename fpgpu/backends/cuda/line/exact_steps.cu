@@ -7,7 +7,7 @@ template <class Real>
 struct Assembly {
   const Geometry<Real>& geometry;
   const Faces<Real>& faces;
-  const Forcing<Real>& forcing;
+  const SeparableDrift<Real>& separable;
   const Exchange<Real>& exchange;
   int cells, step;
 
@@ -15,8 +15,8 @@ struct Assembly {
     const int member = blockIdx.x;
     Real velocity = faces.velocity(step, member, cell);
 #pragma unroll 1
-    for (int k = 0; k < forcing.shapes.shape[0]; ++k)
-      velocity += forcing.weights(step, member, k) * forcing.shapes(k, member, cell);
+    for (int k = 0; k < separable.shapes.shape[0]; ++k)
+      velocity += separable.weights(step, member, k) * separable.shapes(k, member, cell);
     const Speeds<Real> speeds(velocity, faces.diffusion(step, member, cell) / geometry.spacing[cell]);
     return {speeds.forward * geometry.up_scale[(cell > 0 ? cell : cells) - 1],
             speeds.backward * geometry.down_scale[cell]};
@@ -61,12 +61,12 @@ struct ExactCycle {
 template <class Real, int ROWS, int LANES>
 __global__ void __launch_bounds__(LANES, 1)
 exact_steps(const Partition<Real> partition, const Geometry<Real> geometry, const Faces<Real> faces,
-            const Forcing<Real> forcing, int varies, const Exchange<Real> exchange,
+            const SeparableDrift<Real> separable, int varies, const Exchange<Real> exchange,
             const Steps<Real> steps, const State<Real> state, const Record<Real> record) {
   Team<LANES> team;
   Scratch<Real> scratch(partition);
   ExactCycle<Real, ROWS, LANES> cycle{
-      team, {geometry, faces, forcing, exchange, int(state.now.shape[1]), 0},
+      team, {geometry, faces, separable, exchange, int(state.now.shape[1]), 0},
       {partition, scratch}, int(threadIdx.x) < partition.distinct, {scratch}, {scratch}};
   bdf_steps(cycle, team, 0, varies, exchange, steps, state, record);
   if (threadIdx.x == 0) state.cycles[blockIdx.x] += steps.gamma.shape[0];

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fpgpu.arrays import Array, total
-from fpgpu.backends.cuda.kernels import CudaOperators, five_point
+from fpgpu.backends.cuda.kernels import CudaKernels, five_point
 from fpgpu.backends.cuda.modules import Modules
 from fpgpu.backends.cuda.structs import Band
 from fpgpu.backends.fused import Faces, Lines
@@ -18,14 +18,19 @@ from fpgpu.flux.corrected import wall_fade
 from fpgpu.flux.generator import System
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.linalg.direct import bordered
-from fpgpu.linalg.multigrid.factorisation import GOING, MOST_CORRECTIONS, Course, Splitting
+from fpgpu.linalg.multigrid.factorisation import (
+    GOING,
+    MOST_CORRECTIONS,
+    FactorisationState,
+    Splitting,
+)
 
 _TILE, _MOST_PASSES = 32, 6  # The first is TILE in plane.cu. Six passes leave a core of 20².
 _FACTOR_THREADS, _SOLVE_THREADS = 128, 32
 BURST = 2  # Corrections that are launched before the host asks whether any member goes on
 
 
-class CudaPlaneOperators(CudaOperators):
+class CudaPlaneKernels(CudaKernels):
     """Only a sparse direct solve of the finest grid leaves the device."""
 
     def __init__(self, cupy: Any, modules: Modules, dtype: np.dtype[Any]) -> None:
@@ -61,17 +66,17 @@ class CudaPlaneOperators(CudaOperators):
         return rhs
 
     def factored_corrections(
-        self, splitting: Splitting, x: Array, rhs: Array, course: Course
+        self, splitting: Splitting, x: Array, rhs: Array, progress: FactorisationState
     ) -> None:
         members, _, ny = x.shape
         system, sizes = five_point(splitting.system, splitting.diagonal), self._empty(members, ny)
         while True:
             for _ in range(BURST):
                 for lines in (splitting.along_x, splitting.along_y):
-                    self._on_lines("correct_lines", x.shape, lines, course, splitting.shift, x)
-                self.launch("measure_lines", sizes.size, system, course, rhs, x, sizes)
-                self.launch("judge", members, ny, MOST_CORRECTIONS, course, sizes)
-            if bool(course.verdict.min() > GOING):
+                    self._on_lines("correct_lines", x.shape, lines, progress, splitting.shift, x)
+                self.launch("measure_lines", sizes.size, system, progress, rhs, x, sizes)
+                self.launch("judge", members, ny, MOST_CORRECTIONS, progress, sizes)
+            if bool(progress.verdict.min() > GOING):
                 return
 
     def smooth(

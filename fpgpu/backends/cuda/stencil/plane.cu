@@ -113,43 +113,43 @@ enum { GOING, SOLVED, TOO_SLOW };
 
 template <class Real>
 __global__ void correct_lines(long long count, int nx, int ny, const Lines<Real> lines,
-                              const Course<Real> course, Real shift, Real* x) {
+                              const FactorisationState<Real> progress, Real shift, Real* x) {
   if (thread_index() >= count) return;
   const Track track(thread_index(), nx, ny, lines.along_y);
-  if (course.verdict[track.member] != GOING) return;
-  solve_line(track, lines, course.residual);
+  if (progress.verdict[track.member] != GOING) return;
+  solve_line(track, lines, progress.residual);
   for (int k = 0; lines.along_y && k <= track.last; ++k)
-    x[track[k]] += shift * course.residual[track[k]];
+    x[track[k]] += shift * progress.residual[track[k]];
 }
 
 // The residual, and its L1 norm on each line along x.
 template <class Real>
 __global__ void measure_lines(long long count, const FivePoint<Real> system,
-                              const Course<Real> course, const Real* rhs, const Real* x,
+                              const FactorisationState<Real> progress, const Real* rhs, const Real* x,
                               Real* sizes) {
   if (thread_index() >= count) return;
   const Track track(thread_index(), system.nx, system.ny, 0);
-  if (course.verdict[track.member] != GOING) return;
+  if (progress.verdict[track.member] != GOING) return;
   Real size = 0;
   for (int k = 0; k <= track.last; ++k) {
     const long long at = track[k];
-    size += fabs(course.residual[at] = rhs[at] + inflow(at, system, x) - system.diagonal[at] * x[at]);
+    size += fabs(progress.residual[at] = rhs[at] + inflow(at, system, x) - system.diagonal[at] * x[at]);
   }
   sizes[thread_index()] = size;
 }
 
 template <class Real>
-__global__ void judge(long long members, int lines, int most, const Course<Real> course,
+__global__ void judge(long long members, int lines, int most, const FactorisationState<Real> progress,
                       const Real* sizes) {
   const long long member = thread_index();
-  if (member >= members || course.verdict[member] != GOING) return;
+  if (member >= members || progress.verdict[member] != GOING) return;
   Real size = 0;
   for (int line = 0; line < lines; ++line) size += sizes[member * lines + line];
-  const int count = ++course.made[member];
-  const Real pace = count > 1 ? size / course.size[member] : 0, limit = course.limit[member];
+  const int count = ++progress.made[member];
+  const Real pace = count > 1 ? size / progress.size[member] : 0, limit = progress.limit[member];
   const bool hopeful = size * pow(pace, Real(most - count)) <= limit;
-  course.verdict[member] = size <= limit ? SOLVED : hopeful ? GOING : TOO_SLOW;
-  course.size[member] = size;
+  progress.verdict[member] = size <= limit ? SOLVED : hopeful ? GOING : TOO_SLOW;
+  progress.size[member] = size;
 }
 
 // Several colours of Gauss-Seidel in one trip through memory. A block holds a square of cells, one
