@@ -1,0 +1,74 @@
+"""Each test here fails if one safeguard against a silent error is taken out."""
+
+import numpy as np
+import pytest
+from numpy import inf
+from pytest import approx
+from scipy import stats
+
+import fpgpu as fp
+from tests.truths import l1
+
+LINE = (-inf, inf)
+
+
+def test_moment_error_is_the_error_of_the_moments():
+    drifting = fp.Problem(1, 0.5, (-3, 7), fp.Gaussian(0, 0.3))
+    solution = fp.solve(drifting, [2], cells=729, tol=1e-7)
+    true_error = abs(np.sqrt(solution.variance[0] / (0.09 + 0.5)) - 1)
+    assert true_error > 1e-4
+    assert solution.moment_error == approx(true_error, rel=0.3)
+
+
+def test_flow_error_is_the_error_of_the_flows():
+    mode = fp.Problem(0, 1, (0, 1), "sin(pi*x)", boundary="absorbing")
+    solution = fp.solve(mode, [0.5], cells=81, tol=1e-8)
+    rate = np.pi**2 / 2
+    mean_outflow = -np.expm1(-rate / 2)  # The outflow is measured against this, which is larger.
+    true_error = abs(solution.outflow[0, 0] - rate * np.exp(-rate / 2) / 2) / mean_outflow
+    assert true_error > 1e-5
+    assert solution.flow_error == approx(true_error, rel=0.3)
+
+
+def test_tail_floor_is_where_the_tail_is_two_percent_off():
+    solution = fp.solve(fp.Problem(0, 1, (-8, 8), fp.Gaussian(0, 0.4)), [0.5], cells=243)
+    exact = stats.norm(0, np.sqrt(0.66)).pdf(solution.x)
+    off = np.abs(solution.density[0] / exact - 1) > 0.02
+    assert 0.1 < solution.tail_floor[0] / exact[off].max() < 10
+
+
+def test_a_start_on_a_wall_that_cannot_be_reached_stays_inside():
+    walls = ("absorbing", "reflecting")
+    solution = fp.solve(fp.Problem("1 - x", "sqrt(x)", (0, 8), fp.Point(0), boundary=walls), [1])
+    assert solution.mass[0] == approx(1, abs=1e-12)
+    assert solution.mean[0] == approx(1 - np.exp(-1), rel=1e-2)
+
+
+def test_the_domain_keeps_a_well_that_a_coarse_pilot_finds_too_shallow():
+    wells = fp.Problem("-x*(x - 500)*(x - 1000)/250000", 1, LINE)
+    assert fp.steady_state(wells).mean == approx(500, rel=5e-3)
+
+
+def test_the_error_beside_a_singular_wall_is_counted_in_full():
+    heap = fp.Problem("0.4 - x", "sqrt(x)", (0, 8))
+    with pytest.warns(fp.AccuracyWarning, match="too coarse"):
+        solution = fp.steady_state(heap, cells=243)
+    assert 1 / 3 < solution.error_estimate / l1(solution, stats.gamma(0.8, scale=0.5)) < 3
+
+
+@pytest.mark.parametrize("times", [None, [3]])
+def test_a_thin_step_that_a_term_with_u_passes_over_warns(times):
+    """The step in the potential is about 2, and both grids sample beside it."""
+    drift = "-x + 0*u + 2000*exp(-((x - 0.3137)/3e-4)^2)"
+    problem = fp.Problem(drift, 1, (-3, 3), fp.Gaussian(0, 0.5))
+    with pytest.warns(fp.AccuracyWarning):
+        fp.solve(problem, times, cells=243) if times else fp.steady_state(problem, cells=243)
+
+
+def test_a_member_that_outgrows_the_domain_is_right_or_flagged(recwarn):
+    """The soft spring lies between the members that the pilots follow."""
+    w = np.linspace(0, 2, 401)
+    problem = fp.Problem("-((w - 0.905)^2 + 1e-6)*x", 1, LINE, params={"w": 0})
+    solution = fp.steady_state(problem, sweep={"w": w})
+    wrong = np.abs(solution.variance * 2 * ((w - 0.905) ** 2 + 1e-6) - 1) > 0.02
+    assert (solution.warnings[wrong] & 32).all()
