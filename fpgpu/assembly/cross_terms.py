@@ -1,39 +1,35 @@
 """The mixed diffusion D_xy = ρ σ_x σ_y/2 of correlated noise, sampled on the faces."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from fpgpu.arrays import Array, along
 from fpgpu.assembly.faces import NOISE_ADVICE
+from fpgpu.assembly.terms import Terms
 from fpgpu.errors import ProblemError
 from fpgpu.flux.correlation import sides
 from fpgpu.model.problem import CORRELATION_ADVICE
 
-if TYPE_CHECKING:
-    from fpgpu.assembly.equation import Equation
-
 _ROUNDING = 1e-12  # By which a formula may pass ±1
 
 
-def cross_terms(equation: "Equation", index: int, times: Array) -> tuple[Array, Array]:
+def cross_terms(terms: Terms, index: int, times: Array) -> tuple[Array, Array]:
     """For the faces of one axis: D_xy at their ends, and the drift that the calculus adds.
 
     For x that is ρ σ_y (∂σ_x/∂y)/2 in Stratonovich's reading, and ∂D_xy/∂y in the isothermal one.
     """
-    problem, grid = equation.problem, equation.grid
+    problem, grid = terms.problem, terms.grid
     across, position = grid.axes[1 - index], grid.cell_axes[1 - index]
     ends = np.concatenate([across.inner_points[:1], across.edges[1:-1], across.inner_points[-1:]])
     points = {index: grid.axes[index].drift_points, 1 - index: ends}
     assert problem.correlation_term is not None
-    correlation = equation.sample(problem.correlation_term, times, points)
-    equation.block.refuse(
+    correlation = terms.sample(problem.correlation_term, times, points)
+    terms.block.refuse(
         (np.abs(correlation) > 1 + _ROUNDING).swapaxes(0, 1),
         ProblemError,
         f"correlation is beyond ±1 somewhere. {CORRELATION_ADVICE}",
     )
     own, other = (
-        equation.sample(problem.noises[each], times, points, NOISE_ADVICE)
+        terms.sample(problem.noises[each], times, points, NOISE_ADVICE)
         for each in (index, 1 - index)
     )
     weight = correlation * other / 2

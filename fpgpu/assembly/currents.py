@@ -1,7 +1,5 @@
 """The currents that follow from a density and its equation."""
 
-import dataclasses
-
 import numpy as np
 
 from fpgpu.arrays import Array, at, beside
@@ -27,7 +25,7 @@ def currents(
     members that took the corrected flux, if the equation does not say.
     """
     if corrected is not None and (marks := np.asarray(corrected) > 0).any():
-        found = currents(dataclasses.replace(equation, corrected=True), times, density, end)
+        found = currents(equation.changed(corrected=True), times, density, end)
         plain = {} if marks.all() else currents(equation, times, density, end)
         return found | {name: np.where(marks, found[name].T, plain[name].T).T for name in plain}
     grid = equation.grid

@@ -1,11 +1,11 @@
 """The velocity and the diffusion on the faces of one axis, from an equation's terms."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpgpu.arrays import Array, along, typed
+from fpgpu.arrays import Array, typed
+from fpgpu.assembly.terms import Terms
 from fpgpu.errors import ProblemError
 from fpgpu.flux.chang_cooper import face_speeds
 from fpgpu.grid.axes import Axis, Grid
@@ -13,47 +13,44 @@ from fpgpu.model.coefficient import Coefficient
 from fpgpu.quadrature import cell_integrals, feller, rough_faces
 from fpgpu.quadrature.panels import Integrands
 
-if TYPE_CHECKING:
-    from fpgpu.assembly.equation import Equation
-
 NOISE_ADVICE = "It is an amplitude: make it 0 or more, with abs(...) if need be."
 
 
-def faces_of(equation: "Equation", index: int, times: Array) -> tuple[Array, Array]:
+def faces_of(terms: Terms, index: int, times: Array) -> tuple[Array, Array]:
     """Sampled where the terms are smooth, and else integrated. The work has this axis last."""
-    problem, grid, face = equation.problem, equation.grid, equation.face(index)
+    problem, grid, face = terms.problem, terms.grid, terms.face(index)
     axis, position = grid.axes[index], grid.cell_axes[index]
-    drift = equation.sample(face.drift, times, {index: axis.drift_points})
+    drift = terms.sample(face.drift, times, {index: axis.drift_points})
     if face.drift.names & set(problem.axes) == set(problem.axes[1 - index :][:1]):
-        drift = _mean_across(equation, face.drift, times, drift, index)
-    noise = equation.sample(face.noise, times, {index: axis.noise_points}, NOISE_ADVICE)
+        drift = _mean_across(terms, face.drift, times, drift, index)
+    noise = terms.sample(face.noise, times, {index: axis.noise_points}, NOISE_ADVICE)
     drift, noise = drift.swapaxes(position, -1), noise.swapaxes(position, -1)
     diffusion = noise * noise / 2
-    found = equation.sampler.faces(drift, diffusion, face.slope_share, axis)
+    found = terms.sampler.faces(drift, diffusion, face.slope_share, axis)
     if face.potential:
-        found = found[0] + potential_drift(equation, face.potential, times, found[1]), found[1]
+        found = found[0] + potential_drift(terms, face.potential, times, found[1]), found[1]
     # A capacity along one axis holds in the plane only if the two motions are independent.
     capacities = problem.independent_axes
-    if equation.rough_faces:
-        lines = _lines(equation, index, times)
+    if terms.scheme.integrates_faces:
+        lines = terms.lines(index, times)
         if better := rough_faces.integrated_faces(
-            face, lines, axis, found, diffusion, equation.level, capacities
+            face, lines, axis, found, diffusion, terms.scheme.level, capacities
         ):
             what = f"{(face.potential or face.drift).what} or {face.noise.what}"
-            equation.note_integrated(what, better[0] + better[1])
+            terms.accept_integrals(what, better[0] + better[1])
             found = better
     for wall in (2 * index, 2 * index + 1):
         graded = capacities and axis.stretch and axis.stretch.graded[wall % 2]
-        if (graded or grid.walls[wall].leaks) and (end := boundary_class(equation, wall, times)):
+        if (graded or grid.walls[wall].leaks) and (end := terms.boundary_class(wall, times)):
             end = end._replace(
-                reachable=end.reachable | (end.attracting & equation.opens_attracting_walls)
+                reachable=end.reachable | (end.attracting & terms.scheme.opens_attracting_walls)
             )
             found = _at_wall(found, axis, wall % 2, end, bool(graded))
     return found[0].swapaxes(position, -1), found[1].swapaxes(position, -1)
 
 
 def potential_drift(
-    equation: "Equation",
+    terms: Terms,
     term: Coefficient,
     times: Array,
     diffusion: Array,
@@ -63,8 +60,8 @@ def potential_drift(
 
     Its Péclet number is then −ΔU/kT, so Boltzmann's density is exact at the centres.
     """
-    (axis,), temperature = equation.grid.axes, equation.problem.temperature
-    levels = equation.sample(term, times, {0: axis.inner_points}, state=state)
+    (axis,), temperature = terms.grid.axes, terms.problem.temperature
+    levels = terms.sample(term, times, {0: axis.inner_points}, state=state)
     if levels.shape[-1] == 1:
         return typed(0 * levels)
     falls = levels[..., :-1] - levels[..., 1:]
@@ -73,54 +70,26 @@ def potential_drift(
         falls[..., -1] = falls[..., 0]
     if temperature is None:
         return typed(falls / axis.spacing)
-    energy = equation.sample(temperature, times)
-    equation.block.refuse(
+    energy = terms.sample(temperature, times)
+    terms.block.refuse(
         (energy <= 0).swapaxes(0, 1), ProblemError, "kT is not positive. Make it so."
     )
     return typed(falls / axis.spacing * (diffusion / energy))
 
 
-def _lines(equation: "Equation", index: int, times: Array) -> Integrands:
-    """The terms of one axis, in rows of (time, member) and in the plane the other axis."""
-    ndim, names = equation.grid.ndim + 1, equation.problem.axes
-    scope = equation.parameters((1, -1, 1)[:ndim]) | {"t": along(times, -ndim)}
-    if ndim > 2:
-        scope[names[1 - index]] = equation.grid.axes[1 - index].centres[None, None]
-    return Integrands(equation.face(index).terms, [names[index]], scope, ndim)
-
-
 def _mean_across(
-    equation: "Equation", term: Coefficient, times: Array, samples: Array, index: int
+    terms: Terms, term: Coefficient, times: Array, samples: Array, index: int
 ) -> Array:
     """A drift along one axis that varies only across it, averaged over each face."""
-    if equation.grid.ndim == 1:
+    if terms.grid.ndim == 1:
         return samples
-    across, name = Grid((equation.grid.axes[1 - index],)), equation.problem.axes[1 - index]
-    integrands = Integrands([term], [name], equation.parameters((1, -1)) | {"t": times[:, None]}, 2)
+    across, name = Grid((terms.grid.axes[1 - index],)), terms.problem.axes[1 - index]
+    integrands = Integrands([term], [name], terms.parameters((1, -1)) | {"t": times[:, None]}, 2)
     line = samples.reshape(*samples.shape[:2], -1)
     masses = cell_integrals.cell_masses(
-        integrands, term, across, line, equation.level, keep_mean=False
+        integrands, term, across, line, terms.scheme.level, keep_mean=False
     )
     return samples if masses is None else (masses / across.volumes).reshape(samples.shape)
-
-
-def boundary_class(equation: "Equation", wall: int, times: Array) -> feller.BoundaryClass | None:
-    """See `Equation.boundary_class`."""
-    face, (axis, _, end) = equation.face(wall // 2), equation.grid.beside(wall)
-    name = equation.problem.axes[wall // 2]
-    regular = all(term.table or term.is_polynomial(name) for term in face.terms)
-    if axis.periodic or (name not in face.noise.names and regular):
-        return None
-    lines = _lines(equation, wall // 2, times)
-    rows = np.arange(lines.rows).reshape(lines.shape)
-    # On graded cells the test needs the axis's own scale, and not that of the smallest cell.
-    width = np.median(axis.widths) if axis.stretch else axis.widths[end]
-    found = face.boundary_class(
-        lines, rows, np.asarray(axis.edges[end]), np.asarray(-width if end else width)
-    )
-    if not found.singular.any():
-        return None
-    return found._replace(reachable=found.reachable | ~found.singular)
 
 
 def _at_wall(

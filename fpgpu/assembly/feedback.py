@@ -5,7 +5,6 @@ sign. For second order the density is extrapolated to the step's end (Ascher, Ru
 1995).
 """
 
-import dataclasses
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -42,7 +41,7 @@ def with_typical_state(equation: Equation) -> Equation:
     typical = {name: np.asarray(each)[0, :, 0] for name, each in state.items() if name != "u"}
     if "u" in names:
         typical["u"] = np.maximum(np.abs(masses).sum(axis=1) / widths.sum(), _LEAST_DENSITY)
-    return dataclasses.replace(equation, block=equation.block.extended(typical))
+    return equation.changed(block=equation.block.extended(typical))
 
 
 def coefficients_given(equation: Equation, times: Array, density: Array) -> Coefficients:
@@ -65,9 +64,9 @@ def unsampled(equation: Equation, times: Array) -> Array | float:
     if "u" not in equation.problem.state_names:
         return 0.0
     (velocity, diffusion), (axis,) = equation.faces(0, times), equation.grid.axes
-    if not equation.integrated:
+    if not equation.is_rough:
         return 0.0
-    sampled = dataclasses.replace(equation, rough_faces=False).faces(0, times)
+    sampled = equation.changed(integrates_faces=False).faces(0, times)
     missed = np.nan_to_num(np.asarray(velocity / diffusion - sampled[0] / sampled[1])[0])
     resistance = np.asarray((1 / diffusion - 1 / sampled[1]) * diffusion.max())[0]
     resistance = (np.nan_to_num(resistance, posinf=0) * axis.spacing).sum(axis=1) / axis.length
@@ -91,7 +90,11 @@ class Feedback:
     def next_step(self, time: Array, ratio: float, now: Array, before: Array) -> Coefficients:
         """The operator of a step that ends at `time`, and is `ratio` times as long as the last."""
         self._steps += 1
-        if self._local and self._steps % _STEPS_BETWEEN_LOOKS == 0 and self._equation.level >= 0:
+        if (
+            self._local
+            and self._steps % _STEPS_BETWEEN_LOOKS == 0
+            and self._equation.scheme.level >= 0
+        ):
             self._refuse_blow_up(time, np.asarray(now, float))
         if ratio:
             ahead = now - before
@@ -148,7 +151,7 @@ class Feedback:
 
     @cached_property
     def _is_rough(self) -> bool:
-        equation = dataclasses.replace(self._equation)  # With nothing integrated so far
+        equation = self._equation.changed()  # With nothing integrated so far
         equation.loss(np.zeros(1))
         return not equation.samples_suffice
 
@@ -162,9 +165,9 @@ class Feedback:
             block = equation.block.extended(
                 {name: np.asarray(each)[0] for name, each in means.items()}
             )
-            linear = dataclasses.replace(equation, block=block)
+            linear = equation.changed(block=block)
             found = linear.coefficients(times)
-            equation.integrated.update(linear.integrated)
+            equation.is_rough |= linear.is_rough
             return found
 
         walls, loss = equation.walls(times), problem.loss_term

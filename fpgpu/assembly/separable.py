@@ -2,34 +2,34 @@
 
 import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.assembly.equation import LARGEST, Equation
+from fpgpu.assembly.equation import Equation
+from fpgpu.assembly.terms import LARGEST
 from fpgpu.errors import ProblemError
 from fpgpu.expressions.separation import separate
 from fpgpu.flux.coefficients import MOST_SHAPES, Coefficients, SeparableDrift
 from fpgpu.model.coefficient import Coefficient
 
 
-@dataclass(frozen=True)
 class Separable:
     """An equation as the `unforced` one, with its `shapes` and their `weights`."""
 
-    unforced: Equation
-    weights: list[Coefficient]
-    shapes: Array
+    def __init__(self, unforced: Equation, weights: list[Coefficient], shapes: Array) -> None:
+        self.unforced = unforced
+        self.weights = weights
+        self.shapes = shapes
+        self._largest = float(np.abs(shapes).max())
 
     @classmethod
     def of(cls, equation: Equation) -> "Separable | None":
         """None unless the drift separates into parts that are smooth enough to be sampled."""
-        return equation.once("separable", [], lambda: cls._found(equation))
+        return equation.once("separable", [], cls._separated, equation)
 
     @classmethod
-    def _found(cls, equation: Equation) -> "Separable | None":
+    def _separated(cls, equation: Equation) -> "Separable | None":
         problem, face = equation.problem, equation.face(0)
         drift, changing = face.drift, {"t", *problem.means}
         if problem.dimensions > 1 or drift.tree is None or "u" in problem.state_names:
@@ -45,9 +45,11 @@ class Separable:
 
         (constant, products), (axis,), term = found, equation.grid.axes, drift.changed
         terms = [term(each.shape) for each in products]
-        parts = [dataclasses.replace(equation, drift=each) for each in (term(constant), *terms)]
+        parts = [
+            equation.changed(problem.derived(drifts=(each,))) for each in (term(constant), *terms)
+        ]
         try:
-            shaped = [part for part in parts[1:] if part.drift and "x" in part.drift.names]
+            shaped = [part for part in parts[1:] if "x" in part.problem.drifts[0].names]
             if not all(part.samples_suffice for part in (parts[0], *shaped)):
                 return None
             shapes = [equation.sample(each, points={0: axis.drift_points})[0] for each in terms]
@@ -65,10 +67,6 @@ class Separable:
         weights = np.stack(np.broadcast_arrays(*columns), axis=2)
         finite = float(np.abs(weights).max()) * self._largest < LARGEST
         return SeparableDrift(weights, self.shapes) if finite else None
-
-    @cached_property
-    def _largest(self) -> float:
-        return float(np.abs(self.shapes).max())
 
     def coefficients(
         self, times: Array, means: Mapping[str, Array] | None = None

@@ -1,20 +1,18 @@
 """The masses at t = 0."""
 
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fpgpu.arrays import Array, along, at, frozen, typed
+from fpgpu.assembly.terms import Terms
 from fpgpu.errors import ProblemError
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.resampling import lagrange_weights, neighbourhoods, regroup
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import Problem
 from fpgpu.model.starts import Point, Shape, explained
-
-if TYPE_CHECKING:
-    from fpgpu.assembly.equation import Equation
 
 
 class Start(NamedTuple):
@@ -25,22 +23,20 @@ class Start(NamedTuple):
     mass: Array  # The sum of both
 
 
-def discrete_start(equation: "Equation", keep_mean: bool = True) -> Start:
+def discrete_start(terms: Terms, keep_mean: bool = True) -> Start:
     """The start on the equation's grid.
 
     With `keep_mean`, one that is narrower than a cell is shared between cells so as to keep its
     position. Otherwise each cell has just the mass that lies in it.
     """
-    problem, grid, block = equation.problem, equation.grid, equation.block
-    if (masses := equation.resumed) is not None:
-        return Start(masses, np.zeros((1, grid.flows)), masses.sum(axis=grid.cell_axes))
+    problem, grid, block = terms.problem, terms.grid, terms.block
     if isinstance(problem.start, Shape):
-        masses, totals = _shaped(equation, problem.start, keep_mean)
+        masses, totals = _shaped(terms, problem.start, keep_mean)
     else:
-        masses = _from_values(equation, keep_mean)
+        masses = _from_values(terms, keep_mean)
         totals = np.zeros((len(masses), grid.flows))
     if grid.ndim == 1 and totals.any():
-        masses, totals = _off_unreachable_walls(equation, masses, totals)
+        masses, totals = _off_unreachable_walls(terms, masses, totals)
     mass = masses.sum(axis=grid.cell_axes) + totals.sum(axis=1)
     if not problem.is_fed:
         reason = "initial is negative in places. Give a density of 0 or more."
@@ -58,11 +54,9 @@ def discrete_start(equation: "Equation", keep_mean: bool = True) -> Start:
     return Start(masses, totals, mass)
 
 
-def _off_unreachable_walls(
-    equation: "Equation", masses: Array, totals: Array
-) -> tuple[Array, Array]:
+def _off_unreachable_walls(terms: Terms, masses: Array, totals: Array) -> tuple[Array, Array]:
     for wall in (0, 1):
-        if totals[:, wall].any() and (found := equation.boundary_class(wall)):
+        if totals[:, wall].any() and (found := terms.boundary_class(wall)):
             stays = totals[:, wall] * ~found.reachable.reshape(-1)
             masses = masses + stays[:, None] * (
                 np.arange(masses.shape[1]) == -wall % masses.shape[1]
@@ -71,10 +65,10 @@ def _off_unreachable_walls(
     return masses, totals
 
 
-def _from_values(equation: "Equation", keep_mean: bool) -> Array:
-    start, grid, home = equation.problem.start, equation.grid, equation.home
+def _from_values(terms: Terms, keep_mean: bool) -> Array:
+    start, grid, home = terms.problem.start, terms.grid, terms.scheme.report_grid or terms.grid
     if isinstance(start, Coefficient):
-        return typed(equation.masses(start, keep_mean=keep_mean)[0])
+        return typed(terms.masses(start, keep_mean=keep_mean)[0])
     if not isinstance(start, np.ndarray):
         return np.zeros((1, *grid.shape))
     if start.shape != home.shape:
@@ -90,19 +84,20 @@ def wrong_shape(start: Array, grid: Grid) -> ProblemError:
     )
 
 
-def _shaped(equation: "Equation", shape: Shape, keep_mean: bool) -> tuple[Array, Array]:
-    problem, grid, smooth = equation.problem, equation.grid, equation.smooth_start and keep_mean
+def _shaped(terms: Terms, shape: Shape, keep_mean: bool) -> tuple[Array, Array]:
+    problem, grid, smooth = terms.problem, terms.grid, terms.scheme.smooth_start and keep_mean
     if not (
-        problem.position or any(term.names for terms in problem.start_arguments for term in terms)
+        problem.position
+        or any(term.names for given_terms in problem.start_arguments for term in given_terms)
     ):
         return _common(problem, grid, keep_mean, smooth)  # The problem has checked it.
-    arguments = start_arguments(problem, equation.parameters((-1, 1)))
+    arguments = start_arguments(problem, terms.parameters((-1, 1)))
     members = max(len(each) for given in arguments for each in given)
-    return placed_shape(equation, "start", shape, arguments, members, keep_mean)
+    return placed_shape(terms, "start", shape, arguments, members, keep_mean)
 
 
 def placed_shape(
-    equation: "Equation",
+    terms: Terms,
     what: str,
     shape: Shape,
     arguments: list[list[Array]],
@@ -110,20 +105,20 @@ def placed_shape(
     keep_mean: bool = True,
 ) -> tuple[Array, Array]:
     """A checked shape's masses and totals. Its columns run over `members`, perhaps many times."""
-    grid = equation.grid
+    grid = terms.grid
     for axis, given in zip(grid.axes, arguments, strict=True):
         ends = float(axis.edges[0]), float(axis.edges[-1])
         faults = [(~np.isfinite(sum(given)), "The {what} is not finite. Check its arguments.")]
         for wrong, message in faults + shape.faults(ends, *given):
-            reason = explained(message, what, None if equation.problem.position else ends)
+            reason = explained(message, what, None if terms.problem.position else ends)
             wrong = wrong.reshape(-1, members).T if len(wrong) > 1 else wrong
-            equation.block.refuse(wrong, ProblemError, reason)
-    return _product(shape, grid, arguments, keep_mean, equation.smooth_start and keep_mean)
+            terms.block.refuse(wrong, ProblemError, reason)
+    return _product(shape, grid, arguments, keep_mean, terms.scheme.smooth_start and keep_mean)
 
 
 def start_arguments(problem: Problem, scope: dict[str, Any]) -> list[list[Array]]:
     """For each axis, the arguments of a `Shape` as columns."""
-    return [[term(scope, 2) for term in terms] for terms in problem.start_arguments]
+    return [[term(scope, 2) for term in given_terms] for given_terms in problem.start_arguments]
 
 
 @lru_cache(maxsize=4)  # Every block of a sweep asks again, on each of its grids.

@@ -1,12 +1,11 @@
 """Cells and faces, and how they coarsen by three. A grid never changes, so calls can share one."""
 
 import math
-from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
 
-from fpgpu.arrays import Array, frozen
+from fpgpu.arrays import Array, along, frozen
 from fpgpu.grid.stretching import Stretch
 from fpgpu.model.walls import Wall, Walls
 
@@ -95,31 +94,32 @@ class Axis:
         return Axis(edges, self.walls, self.stretch)
 
 
-@dataclass(frozen=True, eq=False)
 class Grid:
-    """A product of axes. Cell axes come last in every array."""
+    """A product of axes. Cell axes come last in every array.
 
-    axes: tuple[Axis, ...]
+    Attributes
+    ----------
+    shape, size, ndim
+        The cells on each axis, the cells in all, and the number of axes.
+    cell_axes
+        Where the cell axes lie in any array, counted from its end.
+    walls
+        The lower and the upper wall of x, and then of y.
+    flows
+        The number of ways for mass to come or go: each wall, then LOST and ADDED.
+    takes_mass_at_walls
+        Whether some wall feeds the domain, or returns its outflow to it.
+    """
 
-    @cached_property
-    def shape(self) -> tuple[int, ...]:
-        """Cells on each axis."""
-        return tuple(axis.cells for axis in self.axes)
-
-    @property
-    def size(self) -> int:
-        """The number of cells."""
-        return math.prod(self.shape)
-
-    @property
-    def ndim(self) -> int:
-        """The number of axes."""
-        return len(self.axes)
-
-    @cached_property
-    def cell_axes(self) -> tuple[int, ...]:
-        """Where the cell axes lie in any array, counted from its end."""
-        return tuple(range(-self.ndim, 0))
+    def __init__(self, axes: tuple[Axis, ...]) -> None:
+        self.axes = axes
+        self.shape = tuple(axis.cells for axis in axes)
+        self.size = math.prod(self.shape)
+        self.ndim = len(axes)
+        self.cell_axes = tuple(range(-self.ndim, 0))
+        self.walls: tuple[Wall, ...] = tuple(wall for axis in axes for wall in axis.walls)
+        self.flows = 2 * self.ndim + 2
+        self.takes_mass_at_walls = any(wall.feeds or wall.returns for wall in self.walls)
 
     @cached_property
     def volumes(self) -> Array:
@@ -136,25 +136,19 @@ class Grid:
         """The grid with a third of the spacing."""
         return Grid(tuple(axis.fine for axis in self.axes))
 
-    @cached_property
-    def walls(self) -> tuple[Wall, ...]:
-        """The lower and the upper wall of x, and then of y."""
-        return tuple(wall for axis in self.axes for wall in axis.walls)
+    def others(self, index: int) -> list[int]:
+        """The axes across one."""
+        return [other for other in range(self.ndim) if other != index]
 
-    @cached_property
-    def takes_mass_at_walls(self) -> bool:
-        """Whether some wall feeds the domain, or returns its outflow to it."""
-        return any(wall.feeds or wall.returns for wall in self.walls)
+    def face_areas(self, index: int) -> Array:
+        """The size of the faces across one axis, shaped like the cells with 1 along that axis."""
+        widths = [along(self.axes[at].widths, self.cell_axes[at]) for at in self.others(index)]
+        return reduce(np.multiply, widths, np.ones((1,) * self.ndim))
 
     def beside(self, wall: int) -> tuple[Axis, int, int]:
         """A wall's axis, where that lies in an array, and the index of its cell and its face."""
         index, upper = divmod(wall, 2)
         return self.axes[index], self.cell_axes[index], -upper
-
-    @property
-    def flows(self) -> int:
-        """The number of ways for mass to come or go: each wall, then LOST and ADDED."""
-        return 2 * self.ndim + 2
 
 
 # Indices of the flows that follow those of the walls: taken by the loss, and given by the source

@@ -197,7 +197,7 @@ class Problem:
         vars(other).update(attributes)
         return other
 
-    @property
+    @cached_property
     def all_walls(self) -> tuple[Wall, ...]:
         """The lower and the upper wall of x, and then of y."""
         return sum(self.walls, ())
@@ -208,7 +208,36 @@ class Problem:
         optional = filter(
             None, (self.potential, self.temperature, self.loss_term, self.correlation_term)
         )
-        return [*self.drifts, *self.noises, *optional, *chain(*self.wall_arguments)]
+        return [*self.drifts, *self.noises, *optional, *self.wall_terms]
+
+    @cached_property
+    def face_terms(self) -> list[list[Coefficient]]:
+        """For each axis, the terms that make its flux."""
+        shared = [*filter(None, (self.potential, self.temperature))]
+        return [[*pair, *shared] for pair in zip(self.drifts, self.noises, strict=True)]
+
+    @cached_property
+    def wall_terms(self) -> list[Coefficient]:
+        """The arguments of all walls."""
+        return [*chain(*self.wall_arguments)]
+
+    @cached_property
+    def regular_axes(self) -> list[bool]:
+        """For each axis, whether the form of its terms rules out a singular wall."""
+        return [
+            name not in noise.names and all(t.table or t.is_polynomial(name) for t in terms)
+            for name, noise, terms in zip(self.axes, self.noises, self.face_terms, strict=True)
+        ]
+
+    @cached_property
+    def fixed_scope(self) -> Mapping[str, Any]:
+        """The named numbers as NumPy's own, which divide by zero without an exception."""
+        return {name: np.float64(value) for name, value in self.values.items()}
+
+    @cached_property
+    def operator_varies(self) -> bool:
+        """Whether the operator depends on t. A source that does leaves it as it is."""
+        return any("t" in term.names for term in self.operator_terms)
 
     @cached_property
     def source_terms(self) -> list[Coefficient]:
@@ -225,7 +254,7 @@ class Problem:
         """What varies in time, and so where steps must be placed."""
         return [term for term in (*self.terms, *self.ends) if term and "t" in term.names]
 
-    @property
+    @cached_property
     def varies_in_time(self) -> bool:
         """Whether any coefficient or wall depends on t."""
         return bool(self.forcing_terms)
@@ -259,12 +288,12 @@ class Problem:
         terms = [each for each in (*self.terms, self.start) if isinstance(each, Coefficient)]
         return {each.what: each.table.origin for each in terms if each.table and each.table.origin}
 
-    @property
+    @cached_property
     def unbounded(self) -> bool:
         """Whether an end of the domain is infinite."""
         return bool(np.isinf(self.intervals).any())
 
-    @property
+    @cached_property
     def independent_axes(self) -> bool:
         """Whether the motion along each axis ignores the other."""
         others = [set(self.axes) - {name} for name in self.axes]
@@ -272,7 +301,7 @@ class Problem:
         apart = all((a.names | b.names).isdisjoint(other) for a, b, other in terms)
         return apart and self.correlation_term is None
 
-    @property
+    @cached_property
     def has_exit(self) -> bool:
         """Whether mass can leave by a wall."""
         return any(wall.leaks for wall in self.all_walls)

@@ -266,12 +266,8 @@ class Solution(Result):
         for first in range(0, len(members), size):
             block = sweep.pick(members[first : first + size])
             with np.errstate(all="ignore"):
-                equation = Equation(
-                    problem,
-                    self._grid,
-                    block,
-                    resumed=density[block.index, *[-1] * bool(len(times))] * self._grid.volumes,
-                )
+                last = density[block.index, *[-1] * bool(len(times))] * self._grid.volumes
+                equation = Equation(problem, self._grid, block).restarted(last)
                 corrected = stored.get("corrected", 0 * wanted)[block.index]
                 found = currents(
                     with_typical_state(equation), times, density[block.index], corrected=corrected

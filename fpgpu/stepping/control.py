@@ -293,7 +293,7 @@ def _halving(
         shrinkage = np.clip(np.nan_to_num(last_distance / distance), _LEAST_GAIN, gain)
         error = distance / (shrinkage - 1)
         unsettled = (error > _SAFETY * tol) & (2 * time_grid.steps <= most_steps)
-        if equation.corrected or equation.problem.correlation_term:
+        if equation.scheme.corrected or equation.problem.correlation_term:
             # Such rates are not smooth in a density that is narrower than a cell. What that leaves
             # is small, hardly falls with the steps, and is reported as it is.
             lagging = (last_distance > 0) & (shrinkage < _LAGGING * gain)

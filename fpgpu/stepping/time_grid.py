@@ -3,13 +3,12 @@
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
-from fpgpu.assembly.exchange import first_negative
 from fpgpu.assembly.feedback import Feedback
 from fpgpu.assembly.separable import Separable
 from fpgpu.model.coefficient import Coefficient
@@ -46,7 +45,7 @@ class TimeGrid:
             ends, steps_within(_lengths(ends), dt), output_indices, np.zeros(len(ends), bool)
         )
 
-    @cached_property
+    @property
     def steps(self) -> int:
         """The number of steps in all."""
         return int(self.counts.sum())
@@ -141,12 +140,14 @@ def step_batches(
             )
         if problem.is_fed:
             source = coefficients.source if coefficients else equation.source(times)
-            turns = first_negative(equation, times, source)
+            turns = equation.first_negative(times, source)
             repair_until, signed = np.minimum(repair_until, turns), signed | (turns < len(index))
         output_index = np.where(remaining == 0, time_grid.output_indices[span], -1)
         steps = Steps(gamma, 1 / gamma, beta, ratio, output_index, repair_until)
         if coefficients:
-            yield StepBatch(steps, coefficients, first == 0 or equation.rates_vary, signed)
+            yield StepBatch(
+                steps, coefficients, first == 0 or equation.problem.operator_varies, signed
+            )
         elif feedback:
             for at in range(len(index)):
                 one = slice(at, at + 1)

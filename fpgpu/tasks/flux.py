@@ -1,6 +1,5 @@
 """Which flux each member takes in the plane."""
 
-import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -40,7 +39,7 @@ def with_chosen_flux(
 
     def solve(choice: bool) -> None:
         if len(rows := np.flatnonzero(corrected == choice)):
-            found = answer(dataclasses.replace(equation.take(rows), corrected=choice))
+            found = answer(equation.take(rows).changed(corrected=choice))
             parts.append((rows, found | {"corrected": np.array([choice])}))
 
     while True:
@@ -78,7 +77,7 @@ def _like_two_lines(job: Job, equation: Equation) -> Array:
     """The members whose plain flux is of second order, and gives even rare exits exact odds."""
     if len(job.times) or job.problem.is_fed or not job.problem.independent_axes:
         return np.zeros(1, bool)
-    found, grid = dataclasses.replace(equation, sampler=Sampler()).coefficients(), equation.grid
+    found, grid = equation.changed(sampler=Sampler()).coefficients(), equation.grid
     parts = zip(found.velocity, found.diffusion, grid.axes, grid.cell_axes, strict=True)
     steep = [np.abs(v) * along(axis.spacing, place) > _PECLET * d for v, d, axis, place in parts]
     return np.asarray(~(steep[0].any(axis=(0, 2, 3)) | steep[1].any(axis=(0, 2, 3))))
@@ -94,7 +93,7 @@ def _plain_error(pilot: Equation, grid: Grid, times: Array, masses: Array) -> Ar
     Chang–Cooper is exact where the flux F is constant along its axis. Otherwise it errs by
     F′ · (added diffusion)/|velocity|. The pilot's `masses` are (member, time, *cells).
     """
-    found = dataclasses.replace(pilot, sampler=Sampler()).coefficients(times)
+    found = pilot.changed(sampler=Sampler()).coefficients(times)
     found, coarse = found.map(lambda values: values.swapaxes(0, 1)), pilot.grid
     density = masses / np.abs(masses).sum(axis=(2, 3), keepdims=True) / coarse.volumes
     density, shares = np.nan_to_num(density), []

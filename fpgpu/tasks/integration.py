@@ -9,7 +9,6 @@ import numpy as np
 
 from fpgpu.arrays import Array, along, typed
 from fpgpu.assembly.equation import Equation
-from fpgpu.assembly.exchange import first_negative
 from fpgpu.backends.base import Integration
 from fpgpu.errors import ConvergenceError, ProblemError
 from fpgpu.flux.chang_cooper import wall_rates
@@ -266,7 +265,7 @@ def stationary(
     )
     if job.cycle.iterate:
         signed = np.zeros(members, bool) | (
-            first_negative(equation, np.zeros(1), coefficients.source) == 0
+            equation.first_negative(np.zeros(1), coefficients.source) == 0
         )
         clip_tails(trajectory.masses, signed)
         clip_tails(trajectory.totals, signed | any(wall.feeds for wall in grid.walls))

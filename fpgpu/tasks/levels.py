@@ -63,9 +63,9 @@ class Level:
         coarse = task.solve(job.for_checking(), context.silent(), below)
         gaps, near_walls = _compare(job, equation, fields, below.grid, coarse)
         gain = np.reshape(task.expected_gain(job, below, coarse), (-1, 1)) + 0 * gaps
-        if equation.corrected:
+        if equation.scheme.corrected:
             gain = np.maximum(gain, _smoothness(fields, equation.grid, coarse, below.grid))
-        if equation.integrated:
+        if equation.is_rough:
             gain = np.minimum(gain, _ROUGH_GAIN)
         if equation.singular_walls:
             gain[:, "density" in fields :] = FIRST_ORDER if "density" in fields else _SINGULAR_GAIN
@@ -97,13 +97,13 @@ class Level:
         plain = gaps[0] / (np.clip(shown[0], LEAST_GAIN, SECOND_ORDER) - 1)
         extrapolated = plain + gaps[0] / (SECOND_ORDER - 1)
         if len(gaps) > 1:
-            gain = FIRST_ORDER if equation.integrated else _CAUTION * _GAINS[1]
+            gain = FIRST_ORDER if equation.is_rough else _CAUTION * _GAINS[1]
             error = gaps[1] / (gain - 1)
             if len(shown) > 1:
                 error = gaps[1] / (np.clip(shown[1], LEAST_GAIN, _GAINS[1]) - 1)
                 third = np.minimum(error, gaps[2] / (_GAINS[2] - 1))
                 error = np.where(
-                    (shown[1] > _CAUTION * _GAINS[1]) & (not equation.integrated), third, error
+                    (shown[1] > _CAUTION * _GAINS[1]) & (not equation.is_rough), third, error
                 )
             regular = (shown[0] > _REGULAR[0]) & (shown[0] < _REGULAR[1])
             if "density" in fields:  # A moment's first term may cancel, but it follows the density.
@@ -169,7 +169,7 @@ class Level:
         job, grid = self.job, self.equation.grid
         fields = self._with_currents(self.equation, self.fields)
         row, coarser = [_resampled(job, fields, grid, job.grid)], self.coarser
-        if self.equation.level == 0:
+        if self.equation.scheme.level == 0:
             if any(cells % 3 for cells in grid.shape):
                 return row
             # The coarse level is interpolated as a difference, which is small and smooth.

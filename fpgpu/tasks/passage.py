@@ -1,7 +1,5 @@
 """Exit probabilities and mean exit times, for one block of members."""
 
-import dataclasses
-
 import numpy as np
 
 from fpgpu.arrays import Array
@@ -106,6 +104,4 @@ def _with_open_lures(equation: Equation) -> tuple[Equation, Array]:
         for wall in equation.singular_walls:
             if equation.grid.walls[wall].leaks and (end := equation.boundary_class(wall)):
                 lures[:, wall] = (end.attracting & ~end.reachable)[0]
-    return dataclasses.replace(
-        equation, opens_attracting_walls=True
-    ) if lures.any() else equation, lures
+    return equation.changed(opens_attracting_walls=True) if lures.any() else equation, lures

@@ -1,6 +1,5 @@
 """Refine the members that need it: each climbs from level to level until it meets the accuracy."""
 
-import dataclasses
 from collections.abc import Iterator
 from functools import reduce
 
@@ -38,7 +37,7 @@ def refined(job: Job, context: Context, equation: Equation) -> Fields:
     grid = equation.grid
     while min(grid.shape) < _FEWEST_TO_REFINE[grid.ndim] and may_refine(job, grid):
         grid = grid.fine
-    base = dataclasses.replace(equation.on(grid, 0), smooth_start=job.extrapolates)
+    base = equation.on(grid, 0).changed(smooth_start=job.extrapolates)
     parts = list(_from_base(job, context, np.arange(members), base))
     return merged(parts, members)
 
@@ -47,7 +46,7 @@ def _from_base(job: Job, context: Context, rows: Array, base: Equation) -> Itera
     for own, cohort in job.task.cohorts(job, context, base):
         equation = base if len(own) == len(rows) else base.take(own)
         level = Level.first(cohort, context, equation, job.task.solve(cohort, context, equation))
-        graded = level.equation.graded
+        graded = level.equation.graded_grid()
         if graded is None:
             yield from _climb(context, rows[own], level)
             continue
@@ -125,7 +124,7 @@ def _best(context: Context, level: Level) -> tuple[Fields, Array]:
             if better.all()
             else merged([(at, take(each, at)) for at, each in choices if len(at)], len(better))
         )
-    return fields | {"refinement": np.full(1, max(level.equation.level, 1), np.int8)}, errors
+    return fields | {"refinement": np.full(1, max(level.equation.scheme.level, 1), np.int8)}, errors
 
 
 def _carried(context: Context, level: Level, fields: Fields) -> Fields:

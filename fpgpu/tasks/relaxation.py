@@ -65,7 +65,9 @@ class RelaxationTask(Task):
                 rates[row] = alone(job, context, equation.take(np.array([row])))
         elif ring:
             system, rates = operator(equation), np.empty((members, job.count))
-            find = bisection.nearest_ring_rates if equation.level > 0 else bisection.ring_rates
+            find = (
+                bisection.nearest_ring_rates if equation.scheme.level > 0 else bisection.ring_rates
+            )
             for row in range(members):  # Each is an eigenproblem of its own.
                 context.report_progress(row)
                 down, up, sink = (
@@ -86,7 +88,7 @@ class RelaxationTask(Task):
         equation.block.refuse(
             ~(rates > bisection.SMALLEST_RATE),
             # The plain flux resolves far smaller rates, so it gets its turn.
-            UnsettledFlux if equation.corrected else ProblemError,
+            UnsettledFlux if equation.scheme.corrected else ProblemError,
             "A rate is zero, or too small for floating point to resolve. Use more noise, or "
             "ask for fewer rates.",
         )

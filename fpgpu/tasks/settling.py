@@ -74,9 +74,7 @@ def _followed(job: Job, context: Context, equation: Equation, masses: Array) -> 
     receded = np.zeros(len(masses))  # How far from its state each was, if it was moving away
     for count in range(_MOST_HORIZONS):
         timed = dataclasses.replace(job, times=horizon * np.arange(1, _OUTPUTS + 1) / _OUTPUTS)
-        run = controlled(
-            timed, context.silent(), dataclasses.replace(equation, resumed=masses), not count
-        )
+        run = controlled(timed, context.silent(), equation.restarted(masses), not count)
         path, time = np.asarray(run.trajectory.masses), time + horizon
         size = np.maximum(np.abs(path[:, -1]).sum(axis=1), 1e-300)
         slow = np.abs(path - path[:, -1:]).sum(axis=2).max(axis=1) < _NEAR * size

@@ -162,7 +162,7 @@ class TransientTask(Task):
         )
 
     def unseen_error(self, job: Job, equation: Equation) -> Array | float:
-        if equation.level == 0 and _outruns(job, equation)[0]:
+        if equation.scheme.level == 0 and _outruns(job, equation)[0]:
             return 2.0  # The largest L1 distance that there is
         if equation.grid.ndim > 1 or not equation.grid.axes[0].periodic or job.problem.state_names:
             return unsampled(equation, job.times[-1:])
@@ -239,9 +239,9 @@ def _on_level(
             job, context, equation, steps, int(steps.output_indices.max()) + 1, share=1.0
         )
 
-    ratio = float(_step_ratio(job)) ** equation.level
+    ratio = float(_step_ratio(job)) ** equation.scheme.level
     counts = np.round(time_grid.counts * ratio)
-    if equation.level >= 0 or job.time_grid or counts.min() >= _FEWEST_THINNED:
+    if equation.scheme.level >= 0 or job.time_grid or counts.min() >= _FEWEST_THINNED:
         return *run(time_grid.with_counts(counts)), int(counts.sum())
     # Some spans have too few steps to thin. Up to the last of them, measure the steps' error by
     # halving them, and add eight times that.

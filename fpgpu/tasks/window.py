@@ -86,7 +86,7 @@ def _occupied(job: Job, context: Context, equation: Equation) -> Array:
 
 def _graded_if_heaped(job: Job, context: Context, block: Block) -> Grid:
     equation, (axis,) = job.equation(block, Sampler()), job.grid.axes
-    if (graded := equation.graded) is None:
+    if (graded := equation.graded_grid()) is None:
         return job.grid
     masses = _occupied(job, context, equation.on(graded, 0))
     below = np.concatenate([0 * masses[..., :1], masses.cumsum(-1) / masses.sum(-1)[..., None]], -1)
@@ -120,11 +120,11 @@ def _window(job: Job, context: Context, block: Block) -> Grid:
         # Far out, any wave is rough. To integrate it in every step would take far too long.
         try:
             equation = job.equation(block, Sampler(), grid)
-            equation = dataclasses.replace(equation, rough_faces=not problem.varies_in_time)
-            equation = equation.on(equation.graded or grid, 0)
+            equation = equation.changed(integrates_faces=not problem.varies_in_time)
+            equation = equation.on(equation.graded_grid() or grid, 0)
             if ndim > 1:  # The plain flux would heat an oscillator, and widen its window.
                 corrected = needs_correction(job, context, equation).any()
-                equation = dataclasses.replace(equation, corrected=bool(corrected))
+                equation = equation.changed(corrected=bool(corrected))
             masses = _occupied(job, context, equation)
         except FpgpuError as error:
             if stretches is None and reach > 1 / _FIRST_REACH[1]:

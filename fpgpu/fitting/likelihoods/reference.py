@@ -8,6 +8,7 @@ import numpy as np
 
 from fpgpu.arrays import Array, spaced_evenly
 from fpgpu.assembly.equation import Equation
+from fpgpu.assembly.terms import SpatialScheme
 from fpgpu.errors import ProblemError
 from fpgpu.expressions.algebra import formula, substitute
 from fpgpu.expressions.tree import ONE, variable
@@ -103,7 +104,7 @@ class ComputationalDomain:
         with np.errstate(all="ignore"):
             graded = domain.probe(
                 picked(anchors, np.s_[:: -(-size_of(anchors) // _MOST_PROBED)])
-            ).graded
+            ).graded_grid()
         if graded and (stretched := graded.axes[0].stretch):
             return cls(
                 reference, domain.problem, stretched, domain.cells * (1 + sum(stretched.graded))
@@ -123,9 +124,8 @@ class ComputationalDomain:
             self.problem,
             self.grid(level),
             self.reference.prepared(block),
-            reported=self.reference.home,
-            smooth_start=True,
-            sampler=sampler,
+            SpatialScheme(report_grid=self.reference.home, smooth_start=True),
+            sampler,
         )
 
     def probe(self, members: Points) -> Equation:
