@@ -57,7 +57,7 @@ def quick_kernels():
     from fpgpu import backends
     from fpgpu.backends.cuda.backend import CupyBackend
     from fpgpu.backends.cuda.stencil import kernels as cuda_plane
-    from fpgpu.flux.generator import System
+    from fpgpu.flux.generator import Generator
     from tests.cuda import stand_in
 
     numba = backends.load("numba")
@@ -69,7 +69,7 @@ def quick_kernels():
 
     def bare(value):
         """A stand-in's array as NumPy's, sharing its memory."""
-        if isinstance(value, System):
+        if isinstance(value, Generator):
             return value.map(bare)
         if isinstance(value, tuple):
             return getattr(value, "_make", tuple)(map(bare, value))

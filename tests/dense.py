@@ -40,7 +40,7 @@ def bdf(matrix, start, dt, steps, order, source=lambda t: 0):
 
 
 def matrix_of(system, member=0):
-    """The matrix of one member of a `System`, in one or two dimensions."""
+    """The matrix of one member of a `Generator`, in one or two dimensions."""
     shape = system.sink.shape[1:]
     matrix = np.diag(system.sink[member].ravel())
     for cell, place in enumerate(np.ndindex(shape)):

@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 from fpgpu import backends
 from fpgpu.flux.chang_cooper import face_speeds
 from fpgpu.flux.coefficients import Coefficients
-from fpgpu.flux.generator import System
+from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.resampling import transfer
-from fpgpu.linalg.kernels import Kernels, build_rates, upload_stencils
+from fpgpu.linalg.kernels import Kernels, build_generator, upload_stencils
 from fpgpu.linalg.multigrid import smoother, transfers
 from fpgpu.model.walls import walls_of
 from tests import dense
@@ -27,11 +27,11 @@ def random_system(rng, members, shape, ring):
     down, up = ([rng.uniform(0, 5, (members, *shape)) for _ in shape] for _ in range(2))
     for axis in range(0 if ring else len(shape)):
         np.moveaxis(down[axis], axis + 1, 0)[0] = np.moveaxis(up[axis], axis + 1, 0)[-1] = 0
-    return System(tuple(down), tuple(up), rng.uniform(0.1, 1, (members, *shape)))
+    return Generator(tuple(down), tuple(up), rng.uniform(0.1, 1, (members, *shape)))
 
 
 def on_device(kernels, system):
-    return System(
+    return Generator(
         tuple(map(kernels.upload, system.down)),
         tuple(map(kernels.upload, system.up)),
         kernels.upload(system.sink),
@@ -50,11 +50,11 @@ def test_assembly_is_the_papers_flux(backend, wall):
     coefficients = Coefficients(
         (drift(axis.drift_points)[None],), (sigmas[:, None] ** 2 / 2,), ((), ())
     )
-    rates = build_rates(kernels, grid, coefficients.map(kernels.upload), (2,))
-    system = System(
+    rates = build_generator(kernels, grid, coefficients.map(kernels.upload), (2,))
+    system = Generator(
         (kernels.download(*rates.down),),
         (kernels.download(*rates.up),),
-        kernels.download(rates.leak),
+        kernels.download(rates.sink),
     )
     for member, sigma in enumerate(sigmas):
         assert_allclose(

@@ -9,7 +9,7 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.errors import BackendError
 from fpgpu.flux.coefficients import MOST_SHAPES
-from fpgpu.flux.generator import System
+from fpgpu.flux.generator import Generator
 from fpgpu.flux.sampler import Sampler
 from fpgpu.grid import moments
 from fpgpu.grid.axes import Axis, Grid
@@ -103,15 +103,17 @@ class Backend:
         return found
 
     def _reference_loop(self, job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
-        kernels = self.kernels(job.dtype, job.grid)
-        solver: Resolvent
-        if job.grid.ndim > 1:
-            solver = PicardResolvent(kernels, job.grid, job.members, job.cycle)
-        elif job.cycle.iterate:
-            solver = TwoLevelResolvent(kernels, job.grid, job.members, job.cycle.iterate)
-        else:
-            solver = ExactResolvent(kernels, job.grid, job.members)
-        return bdf.integrate(solver, job.start, batches, job.output_count)
+        resolvent = self.resolvent(job.grid, job.members, job.cycle, job.dtype)
+        return bdf.integrate(resolvent, job.start, batches, job.output_count)
+
+    def resolvent(self, grid: Grid, members: int, cycle: Cycle, dtype: np.dtype[Any]) -> Resolvent:
+        """The solver that `cycle` means on this grid, on this backend's single kernels."""
+        kernels = self.kernels(dtype, grid)
+        if grid.ndim > 1:
+            return PicardResolvent(kernels, grid, members, cycle)
+        if cycle.iterate:
+            return TwoLevelResolvent(kernels, grid, members, cycle.iterate)
+        return ExactResolvent(kernels, grid, members)
 
     def place(self, values: Array) -> Array:
         """`values`, where this backend works on them."""
@@ -129,7 +131,7 @@ class Backend:
         """The same on a ring, with their currents."""
         return equilibrium.constant_flux(self.place(velocity), self.place(diffusion), axis)
 
-    def line_rates(self, system: System, orders: Array) -> Array:
+    def line_rates(self, system: Generator, orders: Array) -> Array:
         """The decay rates with the given ranks."""
         return bisection.line_rates(system, orders)
 

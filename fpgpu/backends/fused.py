@@ -12,9 +12,9 @@ from fpgpu.arrays import Array, typed
 from fpgpu.backends.base import Integration
 from fpgpu.flux.chang_cooper import wall_rates
 from fpgpu.flux.coefficients import Coefficients, SeparableDrift
-from fpgpu.flux.generator import System
+from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Axis, Grid
-from fpgpu.linalg.kernels import Kernels, build_rates
+from fpgpu.linalg.kernels import Kernels, build_generator
 from fpgpu.model.options import RedBlack
 from fpgpu.stepping.bdf import Trajectory
 
@@ -50,7 +50,7 @@ class Faces(NamedTuple):
 
 
 class Jumps(NamedTuple):
-    """Assembled rates, (step, member, cell), as in `Rates`."""
+    """Assembled rates, (step, member, cell), as in `Generator`."""
 
     down: Array
     up: Array
@@ -100,7 +100,7 @@ class Lines(NamedTuple):
     from_last: Array
 
     @classmethod
-    def unfactored(cls, kernels: Kernels, line: System, axis: Axis, position: int) -> "Lines":
+    def unfactored(cls, kernels: Kernels, line: Generator, axis: Axis, position: int) -> "Lines":
         """With room for the factors."""
         ring = int(axis.periodic)
         room = kernels.xp.empty((1 + 2 * ring, *line.sink.shape), dtype=kernels.dtype)
@@ -163,8 +163,8 @@ def exchange(kernels: Kernels, grid: Grid, stack: Coefficients) -> tuple[Exchang
 
 def jumps(kernels: Kernels, grid: Grid, stack: Coefficients, steps: int, members: int) -> Jumps:
     """The rates of coefficients that are on the device, for one step if they do not vary."""
-    rates = build_rates(kernels, grid, stack, (steps if stack.rates_vary else 1, members))
-    return Jumps(rates.down[0], rates.up[0], rates.leak)
+    rates = build_generator(kernels, grid, stack, (steps if stack.rates_vary else 1, members))
+    return Jumps(rates.down[0], rates.up[0], rates.sink)
 
 
 def jumps_on_both_grids(

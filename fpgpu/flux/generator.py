@@ -1,33 +1,80 @@
-"""The discrete operator L, held as jump rates, and the linear systems made from it."""
+"""The generator L of the jump process that stands for the equation: dm/dt = L m + source."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from fpgpu.arrays import Array
 
 
-@dataclass(frozen=True)
-class System:
-    """The equations (sink + outflow)·x − inflow from neighbours = b.
+class Transfer(NamedTuple):
+    """A part of L of rank one: mass leaves each cell at `rates`, and is shared out as `landing`.
 
-    `sink` is the matrix's column sum. Keeping it apart from the rates lets every
-    elimination build its pivots by addition, which conserves mass at any step size
-    (Grassmann, Taksar and Heyman 1985).
+    Both are shaped (member, *cells), and `landing` sums to 1. A reinjecting wall is one.
+    """
+
+    rates: Array
+    landing: Array
+
+
+@dataclass(frozen=True)
+class Generator:
+    """L for a block of members, held as rates that are never negative.
+
+    The diagonal is not stored. It is the sum of all rates out of a cell, so an elimination can
+    build its pivots by addition, and conserves mass at any step size (Grassmann, Taksar and Heyman,
+    Operations Research 33, 1985).
+
+    Attributes
+    ----------
+    down, up
+        For each axis, the rates at which a cell's mass jumps to its two neighbours.
+    sink
+        Each cell's total rate of leaving the stencil: by a wall, the loss or a transfer.
+    exits, feeds
+        For each wall, the rates into it from the cells along it, and the mass that it gives them
+        in unit time. Either may be None.
+    loss
+        The killing rate, or None.
+    transfers
+        The parts of the sink that land again.
+    final_sink
+        With transfers, the rest of the sink. It is kept apart, for subtracting would lose it.
     """
 
     down: tuple[Array, ...]
     up: tuple[Array, ...]
     sink: Array
+    exits: tuple[Array | None, ...] = ()
+    feeds: tuple[Array | None, ...] = ()
+    loss: Array | None = None
+    transfers: tuple[Transfer, ...] = ()
+    final_sink: Array | None = None
 
     @property
     def cell_axes(self) -> tuple[int, ...]:
         """Where the cell axes lie, counted from the end."""
         return tuple(range(-len(self.up), 0))
 
-    def map(self, function: Callable[[Array], Array]) -> "System":
-        """Apply `function` to every array."""
-        down, up = (tuple(map(function, rates)) for rates in (self.down, self.up))
-        return System(down, up, function(self.sink))
+    def shifted(self, shift: float) -> "Generator":
+        """L − shift: the same process, killed at one more rate."""
+        final_sink = None if self.final_sink is None else self.final_sink + shift
+        return dataclasses.replace(self, sink=self.sink + shift, final_sink=final_sink)
+
+    def stencil(self) -> "Generator":
+        """L without the landing of its transfers, which then only take mass away."""
+        return Generator(self.down, self.up, self.sink)
+
+    def map(self, function: Callable[[Array], Array]) -> "Generator":
+        """The matrix alone, with `function` applied to each of its arrays."""
+        return Generator(
+            tuple(map(function, self.down)),
+            tuple(map(function, self.up)),
+            function(self.sink),
+            transfers=tuple(Transfer(*map(function, each)) for each in self.transfers),
+            final_sink=None if self.final_sink is None else function(self.final_sink),
+        )
 
     def diagonal(self) -> Array:
         """Each cell's total outflow."""
@@ -35,23 +82,3 @@ class System:
         for rates in (*self.down[1:], *self.up):
             total += rates
         return total
-
-
-@dataclass(frozen=True)
-class Rates:
-    """Jumps between cells, and the ways out of the domain.
-
-    `exits` holds the rates into each wall from the cells along it, or None, and `feeds` the mass
-    that each wall gives them. `leak` is each cell's total rate of leaving, by a wall or by `loss`.
-    """
-
-    down: tuple[Array, ...]
-    up: tuple[Array, ...]
-    exits: tuple[Array | None, ...]
-    feeds: tuple[Array | None, ...]
-    loss: Array | None
-    leak: Array
-
-    def system(self, shift: float) -> System:
-        """The system (shift − L) x = b, where L generates the jumps."""
-        return System(self.down, self.up, self.leak + shift)

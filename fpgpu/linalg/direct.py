@@ -2,16 +2,26 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import numpy as np
 
 from fpgpu.arrays import Array, total
-from fpgpu.flux.generator import System
+from fpgpu.flux.generator import Generator
 from fpgpu.linalg.sparse_direct import SparseDirect, Trapped
 
-if TYPE_CHECKING:
-    from fpgpu.linalg.kernels import Kernels
+
+class Device(Protocol):
+    """What a direct solve needs of a backend's kernels."""
+
+    xp: Any
+    dtype: np.dtype[Any]
+
+    def upload(self, values: Array) -> Array:
+        """A host array on the device."""
+
+    def download(self, values: Array) -> Array:
+        """A device array on the host."""
 
 
 def bordered(solve: Callable[[Array], Array], null: Array) -> Callable[[Array], Array]:
@@ -31,12 +41,12 @@ def bordered(solve: Callable[[Array], Array], null: Array) -> Callable[[Array], 
 class Direct:
     """The factors of some members, for arrays on the device."""
 
-    def __init__(self, kernels: "Kernels") -> None:
+    def __init__(self, kernels: Device) -> None:
         self._kernels = kernels
         self.factors: dict[int, SparseDirect] = {}
         self._pins: dict[int, Array] = {}
 
-    def factor(self, system: System, row: int) -> None:
+    def factor(self, system: Generator, row: int) -> None:
         """Take one member's system."""
         self.factors.pop(row, None)  # They are large.
         try:
@@ -47,19 +57,24 @@ class Direct:
             raise
         self._pins[row] = self.factors[row].pins
 
-    def solve(self, rhs: Array | None, rows: list[int], out: Array) -> Array:
+    def solve(
+        self, rhs: Array | None, rows: list[int], out: Array, transpose: bool = False
+    ) -> Array:
         """Write the solution to some rows of `out`: with no `rhs`, the masses at rest."""
         for row in rows:
             factors = self.factors[row]
-            found = factors.steady_state() if rhs is None else factors.solve(self._row(rhs, row))
-            out[row : row + 1] = self._kernels.upload(found)
+            if rhs is None:
+                x = factors.steady_state()
+            else:
+                x = factors.solve(self._row(rhs, row), transpose)
+            out[row : row + 1] = self._kernels.upload(x)
         return out
 
     def _row(self, values: Array, row: int) -> Array:
         return self._kernels.download(values[row : row + 1])
 
 
-def small_solver(kernels: "Kernels", system: System, closed: bool) -> Callable[[Array], Array]:
+def small_solver(kernels: Device, system: Generator, closed: bool) -> Callable[[Array], Array]:
     """See `Kernels.coarsest`."""
     direct = Direct(kernels)
     for row in range(len(system.sink)):

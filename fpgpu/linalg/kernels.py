@@ -1,6 +1,6 @@
 """The operators of the method, gathered so that a backend can replace any of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from fpgpu.arrays import Array, at, total, typed
 from fpgpu.flux import chang_cooper, corrected
 from fpgpu.flux.coefficients import Coefficients
-from fpgpu.flux.generator import Rates, System
+from fpgpu.flux.generator import Generator, Transfer
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.resampling import Stencil, transfer
 from fpgpu.linalg.direct import small_solver
@@ -85,11 +85,11 @@ class Kernels:
         ahead += now
         return ahead
 
-    def diagonal(self, system: System) -> Array:
+    def diagonal(self, system: Generator) -> Array:
         """Each cell's total outflow."""
         return system.diagonal()
 
-    def factor_lines(self, line: System, axis: Axis, position: int) -> Any:
+    def factor_lines(self, line: Generator, axis: Axis, position: int) -> Any:
         """Factor all lines of the plane along one axis. `line` has the rates of that axis alone."""
         shape = line.sink.swapaxes(position, -1).shape
 
@@ -98,7 +98,7 @@ class Kernels:
             return self.filled(lines, lines.shape)
 
         down, up, sink = map(batch, (*line.down, *line.up, line.sink))
-        solve = self.tridiagonal(System((down,), (up,), sink))
+        solve = self.tridiagonal(Generator((down,), (up,), sink))
         return lambda rhs: self.contiguous(solve(batch(rhs)).reshape(shape).swapaxes(position, -1))
 
     def solve_lines(self, factors: Any, rhs: Array) -> Array:
@@ -113,23 +113,39 @@ class Kernels:
         progress: factorisation.FactorisationState,
     ) -> None:
         """Improve x in place, as far as `progress` goes."""
-        factorisation.corrections(self, splitting, x, rhs, progress)
+        residual, size, limit, verdict, count = progress
+        while (going := verdict == factorisation.GOING).any():
+            change = self.solve_lines(
+                splitting.along_y, self.solve_lines(splitting.along_x, residual)
+            )
+            x += np.where(going, splitting.shift * change, 0)
+            residual = self.residual(splitting.system, splitting.diagonal, x, rhs)
+            count += going
+            before, size = size, self.norm(residual)
+            # The first correction may roughen the residual, and shows nothing of the pace.
+            pace = np.where(count > 1, size / before, 0)
+            hopeful = size * pace ** (factorisation.MOST_CORRECTIONS - count) <= limit
+            verdict[going] = np.where(
+                size <= limit,
+                factorisation.SOLVED,
+                np.where(hopeful, factorisation.GOING, factorisation.TOO_SLOW),
+            )[going]
 
-    def coarsest(self, system: System, grid: Grid, closed: bool) -> Callable[[Array], Array]:
+    def coarsest(self, system: Generator, grid: Grid, closed: bool) -> Callable[[Array], Array]:
         """An exact solve on a small plane. It gives NaN for a member that is singular.
 
         A `closed` system has no sink, and is solved as `bordered` describes.
         """
         return small_solver(self, system, closed)
 
-    def tridiagonal(self, system: System) -> Callable[[Array], Array]:
+    def tridiagonal(self, system: Generator) -> Callable[[Array], Array]:
         """Factor a batch of systems along their last axis. The solve may overwrite its argument."""
         is_ring = system.down[0][:, 0].any() or system.up[0][:, -1].any()
         if len(system.sink) >= _WIDE_BATCH and not is_ring:
             return Thomas(system).solve
         return ExactCycle.factor(self, system).solve
 
-    def eliminate(self, system: System) -> tuple[Any, System]:
+    def eliminate(self, system: Generator) -> tuple[Any, Generator]:
         """One level of the tridiagonal factorisation."""
         return exact_cycle.eliminate(system)
 
@@ -141,17 +157,17 @@ class Kernels:
         """One level up in the tridiagonal solve."""
         return exact_cycle.expand_pairs(pairs, own, coarse)
 
-    def solve_smallest(self, system: System, rhs: Array) -> Array:
+    def solve_smallest(self, system: Generator, rhs: Array) -> Array:
         """The bottom of the tridiagonal solve."""
         return exact_cycle.solve_smallest(system, rhs)
 
     def smooth(
-        self, system: System, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
+        self, system: Generator, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
     ) -> None:
         """Red-black Gauss–Seidel sweeps, in place."""
         smoother.smooth(system, diagonal, grid, x, rhs, sweeps)
 
-    def residual(self, system: System, diagonal: Array, x: Array, rhs: Array) -> Array:
+    def residual(self, system: Generator, diagonal: Array, x: Array, rhs: Array) -> Array:
         """rhs − A x."""
         return smoother.residual(system, diagonal, x, rhs)
 
@@ -202,25 +218,45 @@ def jump_rates(
     return downs, ups
 
 
-def build_rates(
+def build_generator(
     kernels: Kernels,
     grid: Grid,
     coefficients: Coefficients,
     leading: tuple[int, ...],
     logs: Array | None = None,
-) -> Rates:
-    """Assemble all rates, shaped (*leading, *cells), with those of leaving the domain."""
+) -> Generator:
+    """The generator of some coefficients, with arrays shaped (*leading, *cells)."""
     shape = (*leading, *grid.shape)
     loss = None if coefficients.loss is None else kernels.filled(coefficients.loss, shape)
     downs, ups = jump_rates(kernels, grid, coefficients, shape, logs)
-    leak = kernels.xp.zeros_like(downs[0])
-    if loss is not None:
-        leak += loss
     exits, feeds = chang_cooper.wall_rates(coefficients, grid, kernels.xp)
-    for wall, rate in enumerate(exits):
-        if rate is not None:
-            leak[at(*grid.beside(wall)[1:])] += rate
-    return Rates(downs, ups, tuple(exits), tuple(feeds), loss, leak)
+
+    def summed(walls: Iterable[int], loss: Array | None = None) -> Array:
+        rates: Array = kernels.xp.zeros_like(downs[0])
+        if loss is not None:
+            rates += loss
+        for wall in walls:
+            rates[at(*grid.beside(wall)[1:])] += exits[wall]
+        return rates
+
+    leaking = [index for index, wall in enumerate(grid.walls) if wall.leaks]
+    returning = [index for index in leaking if grid.walls[index].returns]
+    transfers = tuple(
+        Transfer(
+            summed([wall]), kernels.filled(landing(coefficients, grid, wall, kernels.xp), shape)
+        )
+        for wall in returning
+    )
+    final_sink = summed(set(leaking) - set(returning), loss) if returning else None
+    sink = summed(leaking, loss)
+    return Generator(downs, ups, sink, tuple(exits), tuple(feeds), loss, transfers, final_sink)
+
+
+def landing(coefficients: Coefficients, grid: Grid, wall: int, xp: Any = np) -> Array:
+    """A unit mass at a wall's point of return, shared between the nearest two cells."""
+    place = coefficients.walls[wall][0]  # It counts cells.
+    index = xp.asarray(np.arange(grid.size, dtype=place.dtype))
+    return typed(xp.maximum(1 - xp.abs(index - place), 0))
 
 
 @dataclass(frozen=True)
@@ -229,10 +265,10 @@ class ExactCycle:
 
     kernels: Kernels
     levels: list[Any]
-    smallest: System
+    smallest: Generator
 
     @classmethod
-    def factor(cls, kernels: Kernels, system: System) -> "ExactCycle":
+    def factor(cls, kernels: Kernels, system: Generator) -> "ExactCycle":
         """Coarsen by three until one or two cells remain."""
         levels = []
         while system.sink.shape[-1] > 2:

@@ -1,4 +1,4 @@
-"""What the time loop asks of a linear solver, and the exact one for a line."""
+"""The resolvent (shift − L)⁻¹: all that steps, steady states and exits ask of linear algebra."""
 
 from abc import ABC, abstractmethod
 
@@ -6,54 +6,95 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.flux.coefficients import Coefficients
-from fpgpu.flux.generator import Rates
+from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Grid
-from fpgpu.linalg.kernels import Kernels, build_rates
+from fpgpu.linalg.direct import Direct
+from fpgpu.linalg.kernels import Kernels, build_generator
+from fpgpu.linalg.woodbury import Woodbury
 
 
 class Resolvent(ABC):
     """Solves (shift − L) x = b for a block of members, and keeps count of its work.
+
+    Call `assemble` for each new L, `factor` for each new shift, and then `solve`. A subclass solves
+    the stencil, and this class adds the transfers and the transpose.
 
     `cycles` and `failed` have one entry for each member. So have two arrays on the host: `direct`
     says that a sparse direct solve was used, and `unsettled` that rates which follow the density
     did not come to rest.
     """
 
-    rates: Rates
+    generator: Generator
 
     def __init__(self, kernels: Kernels, grid: Grid, members: int) -> None:
-        self.kernels, self.grid, self.members = kernels, grid, members
+        self.kernels = kernels
+        self.grid = grid
+        self.members = members
         column = (members, *[1] * grid.ndim)
         self.cycles = kernels.xp.zeros(column, dtype="int64")
         self.failed = kernels.xp.zeros(column, dtype="bool")
-        self.direct, self.unsettled = np.zeros(members, bool), np.zeros(members, bool)
+        self.direct = np.zeros(members, bool)
+        self.unsettled = np.zeros(members, bool)
 
     def assemble(self, coefficients: Coefficients) -> None:
-        """Take a new operator L."""
-        self.rates = build_rates(self.kernels, self.grid, coefficients, (self.members,))
+        """Take a new generator L."""
+        self.generator = build_generator(self.kernels, self.grid, coefficients, (self.members,))
 
-    @abstractmethod
-    def factor(self, shift: float, uses: int) -> None:
+    def factor(self, shift: float, uses: int = 1) -> None:
         """Prepare for about `uses` solves with this shift."""
+        self._shifted = self.generator.shifted(shift)
+        self._woodbury: Woodbury | None = None
+        self._transposed: Direct | None = None
+        self._factor_stencil(self._shifted.stencil(), shift, uses)
+        if self._shifted.transfers:
+            zeros_like = self.kernels.xp.zeros_like
+            self._woodbury = Woodbury(
+                self._shifted, lambda rhs: self._solve_stencil(rhs, zeros_like(rhs))
+            )
 
     def predict(self, now: Array, before: Array, ratio: float) -> Array:
         """The guess for a step that is `ratio` times as long as the last."""
         return self.kernels.extrapolated(now, before, ratio)
 
+    def solve(self, rhs: Array, guess: Array | None = None, transpose: bool = False) -> Array:
+        """The solution. Both arrays may be overwritten.
+
+        With `transpose` it solves (shift − Lᵀ) x = b, which is the backward equation. That is done
+        by sparse elimination on the host.
+        """
+        if transpose:
+            return self._solve_transposed(rhs)
+        x = self._solve_stencil(rhs, self.kernels.xp.zeros_like(rhs) if guess is None else guess)
+        if self._woodbury:
+            self._woodbury.complete(x)
+        return x
+
+    def _solve_transposed(self, rhs: Array) -> Array:
+        rows = list(range(self.members))
+        if self._transposed is None:
+            self._transposed = Direct(self.kernels)
+            for row in rows:
+                self._transposed.factor(self._shifted, row)
+        return self._transposed.solve(rhs, rows, rhs, transpose=True)
+
     @abstractmethod
-    def solve(self, rhs: Array, guess: Array) -> Array:
-        """The solution. Both arguments may be overwritten."""
+    def _factor_stencil(self, system: Generator, shift: float, uses: int) -> None:
+        """Prepare to solve −`system` x = b. The shift is already part of its sink."""
+
+    @abstractmethod
+    def _solve_stencil(self, rhs: Array, guess: Array) -> Array:
+        """The solution of that system."""
 
 
 class ExactResolvent(Resolvent):
-    """The exact cycle."""
+    """The exact cycle on a line."""
 
     def predict(self, now: Array, before: Array, ratio: float) -> Array:
         return now  # It is not used.
 
-    def factor(self, shift: float, uses: int) -> None:
-        self._solve = self.kernels.tridiagonal(self.rates.system(shift))
+    def _factor_stencil(self, system: Generator, shift: float, uses: int) -> None:
+        self._solve = self.kernels.tridiagonal(system)
 
-    def solve(self, rhs: Array, guess: Array) -> Array:
+    def _solve_stencil(self, rhs: Array, guess: Array) -> Array:
         self.cycles += 1
         return self._solve(rhs)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.flux.generator import System
+from fpgpu.flux.generator import Generator
 
 # LU loses about one rounding error for each jump that mass makes before it is pinned or sunk.
 _MOST_JUMPS = 1e8
@@ -25,7 +25,7 @@ class Trapped(Exception):
     row = 0  # The member in its block
 
 
-def jump_matrix(system: System) -> Any:
+def jump_matrix(system: Generator) -> Any:
     """Entry (i, j) is the rate from cell j to cell i, for the system's only member."""
     from scipy import sparse
 
@@ -35,12 +35,23 @@ def jump_matrix(system: System) -> Any:
     rates = np.stack([*system.down, *system.up], axis=-1, dtype=np.float64).ravel()
     columns = np.arange(0, rates.size + 1, len(targets))
     matrix = sparse.csc_array((rates, np.stack(targets, axis=-1).ravel(), columns), (size, size))
+    for transfer in system.transfers:
+        landing = sparse.csc_array(transfer.landing.reshape(-1, 1), dtype=np.float64)
+        matrix = matrix + landing @ sparse.csc_array(transfer.rates.reshape(1, -1))
     matrix.sum_duplicates()
+    if system.transfers:
+        matrix.setdiag(0)  # To land where it left is no jump.
     matrix.eliminate_zeros()
     return matrix
 
 
-def count_traps(system: System) -> int:
+def final_sink(system: Generator) -> Array:
+    """Each cell's rate of leaving for good, for the system's only member."""
+    sink = system.sink if system.final_sink is None else system.final_sink
+    return sink.ravel().astype(np.float64)
+
+
+def count_traps(system: Generator) -> int:
     """The number of separate sets of cells that mass can never leave."""
     from scipy.sparse.csgraph import connected_components
 
@@ -48,7 +59,7 @@ def count_traps(system: System) -> int:
     count, labels = connected_components(jumps, connection="strong")
     leaky = np.zeros(count, bool)
     leaky[labels[jumps.col[labels[jumps.col] != labels[jumps.row]]]] = True
-    leaky[labels[system.sink.ravel() > 0]] = True
+    leaky[labels[final_sink(system) > 0]] = True
     return int(count - leaky.sum())
 
 
@@ -58,9 +69,9 @@ class SparseDirect:
     The `pins` of a similar system save the search for its wells.
     """
 
-    def __init__(self, system: System, pins: Array | None = None) -> None:
+    def __init__(self, system: Generator, pins: Array | None = None) -> None:
         self._shape = system.sink.shape
-        sink = system.sink.ravel().astype(np.float64)
+        sink = final_sink(system)
         self._closed = not sink.any()
         jumps = jump_matrix(system)
         self._factor_free_cells(jumps, sink, pins)
@@ -74,9 +85,11 @@ class SparseDirect:
                 sink[pins] + sink[free] @ self._response,
             )
 
-    def solve(self, rhs: Array) -> Array:
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
         """The solution. A closed system needs a right-hand side that sums to zero."""
         flat = rhs.ravel().astype(np.float64)
+        if transpose:
+            return self._solve_transposed(flat).reshape(self._shape)
         if not self.pins.size:
             return np.asarray(self._lu.solve(flat)).reshape(self._shape)
         own = self._lu.solve(flat[self._free])
@@ -84,6 +97,22 @@ class SparseDirect:
         for pin, pivot, outflow, _ in self._steps:
             reduced += outflow * (reduced[pin] / pivot)
         return self._substitute(own, reduced, np.zeros(len(reduced)))
+
+    def _solve_transposed(self, rhs: Array) -> Array:
+        """The same eliminations, with inflows and outflows exchanged."""
+        x = np.zeros(len(rhs))
+        own = rhs[self._free]
+        if self.pins.size:
+            reduced = rhs[self.pins] + own @ self._response
+            at_pins = np.zeros(len(reduced))
+            for pin, pivot, _, inflow in self._steps:
+                reduced += inflow * (reduced[pin] / pivot)
+            for pin, pivot, outflow, _ in self._steps[::-1]:
+                at_pins[pin] = (reduced[pin] + outflow @ at_pins) / pivot
+            x[self.pins] = at_pins
+            own = own + at_pins @ self._into_pins
+        x[self._free] = self._lu.solve(own, "T")
+        return x
 
     def steady_state(self) -> Array:
         """The masses at rest, which sum to 1."""

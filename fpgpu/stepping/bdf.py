@@ -18,7 +18,6 @@ from fpgpu.arrays import Array, at, total, typed
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.grid.axes import ADDED, LOST
 from fpgpu.linalg.kernels import Kernels
-from fpgpu.linalg.reinjection import Reinjection
 from fpgpu.linalg.resolvent import Resolvent
 
 
@@ -120,33 +119,35 @@ def history(
 
 
 def integrate(
-    solver: Resolvent, start: Array, batches: Iterable[StepBatch], output_count: int
+    resolvent: Resolvent, start: Array, batches: Iterable[StepBatch], output_count: int
 ) -> Trajectory:
     """Take the steps in `batches` from the masses `start`."""
-    kernels, xp, grid, members = solver.kernels, solver.kernels.xp, solver.grid, solver.members
+    kernels, xp, grid, members = (
+        resolvent.kernels,
+        resolvent.kernels.xp,
+        resolvent.grid,
+        resolvent.members,
+    )
     now = before = kernels.filled(kernels.upload(start), (members, *grid.shape))
     masses = xp.empty((members, output_count, *grid.shape), dtype=kernels.dtype)
     recorded = xp.empty((members, output_count, grid.flows))
     outflow, walls = xp.zeros((members, output_count, len(grid.walls))), len(grid.walls)
     totals, increments = xp.zeros((members, grid.flows)), xp.zeros((members, grid.flows))
     factored: float | None = None
-    reinjection: Reinjection | None = None
 
     for batch in batches:
         steps, stack = batch.steps, batch.coefficients_on(kernels, now, before).expanded()
-        repair_until = kernels.upload(steps.repair_until).reshape(solver.failed.shape)
+        repair_until = kernels.upload(steps.repair_until).reshape(resolvent.failed.shape)
         varies = stack.rates_vary
         for step in range(len(batch)):
             shift, beta = float(steps.shift[step]), float(steps.beta[step])
             coefficients = stack.at_step(step)
             if varies or (batch.fresh and step == 0):
-                solver.assemble(coefficients)
+                resolvent.assemble(coefficients)
                 factored = None
             if shift != factored:
-                solver.factor(shift, 1 if varies else int((steps.shift[step:] == shift).sum()))
+                resolvent.factor(shift, 1 if varies else int((steps.shift[step:] == shift).sum()))
                 factored = shift
-                if any(wall.returns for wall in grid.walls):
-                    reinjection = Reinjection(solver, coefficients, shift)
 
             if beta:
                 rhs, used = history(kernels, now, before, beta, step < repair_until)
@@ -157,40 +158,43 @@ def integrate(
                 increments *= 0.0
             if coefficients.source is not None:
                 rhs += coefficients.source
-            for wall, feed in enumerate(solver.rates.feeds):
+            for wall, feed in enumerate(resolvent.generator.feeds):
                 if feed is not None:
                     rhs[at(*grid.beside(wall)[1:])] += feed
-            guess = solver.predict(now, before, float(steps.ratio[step]))
-            before, now = now, solver.solve(rhs, guess)
-            if reinjection:
-                reinjection.complete(now)
+            guess = resolvent.predict(now, before, float(steps.ratio[step]))
+            before, now = now, resolvent.solve(rhs, guess)
 
             # The totals follow the same formula as the cells, gainⁿ⁺¹ = β gainⁿ + γ flowⁿ⁺¹,
             # so that the mass balances to rounding.
-            flows = _flows(solver, coefficients.source, now)
+            flows = _flows(resolvent, coefficients.source, now)
             increments += float(steps.gamma[step]) * flows
             totals += increments
             if (output_index := int(steps.output_index[step])) >= 0:
                 masses[:, output_index], recorded[:, output_index] = now, totals
                 outflow[:, output_index] = flows[:, :walls]
 
-    cycles, failed = (kernels.resident(each).ravel() for each in (solver.cycles, solver.failed))
+    cycles, failed = (
+        kernels.resident(each).ravel() for each in (resolvent.cycles, resolvent.failed)
+    )
     return Trajectory(
         kernels.resident(masses),
         kernels.resident(recorded),
         kernels.resident(outflow),
         cycles,
         failed,
-        solver.direct,
-        solver.unsettled,
+        resolvent.direct,
+        resolvent.unsettled,
     )
 
 
-def _flows(solver: Resolvent, source: Array | None, masses: Array) -> Array:
+def _flows(resolvent: Resolvent, source: Array | None, masses: Array) -> Array:
     """The rate of each flow, (member, flow). That of a wall is net of what it feeds."""
-    rates, flows = solver.rates, solver.kernels.xp.zeros((solver.members, solver.grid.flows))
+    rates, flows = (
+        resolvent.generator,
+        resolvent.kernels.xp.zeros((resolvent.members, resolvent.grid.flows)),
+    )
     for wall, (exits, feed) in enumerate(zip(rates.exits, rates.feeds, strict=True)):
-        beside = masses[at(*solver.grid.beside(wall)[1:])]
+        beside = masses[at(*resolvent.grid.beside(wall)[1:])]
         if exits is not None:
             flows[:, wall] = total(exits * beside).ravel()
         if feed is not None:

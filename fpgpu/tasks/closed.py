@@ -8,16 +8,15 @@ from fpgpu.arrays import Array, total
 from fpgpu.assembly.equation import Equation
 from fpgpu.backends.base import Backend
 from fpgpu.errors import ConvergenceError, ProblemError
-from fpgpu.flux.generator import System
+from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import ADDED
 from fpgpu.grid.moments import marginal
 from fpgpu.grid.resampling import transfer
 from fpgpu.linalg import equilibrium
-from fpgpu.linalg.kernels import build_rates
+from fpgpu.linalg.kernels import build_generator, landing
 from fpgpu.linalg.multigrid import transfers
 from fpgpu.linalg.multigrid.picard import PicardResolvent
 from fpgpu.linalg.multigrid.two_level import TwoLevelResolvent
-from fpgpu.linalg.reinjection import shares
 from fpgpu.linalg.sparse_direct import SparseDirect, count_traps
 from fpgpu.model.options import RedBlack
 from fpgpu.stepping.bdf import Trajectory
@@ -51,20 +50,19 @@ def leaks(equation: Equation) -> Array:
     return np.asarray(np.full(len(equation.block), drains) | losing)
 
 
-def operator(equation: Equation, backend: Backend | None = None) -> System:
+def operator(equation: Equation, backend: Backend | None = None) -> Generator:
     """The block's operator in float64: on the host, or where a `backend` works."""
     kernels = (backend or Backend()).kernels(np.dtype(float), equation.grid)
     coefficients = equation.coefficients().at_step(0).map(kernels.upload)
-    rates = build_rates(kernels, equation.grid, coefficients, (len(equation.block),))
-    down, up = (tuple(map(kernels.resident, each)) for each in (rates.down, rates.up))
-    return System(down, up, kernels.resident(rates.leak))
+    rates = build_generator(kernels, equation.grid, coefficients, (len(equation.block),))
+    return rates.map(kernels.resident)
 
 
 def recirculating(job: Job, context: Context, equation: Equation) -> Trajectory:
     """The masses at rest where all that leaves returns: one step that lasts for ever."""
     grid, found = equation.grid, equation.coefficients()
-    place = next(found.walls[at][0][0] for at, wall in enumerate(grid.walls) if wall.returns)
-    source = shares(np.asarray(place), grid.size) / FOR_EVER
+    wall = next(at for at, wall in enumerate(grid.walls) if wall.returns)
+    source = landing(found.at_step(0).map(np.asarray), grid, wall) / FOR_EVER
     trajectory = stationary(job, context, equation, source, 1 / FOR_EVER)
     trajectory.totals[..., ADDED] = trajectory.totals[..., :ADDED].sum(axis=-1)
     return trajectory
@@ -131,7 +129,9 @@ def _cycled_line(
     peaks = np.arange(grid.coarse.size) == coarse.argmax(axis=1)[:, None]
     solver = TwoLevelResolvent(kernels, grid, members, settings)
     solver.assemble(equation.coefficients().at_step(0).map(kernels.upload))
-    masses = solver.rest(kernels.filled(kernels.upload(peaks * 1.0), (members, grid.coarse.size)))
+    masses = solver.null_vector(
+        kernels.filled(kernels.upload(peaks * 1.0), (members, grid.coarse.size))
+    )
     masses = np.maximum(kernels.download(masses), 0, dtype=np.float64)
     masses /= masses.sum(axis=1, keepdims=True)
     refuse_failed(equation.block, kernels.download(solver.failed))
@@ -155,7 +155,7 @@ def _closed_plane(job: Job, context: Context, equation: Equation) -> Fields:
     solver = PicardResolvent(kernels, grid, len(block), job.cycle)
     solver.assemble(coefficients.map(kernels.upload))
     with naming_trapped(block):
-        density = np.maximum(kernels.resident(solver.rest()), 0)
+        density = np.maximum(kernels.resident(solver.null_vector()), 0)
     refuse_failed(block, kernels.download(solver.failed))
     density /= total(density)
     density /= grid.volumes

@@ -12,7 +12,7 @@ from fpgpu.flux.correlation import frozen_at
 from fpgpu.flux.linearisation import response_matrix
 from fpgpu.grid.axes import Grid
 from fpgpu.grid.moments import moments
-from fpgpu.linalg.kernels import build_rates
+from fpgpu.linalg.kernels import build_generator
 from fpgpu.linalg.modes import block_width, slowest_rates, sparse_inverse
 from fpgpu.linalg.sparse_direct import SparseDirect, jump_matrix
 from fpgpu.tasks.closed import closed_state, leaks
@@ -38,7 +38,7 @@ def plane_rates(job: Job, context: Context, member: Equation) -> Array:
         density = np.asarray(masses / masses.sum() / grid.volumes)
     logs = np.log(np.abs(density) + np.finfo(float).tiny)
     kernels = Backend().kernels(np.dtype(float), grid)
-    system = build_rates(kernels, grid, frozen_at(terms, grid, logs), (1,)).system(0.0)
+    system = build_generator(kernels, grid, frozen_at(terms, grid, logs), (1,)).shifted(0.0)
     matrix = sparse.diags_array(system.diagonal().ravel()) - jump_matrix(system)
     if terms.follows_density:
         matrix = matrix - response_matrix(terms, grid, logs)

@@ -6,11 +6,9 @@ from fpgpu import limits
 from fpgpu.arrays import Array, total
 from fpgpu.assembly.equation import Equation
 from fpgpu.errors import ProblemError
-from fpgpu.flux.chang_cooper import wall_rates
-from fpgpu.flux.generator import System
+from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Grid
-from fpgpu.linalg.reinjection import shares
-from fpgpu.linalg.sparse_direct import jump_matrix
+from fpgpu.linalg.sparse_direct import final_sink, jump_matrix
 from fpgpu.linalg.tridiagonal import bisection
 from fpgpu.model.problem import Problem
 from fpgpu.results.summaries import Spectrum
@@ -78,7 +76,7 @@ class RelaxationTask(Task):
                     rest = np.asarray(
                         closed_state(job, context, member)["density"][0] * grid.volumes
                     )
-                rates[row] = find(System((down,), (up,), sink), rest, job.count)
+                rates[row] = find(Generator((down,), (up,), sink), rest, job.count)
         else:
             system = operator(equation, context.backend)
             # A closed system's lowest rate is the zero of its steady state.
@@ -142,11 +140,6 @@ def _with_returns(job: Job, context: Context, member: Equation) -> Array:
     """One member's rates, where reinjection adds jumps from the walls' cells to their points."""
     from scipy import sparse
 
-    cells = member.grid.size
-    system, found = operator(member), member.coefficients().at_step(0).map(np.asarray)
-    matrix = sparse.diags_array(system.diagonal()[0]) - jump_matrix(system)
-    for wall, rate in enumerate(wall_rates(found, member.grid)[0]):
-        if rate is not None and member.grid.walls[wall].returns:
-            column = sparse.csc_array(rate * shares(found.walls[wall][0], cells).T)
-            matrix = matrix - column @ sparse.eye_array(1, cells, k=wall * (cells - 1))
+    jumps = jump_matrix(system := operator(member))
+    matrix = sparse.diags_array(final_sink(system) + jumps.sum(axis=0)) - jumps
     return bisection.sparse_rates(matrix.tocsc(), int(not leaks(member)[0]), job.count)

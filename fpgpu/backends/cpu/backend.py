@@ -15,7 +15,7 @@ from fpgpu.backends.cpu.kernels import NumbaSampler, PlainKernels, PlaneKernels
 from fpgpu.backends.cpu.lanes import WIDTH
 from fpgpu.backends.cpu.line import eigenvalues, exact, layout, red_black, steady
 from fpgpu.backends.cpu.special import largest_exponent
-from fpgpu.flux.generator import System
+from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.moments import wall_strips
 from fpgpu.linalg.kernels import Kernels, upload_stencils
@@ -81,7 +81,7 @@ class NumbaBackend(Backend):
         steady.moments(rows, _weights(grid.axes[0]), sums.reshape(6, -1))
         return fused.named_moments(sums)
 
-    def line_rates(self, system: System, orders: Array) -> Array:
+    def line_rates(self, system: Generator, orders: Array) -> Array:
         members = len(orders)
         rows = np.minimum(np.arange(members + -members % WIDTH), members - 1)
 

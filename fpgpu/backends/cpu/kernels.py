@@ -14,7 +14,7 @@ from fpgpu.backends.cpu.special import largest_exponent
 from fpgpu.backends.cpu.stencil import jump_rates, line_solves, v_cycle
 from fpgpu.backends.fused import Faces, Lines
 from fpgpu.flux.corrected import wall_fade
-from fpgpu.flux.generator import System
+from fpgpu.flux.generator import Generator
 from fpgpu.flux.sampler import Sampler
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.resampling import Stencil
@@ -94,12 +94,12 @@ class PlaneKernels(PlainKernels):
         v_cycle.extrapolate(out.ravel(), now.ravel(), before.ravel(), ratio)
         return out
 
-    def diagonal(self, system: System) -> Array:
+    def diagonal(self, system: Generator) -> Array:
         out, rates = np.empty(system.sink.shape, self.dtype), (*system.down, *system.up)
         v_cycle.outflows(out.ravel(), system.sink.ravel(), tuple(each.ravel() for each in rates))
         return out
 
-    def factor_lines(self, line: System, axis: Axis, position: int) -> Lines:
+    def factor_lines(self, line: Generator, axis: Axis, position: int) -> Lines:
         lines = Lines.unfactored(self, line, axis, position)
         carried = np.empty((line_solves.CARRIED_ROWS, max(line.sink.shape[1:])), self.dtype)
         line_solves.factor_lines(line.sink, lines, carried)
@@ -115,7 +115,7 @@ class PlaneKernels(PlainKernels):
         line_solves.factored_corrections(x, rhs, *splitting[1:], progress)
 
     def smooth(
-        self, system: System, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
+        self, system: Generator, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
     ) -> None:
         (rows, columns), count = colouring(grid)
         lag = grid.shape[0] if grid.axes[0].periodic else 1
@@ -124,7 +124,7 @@ class PlaneKernels(PlainKernels):
             rates = tuple(each[at] for each in (*system.down, *system.up))
             v_cycle.smooth_plane(x[at], rhs[at], rates, diagonal[at], *colours, sweeps, lag)
 
-    def residual(self, system: System, diagonal: Array, x: Array, rhs: Array) -> Array:
+    def residual(self, system: Generator, diagonal: Array, x: Array, rhs: Array) -> Array:
         out = np.empty_like(x)
         v_cycle.plane_residual(out, x, rhs, (*system.down, *system.up), diagonal)
         return out

@@ -17,7 +17,7 @@ from fpgpu.backends.cuda.modules import Modules
 from fpgpu.backends.cuda.resident import Resident, on_device
 from fpgpu.backends.cuda.stencil.kernels import CudaPlaneKernels
 from fpgpu.backends.cuda.structs import Line, Partition, Progress
-from fpgpu.flux.generator import System
+from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.linalg.kernels import upload_stencils
 from fpgpu.linalg.multigrid.two_level import Stopping, line_transfers
@@ -184,7 +184,7 @@ class CupyBackend(Backend):
         self._modules.get("moments", density.dtype)(sums.size // 6, _WARP, 0, *arguments)
         return fused.named_moments(kernels.resident(sums))
 
-    def line_rates(self, system: System, orders: Array) -> Array:
+    def line_rates(self, system: Generator, orders: Array) -> Array:
         kernels, (_, cells) = self._kernels(_DOUBLE), system.sink.shape
         lowest = math.log(bisection.SMALLEST_RATE / 2)
         highest = np.log(2 * system.diagonal().max(axis=1, keepdims=True) + 1)

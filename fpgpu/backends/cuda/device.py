@@ -68,12 +68,12 @@ def _tested_backend(cupy: Any, device: int) -> Backend:
     from fpgpu.backends.cuda.backend import CupyBackend
     from fpgpu.backends.cuda.kernels import CudaKernels
     from fpgpu.backends.cuda.modules import Modules
-    from fpgpu.flux.generator import System
+    from fpgpu.flux.generator import Generator
 
     modules = Modules(cupy)
     kernels = CudaKernels(cupy, modules, np.dtype(float))
     ones = kernels.upload(np.ones((1, 7)))
-    x = kernels.download(kernels.tridiagonal(System((ones,), (ones,), 2 * ones))(ones))
+    x = kernels.download(kernels.tridiagonal(Generator((ones,), (ones,), 2 * ones))(ones))
     if not np.allclose(x, 0.5):
         raise ArithmeticError("a test solve gave a wrong answer")
     return CupyBackend(cupy, modules)

@@ -13,7 +13,7 @@ from fpgpu.backends.cuda.modules import Modules
 from fpgpu.backends.cuda.resident import Resident, on_device
 from fpgpu.backends.cuda.structs import Colours, FivePoint, Geometry, Line
 from fpgpu.backends.fused import Faces
-from fpgpu.flux.generator import System
+from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.moments import wall_strips
 from fpgpu.grid.resampling import Stencil
@@ -111,15 +111,15 @@ class CudaKernels(Kernels):
         self.launch("assemble", faces, *sizes, inputs, self.geometry(axis), down, up)
         return down, up
 
-    def tridiagonal(self, system: System) -> Callable[[Array], Array]:
+    def tridiagonal(self, system: Generator) -> Callable[[Array], Array]:
         return ExactCycle.factor(self, system).solve
 
-    def eliminate(self, system: System) -> tuple[Any, System]:
+    def eliminate(self, system: Generator) -> tuple[Any, Generator]:
         members, cells = system.sink.shape
         factors = self._empty(len(Pairs._fields), members, cells // 3)
         down, up, sink = (self._empty(members, cells - cells // 3 * 2) for _ in range(3))
         self.launch("eliminate", sink.size, cells, _line(system), factors, Line(down, up, sink))
-        return factors, System((down,), (up,), sink)
+        return factors, Generator((down,), (up,), sink)
 
     def reduce_pairs(self, pairs: Any, rhs: Array) -> tuple[Any, Array]:
         members, cells = rhs.shape
@@ -132,7 +132,7 @@ class CudaKernels(Kernels):
         self.launch("expand_pairs", coarse.size, own.shape[1], pairs, own, coarse, fine)
         return fine
 
-    def solve_smallest(self, system: System, rhs: Array) -> Array:
+    def solve_smallest(self, system: Generator, rhs: Array) -> Array:
         x = self._empty(*rhs.shape)
         self.launch("solve_smallest", x.size, x.shape[1], _line(system), rhs, x)
         return x
@@ -146,13 +146,13 @@ class CudaKernels(Kernels):
         return self._colours[grid]
 
     def smooth(
-        self, system: System, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
+        self, system: Generator, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
     ) -> None:
         colours, rates = self.colours(grid), five_point(system, diagonal)
         for done in range(sweeps * colours.number):
             self.launch("smooth", x.size, rates, colours, done % colours.number, rhs, x)
 
-    def residual(self, system: System, diagonal: Array, x: Array, rhs: Array) -> Array:
+    def residual(self, system: Generator, diagonal: Array, x: Array, rhs: Array) -> Array:
         out = self._empty(*x.shape)
         self.launch("residual", x.size, five_point(system, diagonal), rhs, x, out)
         return out
@@ -172,11 +172,11 @@ class CudaKernels(Kernels):
         self.launch(kernel, out.size, along_x, along_y, *_plane(values), values, out)
 
 
-def _line(system: System) -> Line:
+def _line(system: Generator) -> Line:
     return Line(system.down[0], system.up[0], system.sink)
 
 
-def five_point(system: System, diagonal: Array) -> FivePoint:
+def five_point(system: Generator, diagonal: Array) -> FivePoint:
     """A system as kernels take it."""
     down, up = system.down, system.up
     return FivePoint(*_plane(diagonal), down[0], up[0], down[-1], up[-1], diagonal)

@@ -41,7 +41,7 @@ class Operand(NamedTuple):
 
 
 class Line(NamedTuple):
-    """A batch of tridiagonal systems, (member, cell), as in `System`."""
+    """A batch of tridiagonal systems, (member, cell), as in `Generator`."""
 
     down: Array
     up: Array
@@ -49,7 +49,7 @@ class Line(NamedTuple):
 
 
 class FivePoint(NamedTuple):
-    """The rates of a `System` with its diagonal. A line has ny = 1, and its y rates are unread."""
+    """A generator in the plane. On a line, the rates along y are those along x, and unread."""
 
     nx: int
     ny: int

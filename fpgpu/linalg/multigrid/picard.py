@@ -12,10 +12,10 @@ import numpy as np
 from fpgpu.arrays import Array, along, at, total, typed
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.correlation import with_cross_flux
-from fpgpu.flux.generator import System
+from fpgpu.flux.generator import Generator
 from fpgpu.grid.resampling import interpolate
 from fpgpu.linalg.fixed_point import Anderson
-from fpgpu.linalg.kernels import build_rates, jump_rates, upload_stencils
+from fpgpu.linalg.kernels import build_generator, jump_rates, upload_stencils
 from fpgpu.linalg.multigrid.plane import AGREEMENT, CELLS_TO_FACTOR, Method, PlaneResolvent
 from fpgpu.linalg.multigrid.transfers import aggregation
 from fpgpu.linalg.sparse_direct import Trapped
@@ -63,9 +63,9 @@ class PicardResolvent(PlaneResolvent):
                 self._ahead = growth
         return super().predict(now, before, ratio)
 
-    def solve(self, rhs: Array, guess: Array) -> Array:
+    def _solve_stencil(self, rhs: Array, guess: Array) -> Array:
         if not self._terms.follows_density:
-            return super().solve(rhs, guess)
+            return super()._solve_stencil(rhs, guess)
         if not self._shift:
             return self._settle(rhs)
         kernels, xp, logs = self.kernels, self.kernels.xp, self._ahead
@@ -102,28 +102,28 @@ class PicardResolvent(PlaneResolvent):
 
     def _follow(self, logs: Array, rhs: Array) -> None:
         """Take the rates of the density exp(logs). What the walls feed changes in `rhs`."""
-        kernels, grid, terms, rates = self.kernels, self.grid, self._terms, self.rates
+        kernels, grid, terms, rates = self.kernels, self.grid, self._terms, self.generator
         if not terms.cross:
             down, up = jump_rates(kernels, grid, terms, logs.shape, logs)
-            self._take(System(down, up, self._finest.system.sink))
+            self._take(Generator(down, up, self._finest.system.sink))
             return
         terms = with_cross_flux(terms.map(kernels.resident), grid, kernels.resident(logs)).map(
             kernels.upload
         )
-        self.rates = build_rates(
+        self.generator = build_generator(
             kernels, grid, terms, logs.shape[:1], logs if terms.corrected else None
         )
-        for wall, (feed, before) in enumerate(zip(self.rates.feeds, rates.feeds, strict=True)):
+        for wall, (feed, before) in enumerate(zip(self.generator.feeds, rates.feeds, strict=True)):
             if feed is not None:
                 rhs[at(*grid.beside(wall)[1:])] += feed - before
         if not self._shift:  # At rest the coarse grids must share the fine one's equilibrium.
             self._coarse_terms = terms
-        self._take(self.rates.system(self._shift))
+        self._take(self.generator.shifted(self._shift))
 
-    def rest(self) -> Array:
+    def null_vector(self) -> Array:
         if not self._terms.follows_density:
-            return super().rest()
-        self.factor(0.0, 1, closed=True)
+            return super().null_vector()
+        self._factor_at_rest(closed=True)
         return self._settle(None)
 
     def _settle(self, rhs: Array | None) -> Array:
@@ -134,7 +134,7 @@ class PicardResolvent(PlaneResolvent):
             self._method[:] = Method.DIRECT  # Cycles would be slow, and lose the far tails.
         if (logs := self._from_coarse_grid(rhs)) is not None:
             self._follow(logs, zero if rhs is None else rhs)
-        x = self._from_two_starts(wanted) if rhs is None else super().solve(rhs, zero)
+        x = self._from_two_starts(wanted) if rhs is None else super()._solve_stencil(rhs, zero)
         while wanted.any():
             x = self._passes(x, rhs, wanted)
             wanted = wanted & (self._method < Method.DIRECT) & ~self.unsettled & ~self._gave_up
@@ -154,7 +154,7 @@ class PicardResolvent(PlaneResolvent):
         cycle = dataclasses.replace(self._cycle, settled=_ROUGHLY_AT_REST**2)
         coarse = PicardResolvent(kernels, grid.coarse, self.members, cycle)
         coarse.assemble(self._terms.coarsened(grid, kernels.xp))
-        coarse.factor(0.0, 1, closed=rhs is None)
+        coarse._factor_at_rest(closed=rhs is None)
         if rhs is not None:
             rhs = kernels.restrict(upload_stencils(kernels, [*map(aggregation, grid.axes)]), rhs)
         try:
@@ -209,7 +209,7 @@ class PicardResolvent(PlaneResolvent):
         """How far a pass has moved ℓ where the mass lies, and where it leaves by each wall."""
         moved = self.kernels.xp.minimum(self.kernels.xp.abs(image - logs), 1)
         parts = [(moved, x)]
-        for wall, rate in enumerate(self.rates.exits):
+        for wall, rate in enumerate(self.generator.exits):
             if rate is not None:
                 cells = at(*self.grid.beside(wall)[1:])
                 parts.append((moved[cells], rate * x[cells]))

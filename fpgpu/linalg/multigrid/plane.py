@@ -9,7 +9,7 @@ import numpy as np
 
 from fpgpu.arrays import Array, total, typed
 from fpgpu.flux.coefficients import Coefficients
-from fpgpu.flux.generator import System
+from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Grid
 from fpgpu.linalg.direct import Direct
 from fpgpu.linalg.kernels import Kernels
@@ -66,14 +66,21 @@ class PlaneResolvent(Resolvent):
         super().assemble(coefficients)
         self._coarse_terms: Coefficients | None = coefficients  # Until a cycle needs them
 
-    def factor(self, shift: float, uses: int, closed: bool = False) -> None:
+    def _factor_stencil(self, system: Generator, shift: float, uses: int) -> None:
         if shift != self._shift:
             self._direct.factors.clear()
-        self._shift, self._uses, self._closed = shift, uses, closed
+        self._shift = shift
+        self._uses = uses
+        self._closed = False
         self._coarse_is_factored = False
-        self._take(self.rates.system(shift))
+        self._take(system)
 
-    def _take(self, system: System) -> None:
+    def _factor_at_rest(self, closed: bool) -> None:
+        """Take no shift. A `closed` system has no sink either, and is singular."""
+        self.factor(0.0)
+        self._closed = closed
+
+    def _take(self, system: Generator) -> None:
         """Solve this system from now on. The coarse grids stay as they are."""
         self._finest = Level(self.kernels, self.grid, system)
         self._splitting: factorisation.Splitting | None = None
@@ -87,7 +94,7 @@ class PlaneResolvent(Resolvent):
     def _is_inexact(self) -> bool:
         return self._extrapolates and self._cycle.inexact and self._cycle.direct
 
-    def solve(self, rhs: Array, guess: Array) -> Array:
+    def _solve_stencil(self, rhs: Array, guess: Array) -> Array:
         residual, size, limit = self._begin(rhs, guess)
         return self._improve(guess, rhs, residual, size, limit, self._everyone)
 
@@ -120,9 +127,9 @@ class PlaneResolvent(Resolvent):
             normalise(kernels, x, self._finest.system.sink, total(rhs))
         return self._directly(x, rhs, wanted)
 
-    def rest(self) -> Array:
+    def null_vector(self) -> Array:
         """The steady state of mass 1."""
-        self.factor(0.0, 1, closed=True)
+        self._factor_at_rest(closed=True)
         return self._from_two_starts(self._everyone)
 
     def _from_two_starts(self, wanted: Array) -> Array:
@@ -175,7 +182,7 @@ class PlaneResolvent(Resolvent):
         kernels, finest = self.kernels, self._finest
         if self._splitting is None:
             sinks = factorisation.line_sinks(
-                kernels, self.grid, self.rates, finest.system, self._shift
+                kernels.xp, self.grid, self.generator, finest.system.sink, self._shift
             )
             self._splitting_keeps_mass = sinks[0] is sinks[1]
             self._splitting = factorisation.Splitting(

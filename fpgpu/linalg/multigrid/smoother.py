@@ -3,7 +3,7 @@
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.flux.generator import System
+from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Grid
 
 
@@ -20,7 +20,7 @@ def colouring(grid: Grid) -> tuple[list[Array], int]:
     return colours, max(2, *(int(line[-1]) + 1 for line in colours))
 
 
-def _inflow(system: System, x: Array) -> Array:
+def _inflow(system: Generator, x: Array) -> Array:
     total = np.zeros_like(x)
     for axis, down, up in zip(system.cell_axes, system.down, system.up, strict=True):
         total += np.roll(up * x, 1, axis)
@@ -28,12 +28,14 @@ def _inflow(system: System, x: Array) -> Array:
     return total
 
 
-def residual(system: System, diagonal: Array, x: Array, rhs: Array) -> Array:
+def residual(system: Generator, diagonal: Array, x: Array, rhs: Array) -> Array:
     """rhs − A x."""
     return np.asarray(rhs + _inflow(system, x) - diagonal * x)
 
 
-def smooth(system: System, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int) -> None:
+def smooth(
+    system: Generator, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
+) -> None:
     """x ← (rhs + inflow)/diagonal in place, one colour after the other."""
     lines, count = colouring(grid)
     colours = sum(np.ix_(*lines)) % count

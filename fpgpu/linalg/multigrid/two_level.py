@@ -6,11 +6,11 @@ import numpy as np
 
 from fpgpu.arrays import Array, total
 from fpgpu.flux.coefficients import Coefficients
-from fpgpu.flux.generator import System
+from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Grid
 from fpgpu.grid.resampling import Stencil
 from fpgpu.linalg.direct import bordered
-from fpgpu.linalg.kernels import Kernels, build_rates, upload_stencils
+from fpgpu.linalg.kernels import Kernels, build_generator, upload_stencils
 from fpgpu.linalg.multigrid import transfers
 from fpgpu.linalg.resolvent import Resolvent
 from fpgpu.model.options import RedBlack
@@ -69,29 +69,31 @@ class TwoLevelResolvent(Resolvent):
     def assemble(self, coefficients: Coefficients) -> None:
         super().assemble(coefficients)
         coarse = coefficients.coarsened(self.grid, self.kernels.xp)
-        self._coarse_rates = build_rates(self.kernels, self.grid.coarse, coarse, (self.members,))
+        self._coarse_rates = build_generator(
+            self.kernels, self.grid.coarse, coarse, (self.members,)
+        )
 
-    def factor(self, shift: float, uses: int) -> None:
-        self._system = self.rates.system(shift)
+    def _factor_stencil(self, system: Generator, shift: float, uses: int) -> None:
+        self._system = system
         self._diagonal = self._system.diagonal()
-        self._solve_coarse = self.kernels.tridiagonal(self._coarse_rates.system(shift))
+        self._solve_coarse = self.kernels.tridiagonal(self._coarse_rates.shifted(shift))
 
-    def solve(self, rhs: Array, guess: Array) -> Array:
+    def _solve_stencil(self, rhs: Array, guess: Array) -> Array:
         return self._iterate(guess, rhs, self.kernels.norm(rhs), self._system.sink, total(rhs))
 
-    def rest(self, peaks: Array) -> Array:
+    def null_vector(self, peaks: Array) -> Array:
         """The steady state of mass 1. `peaks` marks a well-filled coarse cell of each member."""
         kernels, coarse = self.kernels, self._coarse_rates
-        self._system = self.rates.system(0.0)
+        self._system = self.generator.shifted(0.0)
         self._diagonal = self._system.diagonal()
         # A sink in one cell makes the coarse system regular, and takes nothing from a
         # right-hand side that sums to zero. Feeding that cell gives the steady state.
-        pinned = kernels.tridiagonal(System(coarse.down, coarse.up, peaks))
+        pinned = kernels.tridiagonal(Generator(coarse.down, coarse.up, peaks))
         null = pinned(peaks.copy("K"))
         self._solve_coarse = bordered(pinned, null / total(null))
         flat = kernels.filled(
             kernels.upload(self.grid.volumes / self.grid.volumes.sum()),
-            coarse.leak.shape[:1] + self.grid.shape,
+            coarse.sink.shape[:1] + self.grid.shape,
         )
         # With no right-hand side, measure against the rate of a jump across the whole domain.
         scale = total(self._diagonal * flat) / self.grid.size**2

@@ -5,9 +5,9 @@ from typing import Any
 
 from fpgpu.arrays import Array, at
 from fpgpu.flux.coefficients import Coefficients
-from fpgpu.flux.generator import System
+from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Grid
-from fpgpu.linalg.kernels import Kernels, build_rates, upload_stencils
+from fpgpu.linalg.kernels import Kernels, build_generator, upload_stencils
 from fpgpu.linalg.multigrid import transfers
 from fpgpu.model.options import RedBlack
 
@@ -21,7 +21,7 @@ _COARSEST = (27**2, 100**2)
 class Level:
     """One grid's system, and its two smoothers."""
 
-    def __init__(self, kernels: Kernels, grid: Grid, system: System) -> None:
+    def __init__(self, kernels: Kernels, grid: Grid, system: Generator) -> None:
         self.kernels, self.grid, self.system = kernels, grid, system
         self.diagonal = kernels.diagonal(system)
 
@@ -34,7 +34,7 @@ class Level:
         grid, system = self.grid, self.system
         parts = zip(system.down, system.up, sinks, grid.axes, grid.cell_axes, strict=True)
         return [
-            self.kernels.factor_lines(System((down,), (up,), sink), axis, position)
+            self.kernels.factor_lines(Generator((down,), (up,), sink), axis, position)
             for down, up, sink, axis, position in parts
         ]
 
@@ -80,12 +80,12 @@ class Multigrid:
         for grid in self._grids[:-1]:
             coefficients = coefficients.coarsened(grid, self._kernels.xp)
             self._rates.append(
-                build_rates(self._kernels, grid.coarse, coefficients, (self._members,))
+                build_generator(self._kernels, grid.coarse, coefficients, (self._members,))
             )
 
     def factor(self, shift: float, closed: bool) -> None:
         """Prepare the coarse levels. A `closed` system has no sink and is singular."""
-        *systems, last = (rates.system(shift) for rates in self._rates)
+        *systems, last = (rates.shifted(shift) for rates in self._rates)
         self._levels = list(map(partial(Level, self._kernels), self._grids[1:], systems))
         self._solve_coarsest = self._kernels.coarsest(last, self._grids[-1], closed)
 

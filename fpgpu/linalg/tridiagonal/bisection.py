@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.flux.generator import System
+from fpgpu.flux.generator import Generator
 from fpgpu.linalg.direct import bordered
 from fpgpu.linalg.kernels import ExactCycle, Kernels
 from fpgpu.linalg.sparse_direct import jump_matrix
@@ -20,7 +20,7 @@ _SPARE_MODES, _SMALL_MATRIX, _LEAST_SHARE = 6, 100, 1e-13
 _WIDEST_RANGE, _LARGEST_DENSE = 1e10, 3000
 
 
-def _count_below(system: System, trial: Array) -> Array:
+def _count_below(system: Generator, trial: Array) -> Array:
     """How many rates lie below each trial value: the negative pivots of (−L − trial).
 
     The recurrence carries each pivot's excess over its onward rate, like the differential qd
@@ -37,7 +37,7 @@ def _count_below(system: System, trial: Array) -> Array:
     return count
 
 
-def line_rates(system: System, orders: Array) -> Array:
+def line_rates(system: Generator, orders: Array) -> Array:
     """Each member's rates with the given ranks, counted from 0, by bisection on their logarithm."""
     members = len(system.sink)
     # Few members leave NumPy idle, so cut each interval into many parts at once.
@@ -52,7 +52,7 @@ def line_rates(system: System, orders: Array) -> Array:
     return np.asarray(np.exp(low + width / 2)[:, :, 0])
 
 
-def ring_rates(system: System, steady: Array | None, count: int) -> Array:
+def ring_rates(system: Generator, steady: Array | None, count: int) -> Array:
     """The real parts of one member's slowest modes. `steady` is its rest state, if it has one.
 
     A dense eigensolver errs by rounding times the fastest rate. The rates far below that come
@@ -76,7 +76,7 @@ def ring_rates(system: System, steady: Array | None, count: int) -> Array:
     return np.sort(modes.real)[:count]
 
 
-def nearest_ring_rates(system: System, steady: Array | None, count: int) -> Array:
+def nearest_ring_rates(system: Generator, steady: Array | None, count: int) -> Array:
     """As `ring_rates` for a long ring, from the modes nearest zero, by Arnoldi on the inverse.
 
     A mode of high frequency could decay more slowly than these, so this only refines rates that a
@@ -125,29 +125,29 @@ def sparse_rates(matrix: Any, zeros: int, count: int) -> Array:
     return np.where(rates > _LEAST_SHARE * fastest, rates, np.nan)
 
 
-def _pinned(system: System, steady: Array | None) -> System:
+def _pinned(system: Generator, steady: Array | None) -> Generator:
     """A closed system gets a sink in its fullest cell, which makes it regular."""
     if steady is None:
         return system
     sink = system.diagonal() * (np.arange(steady.size) == steady.argmax())
-    return System(system.down, system.up, sink)
+    return Generator(system.down, system.up, sink)
 
 
-def _balanced_jumps(system: System) -> Array:
+def _balanced_jumps(system: Generator) -> Array:
     """A similar matrix with the same bias on every face, whose eigenvalues are well conditioned."""
     forward, backward = system.up[0], np.roll(system.down[0], -1, axis=1)
     if forward.all() and backward.all():
         mean, bias = np.sqrt(forward * backward), np.exp(np.log(forward / backward).mean() / 2)
-        system = System((np.roll(mean / bias, 1, axis=1),), (mean * bias,), system.sink)
+        system = Generator((np.roll(mean / bias, 1, axis=1),), (mean * bias,), system.sink)
     return np.asarray(jump_matrix(system).toarray())
 
 
-def _inverse(system: System, steady: Array | None) -> Array:
+def _inverse(system: Generator, steady: Array | None) -> Array:
     """The inverse of −L, on masses that sum to zero if L is singular."""
     sink = _pinned(system, steady).sink
     shape = (sink.size, sink.size)
     down, up, sinks = (np.broadcast_to(each, shape) for each in (*system.down, *system.up, sink))
-    factors = ExactCycle.factor(Kernels(sink.dtype), System((down,), (up,), sinks))
+    factors = ExactCycle.factor(Kernels(sink.dtype), Generator((down,), (up,), sinks))
     inverse = factors.solve(np.eye(sink.size)).T
     if steady is not None:
         inverse = inverse - (inverse @ steady)[:, None]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.flux.generator import System
+from fpgpu.flux.generator import Generator
 
 
 class Pairs(NamedTuple):
@@ -53,7 +53,7 @@ def _add_below(coarse: Array, values: Array) -> None:
     coarse[..., : values.shape[-1] - 1] += values[..., 1:]
 
 
-def eliminate(system: System) -> tuple[Pairs, System]:
+def eliminate(system: Generator) -> tuple[Pairs, Generator]:
     """Eliminate the pairs. The coarse system is the Schur complement."""
     down_a, down_b, down = _triples(system.down[0])
     up_a, up_b, up = _triples(system.up[0])
@@ -80,7 +80,7 @@ def eliminate(system: System) -> tuple[Pairs, System]:
         *(down_a.copy("K"), up_b.copy("K")),
         *(a_from_below, a_from_above, b_from_below, b_from_above),
     )
-    return pairs, System((down,), (up,), sink)
+    return pairs, Generator((down,), (up,), sink)
 
 
 def reduce_pairs(pairs: Pairs, rhs: Array) -> tuple[tuple[Array, Array], Array]:
@@ -105,7 +105,7 @@ def expand_pairs(pairs: Pairs, own: tuple[Array, Array], coarse: Array) -> Array
     return fine
 
 
-def solve_smallest(system: System, rhs: Array) -> Array:
+def solve_smallest(system: Generator, rhs: Array) -> Array:
     """Solve a ring of one or two cells."""
     if rhs.shape[-1] == 1:
         return np.asarray(rhs / system.sink)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.flux.generator import System
+from fpgpu.flux.generator import Generator
 
 
 class Thomas:
@@ -13,7 +13,7 @@ class Thomas:
     cell. That pays once a batch is some hundreds of members wide.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: Generator) -> None:
         down, up, sink = system.down[0].T, system.up[0].T, system.sink.T
         self._inverse = np.empty(sink.shape, sink.dtype)
         sinking = np.zeros_like(sink[0])

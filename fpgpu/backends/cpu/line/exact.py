@@ -49,10 +49,21 @@ from fpgpu.backends.cpu.line.layout import (
 )
 from fpgpu.backends.fused import Exchange, Faces, Feeds, Record, State
 from fpgpu.flux.coefficients import SeparableDrift
-from fpgpu.linalg import reinjection
 from fpgpu.stepping.bdf import Steps
 
-_outflows = helper(reinjection.outflows)
+
+@helper
+def _outflows(own: Any, sunk: Any, across: Any) -> tuple[float, float]:
+    """The fluxes of `Woodbury` for two walls.
+
+    `own` are the outflows before anything returns. Of what returns from each wall, so much is
+    `sunk`, and so much goes `across` to the other wall.
+    """
+    determinant = sunk[0] * sunk[1] + sunk[0] * across[1] + sunk[1] * across[0]
+    return (
+        ((sunk[1] + across[1]) * own[0] + across[1] * own[1]) / determinant,
+        ((sunk[0] + across[0]) * own[1] + across[0] * own[0]) / determinant,
+    )
 
 
 @helper
@@ -127,7 +138,7 @@ def _set_leaks(work: Array, layout: Layout, exits: tuple[float, float]) -> None:
 def _respond(
     work: Array, ring: Array, layout: Layout, wall: int, place: float, shift: float
 ) -> float:
-    """As `Reinjection`: solve for a unit flux at a place, and return how much of that is sunk."""
+    """As `Woodbury`: solve for a unit flux at a place, and return how much of that is sunk."""
     rows, plane = len(layout.cells), RESPONSES + wall
     for row in range(rows):
         as_written()
@@ -144,7 +155,7 @@ def _respond(
 
 @helper
 def _reinject(work: Array, layout: Layout, plane: int, exits: Any, sunk: Any) -> None:
-    """As `Reinjection.complete`. A wall that returns nothing has a response of zero."""
+    """As `Woodbury.complete`. A wall that returns nothing has a response of zero."""
     lower, upper = _at_walls(work, layout, plane)
     across = (
         exits[1] * _at_walls(work, layout, RESPONSES)[1],

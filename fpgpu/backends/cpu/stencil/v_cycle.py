@@ -182,7 +182,7 @@ def extrapolate(out: Array, now: Array, before: Array, ratio: float) -> None:
 
 @kernel
 def outflows(out: Array, sink: Array, rates: Any) -> None:
-    """As `System.diagonal`, for flat arrays."""
+    """As `Generator.diagonal`, for flat arrays."""
     down_x, down_y, up_x, up_y = rates
     for at in range(len(out)):
         out[at] = sink[at] + down_x[at] + down_y[at] + up_x[at] + up_y[at]

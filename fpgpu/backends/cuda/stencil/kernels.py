@@ -15,7 +15,7 @@ from fpgpu.backends.cuda.modules import Modules
 from fpgpu.backends.cuda.structs import Band
 from fpgpu.backends.fused import Faces, Lines
 from fpgpu.flux.corrected import wall_fade
-from fpgpu.flux.generator import System
+from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.linalg.direct import bordered
 from fpgpu.linalg.multigrid.factorisation import (
@@ -56,7 +56,7 @@ class CudaPlaneKernels(CudaKernels):
         count = math.prod(shape) // shape[1 + lines.along_y]
         self.launch(kernel, count, *shape[1:], lines, *more)
 
-    def factor_lines(self, line: System, axis: Axis, position: int) -> Lines:
+    def factor_lines(self, line: Generator, axis: Axis, position: int) -> Lines:
         lines = Lines.unfactored(self, line, axis, position)
         self._on_lines("factor_lines", line.sink.shape, lines, line.sink)
         return lines
@@ -80,7 +80,7 @@ class CudaPlaneKernels(CudaKernels):
                 return
 
     def smooth(
-        self, system: System, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
+        self, system: Generator, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
     ) -> None:
         colours, rates = self.colours(grid), five_point(system, diagonal)
         launch, out = self._modules.get("smooth_tiles", self.dtype), self._empty(*x.shape)
@@ -91,7 +91,7 @@ class CudaPlaneKernels(CudaKernels):
             launch(*shape, rates, colours, first, passes, rhs, x, out)
             x[...] = out
 
-    def coarsest(self, system: System, grid: Grid, closed: bool) -> Callable[[Array], Array]:
+    def coarsest(self, system: Generator, grid: Grid, closed: bool) -> Callable[[Array], Array]:
         band = self._band(system, grid)
         if not closed:
             return partial(self._solve_band, band)
@@ -104,7 +104,7 @@ class CudaPlaneKernels(CudaKernels):
         pinned = dataclasses.replace(system, sink=system.diagonal() * peaks)
         return bordered(partial(self._solve_band, self._band(pinned, grid)), null)
 
-    def _band(self, system: System, grid: Grid) -> Band:
+    def _band(self, system: Generator, grid: Grid) -> Band:
         (places, reach), members = _band_order(grid), len(system.sink)
         rates = self.xp.zeros((members, grid.size, 2 * reach + 1), dtype=self.dtype)
         band = Band(grid.size, reach, self.upload(places), rates, self._empty(members, grid.size))
