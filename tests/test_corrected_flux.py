@@ -8,7 +8,7 @@ from scipy.integrate import quad, solve_ivp
 from scipy.linalg import expm, solve_continuous_lyapunov
 
 import fpgpu as fp
-from fpgpu.linalg.multigrid import picard
+from fpgpu.linalg import fixed_point
 from tests import dense
 
 UNCHECKED = {"estimate_error": False}
@@ -133,7 +133,7 @@ def test_a_jump_is_not_taken_for_second_order():
 
 
 def test_an_iteration_that_does_not_converge_says_so(monkeypatch):
-    monkeypatch.setattr(picard, "_MOST_PASSES", 2)
+    monkeypatch.setattr(fixed_point, "_MOST_ITERATIONS", 2)
     with pytest.raises(fp.ConvergenceError, match="did not converge"):
         fp.steady_state(DUFFING, cells=45, flux="corrected")
     with pytest.warns(fp.AccuracyWarning, match="too coarse"):

@@ -16,7 +16,7 @@ from fpgpu.errors import ConvergenceError, ProblemError
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.grid.axes import ADDED
 from fpgpu.grid.resampling import regroup
-from fpgpu.linalg.fixed_point import Anderson
+from fpgpu.linalg.fixed_point import Iterate, fixed_point
 from fpgpu.model.options import EXACT
 from fpgpu.stepping.bdf import Trajectory
 from fpgpu.stepping.control import Unsettled
@@ -30,7 +30,7 @@ _TOL, _MOST_STEPS = 2e-3, 2**11  # Of one horizon
 # In the L1 norm, over the mass: what counts as near, as converged, and as mere rounding
 _NEAR, _CONVERGED, _ROUNDING = 2e-2, 1e-12, 1e-9
 _RECEDING = 1.001  # A density moves away if its distance grows by this factor between outputs.
-_DEPTH, _MOST_ITERATIONS = 8, 120
+_DEPTH = 8
 _NO_TIME = np.zeros(1)
 _NEVER = (
     "The density never settles: it still moves after t = {time:.3g}. It may oscillate, travel or "
@@ -136,27 +136,29 @@ def _polished(
     job: Job, context: Context, equation: Equation, masses: Array, length: float
 ) -> tuple[Array, Array]:
     """The fixed points of a step that are reached from `masses`, and which members have one."""
-    states, found, rows = masses.copy(), np.zeros(len(masses), bool), np.arange(len(masses))
-    mixer, signed = Anderson(_DEPTH), equation.problem.is_fed
-    for _ in range(_MOST_ITERATIONS):
+    states = masses.copy()
+    converged = np.zeros(len(masses), bool)
+
+    def iterate(point: Array, going: Array, count: int) -> Iterate:
         context.report_progress()
-        try:
-            image = np.asarray(_step(job, context, equation, masses, length).masses[:, 0])
-        except (ProblemError, ConvergenceError) as error:
-            # The iteration has left the terms' range.
-            going = ~np.isin(equation.block.index, list(error.reasons)) & bool(error.reasons)
-        else:
-            change = np.abs(image - masses).sum(axis=1) / np.maximum(
-                np.abs(image).sum(axis=1), 1e-300
-            )
-            states[rows], found[rows] = image, change < _CONVERGED
-            going, mixed = change >= _CONVERGED, mixer.next(masses, image)
-            masses = mixed if signed else np.maximum(mixed, 0)
-            if not signed:
-                masses *= image.sum(axis=1, keepdims=True) / masses.sum(axis=1, keepdims=True)
-        if not going.any():
-            break
-        if not going.all():
-            rows, masses, equation = rows[going], masses[going], equation.take(going)
-            mixer.take(going)
-    return states, found
+        if count > 1 and not equation.problem.is_fed:  # A mix may lose the sign, but not the mass.
+            point = np.maximum(point, 0)
+            point *= states.sum(axis=1, keepdims=True) / point.sum(axis=1, keepdims=True)
+        while going.any():
+            members = equation if going.all() else equation.take(going)
+            try:
+                step = _step(job, context, members, point[going], length)
+            except (ProblemError, ConvergenceError) as error:  # It has left the terms' range.
+                failed = np.isin(equation.block.index, list(error.reasons))
+                going = going & ~failed & bool(error.reasons)
+            else:
+                states[going] = np.asarray(step.masses[:, 0])
+                break
+        size = np.maximum(np.abs(states).sum(axis=1), 1e-300)
+        change = np.abs(states - point).sum(axis=1) / size
+        converged[going] = change[going] < _CONVERGED
+        going = going & (change >= _CONVERGED)
+        return Iterate(point, np.where(going[:, None], states, point), going)
+
+    fixed_point(iterate, masses, np.ones(len(masses), bool), _DEPTH)
+    return states, converged

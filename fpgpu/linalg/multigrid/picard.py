@@ -14,7 +14,7 @@ from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.correlation import with_cross_flux
 from fpgpu.flux.generator import Generator
 from fpgpu.grid.resampling import interpolate
-from fpgpu.linalg.fixed_point import Anderson
+from fpgpu.linalg.fixed_point import Iterate, fixed_point
 from fpgpu.linalg.kernels import build_generator, jump_rates, upload_stencils
 from fpgpu.linalg.multigrid.plane import AGREEMENT, CELLS_TO_FACTOR, Method, PlaneResolvent
 from fpgpu.linalg.multigrid.transfers import aggregation
@@ -28,7 +28,7 @@ _SHORT_STEP = 0.5
 _FAR_OFF, _MOST_STEP_PASSES = 1e-2, 12
 # A pass that will be followed by another shrinks its residual by this factor: in a step, at rest.
 _ROUGHLY, _ROUGHLY_AT_REST = 0.05, 0.01
-_DEPTH, _MOST_PASSES = 5, 120
+_DEPTH = 5  # Free: of Anderson's mix
 # Passes converge slowly only where the cells' own error is large. So after the first number of
 # them the goal widens by the second factor in each, up to the third.
 _QUICK_PASSES, _WIDENING, _WIDEST = 12, 1.3, 30
@@ -165,27 +165,25 @@ class PicardResolvent(PlaneResolvent):
 
     def _passes(self, x: Array, rhs: Array | None, wanted: Array) -> Array:
         """Anderson's iteration on ℓ, with its errors weighted by √mass."""
-        kernels, xp, going = self.kernels, self.kernels.xp, wanted.copy()
-        mixer, logs = Anderson(_DEPTH), self._logs_at_rest(x)
-        given = xp.zeros_like(x) if rhs is None else rhs
+        kernels = self.kernels
+        given = kernels.xp.zeros_like(x) if rhs is None else rhs
 
         def flat(values: Array) -> Array:
             return kernels.resident(values).reshape(self.members, -1)
 
-        for count in range(1, _MOST_PASSES + 1):
+        def iterate(point: Array, going: Array, count: int) -> Iterate:
+            nonlocal x
+            logs = kernels.upload(point.reshape(x.shape))
             self._follow(logs, given)
-            found = self._one_pass(x.copy(), given, rhs is None, going)
-            image = self._logs_at_rest(found)
-            change = self._change(logs, image, found)
-            x = xp.where(self._column(going), found, x)
+            solved = self._one_pass(x.copy(), given, rhs is None, going)
+            image = self._logs_at_rest(solved)
+            x = kernels.xp.where(self._column(going), solved, x)
             slack = min(_WIDENING ** max(count - _QUICK_PASSES, 0), _WIDEST)
-            going &= ~(change <= slack * self._cycle.settled) & ~self._gave_up
-            if not going.any():
-                break
+            settled = self._change(logs, image, solved) <= slack * self._cycle.settled
             weights = np.sqrt(np.abs(flat(x / kernels.norm(x))))
-            mixed = kernels.upload(mixer.next(flat(logs), flat(image), weights).reshape(x.shape))
-            logs = xp.where(self._column(going), mixed, logs)
-        self.unsettled |= going
+            return Iterate(point, flat(image), going & ~settled & ~self._gave_up, weights)
+
+        self.unsettled |= fixed_point(iterate, flat(self._logs_at_rest(x)), wanted, _DEPTH)
         return x
 
     def _one_pass(self, x: Array, rhs: Array, closed: bool, wanted: Array) -> Array:
