@@ -202,6 +202,15 @@ def test_rates_on_a_ring_come_in_pairs():
     assert found == approx([0.5, 0.5, 2, 2], rel=2e-3)
 
 
+def test_rates_on_a_ring_with_a_strong_drift_that_varies():
+    """The k-th rate is (2πk)²·Var(T)/(2T³), for the time T of a turn, if noise is weak."""
+    problem = fp.Problem("5 + sin(2*x)", 0.15, (0, "2*pi"), boundary="periodic")
+    speed = 5 + np.sin(np.linspace(0, 2 * np.pi, 100, endpoint=False))
+    turn, variance = 2 * np.pi * np.mean([1 / speed, 0.15**2 / speed**3], axis=1)
+    rate = 2 * np.pi**2 * variance / turn**3
+    assert fp.relaxation_rates(problem, 3) == approx([rate, rate, 4 * rate], rel=5e-3)
+
+
 def test_mean_escape_time_over_a_high_barrier(backend):
     problem = fp.Problem(
         "x - x^3", 0.1, (-2, 0.5), fp.Point(-1), boundary=("reflecting", "absorbing")

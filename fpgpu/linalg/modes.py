@@ -1,66 +1,118 @@
-"""The slowest modes in the plane, by block Arnoldi on (shift − L)⁻¹.
+"""The slowest decay rates of any generator, by block Arnoldi on its resolvent.
 
-That map takes the modes into a disc, with those that decay slowly at its rim, whatever their
-frequency. Arnoldi's method finds the rim first. A block finds repeated rates too.
+(shift − L)⁻¹ takes the modes into a disc, with those that decay slowly at its rim, whatever their
+frequency. Arnoldi's method finds the rim first, and a block of starts finds repeated rates too
+(Saad, Numerical Methods for Large Eigenvalue Problems, 2011, chapter 6). Rates far below the shift
+are then found once more with no shift, from factors that were built without a subtraction.
+
+It runs on the host, for one member. `tridiagonal.bisection` is the shortcut for a plain line.
 """
 
+import itertools
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from fpgpu import limits
 from fpgpu.arrays import Array
+from fpgpu.flux.generator import Generator
+from fpgpu.grid.axes import Grid
+from fpgpu.grid.moments import marginal
+from fpgpu.linalg.sparse_direct import SparseDirect, final_sink, jump_matrix, sparse_lu
 
-_MOST_BLOCKS, _BLOCKS_BETWEEN_LOOKS = 60, 4
-_WIDEST_BLOCK, _SMALL_MATRIX = 6, 400
-# A mode counts once its error is the first share of the shift. It must be waited for from the
-# second share of its own size on.
-_CONVERGED, _EMERGING = 1e-8, 0.02
-_WIDEST_RANGE = 1e11  # Of 1/(shift + rate). Past it, rounding swamps the quicker mode.
+Inverse = Callable[[Array], Array]  # It takes vectors in rows.
 
-
-def block_width(count: int) -> int:
-    """How many starts `slowest_rates` wants."""
-    return min(count + 2, _WIDEST_BLOCK)
-
-
-def sparse_inverse(matrix: Any, shift: float) -> Callable[[Array], Array]:
-    """The solve with shift + `matrix`, for vectors in rows."""
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
-
-    factors = splu(
-        (matrix + shift * sparse.eye_array(matrix.shape[0])).tocsc(),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0.0,
-        options={"SymmetricMode": True},
-    )
-    return lambda rows: np.asarray(factors.solve(rows.T).T)
+_MOST_BLOCKS = 60  # Free: the size of the Krylov space
+_BLOCKS_BETWEEN_LOOKS = 4  # Free: each look costs a dense eigenproblem.
+_WIDEST_BLOCK = 6  # Free: a rate that is repeated more often than this may be missed.
+_SMALL_MATRIX = 400  # Derived: with fewer cells, the Krylov space could be the whole space.
+_CONVERGED = 1e-8  # Free: the relative residual at which a mode counts
+_EMERGING = 0.02  # Free: from this residual on, a mode must be waited for.
+_WIDEST_RANGE = 1e11  # Derived: past this range of 1/(shift + rate), rounding leaves five digits.
+_TINY_RATE = 1e-4  # Derived: below this share of the shift, `_CONVERGED` leaves four digits.
+_ROUNDING_RATE = 1e-13  # Derived: plain LU cannot resolve a smaller share of the quickest rate.
+_DEGREE = 4  # Free: of the polynomials that the starts are made of
 
 
-def slowest_rates(
-    inverse: Callable[[Array], Array], shift: float, starts: Array, steady: Array | None, count: int
+def slowest_modes(
+    generator: Generator,
+    grid: Grid,
+    masses: Array,
+    count: int,
+    shift: float,
+    response: Any = None,
 ) -> Array:
-    """The real parts of the slowest modes, but for that of `steady`. NaN for those not found."""
+    """The real parts of the `count` slowest rates, or NaN for those that cannot be resolved.
+
+    `masses` sum to 1, and lie where the slow modes do. If nothing sinks they must be the state at
+    rest, whose rate 0 is left out. `shift` should be about the pace at which mass moves. `response`
+    is a sparse matrix to add to L, where the rates follow the density.
+    """
+    from scipy import sparse
+
+    jumps = jump_matrix(generator)
+    sink = final_sink(generator)
+    matrix = sparse.diags_array(sink + jumps.sum(axis=0)) - jumps
+    if response is not None:
+        matrix = matrix - response
+    steady = None if sink.any() else masses.ravel()
+    starts = _starts(grid, masses, min(count + 2, _WIDEST_BLOCK))
+
+    def by_plain_lu(shift: float, count: int) -> Array:
+        factors = sparse_lu((matrix + shift * sparse.eye_array(grid.size)).tocsc())
+        return _rates(lambda rows: factors.solve(rows.T).T, shift, starts, steady, count)
+
+    rates = by_plain_lu(shift, count)
+    tiny = int((rates < _TINY_RATE * shift).sum())
+    if tiny and response is None:
+        exact = SparseDirect(generator)
+
+        def inverse(rows: Array) -> Array:
+            return np.array([exact.solve(row).ravel() for row in rows])
+
+        rates[:tiny] = _rates(inverse, 0.0, starts, steady, tiny)
+    elif tiny:  # The response has entries of either sign, so elimination must subtract.
+        least = _ROUNDING_RATE * float(matrix.diagonal().max())
+        slowest = by_plain_lu(1e3 * least, tiny)
+        rates[:tiny] = np.where(slowest > least, slowest, np.nan)
+    return rates
+
+
+def _rates(
+    inverse: Inverse, shift: float, starts: Array, steady: Array | None, count: int
+) -> Array:
+    """The slowest rates, from the eigenvalues 1/(shift + rate) of `inverse`."""
 
     def without_mass(rows: Array) -> Array:
         return rows if steady is None else rows - rows.sum(axis=1, keepdims=True) * steady
 
-    def apply(rows: Array) -> Array:
+    def deflated(rows: Array) -> Array:
         return without_mass(inverse(without_mass(rows)))
 
-    width, cells = starts.shape
-    if cells <= _SMALL_MATRIX:
-        images = np.linalg.eigvals(apply(np.eye(cells)))
-        images = images[np.argsort(np.abs(images))][steady is not None :]
-        return _lowest(images, shift, count)
+    cells = starts.shape[1]
+    if cells > _SMALL_MATRIX and count <= limits.PLANE_RATES:
+        return _by_arnoldi(deflated, shift, without_mass(starts), count)
+    # Deflating would spoil the small entries, which LAPACK's balancing relies on. With a shift, the
+    # state at rest is simply the largest eigenvalue.
+    images = np.linalg.eigvals((inverse if shift else deflated)(np.eye(cells)))
+    images = images[np.argsort(np.abs(images))]
+    if steady is not None:
+        images = images[:-1] if shift else images[1:]
+    return _lowest(images, shift, count)
 
+
+def _by_arnoldi(inverse: Inverse, shift: float, starts: Array, count: int) -> Array:
+    width, cells = starts.shape
     most = min(width * _MOST_BLOCKS, (cells // width - 2) * width)
-    basis, hessenberg = np.empty((most + width, cells)), np.zeros((most + width, most))
-    basis[:width] = np.linalg.qr(without_mass(starts).T)[0].T
-    found = np.full(count, np.nan)
+    basis = np.empty((most + width, cells))
+    hessenberg = np.zeros((most + width, most))
+    basis[:width] = np.linalg.qr(starts.T)[0].T
+    rates = np.full(count, np.nan)
     for size in range(width, most + 1, width):
-        known, fresh = basis[:size], (image := apply(basis[size - width : size]))
+        known = basis[:size]
+        fresh = image = inverse(basis[size - width : size])
         for _ in range(2):  # Once is not enough where the image nearly lies in the basis.
             fresh = np.linalg.qr((fresh - fresh @ known.T @ known).T)[0].T
         basis[size : size + width] = fresh
@@ -68,19 +120,51 @@ def slowest_rates(
         if size % (width * _BLOCKS_BETWEEN_LOOKS):
             continue
         images, vectors = np.linalg.eig(hessenberg[:size, :size])
-        misses = np.linalg.norm(hessenberg[size : size + width, :size] @ vectors, axis=0)
-        misses /= np.abs(images)
-        converged, before = misses < _CONVERGED, found
-        found = _lowest(images[converged], shift, count)
-        rivals = _lowest(images[~converged & (misses < _EMERGING)], shift, 1)
-        if (
-            np.allclose(found, before, 1e-5, _CONVERGED * shift)
-            and not rivals[0] < 0.99 * found[-1]
-        ):
+        residuals = np.linalg.norm(hessenberg[size : size + width, :size] @ vectors, axis=0)
+        residuals /= np.abs(images)
+        converged = residuals < _CONVERGED
+        before = rates
+        rates = _lowest(images[converged], shift, count)
+        rival = _lowest(images[~converged & (residuals < _EMERGING)], shift, 1)[0]
+        if np.allclose(rates, before, 1e-5, _CONVERGED * shift) and not rival < 0.99 * rates[-1]:
             break
-    return found
+    return rates
 
 
 def _lowest(images: Array, shift: float, count: int) -> Array:
     images = images[np.abs(images) * _WIDEST_RANGE > np.abs(images).max(initial=0)]
     return np.append(np.sort((1 / images).real - shift), np.full(count, np.nan))[:count]
+
+
+def centre_and_spread(masses: Array, grid: Grid, index: int) -> tuple[float, float]:
+    """The mean and the standard deviation along one axis. The latter is at least a cell."""
+    axis = grid.axes[index]
+    shares = marginal(masses / grid.volumes, grid, index).ravel()
+    mean = float(shares @ axis.centres)
+    return mean, float(max(np.sqrt(shares @ (axis.centres - mean) ** 2), axis.widths.min()))
+
+
+def _starts(grid: Grid, masses: Array, count: int) -> Array:
+    """The masses times random polynomials, which are much like the slow modes themselves.
+
+    The last start is spread over the whole domain, to reach wells that are nearly empty at rest.
+    """
+    orders = np.arange(_DEGREE + 1)[:, None]
+    bases = []
+    for index, axis in enumerate(grid.axes):
+        mean, spread = centre_and_spread(masses, grid, index)
+        angle = 2 * np.pi * axis.centres / axis.length
+        waves = np.cos((orders + 1) // 2 * angle + orders % 2 * np.pi / 2)
+        powers = np.clip((axis.centres - mean) / (3 * spread), -3, 3) ** orders
+        bases.append(waves if axis.periodic else powers)
+    random = np.random.default_rng(0)
+    starts = np.zeros((count, grid.size))
+    for degrees in itertools.product(range(_DEGREE + 1), repeat=grid.ndim):
+        if sum(degrees) <= _DEGREE:
+            factors = [basis[degree] for basis, degree in zip(bases, degrees, strict=True)]
+            starts += (
+                random.standard_normal((count, 1)) * reduce(np.multiply.outer, factors).ravel()
+            )
+    starts[:-1] *= masses.ravel()
+    starts[-1] *= grid.volumes.ravel()
+    return starts

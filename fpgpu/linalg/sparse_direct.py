@@ -139,7 +139,7 @@ class SparseDirect:
         pinned[diagonal.argmin()] |= self._closed and (pins is None or not len(pins))
         while pinned.sum() <= _MOST_PINS:
             self._free, self.pins = np.flatnonzero(~pinned), np.flatnonzero(pinned)
-            self._lu = _factor(matrix[self._free][:, self._free] if self.pins.size else matrix)
+            self._lu = sparse_lu(matrix[self._free][:, self._free] if self.pins.size else matrix)
             if (sink * _MOST_JUMPS > diagonal).all():
                 return
             jumps_to_go = self._lu.solve(diagonal[self._free], "T")
@@ -177,7 +177,8 @@ class SparseDirect:
         self._last = int(remaining.argmax())
 
 
-def _factor(matrix: Any) -> Any:
+def sparse_lu(matrix: Any) -> Any:
+    """SuperLU's factors of an M-matrix."""
     from scipy import sparse
     from scipy.sparse.linalg import splu
 

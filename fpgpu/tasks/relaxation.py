@@ -6,22 +6,20 @@ from fpgpu import limits
 from fpgpu.arrays import Array, total
 from fpgpu.assembly.equation import Equation
 from fpgpu.errors import ProblemError
-from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Grid
-from fpgpu.linalg.sparse_direct import final_sink, jump_matrix
 from fpgpu.linalg.tridiagonal import bisection
 from fpgpu.model.problem import Problem
 from fpgpu.results.summaries import Spectrum
 from fpgpu.storage.header import Variable
 from fpgpu.tasks import comparison
 from fpgpu.tasks.base import Task
-from fpgpu.tasks.closed import closed_state, leaks, operator
+from fpgpu.tasks.closed import closed_state, leaks
 from fpgpu.tasks.context import Context
 from fpgpu.tasks.fields import Fields
 from fpgpu.tasks.flux import UnsettledFlux
 from fpgpu.tasks.integration import stationary
 from fpgpu.tasks.job import SHARED_OPTIONS, Job
-from fpgpu.tasks.plane_modes import plane_rates
+from fpgpu.tasks.spectrum import decay_rates
 
 _GAIN = 6.0  # Between the two orders, for it is not known where the modes lie
 # The cost of a rate for each cell, in cell updates of a time step
@@ -52,37 +50,7 @@ class RelaxationTask(Task):
 
     def solve(self, job: Job, context: Context, equation: Equation) -> Fields:
         """The fields of a `Spectrum`."""
-        grid, members = equation.grid, len(equation.block)
-        ring, closed = grid.axes[0].periodic, ~leaks(equation)
-        returns = any(wall.returns for wall in grid.walls)
-        if returns or grid.ndim > 1:
-            alone = _with_returns if returns else plane_rates
-            rates = np.empty((members, job.count))
-            for row in range(members):
-                context.report_progress(row)
-                rates[row] = alone(job, context, equation.take(np.array([row])))
-        elif ring:
-            system, rates = operator(equation), np.empty((members, job.count))
-            find = (
-                bisection.nearest_ring_rates if equation.scheme.level > 0 else bisection.ring_rates
-            )
-            for row in range(members):  # Each is an eigenproblem of its own.
-                context.report_progress(row)
-                down, up, sink = (
-                    each[row : row + 1] for each in (*system.down, *system.up, system.sink)
-                )
-                member, rest = equation.take(np.array([row])), None
-                if closed[row]:
-                    rest = np.asarray(
-                        closed_state(job, context, member)["density"][0] * grid.volumes
-                    )
-                rates[row] = find(Generator((down,), (up,), sink), rest, job.count)
-        else:
-            system = operator(equation, context.backend)
-            # A closed system's lowest rate is the zero of its steady state.
-            if (closed & ~(system.down[0][:, 1:] * system.up[0][:, :-1]).all(axis=1)).any():
-                closed_state(job, context, equation.take(closed))  # It refuses separate regions.
-            rates = context.backend.line_rates(system, closed[:, None] + np.arange(job.count))
+        rates = decay_rates(job, context, equation, job.count)
         equation.block.refuse(
             ~(rates > bisection.SMALLEST_RATE),
             # The plain flux resolves far smaller rates, so it gets its turn.
@@ -134,12 +102,3 @@ class RelaxationTask(Task):
 
     def unconfined(self) -> str:
         return "Nothing confines the density, so it has no separate rates. Give finite ends."
-
-
-def _with_returns(job: Job, context: Context, member: Equation) -> Array:
-    """One member's rates, where reinjection adds jumps from the walls' cells to their points."""
-    from scipy import sparse
-
-    jumps = jump_matrix(system := operator(member))
-    matrix = sparse.diags_array(final_sink(system) + jumps.sum(axis=0)) - jumps
-    return bisection.sparse_rates(matrix.tocsc(), int(not leaks(member)[0]), job.count)
