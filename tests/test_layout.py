@@ -8,8 +8,9 @@ from pathlib import Path
 PACKAGE = Path(__file__).parent.parent / "fpgpu"
 ORDER = [
     *("version", "limits", "arrays", "errors", "checks", "expressions", "readers", "model"),
-    *("grid", "flux", "quadrature", "assembly", "mapping", "linalg", "stepping", "backends"),
-    *("storage", "plot", "results", "tasks", "run", "batch", "fitting", "paper", "cli"),
+    *("quantities", "grid", "flux", "quadrature", "assembly", "mapping", "linalg", "stepping"),
+    *("backends", "job", "accuracy", "solvers", "storage", "plot", "results", "tasks", "run"),
+    *("batch", "fitting", "paper", "cli"),
 ]
 
 

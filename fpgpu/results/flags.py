@@ -1,29 +1,17 @@
-"""Why an answer may be inaccurate, and the one warning that says so."""
+"""The one warning that says why an answer may be inaccurate."""
 
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from enum import IntFlag
 
 import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.errors import AccuracyWarning
 from fpgpu.model.sweep import Sweep
+from fpgpu.quantities.flags import Flag
 
 _EXAMPLES = 3  # Members named in a message
-
-
-class Flag(IntFlag):
-    """The bits of a result's `warnings`. Result files store them, so their values are fixed."""
-
-    COARSE_GRID = 1
-    STRONG_DRIFT = 2  # This and the next are only in files of format version 1.
-    WALL_LAYER = 4
-    LONG_STEP = 8
-    MASS_DRIFT = 16
-    OUT_OF_BUDGET = 32
-    FEW_CELLS = 64
 
 
 _REFINE = "Add accuracy=5e-3, and the solver refines as far as it needs."

@@ -1,0 +1,130 @@
+"""Every quantity, with the norm in which its error is measured. Import this module as `q`.
+
+Result files store the names of those that are reported, so these names never change.
+"""
+
+import numpy as np
+
+from fpgpu.arrays import Array, typed
+from fpgpu.quantities.quantity import (
+    AXIS,
+    CELLS,
+    MODE,
+    TIME,
+    WALL,
+    Answer,
+    Extrapolation,
+    Quantity,
+)
+
+_LINEAR = Extrapolation.LINEAR
+_KEEPS_SIGN = Extrapolation.KEEPS_SIGN
+
+
+def l1_norm(density: Array, volumes: Array) -> Array:
+    """∫ |density| over the last axes."""
+    sizes = np.abs(density)
+    if volumes.ndim > 1:
+        sizes = sizes.reshape(*density.shape[: -volumes.ndim], -1)
+        volumes = volumes.ravel()
+    return typed(np.vecdot(sizes, volumes))
+
+
+def _l1_over_mass(quantity: Quantity, fine: Answer, coarse: Answer, volumes: Array) -> Array:
+    return typed(l1_norm(fine[quantity] - coarse[quantity], volumes) / fine[SIZE])
+
+
+def _over_mass(quantity: Quantity, fine: Answer, coarse: Answer, volumes: Array) -> Array:
+    return typed(np.abs(fine[quantity] - coarse[quantity]) / fine[SIZE])
+
+
+def _over_spread(quantity: Quantity, fine: Answer, coarse: Answer, volumes: Array) -> Array:
+    """The shift in the mean or in the standard deviation, over the latter."""
+    spread = np.sqrt(np.abs(fine[VARIANCE]))
+    if quantity is VARIANCE:
+        shift = spread - np.sqrt(np.abs(coarse[VARIANCE]))
+    else:
+        shift = fine[quantity] - coarse[quantity]
+    # A density in one cell has no spread on any grid, and its L1 distance shows that.
+    distances = np.where(spread > 0, np.abs(shift) / spread, 0.0)
+    # Moments mean little where nearly all mass has gone, or where its signs cancel.
+    weight = (fine[MASS] / fine[SIZE]) ** 2
+    return typed(distances * (weight[..., None] if distances.ndim > weight.ndim else weight))
+
+
+def _relative(quantity: Quantity, fine: Answer, coarse: Answer, volumes: Array) -> Array:
+    size = np.abs(fine[quantity])
+    if quantity.needs_floor:
+        size = np.maximum(size, fine[quantity.floor])
+    return typed(np.abs(fine[quantity] - coarse[quantity]) / size)
+
+
+def _flow(name: str, dims: tuple[str, ...]) -> Quantity:
+    return Quantity(name, dims, norm=_relative, extrapolation=_KEEPS_SIGN, needs_floor=True)
+
+
+# The density, and what follows from it
+DENSITY = Quantity("density", (TIME, CELLS), None, _l1_over_mass, Extrapolation.LOGARITHMIC)
+MASS = Quantity("mass", (TIME,), norm=_over_mass, extrapolation=_KEEPS_SIGN)
+MEAN = Quantity("mean", (TIME, AXIS), norm=_over_spread, extrapolation=_LINEAR)
+VARIANCE = Quantity("variance", (TIME, AXIS), norm=_over_spread, extrapolation=_KEEPS_SIGN)
+COVARIANCE = Quantity("covariance", (TIME,), extrapolation=_LINEAR)
+WALL_MASS = Quantity("wall_mass", (TIME, WALL), extrapolation=_KEEPS_SIGN)
+CURRENT = Quantity("current", (TIME, CELLS), None, extrapolation=_LINEAR, face_axis=0)
+CURRENT_X = Quantity("current_x", (TIME, CELLS), None, extrapolation=_LINEAR, face_axis=0)
+CURRENT_Y = Quantity("current_y", (TIME, CELLS), None, extrapolation=_LINEAR, face_axis=1)
+CURRENTS = (CURRENT, CURRENT_X, CURRENT_Y)
+
+# The flows: totals over time, and rates at rest
+ABSORBED = _flow("absorbed", (TIME, WALL))
+LOST = _flow("lost", (TIME,))
+ADDED = _flow("added", (TIME,))
+OUTFLOW = _flow("outflow", (TIME, WALL))
+NET_CURRENT = _flow("net_current", (AXIS,))  # Around each periodic axis, at rest
+
+# Exits and modes
+PROBABILITY = _flow("probability", (WALL,))
+MEAN_TIME = Quantity("mean_time", norm=_relative, extrapolation=_KEEPS_SIGN)
+RATES = Quantity("rates", (MODE,), norm=_relative, extrapolation=_KEEPS_SIGN)
+
+MOMENTS = (MASS, MEAN, VARIANCE)
+FLOWS = (ABSORBED, LOST, ADDED, OUTFLOW, NET_CURRENT)
+JUDGED = (DENSITY, *MOMENTS, PROBABILITY, *FLOWS, MEAN_TIME, RATES)
+
+# How an answer was reached, and how far it can be trusted. One that is left out is zero.
+WARNINGS = Quantity("warnings", dtype="int8")
+STATUS = Quantity("status", dtype="int8")
+REFINEMENT = Quantity("refinement", dtype="int8")
+CORRECTED = Quantity("corrected", dtype="int8")
+ERROR_ESTIMATE = Quantity("error_estimate")
+MOMENT_ERROR = Quantity("moment_error")
+FLOW_ERROR = Quantity("flow_error")
+MASS_ERROR = Quantity("mass_error")
+LEAST_DENSITY = Quantity("least_density")
+CELL_MEANS = Quantity("cell_means", (TIME,), "int8")
+TAIL_FLOOR = Quantity("tail_floor", (TIME,))
+STEPS = Quantity("steps", dtype="int64")
+CYCLES = Quantity("cycles", dtype="int64")
+DIRECT = Quantity("direct", dtype="int8")
+
+# What one level tells the estimate of its error, or the next level. None of this is reported.
+SIZE = Quantity("size", (TIME,))  # The mass that errors are measured against
+MOST_MASS = Quantity("most_mass")  # At any time
+OCCUPATION = Quantity("occupation", (CELLS,))  # Where the mass lies, if no density is reported
+CONVERGENCE_FACTOR = Quantity("convergence_factor")  # If the Péclet numbers do not decide it
+UNSEEN_ERROR = Quantity("unseen_error")  # An error that two levels may share
+NEXT_WORK = Quantity("next_work")  # The updates of each cell on the next level, if more than one
+SETTLING = Quantity("settling")  # The distances from the last density, at the start and ...
+SETTLING_TIMES = Quantity("settling_times")  # ... at these times, which fall about fourfold
+TIME_GRID = Quantity("time_grid", dtype="object")  # The steps that each member took
+PSEUDO_STEP = Quantity("pseudo_step")  # The length of the steps that found a state at rest
+
+
+def judged(answer: Answer) -> list[Quantity]:
+    """The quantities whose error is measured. A density comes first."""
+    return [each for each in JUDGED if (each.floor if each.needs_floor else each) in answer]
+
+
+def currents(ndim: int) -> tuple[Quantity, ...]:
+    """The flux along each axis."""
+    return CURRENTS[1:] if ndim > 1 else CURRENTS[:1]
