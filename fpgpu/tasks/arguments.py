@@ -122,7 +122,7 @@ def _in_frame(job: Job, frame: MovingWalls) -> Job:
         raise wrong_shape(start, job.grid)
     return dataclasses.replace(
         job,
-        problem=frame.mapped(axis.edges),
+        problem=frame.to_reference(axis.edges),
         grid=Grid((Axis(edges, axis.walls),)),
         least_mass=_LEAST_MASS_BETWEEN_WALLS if frame.meet else job.least_mass,
     )

@@ -15,7 +15,7 @@ from fpgpu.assembly.equation import Equation
 from fpgpu.errors import FpgpuError
 from fpgpu.grid.axes import Grid
 from fpgpu.grid.resampling import interpolate
-from fpgpu.results.flags import Flag
+from fpgpu.quantities.flags import Flag
 from fpgpu.tasks.comparison import FIRST_ORDER, SECOND_ORDER, l1_norm, worst
 from fpgpu.tasks.context import Context
 from fpgpu.tasks.fields import Fields

@@ -12,7 +12,7 @@ from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.feedback import with_typical_state
 from fpgpu.flux.sampler import Sampler
-from fpgpu.grid.axes import Axis, Grid
+from fpgpu.grid.axes import Grid
 from fpgpu.mapping.moving_walls import MovingWalls
 from fpgpu.model import options
 from fpgpu.model.options import Cycle
@@ -131,12 +131,7 @@ class Job:
     def framed(self, inner: "Job") -> "Job":
         """This job, solved as `inner`. Unless its edges were given, they follow those of that."""
         assert self.frame is not None
-        (axis,), (lo, hi) = inner.grid.axes, self.frame.span
-        lo = self.frame.offsets[0] + axis.edges[0] if np.isinf(lo) else lo
-        hi = self.frame.offsets[1] + axis.edges[-1] if np.isinf(hi) else hi
-        edges = lo + (axis.edges - axis.edges[0]) * ((hi - lo) / axis.length)
-        edges[-1] = hi
-        grid = Grid((Axis(edges, axis.walls),)) if axis.stretch else self.grid
+        grid = self.frame.covering_grid(inner.grid) if inner.grid.axes[0].stretch else self.grid
         return dataclasses.replace(self, inner=inner, grid=grid)
 
     def for_refining(self) -> "Job":

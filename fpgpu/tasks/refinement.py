@@ -9,7 +9,7 @@ from fpgpu.arrays import Array
 from fpgpu.assembly.currents import CURRENTS
 from fpgpu.assembly.equation import Equation
 from fpgpu.grid.resampling import regroup
-from fpgpu.results.flags import Flag
+from fpgpu.quantities.flags import Flag
 from fpgpu.tasks import comparison
 from fpgpu.tasks.checking import SMALL_PLANE, as_solved, number_errors
 from fpgpu.tasks.comparison import FIRST_ORDER, SECOND_ORDER, worst

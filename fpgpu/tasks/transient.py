@@ -14,7 +14,7 @@ from fpgpu.assembly.start import discrete_start
 from fpgpu.grid.axes import LOST, Grid
 from fpgpu.model.options import SCHEME_ORDERS
 from fpgpu.model.problem import Problem
-from fpgpu.results.flags import Flag
+from fpgpu.quantities.flags import Flag
 from fpgpu.results.solution import Solution
 from fpgpu.stepping.bdf import Trajectory
 from fpgpu.stepping.breakpoints import misses_pulse

@@ -6,7 +6,7 @@ from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
 from fpgpu.grid.axes import Axis
 from fpgpu.mapping.moving_walls import STOP
-from fpgpu.results.flags import Flag
+from fpgpu.quantities.flags import Flag
 from fpgpu.tasks.fields import Fields
 from fpgpu.tasks.job import Job
 
@@ -30,7 +30,7 @@ def unmapped(job: Job, equation: Equation, found: Fields) -> Fields:
     times = job.times[None] if timed else np.zeros((1, 1))
     scope = equation.parameters((-1, 1)) | {"t": times}
     offset, length, speed, stretching = np.broadcast_arrays(
-        times, *(each(scope) for each in job.frame.motion)
+        times, *(each(scope) for each in job.frame.change[:4])
     )[1:]
     fields["mean"] = offset + length * fields["mean"]
     fields["variance"] = length * length * fields["variance"]

@@ -19,7 +19,7 @@ from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.moments import marginal
 from fpgpu.grid.stretching import Stretch
 from fpgpu.model.sweep import Block
-from fpgpu.results.flags import Flag
+from fpgpu.quantities.flags import Flag
 from fpgpu.tasks.comparison import worst
 from fpgpu.tasks.context import Context
 from fpgpu.tasks.flux import needs_correction

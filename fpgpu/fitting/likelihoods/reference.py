@@ -10,12 +10,12 @@ from fpgpu.arrays import Array, spaced_evenly
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.terms import SpatialScheme
 from fpgpu.errors import ProblemError
-from fpgpu.expressions.algebra import formula, substitute
-from fpgpu.expressions.tree import ONE, variable
+from fpgpu.expressions.tree import variable
 from fpgpu.fitting.solver import Points, picked, size_of
 from fpgpu.flux.sampler import Sampler
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.stretching import Stretch
+from fpgpu.mapping.change import ChangeOfVariables
 from fpgpu.mapping.moving_walls import STOP, MovingWalls
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import Problem
@@ -48,7 +48,7 @@ class ReferenceProblem:
         if any(end.names & {"t", *varied} for end in ends):
             may_meet = len(ends) == 2 and any("t" in end.names for end in ends)
             self.frame = MovingWalls(user, np.array([horizon]), span, (0, 0), may_meet)
-            self.problem = self.frame.mapped(edges)
+            self.problem = self.frame.to_reference(edges)
 
     def scope(self, values: Points) -> dict[str, Any]:
         """All named numbers, with the members on the first of two axes."""
@@ -62,7 +62,7 @@ class ReferenceProblem:
         if self.frame is None:
             return np.atleast_2d(x), np.ones((1, 1))
         with np.errstate(all="ignore"):
-            offset, length = (each(self.scope(values) | {"t": t}) for each in self.frame.motion[:2])
+            offset, length = (each(self.scope(values) | {"t": t}) for each in self.frame.change[:2])
             return np.atleast_2d((x - offset) / length), np.atleast_2d(length)
 
     def typical_places(self, anchors: Points, t: Array, x: Array) -> Array:
@@ -177,41 +177,16 @@ def for_one_step(problem: Problem, scaled: bool, carried: bool = False) -> Probl
     If it is `scaled`, it is also in ξ, where x = OFFSET + LENGTH·ξ, and must be clear of the walls.
     If it is `carried` too, that frame moves on by PACE·s + BEND·s².
     """
-    span, length = variable(SPAN), variable(LENGTH) if scaled else ONE
-    s = variable("t")
-    changes = {"t": variable(BEGIN) + span * s}
+    change = ChangeOfVariables(begin=variable(BEGIN), span=variable(SPAN))
     if scaled:
-        changes["x"] = variable(OFFSET) + length * variable("x")
+        change = change._replace(offset=variable(OFFSET), length=variable(LENGTH))
     if carried:
-        changes["x"] += (variable(PACE) + variable(BEND) * s) * s
-
-    def changed(term: Coefficient | None, factor: Any = ONE) -> Any:
-        return term and term.changed(substitute(term.node, changes) * factor)
-
-    drift = changed(problem.drifts[0], span / length)
-    if carried:
+        s = variable("t")
+        path = (variable(PACE) + variable(BEND) * s) * s
         speed = variable(PACE) + variable(BEND) * (s + s)
-        drift = drift.changed(drift.node - speed / length)
-    return problem.derived(
-        ends=[],
-        position=problem.drifts[0].changed(changes["x"]) if scaled else changed(problem.position),
-        drifts=(drift,),
-        noises=(changed(problem.noises[0], formula("sqrt(a)", a=span) / length),),
-        potential=changed(
-            problem.potential, ONE if problem.temperature else span / (length * length)
-        ),
-        temperature=changed(problem.temperature),
-        loss_term=changed(problem.loss_term, span),
-        wall_arguments=[
-            [changed(term, span if wall.quantity == "speed" else ONE) for term in terms]
-            for wall, terms in zip(problem.all_walls, problem.wall_arguments, strict=True)
-        ],
+        change = change._replace(offset=change.offset + path, speed=speed)
+    start = variable(START)
+    return change.to_reference(problem).derived(
         start=Point(0),
-        start_arguments=[
-            [
-                Coefficient(
-                    "the step's start", frozenset([START]), variable(START), None, variable(START)
-                )
-            ]
-        ],
+        start_arguments=[[Coefficient("the step's start", frozenset([START]), start, None, start)]],
     )
