@@ -23,6 +23,14 @@ class ConvergenceError(FpgpuError, RuntimeError):
     """An iteration diverged or stalled, so there is no answer to trust."""
 
 
+class UnsettledFlux(ConvergenceError):
+    """Rates that follow the density have not come to rest, or cannot resolve the answer."""
+
+
+class Restless(ConvergenceError):
+    """A density has outrun all the steps that are allowed, so there is no use in trying again."""
+
+
 class BackendError(FpgpuError, RuntimeError):
     """A backend, a device or a cluster that was asked for cannot be used."""
 

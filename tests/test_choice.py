@@ -9,8 +9,8 @@ import pytest
 import fpgpu as fp
 from fpgpu import backends
 from fpgpu.run import choice
+from fpgpu.run.arguments import make_job
 from fpgpu.tasks import TASKS
-from fpgpu.tasks.arguments import make_job
 
 WELL = fp.Problem("x - x^3", 0.4, (-3, 3), fp.Gaussian(0, 0.2))
 FLOW = fp.Problem(("y - x", "-x - y"), 1, ((-4, 4), (-4, 4)), fp.Gaussian((0, 1), 0.7))

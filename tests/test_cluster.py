@@ -11,8 +11,8 @@ import xarray
 import fpgpu as fp
 from fpgpu import cli
 from fpgpu.batch import cluster
+from fpgpu.run.arguments import make_job
 from fpgpu.tasks import TASKS
-from fpgpu.tasks.arguments import make_job
 
 distributed = pytest.importorskip("distributed")
 

@@ -8,9 +8,9 @@ from scipy.linalg import solve_continuous_lyapunov
 
 import fpgpu as fp
 from fpgpu.assembly.equation import Equation
+from fpgpu.run.arguments import make_job
+from fpgpu.solvers.stationary import generator_of
 from fpgpu.tasks import TASKS
-from fpgpu.tasks.arguments import make_job
-from fpgpu.tasks.closed import operator
 from tests import dense
 
 SQUARE, ROTATING = ((-5, 5), (-5, 5)), ("-x + 2*y", "-y - 2*x")
@@ -122,11 +122,12 @@ def test_metastable_weights(barrier):
     # With a circulating current there is no closed form.
     problem = fp.Problem((f"x - x^3 - 2*x*y^2 + {tilt}", "-(1 + x^2)*y + 0.1*x"), sigma, domain)
     job = make_job(TASKS["steady_state"], problem, None, {"cells": (40, 15)})
-    system = operator(Equation(problem, job.grid, job.sweep.block(0, 1)))
+    system = generator_of(Equation(problem, job.request.user_grid, job.request.sweep.block(0, 1)))
     expected = eliminate_without_subtracting(dense.matrix_of(system))
     assert_allclose(
         (
-            fp.steady_state(problem, cells=(40, 15), flux="chang-cooper").density * job.grid.volumes
+            fp.steady_state(problem, cells=(40, 15), flux="chang-cooper").density
+            * job.request.user_grid.volumes
         ).ravel(),
         expected,
         rtol=0,

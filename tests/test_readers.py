@@ -11,8 +11,9 @@ import fpgpu as fp
 from fpgpu.batch.runfile import examples, read_run_file
 from fpgpu.model.problem import ARGUMENTS
 from fpgpu.model.spec import problem_to_spec
+from fpgpu.run.arguments import make_job
+from fpgpu.run.catalogue import settings
 from fpgpu.tasks import TASKS
-from fpgpu.tasks.arguments import make_job
 
 TABLE = "x,drift\n-1.5,2.25\n0,-0.5\n1.5,-1e-3\n"
 EUROPEAN = TABLE.replace(",", ";").replace(".", ",")
@@ -116,8 +117,13 @@ def test_a_parameter_given_in_words_is_not_passed_over(saved):
 
 def meaning(run_file):
     job = make_job(TASKS[run_file.task], run_file.problem, run_file.sweep, run_file.options)
-    swept = {name: values.tolist() for name, values in job.sweep.values.items()}
-    return problem_to_spec(job.problem), job.settings(), job.times.tolist(), swept
+    swept = {name: values.tolist() for name, values in job.request.sweep.values.items()}
+    return (
+        problem_to_spec(job.request.user_problem),
+        settings(job),
+        job.request.times.tolist(),
+        swept,
+    )
 
 
 @pytest.mark.parametrize(

@@ -6,50 +6,38 @@ from fpgpu.arrays import Array, at, beside
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.feedback import coefficients_given
 from fpgpu.flux import chang_cooper
-from fpgpu.model.problem import AXES
+from fpgpu.quantities import declared as q
+from fpgpu.quantities.quantity import Answer
 
-CURRENTS = ("current", "current_x", "current_y")
-_JUST_AFTER_START = 1e-14  # As a share of the run
+_JUST_AFTER_START = 1e-14  # Free: as a share of the run. Terms may be singular at t = 0 itself.
 
 
-def currents(
-    equation: Equation,
-    times: Array,
-    density: Array,
-    end: float = 0.0,
-    corrected: Array | None = None,
-) -> dict[str, Array]:
-    """The flux through the faces, for densities shaped (member, [time,] *cells).
-
-    `end` is that of the run, if it goes on after the last of `times`. `corrected` marks the
-    members that took the corrected flux, if the equation does not say.
-    """
-    if corrected is not None and (marks := np.asarray(corrected) > 0).any():
-        found = currents(equation.changed(corrected=True), times, density, end)
-        plain = {} if marks.all() else currents(equation, times, density, end)
-        return found | {name: np.where(marks, found[name].T, plain[name].T).T for name in plain}
+def currents(equation: Equation, times: Array, density: Array) -> Answer:
+    """The flux through the faces, for densities shaped (member, [time,] *cells)."""
     grid = equation.grid
-    # The start needs no coefficients, so they may be singular at t = 0.
-    when = np.maximum(times, _JUST_AFTER_START * (end or times[-1])) if len(times) else np.zeros(1)
-    density = density if len(times) else density[:, None]
+    density = np.broadcast_to(density, (len(equation.block), *density.shape[1:]))
+    if times.size:
+        when = np.maximum(times, _JUST_AFTER_START * equation.scheme.horizon)
+    else:
+        when = np.zeros(1)
+        density = density[:, None]
     coefficients = coefficients_given(equation, when, density).map(
         lambda values: beside(values, density).swapaxes(0, 1)
     )
-    closed_at_rest = not len(times) and not (equation.problem.is_fed or grid.takes_mass_at_walls)
+    closed_at_rest = not times.size and not (equation.problem.is_fed or grid.takes_mass_at_walls)
     fluxes = chang_cooper.currents(coefficients, grid, density, closed_at_rest)
-    names = ["current"] if grid.ndim == 1 else [f"current_{name}" for name in AXES]
-    return {
-        name: flux if len(times) else flux[:, 0] for name, flux in zip(names, fluxes, strict=True)
-    }
+    pairs = zip(q.currents(grid.ndim), fluxes, strict=True)
+    return {quantity: flux if times.size else flux[:, 0] for quantity, flux in pairs}
 
 
-def outflow_at_start(equation: Equation, density: Array, end: float) -> Array:
-    """The rate at which each wall takes mass just after t = 0, in a run that lasts until `end`."""
+def outflow_at_start(equation: Equation, density: Array) -> Array:
+    """The rate at which each wall takes mass just after t = 0."""
     grid = equation.grid
     rates = np.zeros((1, 1, len(grid.walls)))
     if not equation.problem.has_exit:
         return rates
-    found = coefficients_given(equation, np.array([_JUST_AFTER_START * end]), density)
+    when = np.array([_JUST_AFTER_START * equation.scheme.horizon])
+    found = coefficients_given(equation, when, density)
     pairs = zip(*chang_cooper.wall_rates(found.map(np.asarray), grid), strict=True)
     masses = density[:, 0] * grid.volumes
     for wall, (exits, feed) in enumerate(pairs):

@@ -22,6 +22,8 @@ from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import Block
 
 Part = TypeVar("Part")
+# Free: shares of the run at which terms are looked at. They are irregular, to miss no periodic one.
+_PROBES = np.array([0.13, 0.57, 1.0])
 
 
 class Equation(Terms):
@@ -46,13 +48,7 @@ class Equation(Terms):
             sampler or self.sampler,
         )
         other._restart = self._restart
-        other.notes = self.notes
         return other
-
-    @cached_property
-    def notes(self) -> dict[object, Any]:
-        """What the solves of one block on different grids may leave for each other."""
-        return {}
 
     def take(self, rows: Array | slice) -> "Equation":
         """The same for some of the members."""
@@ -166,6 +162,17 @@ class Equation(Terms):
                 first = np.minimum(first, steps.min(axis=0))
         return first
 
+    def turnover_rate(self) -> float:
+        """How often the drift could carry mass round the domain in unit time, at the most.
+
+        It is 0 where mass cannot circulate, and so no oscillation can be damped away unseen.
+        """
+        if not self.grid.can_circulate:
+            return 0.0
+        velocities = self.coefficients(_PROBES * self.scheme.horizon).velocity
+        pairs = zip(velocities, self.grid.axes, strict=True)
+        return max(float(np.abs(velocity).max()) / axis.length for velocity, axis in pairs)
+
     @property
     def samples_suffice(self) -> bool:
         """Whether a line has no rough face and no singular wall at t = 0."""
@@ -178,7 +185,7 @@ class Equation(Terms):
         if all(self.problem.regular_axes):
             return []
         # Noise may vanish everywhere at t = 0.
-        later = np.ones(1) if self.problem.operator_varies else NO_TIME
+        later = _PROBES[1:2] * self.scheme.horizon if self.problem.operator_varies else NO_TIME
         return [
             wall
             for wall, end in enumerate(np.ravel(self.problem.intervals))

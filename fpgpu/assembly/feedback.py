@@ -56,16 +56,14 @@ def coefficients_given(equation: Equation, times: Array, density: Array) -> Coef
     return Feedback(equation).coefficients(times, masses).expanded()
 
 
-def unsampled(equation: Equation, times: Array) -> Array | float:
+def unsampled(equation: Equation, times: Array) -> Array:
     """What samples miss of a thin feature, in the logarithm of a density at rest.
 
     Terms that hold u are only sampled, and two grids may both pass over such a feature.
     """
-    if "u" not in equation.problem.state_names:
-        return 0.0
     (velocity, diffusion), (axis,) = equation.faces(0, times), equation.grid.axes
     if not equation.is_rough:
-        return 0.0
+        return np.zeros(1)
     sampled = equation.changed(integrates_faces=False).faces(0, times)
     missed = np.nan_to_num(np.asarray(velocity / diffusion - sampled[0] / sampled[1])[0])
     resistance = np.asarray((1 / diffusion - 1 / sampled[1]) * diffusion.max())[0]

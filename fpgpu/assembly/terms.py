@@ -29,6 +29,8 @@ class SpatialScheme(NamedTuple):
     ----------
     level
         The number of refinements by three from the first grid. The coarse level has -1.
+    horizon
+        The end of the run. Terms need not be defined after it.
     report_grid
         The grid of the result, which is also that of an array of starting values.
     smooth_start
@@ -42,6 +44,7 @@ class SpatialScheme(NamedTuple):
     """
 
     level: int = 0
+    horizon: float = 1.0
     report_grid: Grid | None = None
     smooth_start: bool = False
     integrates_faces: bool = True

@@ -20,6 +20,7 @@ from fpgpu.linalg.multigrid.two_level import TwoLevelResolvent
 from fpgpu.linalg.resolvent import ExactResolvent, Resolvent
 from fpgpu.linalg.tridiagonal import bisection
 from fpgpu.model.options import Cycle
+from fpgpu.quantities.quantity import Answer
 from fpgpu.stepping import bdf
 from fpgpu.stepping.bdf import StepBatch, Trajectory
 
@@ -119,7 +120,7 @@ class Backend:
         """`values`, where this backend works on them."""
         return values
 
-    def fetch(self, fields: dict[str, Array]) -> Callable[[], dict[str, Array]]:
+    def fetch(self, fields: Answer) -> Callable[[], Answer]:
         """Start to bring arrays to the host. The function that is returned waits for them."""
         return lambda: fields
 
@@ -135,7 +136,7 @@ class Backend:
         """The decay rates with the given ranks."""
         return bisection.line_rates(system, orders)
 
-    def moments(self, density: Array, grid: Grid) -> dict[str, Array]:
+    def moments(self, density: Array, grid: Grid) -> Answer:
         """The sums over densities that every result reports."""
         return moments.moments(density, grid)
 

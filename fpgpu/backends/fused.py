@@ -16,6 +16,8 @@ from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.linalg.kernels import Kernels, build_generator
 from fpgpu.model.options import RedBlack
+from fpgpu.quantities import declared as q
+from fpgpu.quantities.quantity import Answer
 from fpgpu.stepping.bdf import Trajectory
 
 # The flows on a line, in the order of `Trajectory.totals`
@@ -183,12 +185,12 @@ def smoothing(settings: RedBlack, grid: Grid) -> Smoothing:
     return Smoothing(settings.pre, settings.post, settings.max_cycles, int(grid.axes[0].periodic))
 
 
-def named_moments(sums: Array) -> dict[str, Array]:
+def named_moments(sums: Array) -> Answer:
     """The fields of `moments.moments`, from the six sums that a kernel gives for each line."""
     return {
-        "mass": sums[0],
-        "mean": sums[1],
-        "variance": sums[2],
-        "least_density": sums[3].min(axis=1) if sums.ndim > 2 else sums[3],
-        "wall_mass": sums[4:].swapaxes(0, 1).swapaxes(1, -1),
+        q.MASS: sums[0],
+        q.MEAN: sums[1],
+        q.VARIANCE: sums[2],
+        q.LEAST_DENSITY: sums[3].min(axis=1) if sums.ndim > 2 else sums[3],
+        q.WALL_MASS: sums[4:].swapaxes(0, 1).swapaxes(1, -1),
     }

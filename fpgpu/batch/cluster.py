@@ -12,10 +12,10 @@ from typing import Any
 from fpgpu import backends, checks, limits
 from fpgpu.backends.base import Capacity
 from fpgpu.errors import BackendError, ProblemError
+from fpgpu.job.job import Job
 from fpgpu.run.choice import backend_for_batch
-from fpgpu.run.runner import Runner
+from fpgpu.run.chunks import solve_chunk
 from fpgpu.storage.header import Chunk, Header
-from fpgpu.tasks.job import Job
 
 _LOOPBACK = "127.0.0.1"
 _PATIENCE_SECONDS = 30
@@ -101,8 +101,8 @@ def _probe(packed: bytes) -> tuple[str, Capacity]:
 
 def _solve(packed: bytes, start: int, stop: int) -> Chunk:
     job, header = pickle.loads(packed)
-    runner = Runner(job, backends.select(header.backend), header, job.sweep.size > 1)
-    return runner.run(start, stop)
+    tolerant = job.request.sweep.size > 1
+    return solve_chunk(job, backends.select(header.backend), header, range(start, stop), tolerant)
 
 
 @contextlib.contextmanager

@@ -12,9 +12,9 @@ import numpy as np
 from fpgpu import checks
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
+from fpgpu.job.job import Job
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.storage.header import FORMAT_VERSION, Header
-from fpgpu.tasks.job import Job
 
 VERSION_KEY = "fpgpu's version"
 _TIMES = 32  # At which a callable of t is compared
@@ -40,17 +40,17 @@ def identity(job: Job, header: Header) -> dict[str, Any]:
         "problem": header.problem,
         **header.settings,
         "backend": header.backend,
-        "keep": job.keep,
-        "times": _describe(job.times) if len(job.times) else None,
-        "edges": [_describe(axis.edges) for axis in job.grid.axes],
-        "sweep": {name: _describe(values) for name, values in job.sweep.values.items()},
-        "sweep order": [*job.sweep.values, *["as a table"] * job.sweep.is_table],
+        "keep": job.request.keep,
+        "times": _describe(job.request.times) if len(job.request.times) else None,
+        "edges": [_describe(axis.edges) for axis in job.request.user_grid.axes],
+        "sweep": {name: _describe(values) for name, values in job.request.sweep.values.items()},
+        "sweep order": [*job.request.sweep.values, *["as a table"] * job.request.sweep.is_table],
         "code of the callable": {term.what: _code_digest(term.given) for term in _callables(job)},
     }
 
 
 def _callables(job: Job) -> list[Coefficient]:
-    terms = (*job.problem.terms, job.problem.start)
+    terms = (*job.request.user_problem.terms, job.request.user_problem.start)
     return [each for each in terms if isinstance(each, Coefficient) and each.is_callable]
 
 
@@ -89,17 +89,21 @@ def callable_values(job: Job, start: int, stop: int) -> dict[str, str]:
 
     That shows a change in the data which its code reads.
     """
-    grid, found = job.grid, {}
+    grid, found = job.request.user_grid, {}
     densities = (np.arange(grid.size) % 7 / 6)[None, None] ** 2  # For a callable of u
     for term in _callables(job):
         times = np.zeros(1)
-        if "t" in term.names and len(job.times) and term is not job.problem.start:
-            times = job.times[-1] * np.sqrt(np.linspace(0, 1, _TIMES + 1)[1:] ** 3)
-        swept = not term.names.isdisjoint(job.sweep.values)
+        if (
+            "t" in term.names
+            and len(job.request.times)
+            and term is not job.request.user_problem.start
+        ):
+            times = job.request.times[-1] * np.sqrt(np.linspace(0, 1, _TIMES + 1)[1:] ** 3)
+        swept = not term.names.isdisjoint(job.request.sweep.values)
         digest, size = hashlib.sha256(), max(_VALUES_AT_ONCE // (grid.size * len(times)), 1)
         for first in range(start, stop if swept else start + 1, size):
-            block = job.sweep.block(first, min(first + size, stop))
-            scope = Equation(job.problem, grid, block).scope(times)
+            block = job.request.sweep.block(first, min(first + size, stop))
+            scope = Equation(job.request.user_problem, grid, block).scope(times)
             try:
                 values = term({"u": densities} | scope, grid.ndim + 2)
             except Exception:  # The solve reports it, for the members that it concerns.

@@ -1,6 +1,5 @@
 """Work through a sweep in chunks, keep each as it ends, and then write the result."""
 
-import dataclasses
 import os
 import re
 import threading
@@ -10,26 +9,27 @@ from functools import partial
 from typing import Any
 
 from fpgpu import backends, checks
-from fpgpu.backends.base import Capacity
+from fpgpu.accuracy.domain import with_chosen_cells
+from fpgpu.backends.base import Backend, Capacity
 from fpgpu.batch import cluster
 from fpgpu.batch.identity import callable_values, identity
 from fpgpu.batch.journal import Journal
 from fpgpu.batch.report import BatchReport, note_extremes
 from fpgpu.errors import ProblemError
-from fpgpu.flux.sampler import Sampler
+from fpgpu.job.context import Context
+from fpgpu.job.job import Job
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import SweepLike
 from fpgpu.results.flags import WarningLog
-from fpgpu.run import catalogue, runner
+from fpgpu.run import catalogue
+from fpgpu.run.arguments import keep_name, make_job
 from fpgpu.run.choice import backend_for_batch
+from fpgpu.run.chunks import check_members, solve_chunk
 from fpgpu.run.memory import available, check_memory
+from fpgpu.run.sizes import block_size, working_bytes
 from fpgpu.storage import files
 from fpgpu.storage.header import Chunk, Header
 from fpgpu.tasks import task_named
-from fpgpu.tasks.arguments import make_job
-from fpgpu.tasks.context import Context
-from fpgpu.tasks.job import Job
-from fpgpu.tasks.window import with_chosen_cells
 
 __all__ = ["BatchReport", "run_batch"]
 
@@ -89,22 +89,26 @@ def run_batch(
         If the disk is full. Finished chunks are kept.
     """
     began, out = time.perf_counter(), files.as_path(out)
+    keep = keep_name(keep)
+    keep = "moments" if files.kind_of(out) == ".csv" else keep
     job = make_job(task_named(task), problem, sweep, options | {"keep": keep})
-    if files.kind_of(out) == ".csv":
-        job = dataclasses.replace(job, keep="moments")
     budget = None if memory is None else parse_bytes(memory)
     if client is None:
         backend = backend_for_batch(job)
-        name, capacity, threads = backend.name, backend.capacity, backend.threads(job.threads)
+        name, capacity, threads = (
+            backend.name,
+            backend.capacity,
+            backend.threads(job.resources.threads),
+        )
     else:
         # Each worker thread takes one chunk, so that the cores are not oversubscribed.
-        job = dataclasses.replace(job, threads=1)
+        job = job._replace(resources=job.resources._replace(threads=1))
         (name, capacity), threads = cluster.remote_backend(client, job), 1
     job = with_chosen_cells(job, Context(backend if client is None else backends.on_cpu()))
     header = catalogue.header_for(job, name)
     size = _chunk_size(job, header, capacity, threads, budget)
-    _refuse_if_all_are_bad(job, runner.block_size(job, capacity))
-    report = BatchReport(out, name, job.sweep.size)
+    _refuse_if_all_are_bad(job, block_size(job, capacity))
+    report = BatchReport(out, name, job.request.sweep.size)
 
     with Journal.locked(out, header, partial(callable_values, job)) as journal:
         overwrite_result = overwrite or journal.may_replace_result()
@@ -115,8 +119,8 @@ def run_batch(
         advance = _counter(progress, report)
         for _ in range(_MOST_ATTEMPTS):
             if client is None:
-                local = runner.Runner(job, backend, header, report.members > 1)
-                journal.save_all(local.run(start, stop, advance) for start, stop in missing)
+                solve = partial(solve_chunk, job, backend, header, report=advance)
+                journal.save_all(solve(range(*each), report.members > 1) for each in missing)
             else:
                 journal.save_all(cluster.solve_remotely(client, job, header, missing, advance))
             journal.verify()  # A long run gives its first chunks time to be damaged.
@@ -127,7 +131,7 @@ def run_batch(
                 f"Chunks in {journal.folder} keep failing their checksum. Use another disk."
             )
 
-        log = WarningLog(job.sweep)
+        log = WarningLog(job.request.sweep)
         journal.mark_publishing()
         chunks = _summarised(journal.chunks(size), job, report, log)
         files.write(out, header, chunks, overwrite_result, journal.folder)
@@ -151,8 +155,8 @@ def _chunk_size(
     job: Job, header: Header, capacity: Capacity, threads: int, budget: int | None
 ) -> int:
     """Whole blocks if the budget allows, for then the chunk size cannot change the numbers."""
-    block = runner.block_size(job, capacity)
-    each = 2 * header.member_bytes(header.variables) + runner.working_bytes(job, capacity, 1)
+    block = block_size(job, capacity)
+    each = 2 * header.member_bytes(header.variables) + working_bytes(job, capacity, 1)
     check_memory(each, "Even one member does not fit: ask for fewer times or cells.")
     if budget is not None and budget < each:
         raise ProblemError(
@@ -162,16 +166,21 @@ def _chunk_size(
     if affordable < block:
         return affordable
     # Enough blocks to keep every thread busy, and few enough that a crash loses little.
-    rounds = min(job.sweep.size // (block * threads * _FEWEST_CHUNKS), _MOST_BLOCKS // threads)
+    rounds = min(
+        job.request.sweep.size // (block * threads * _FEWEST_CHUNKS), _MOST_BLOCKS // threads
+    )
     return block * min(max(rounds, 1) * threads, affordable // block)
 
 
 def _refuse_if_all_are_bad(job: Job, size: int) -> None:
     """A mistake that spoils every member is bad input, and no failure of some."""
     first_error = None
-    for block in runner.blocks(job, size, 0, job.sweep.size):
+    sweep = job.request.sweep
+    for first in range(0, sweep.size, size):
+        block = sweep.block(first, min(first + size, sweep.size))
         try:
-            return runner.check_input(job, block, Sampler())
+            check_members(job, block, Context(Backend()))
+            return None
         except ProblemError as error:
             if 0 < len(error.reasons) < len(block):
                 return None
@@ -204,5 +213,5 @@ def _summarised(
         log.add(chunk.start, chunk.fields)
         note_extremes(report.worst, chunk)
         for member, reason in sorted(chunk.reasons.items()):
-            report.failures[member] = f"{job.sweep.describe(member)}: {reason}"
+            report.failures[member] = f"{job.request.sweep.describe(member)}: {reason}"
         yield chunk

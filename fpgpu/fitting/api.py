@@ -14,6 +14,7 @@ from fpgpu.fitting.data.observations import Data, ExitTimes, Samples, Series
 from fpgpu.fitting.likelihoods.base import Bounds, Likelihood
 from fpgpu.fitting.likelihoods.discretization import IMPOSSIBLE
 from fpgpu.fitting.likelihoods.exit_times import ExitLikelihood, named_terms
+from fpgpu.fitting.likelihoods.members import Points, Solver, picked, size_of
 from fpgpu.fitting.likelihoods.samples import SampleLikelihood
 from fpgpu.fitting.likelihoods.series import SeriesLikelihood
 from fpgpu.fitting.optimize import diagnostics
@@ -21,7 +22,6 @@ from fpgpu.fitting.optimize.search import ACCURACY, Search
 from fpgpu.fitting.optimize.uncertainty import uncertainty
 from fpgpu.fitting.optimize.unit_cube import UnitCube
 from fpgpu.fitting.progress import Progress
-from fpgpu.fitting.solver import Points, Solver, picked, size_of
 from fpgpu.model.parameters import constant
 from fpgpu.model.problem import Problem
 from fpgpu.model.spec import problem_to_spec

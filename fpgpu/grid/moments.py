@@ -6,6 +6,8 @@ import numpy as np
 
 from fpgpu.arrays import Array, typed
 from fpgpu.grid.axes import Axis, Grid
+from fpgpu.quantities import declared as q
+from fpgpu.quantities.quantity import Answer
 
 WALL_STRIP = 0.02  # The share of an axis that counts as next to a wall
 
@@ -27,7 +29,7 @@ def marginal(density: Array, grid: Grid, index: int) -> Array:
     return typed(across * grid.axes[index].widths)
 
 
-def moments(density: Array, grid: Grid) -> dict[str, Array]:
+def moments(density: Array, grid: Grid) -> Answer:
     """Moments, the mass beside each wall, and the least value. The first axis is the member."""
     means, variances, strips, offsets = [], [], [], []
     for index, axis in enumerate(grid.axes):
@@ -39,15 +41,15 @@ def moments(density: Array, grid: Grid) -> dict[str, Array]:
             variances.append(np.vecdot(masses, np.square(offsets[-1])) / mass)
         strips += [np.vecdot(masses, strip) for strip in wall_strips(axis)]
 
-    fields = {"mass": mass, "wall_mass": np.stack(strips, axis=-1)}
-    fields["least_density"] = density.reshape(len(density), -1).min(axis=1).astype(float)
+    fields = {q.MASS: mass, q.WALL_MASS: np.stack(strips, axis=-1)}
+    fields[q.LEAST_DENSITY] = density.reshape(len(density), -1).min(axis=1).astype(float)
     if grid.ndim == 1:
-        return fields | {"mean": means[0], "variance": variances[0]}
+        return fields | {q.MEAN: means[0], q.VARIANCE: variances[0]}
     weighted_x, weighted_y = (
         offset * axis.widths for offset, axis in zip(offsets, grid.axes, strict=True)
     )
     with np.errstate(all="ignore"):
-        fields["covariance"] = (
+        fields[q.COVARIANCE] = (
             np.vecdot(np.vecdot(density, weighted_y[..., None, :]), weighted_x) / mass
         )
-    return fields | {"mean": np.stack(means, axis=-1), "variance": np.stack(variances, axis=-1)}
+    return fields | {q.MEAN: np.stack(means, axis=-1), q.VARIANCE: np.stack(variances, axis=-1)}

@@ -302,6 +302,11 @@ class Problem:
         return apart and self.correlation_term is None
 
     @cached_property
+    def has_callable(self) -> bool:
+        """Whether some term is the user's own code."""
+        return any(term.is_callable for term in self.terms)
+
+    @cached_property
     def has_exit(self) -> bool:
         """Whether mass can leave by a wall."""
         return any(wall.leaks for wall in self.all_walls)

@@ -110,7 +110,8 @@ DIRECT = Quantity("direct", dtype="int8")
 # What one level tells the estimate of its error, or the next level. None of this is reported.
 SIZE = Quantity("size", (TIME,))  # The mass that errors are measured against
 MOST_MASS = Quantity("most_mass")  # At any time
-OCCUPATION = Quantity("occupation", (CELLS,))  # Where the mass lies, if no density is reported
+OCCUPATION = Quantity("occupation", (CELLS,))  # The density, if the task reports none
+RESCALED = Quantity("rescaled")  # The share by which the density was scaled to its mass
 CONVERGENCE_FACTOR = Quantity("convergence_factor")  # If the Péclet numbers do not decide it
 UNSEEN_ERROR = Quantity("unseen_error")  # An error that two levels may share
 NEXT_WORK = Quantity("next_work")  # The updates of each cell on the next level, if more than one

@@ -16,11 +16,11 @@ WALL = "wall"
 MODE = "mode"
 
 # Each array has one row for each member, or one for all.
-Answer: TypeAlias = "dict[Quantity, Array]"
+Answer: TypeAlias = dict["Quantity", Array]
 # Rows of a block, and their answer
-Part: TypeAlias = "tuple[Array, Answer]"
+Part: TypeAlias = tuple[Array, Answer]
 # From the quantity, two answers and the cells' volumes to relative distances, as (member, ...)
-Norm: TypeAlias = "Callable[[Quantity, Answer, Answer, Array], Array]"
+Norm: TypeAlias = Callable[["Quantity", Answer, Answer, Array], Array]
 
 
 class Extrapolation(Enum):
@@ -60,7 +60,7 @@ class Quantity:
         name: str,
         dims: tuple[str, ...] = (),
         dtype: str | None = "float64",
-        norm: "Norm | None" = None,
+        norm: Norm | None = None,
         extrapolation: Extrapolation = Extrapolation.NONE,
         face_axis: int | None = None,
         needs_floor: bool = False,

@@ -7,19 +7,22 @@ from typing import Any
 import numpy as np
 
 from fpgpu.arrays import Array, FloatArray, IntArray
-from fpgpu.assembly.currents import CURRENTS, currents
+from fpgpu.assembly.currents import currents
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.feedback import with_typical_state
+from fpgpu.assembly.terms import SpatialScheme
 from fpgpu.errors import AccuracyWarning
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.stretching import Stretch
 from fpgpu.model.coefficient import CoefficientLike, coefficient
 from fpgpu.model.problem import AXES, Problem
 from fpgpu.model.spec import has_callable_term, problem_from_spec
+from fpgpu.quantities import declared as q
 from fpgpu.results.base import Field, Result
 from fpgpu.results.expectation import Densities, Expectation, expectation
 from fpgpu.storage.header import Status
 
+CURRENTS = tuple(each.name for each in q.CURRENTS)
 _PIECE = 2**18  # Values of the density to work on at once
 # Currents wait until they are asked for. A user may change the density in place before that, so
 # it is copied when it is first handed out, unless it has more bytes than this.
@@ -262,18 +265,20 @@ class Solution(Result):
                 AccuracyWarning,
                 stacklevel=5,
             )
-        members, size = np.flatnonzero(wanted), max(_PIECE // density[0].size, 1)
-        for first in range(0, len(members), size):
-            block = sweep.pick(members[first : first + size])
-            with np.errstate(all="ignore"):
+        corrected = stored.get("corrected", 0 * wanted) > 0
+        size = max(_PIECE // density[0].size, 1)
+        for flux in (False, True):
+            scheme = SpatialScheme(horizon=float(times.max(initial=0)), corrected=flux)
+            members = np.flatnonzero(wanted & (corrected == flux))
+            for first in range(0, len(members), size):
+                block = sweep.pick(members[first : first + size])
                 last = density[block.index, *[-1] * bool(len(times))] * self._grid.volumes
-                equation = Equation(problem, self._grid, block).restarted(last)
-                corrected = stored.get("corrected", 0 * wanted)[block.index]
-                found = currents(
-                    with_typical_state(equation), times, density[block.index], corrected=corrected
-                )
-            for name, values in found.items():
-                if name not in stored:
-                    stored[name] = np.full((sweep.size, *values.shape[1:]), np.nan, values.dtype)
-                stored[name][block.index] = values
+                with np.errstate(all="ignore"):
+                    equation = Equation(problem, self._grid, block, scheme).restarted(last)
+                    fluxes = currents(with_typical_state(equation), times, density[block.index])
+                for quantity, values in fluxes.items():
+                    if quantity.name not in stored:
+                        shape = (sweep.size, *values.shape[1:])
+                        stored[quantity.name] = np.full(shape, np.nan, values.dtype)
+                    stored[quantity.name][block.index] = values
         self._chunk.currents_wait, self._as_solved = False, None

@@ -1,32 +1,37 @@
 """The functions that users call."""
 
 import os
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from fpgpu.accuracy.domain import with_chosen_cells
 from fpgpu.arrays import FloatArray
-from fpgpu.assembly.currents import CURRENTS
 from fpgpu.backends.base import Backend
 from fpgpu.grid.edges import Cells, Edges
+from fpgpu.job.context import Context
+from fpgpu.job.job import Job
 from fpgpu.model.options import CycleLike
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import SweepLike
 from fpgpu.results.fit import Fit, fits_in
 from fpgpu.results.flags import WarningLog
-from fpgpu.results.solution import Solution
+from fpgpu.results.solution import CURRENTS, Solution
 from fpgpu.results.summaries import FirstPassage, Spectrum
-from fpgpu.run import catalogue, runner
+from fpgpu.run.arguments import make_job
+from fpgpu.run.catalogue import header_for
 from fpgpu.run.choice import Outgrown, backend_for
+from fpgpu.run.chunks import check_members, solve_chunk
 from fpgpu.run.memory import check_memory
+from fpgpu.run.runner import Runner
+from fpgpu.run.sizes import block_size, working_bytes
 from fpgpu.storage import files, fits
 from fpgpu.storage.header import Chunk, Header
 from fpgpu.tasks import TASKS, task_named
-from fpgpu.tasks.arguments import make_job
-from fpgpu.tasks.context import Context
-from fpgpu.tasks.job import Job
-from fpgpu.tasks.window import with_chosen_cells
+
+_CHECKED_BLOCKS = 8  # Free: input is checked for so many blocks at once.
 
 
 def solve(
@@ -111,7 +116,24 @@ def solve(
     >>> fp.solve(ou, [1]).mean.round(3)
     array([0.368])
     """
-    return Solution(*_run("solve", **locals()), problem)
+    options = {
+        "times": times,
+        "dt": dt,
+        "tol": tol,
+        "scheme": scheme,
+        "max_dt": max_dt,
+        "accuracy": accuracy,
+        "estimate_error": estimate_error,
+        "cells": cells,
+        "edges": edges,
+        "flux": flux,
+        "backend": backend,
+        "cycle": cycle,
+        "dtype": dtype,
+        "keep": keep,
+        "threads": threads,
+    }
+    return Solution(*_run("solve", problem, sweep, options), problem)
 
 
 def steady_state(
@@ -157,7 +179,19 @@ def steady_state(
     >>> round(float(fp.steady_state(fp.Problem("-x", 1, (-6, 6))).variance), 9)
     0.5
     """
-    return Solution(*_run("steady_state", **locals()), problem)
+    options = {
+        "accuracy": accuracy,
+        "estimate_error": estimate_error,
+        "cells": cells,
+        "edges": edges,
+        "flux": flux,
+        "backend": backend,
+        "cycle": cycle,
+        "dtype": dtype,
+        "keep": keep,
+        "threads": threads,
+    }
+    return Solution(*_run("steady_state", problem, sweep, options), problem)
 
 
 def first_passage(
@@ -194,7 +228,18 @@ def first_passage(
     >>> fp.first_passage(walk).probability.round(4)
     array([0.1192, 0.8808])
     """
-    return FirstPassage(*_run("first_passage", **locals()))
+    options = {
+        "accuracy": accuracy,
+        "estimate_error": estimate_error,
+        "cells": cells,
+        "edges": edges,
+        "flux": flux,
+        "backend": backend,
+        "cycle": cycle,
+        "dtype": dtype,
+        "threads": threads,
+    }
+    return FirstPassage(*_run("first_passage", problem, sweep, options))
 
 
 def relaxation_rates(
@@ -235,7 +280,17 @@ def relaxation_rates(
     >>> fp.relaxation_rates(fp.Problem("-x", 1, (-6, 6)), 3).round(2)
     array([1., 2., 3.])
     """
-    return np.asarray(Spectrum(*_run("relaxation_rates", **locals())).rates)
+    options = {
+        "count": count,
+        "accuracy": accuracy,
+        "estimate_error": estimate_error,
+        "cells": cells,
+        "edges": edges,
+        "flux": flux,
+        "backend": backend,
+        "threads": threads,
+    }
+    return np.asarray(Spectrum(*_run("relaxation_rates", problem, sweep, options)).rates)
 
 
 def load(path: str | os.PathLike[str]) -> Solution | FirstPassage | Spectrum | Fit | dict[str, Fit]:
@@ -262,34 +317,38 @@ def load(path: str | os.PathLike[str]) -> Solution | FirstPassage | Spectrum | F
     return cast(Solution | FirstPassage | Spectrum, task_named(header.task).result(header, chunk))
 
 
-def _run(task: str, problem: Problem, sweep: SweepLike, **options: Any) -> tuple[Header, Chunk]:
+def _run(
+    task: str, problem: Problem, sweep: SweepLike, options: dict[str, Any]
+) -> tuple[Header, Chunk]:
     job = make_job(TASKS[task], problem, sweep, options)
     try:
         header, chunk = _solved(job, backend_for(job, stopgap=True))
     except Outgrown:
         header, chunk = _solved(job, backend_for(job, stopgap=False))
-    log = WarningLog(job.sweep)
+    log = WarningLog(job.request.sweep)
     log.add(0, chunk.fields)
     log.warn(stacklevel=3)
     return header, chunk
 
 
-def _solved(job: Job, engine: Backend) -> tuple[Header, Chunk]:
+def _solved(job: Job, backend: Backend) -> tuple[Header, Chunk]:
+    request = job.request
     # Currents wait until they are asked for. But a callable might have changed by then, and
     # the reported density cannot give those between moving walls.
-    eager = bool(job.frame) or any(term.is_callable for term in job.problem.terms)
-    header = catalogue.header_for(job, engine.name)
-    names = [name for name in header.variables if eager or name not in CURRENTS]
-
-    members, size = job.sweep.size, runner.block_size(job, engine.capacity)
+    eager = bool(request.mapping) or request.user_problem.has_callable
+    header = header_for(job, backend.name)
+    members = request.sweep.size
+    size = block_size(job, backend.capacity)
+    waiting = [] if eager else [name for name in CURRENTS if name in header.variables]
+    held = header.member_bytes(header.variables) - header.member_bytes(waiting)
     check_memory(
-        members * header.member_bytes(names)
-        + runner.working_bytes(job, engine.capacity, min(size, members)),
+        members * held + working_bytes(job, backend.capacity, min(size, members)),
         "Ask for fewer members, times or cells, or write it to disk with fp.run_batch.",
     )
-    if (chosen := with_chosen_cells(job, Context(engine))).grid is not job.grid:
-        job, header = chosen, catalogue.header_for(chosen, engine.name)
-    if members > size and len(job.times):  # Bad input should not wait behind a long run.
-        for block in runner.blocks(job, 8 * size, 0, members):
-            runner.check_input(job, block, engine.sampler)
-    return header, runner.Runner(job, engine, header, tolerant=False, eager=eager).run(0, members)
+    job = with_chosen_cells(job, Context(backend))
+    if job.request is not request:
+        header = header_for(job, backend.name)
+    if members > size and request.times.size:  # Bad input should not wait behind a long run.
+        checker = Runner(backend, 1, _CHECKED_BLOCKS * size)
+        checker.run(request.sweep.block, 0, members, partial(check_members, job))
+    return header, solve_chunk(job, backend, header, range(members), tolerant=False, eager=eager)

@@ -1,39 +1,93 @@
-"""Which fields a job's result holds."""
+"""What a job's result holds."""
+
+import dataclasses
+from functools import cache
+from typing import Any
 
 import numpy as np
 
+from fpgpu.job.job import Job
+from fpgpu.model.options import FLOAT_NAMES
 from fpgpu.model.spec import problem_to_spec
+from fpgpu.quantities import declared as q
+from fpgpu.quantities.quantity import AXIS, CELLS, MODE, TIME, WALL, Quantity
 from fpgpu.storage.header import Header, Variable
-from fpgpu.tasks.job import Job
 
 
 def header_for(job: Job, backend: str) -> Header:
-    """What the job's result will hold."""
-    grid, names = job.grid, job.problem.axes
-    variables = dict.fromkeys(["warnings", "status", "refinement"], Variable((), "int8"))
-    if grid.ndim > 1:
-        variables["corrected"] = Variable((), "int8")
-    if job.estimate_error:
-        variables["error_estimate"] = Variable((), "float64")
-    variables |= job.task.variables(job)
-    if "density" in variables and job.keep == "all":
-        dims, dtype = variables["density"]
-        for name in names:
-            faces = tuple(f"{dim}_edge" if dim == name else dim for dim in dims)
-            variables[f"current_{name}" if grid.ndim > 1 else "current"] = Variable(faces, dtype)
-    if job.keep == "moments":
-        variables.pop("density", None)
-
-    coords = {"t": job.times} if len(job.times) else {}
-    for name, axis in zip(names, grid.axes, strict=True):
-        coords |= {name: axis.centres.copy(), f"{name}_edge": axis.edges.copy()}
-    used = {dim for variable in variables.values() for dim in variable.dims}
-    for name, size in (("wall", 2 * grid.ndim), ("axis", grid.ndim), ("mode", job.count)):
-        if name in used:
+    """All about the job's result but its numbers."""
+    request = job.request
+    problem = request.user_problem
+    grid = request.user_grid
+    quantities = [q.WARNINGS, q.STATUS, q.REFINEMENT]
+    quantities += [q.CORRECTED] * (grid.ndim > 1) + [q.ERROR_ESTIMATE] * job.target.measured
+    quantities += job.task.quantities(job)
+    if q.DENSITY in quantities and request.keep == "all":
+        quantities += q.currents(grid.ndim)
+    elif q.DENSITY in quantities and request.keep == "moments":
+        quantities.remove(q.DENSITY)
+    timed = request.times.size > 0
+    float_type = FLOAT_NAMES[job.method.dtype]
+    variables, dims = _variables(tuple(quantities), problem.axes, timed, float_type)
+    coords = {TIME: request.times} if timed else {}
+    for name, axis in zip(problem.axes, grid.axes, strict=True):
+        coords[name] = axis.centres.copy()
+        coords[f"{name}_edge"] = axis.edges.copy()
+    for name, size in ((WALL, 2 * grid.ndim), (AXIS, grid.ndim), (MODE, request.modes)):
+        if name in dims:
             coords[name] = np.arange(size)
-    spec = problem_to_spec(job.problem)
-    origins = (*job.problem.origins.values(), job.sweep.origin)
-    inputs = tuple(origin.path for origin in origins if origin)
+    origins = (*problem.origins.values(), request.sweep.origin)
     return Header(
-        job.task.name, spec, job.settings(), backend, job.sweep, coords, variables, inputs=inputs
+        job.task.name,
+        problem_to_spec(problem),
+        settings(job),
+        backend,
+        request.sweep,
+        coords,
+        dict(variables),
+        inputs=tuple([origin.path for origin in origins if origin]),
     )
+
+
+@cache
+def _variables(
+    quantities: tuple[Quantity, ...], axes: tuple[str, ...], timed: bool, float_type: str
+) -> tuple[dict[str, Variable], set[str]]:
+    """The quantities as a file holds them, and all their dimensions."""
+    variables = {}
+    for quantity in quantities:
+        cells = [f"{a}_edge" if at == quantity.face_axis else a for at, a in enumerate(axes)]
+        spelt = {TIME: [TIME] * timed, AXIS: [AXIS] * (len(axes) > 1), CELLS: cells}
+        dims = tuple(name for dim in quantity.dims for name in spelt.get(dim, [dim]))
+        variables[quantity.name] = Variable(dims, quantity.dtype or float_type)
+    return variables, {dim for each in variables.values() for dim in each.dims}
+
+
+def settings(job: Job) -> dict[str, Any]:
+    """The options that decide the numbers, as plain data. Times and edges are coordinates."""
+    request = job.request
+    method = job.method
+    grid = request.user_grid
+    chosen: dict[str, Any] = {
+        "cells": list(grid.shape),
+        "cycle": method.cycle.name,
+        "red_black": method.cycle.iterate and dataclasses.asdict(method.cycle.iterate),
+        "dtype": FLOAT_NAMES[method.dtype],
+    }
+    if grid.ndim > 1:
+        chosen["flux"] = method.flux
+    if request.mapping:
+        chosen["moving_walls"] = True
+    maps = [axis.stretch for axis in grid.axes]
+    if any(maps):
+        chosen["stretch"] = [a and [*dataclasses.astuple(a)[:-1], [*a.graded]] for a in maps]
+    options = {
+        "dt": method.dt,
+        "tol": job.target.tol,
+        "max_dt": method.max_dt,
+        "scheme": method.scheme,
+        "estimate_error": job.target.measured,
+        "accuracy": job.target.accuracy,
+        "count": request.modes,
+    }
+    return chosen | {name: each for name, each in options.items() if name in job.task.options}

@@ -6,12 +6,14 @@ The costs below are rough. Those of the CPU were measured, and those of a card a
 import os
 import sys
 from collections.abc import Iterable, Iterator
+from math import inf
 from typing import ClassVar
 
 from fpgpu import backends
 from fpgpu.backends.base import Backend, Integration
+from fpgpu.job.job import Job
 from fpgpu.stepping.bdf import StepBatch, Trajectory
-from fpgpu.tasks.job import Job
+from fpgpu.stepping.time_grid import TimeGrid
 
 # Seconds for a cell update on a line, and NumPy's for each step however few its cells
 _NUMBA_UPDATE, _NUMPY_UPDATE, _NUMPY_STEP = 1e-9, 3e-8, 2e-4
@@ -50,29 +52,31 @@ class Stopgap(Backend):
 
 def backend_for(job: Job, stopgap: bool) -> Backend:
     """The job's backend. A caller that allows a `stopgap` must start again on `Outgrown`."""
-    if job.backend != "auto":
-        return backends.load(job.backend)
+    if job.resources.backend != "auto":
+        return backends.load(job.resources.backend)
     overhead = _DRIVING if "cupy" in sys.modules else _STARTING
-    if card := _card_for(job, job.threads or os.cpu_count() or 1, overhead):
+    if card := _card_for(job, job.resources.threads or os.cpu_count() or 1, overhead):
         return card
-    seconds = _numpy_seconds(_steps(job), job.sweep.size * job.grid.size)
+    seconds = _numpy_seconds(_steps(job), job.request.sweep.size * job.request.user_grid.size)
     tiny = seconds <= min(_TINY_JOB, _ALL_TINY_JOBS - Stopgap.spent)
     if stopgap and tiny and "fpgpu.backends.cpu.backend" not in sys.modules:
-        Stopgap.spent += 0 if len(job.times) else seconds
+        Stopgap.spent += 0 if len(job.request.times) else seconds
         return Stopgap()
     return backends.on_cpu()
 
 
 def backend_for_batch(job: Job) -> Backend:
     """The same for a run that may be resumed, and so must choose alike in every process."""
-    if job.backend != "auto":
-        return backends.load(job.backend)
+    if job.resources.backend != "auto":
+        return backends.load(job.resources.backend)
     return _card_for(job, _USUAL_CORES, _STARTING) or backends.on_cpu()
 
 
 def _card_for(job: Job, threads: int, overhead: float) -> Backend | None:
-    members = job.sweep.size
-    seconds = _steps(job) * members * job.grid.size * _NUMBA_UPDATE / min(threads, members)
+    members = job.request.sweep.size
+    seconds = (
+        _steps(job) * members * job.request.user_grid.size * _NUMBA_UPDATE / min(threads, members)
+    )
     return backends.on_device() if seconds > overhead and _suits_a_card(job) else None
 
 
@@ -82,15 +86,16 @@ def _cost(ndim: int, varies: bool) -> int:
 
 def _steps(job: Job) -> int:
     """The job's work for each cell, in the simplest steps."""
-    if not len(job.times) and not job.problem.state_names:
-        steps = _RATE_COST * job.count if "count" in job.task.options else _STATIC_COST
+    request = job.request
+    problem = request.user_problem
+    outputs = request.times.size
+    if not outputs and not problem.state_names:
+        steps = _RATE_COST * request.modes if "count" in job.task.options else _STATIC_COST
+    elif job.method.dt:
+        steps = TimeGrid.fixed(request.times, min(job.method.dt, job.method.max_dt or inf)).steps
     else:
-        steps = (
-            job.fixed_time_grid.steps
-            if job.fixed_time_grid
-            else _AUTOMATIC_STEPS + 3 * len(job.times)
-        )
-    return steps * _cost(job.grid.ndim, job.problem.varies_in_time or bool(job.problem.state_names))
+        steps = _AUTOMATIC_STEPS + 3 * outputs
+    return steps * _cost(request.grid.ndim, problem.varies_in_time or bool(problem.state_names))
 
 
 def _numpy_seconds(steps: int, cells: int) -> float:
@@ -99,10 +104,13 @@ def _numpy_seconds(steps: int, cells: int) -> float:
 
 def _suits_a_card(job: Job) -> bool:
     """Whether the job is wide enough, and needs nothing heavy that only the host can do."""
-    changing = {"t", *job.sweep.values, *job.problem.state_names}
-    if any(term.is_callable and term.names & changing for term in job.problem.terms):
+    changing = {"t", *job.request.sweep.values, *job.request.user_problem.state_names}
+    if any(term.is_callable and term.names & changing for term in job.request.user_problem.terms):
         return False
-    if job.grid.ndim > 1:
-        return bool(len(job.times)) and job.sweep.size * job.grid.size >= _FEWEST_CELLS
-    ring_rates = "count" in job.task.options and job.grid.axes[0].periodic
-    return job.sweep.size >= _FEWEST_LINES and not ring_rates
+    if job.request.user_grid.ndim > 1:
+        return (
+            bool(len(job.request.times))
+            and job.request.sweep.size * job.request.user_grid.size >= _FEWEST_CELLS
+        )
+    ring_rates = "count" in job.task.options and job.request.user_grid.axes[0].periodic
+    return job.request.sweep.size >= _FEWEST_LINES and not ring_rates

@@ -19,6 +19,7 @@ from fpgpu.flux.coefficients import Coefficients
 from fpgpu.grid.axes import ADDED, LOST
 from fpgpu.linalg.kernels import Kernels
 from fpgpu.linalg.resolvent import Resolvent
+from fpgpu.quantities.quantity import Answer
 
 
 def formula(step: Array, ratio: Array) -> tuple[Array, Array]:
@@ -87,12 +88,7 @@ class Trajectory:
     failed: Array
     direct: Array  # This and the next are on the host: see `Resolvent`.
     unsettled: Array
-    moments: dict[str, Array] | None = None  # Of every slot, if `masses` holds only some
-
-    @property
-    def recorded(self) -> dict[str, Array]:
-        """The arrays that have a slot axis."""
-        return {"masses": self.masses, "totals": self.totals, "outflow": self.outflow}
+    moments: Answer | None = None  # Of every slot, if `masses` holds only some
 
 
 def history(

@@ -2,12 +2,12 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
-from fpgpu.arrays import Array
+from fpgpu.arrays import Array, typed
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.feedback import Feedback
 from fpgpu.assembly.separable import Separable
@@ -23,18 +23,20 @@ _LARGEST_RATIO, _LARGEST_EARLY_RATIO = 100, 3
 _SHARP, _GRACE = 0.2, 12
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TimeGrid:
     """Spans of equal steps, the first of which starts at t = 0.
 
     `output_indices` says where to record each span's end, or -1. A span in `restarts` follows a
-    jump in the coefficients, so BDF2 must forget its history.
+    jump in the coefficients, so BDF2 must forget its history. Each of the `checkpoints` is recorded
+    after the outputs, by the step that it falls in, and so changes no step.
     """
 
     ends: Array
     counts: Array
     output_indices: Array
     restarts: Array
+    checkpoints: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def fixed(cls, times: Array, dt: float) -> "TimeGrid":
@@ -50,15 +52,38 @@ class TimeGrid:
         """The number of steps in all."""
         return int(self.counts.sum())
 
+    @property
+    def output_count(self) -> int:
+        """How many times are recorded."""
+        return int(self.output_indices.max()) + 1 + self.checkpoints.size
+
+    @property
+    def recorded_times(self) -> Array:
+        """Those times, in the order of their indices."""
+        recorded = self.output_indices >= 0
+        ends = self.ends[recorded][np.argsort(self.output_indices[recorded])]
+        return np.concatenate([ends, self.checkpoints])
+
     def with_counts(self, counts: Array) -> "TimeGrid":
         """The same spans with other numbers of steps."""
-        return TimeGrid(self.ends, counts.astype(np.int64), self.output_indices, self.restarts)
+        counts = counts.astype(np.int64)
+        return TimeGrid(self.ends, counts, self.output_indices, self.restarts, self.checkpoints)
 
-    def part(self, spans: slice) -> "TimeGrid":
-        """Some of the spans. The first of them then starts at t = 0."""
-        return TimeGrid(
-            self.ends[spans], self.counts[spans], self.output_indices[spans], self.restarts[spans]
-        )
+    def first_spans(self, count: int) -> "TimeGrid":
+        """The grid up to the end of some span, without its checkpoints."""
+        spans = (self.ends, self.counts, self.output_indices, self.restarts)
+        return TimeGrid(*(each[:count] for each in spans))
+
+    def ending_at(self, times: Array) -> "TimeGrid":
+        """As many steps, in spans that end only at some of its ends."""
+        counts = np.diff(np.cumsum(self.counts)[np.searchsorted(self.ends, times)], prepend=0)
+        return TimeGrid(times, counts, np.arange(times.size), np.zeros(times.size, bool))
+
+    def checkpoint_steps(self) -> Array:
+        """The step that each checkpoint falls in, counted from 0."""
+        span = np.searchsorted(self.ends, self.checkpoints)
+        to_go = (self.ends[span] - self.checkpoints) / self.lengths[span] * self.counts[span]
+        return typed(np.cumsum(self.counts)[span] - 1 - to_go.astype(np.int64))
 
     def step_ends(self) -> Array:
         """The time after each step."""
@@ -143,6 +168,10 @@ def step_batches(
             turns = equation.first_negative(times, source)
             repair_until, signed = np.minimum(repair_until, turns), signed | (turns < len(index))
         output_index = np.where(remaining == 0, time_grid.output_indices[span], -1)
+        if time_grid.checkpoints.size:
+            marks = time_grid.checkpoint_steps()
+            here = np.flatnonzero((marks >= first) & (marks < stop))
+            output_index[marks[here] - first] = time_grid.output_count - marks.size + here
         steps = Steps(gamma, 1 / gamma, beta, ratio, output_index, repair_until)
         if coefficients:
             yield StepBatch(

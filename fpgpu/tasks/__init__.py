@@ -1,7 +1,7 @@
 """The questions that can be asked of a problem. A new one is a file here, and an entry below."""
 
 from fpgpu import checks
-from fpgpu.tasks.base import Task
+from fpgpu.job.job import Task
 from fpgpu.tasks.passage import FirstPassageTask
 from fpgpu.tasks.relaxation import RelaxationTask
 from fpgpu.tasks.steady import SteadyTask

@@ -1,104 +1,85 @@
-"""The slowest relaxation rates, for one block of members."""
+"""The slowest relaxation rates."""
 
 import numpy as np
 
-from fpgpu import limits
 from fpgpu.arrays import Array, total
 from fpgpu.assembly.equation import Equation
-from fpgpu.errors import ProblemError
-from fpgpu.grid.axes import Grid
-from fpgpu.linalg.tridiagonal import bisection
+from fpgpu.assembly.terms import NO_TIME
+from fpgpu.errors import ProblemError, UnsettledFlux
+from fpgpu.job.context import Context
+from fpgpu.job.job import Job, Pilot, Solved, Task
+from fpgpu.linalg.tridiagonal.bisection import SMALLEST_RATE
 from fpgpu.model.problem import Problem
+from fpgpu.quantities import declared as q
+from fpgpu.quantities.quantity import Answer, Quantity
 from fpgpu.results.summaries import Spectrum
-from fpgpu.storage.header import Variable
-from fpgpu.tasks import comparison
-from fpgpu.tasks.base import Task
-from fpgpu.tasks.closed import closed_state, leaks
-from fpgpu.tasks.context import Context
-from fpgpu.tasks.fields import Fields
-from fpgpu.tasks.flux import UnsettledFlux
-from fpgpu.tasks.integration import stationary
-from fpgpu.tasks.job import SHARED_OPTIONS, Job
-from fpgpu.tasks.spectrum import decay_rates
+from fpgpu.solvers.null_vector import null_vector
+from fpgpu.solvers.spectrum import decay_rates
+from fpgpu.solvers.stationary import drains, stationary
+from fpgpu.tasks.shared import SHARED_OPTIONS, require_constant, require_linear
 
-_GAIN = 6.0  # Between the two orders, for it is not known where the modes lie
-# The cost of a rate for each cell, in cell updates of a time step
-_LINE_WORK, _RING_WORK = 100, 10_000
-_INVERSE_ITERATIONS, _PER_MODE = 8, 1e-2
+_FACTOR = 6.0  # Free: between first and second order, for it is not known where the modes lie
+_BISECTION_WORK = 100  # Free: the cost of a rate for each cell, in cell updates of a time step
+_ARNOLDI_WORK = 10_000  # Free: the same where mass can circulate
+_INVERSE_ITERATIONS = 8  # Free
+_PER_MODE = 1e-2  # Free: each further mode needs a tail that is this much smaller.
 
 
 class RelaxationTask(Task):
     """The slowest rates at which a density settles or drains."""
 
-    name, options, result = "relaxation_rates", ("count", *SHARED_OPTIONS), Spectrum
-    numbers = ("rates",)
+    name = "relaxation_rates"
+    options = ("count", *SHARED_OPTIONS)
+    result = Spectrum
+    unconfined = "Nothing confines the density, so it has no separate rates. Give finite ends."
 
-    def check(self, problem: Problem, grid: Grid) -> None:
-        self.require_linear(problem)
-        super().check(problem, grid)
-        if grid.ndim > 1 and grid.size > limits.PLANE_SPECTRUM_CELLS:
-            raise ProblemError(
-                f"Rates in the plane take at most {limits.PLANE_SPECTRUM_CELLS:,} cells. Use fewer."
-            )
-        if grid.ndim == 1 and grid.axes[0].periodic and grid.size > limits.RING_SPECTRUM_CELLS:
-            raise ProblemError(
-                f"Rates on a ring have a limit of {limits.RING_SPECTRUM_CELLS:,} cells. Use fewer."
-            )
+    def pose(self, problem: Problem) -> Problem:
+        require_linear(self.name, problem)
+        require_constant(self.name, problem)
+        return problem
 
-    def variables(self, job: Job) -> dict[str, Variable]:
-        return {"rates": Variable(("mode",), "float64")}
+    def check(self, job: Job, equation: Equation) -> None:
+        equation.coefficients()
 
-    def solve(self, job: Job, context: Context, equation: Equation) -> Fields:
-        """The fields of a `Spectrum`."""
-        rates = decay_rates(job, context, equation, job.count)
+    def quantities(self, job: Job) -> list[Quantity]:
+        return [q.RATES]
+
+    def solve(
+        self, job: Job, context: Context, equation: Equation, previous: Solved | None = None
+    ) -> Answer:
+        rates = decay_rates(job, context, equation, job.request.modes)
         equation.block.refuse(
-            ~(rates > bisection.SMALLEST_RATE),
+            ~(rates > SMALLEST_RATE),
             # The plain flux resolves far smaller rates, so it gets its turn.
             UnsettledFlux if equation.scheme.corrected else ProblemError,
             "A rate is zero, or too small for floating point to resolve. Use more noise, or "
             "ask for fewer rates.",
         )
-        return {"rates": rates}
+        work = _ARNOLDI_WORK if equation.grid.can_circulate else _BISECTION_WORK
+        return {
+            q.RATES: rates,
+            q.CONVERGENCE_FACTOR: np.array([_FACTOR]),
+            q.NEXT_WORK: np.array([float(work * job.request.modes)]),
+        }
 
-    def distances(self, job: Job, fine: Fields, coarse: Fields) -> list[Array]:
-        return [comparison.relative(fine["rates"], coarse["rates"])]
-
-    def expected_gain(self, job: Job, coarse: Equation, fields: Fields) -> Array | float:
-        return _GAIN
-
-    def work(self, job: Job, finer: Grid, fields: Fields) -> Array | float:
-        return (
-            finer.size
-            * job.count
-            * (
-                _RING_WORK
-                if finer.ndim > 1 or finer.axes[0].periodic or finer.takes_mass_at_walls
-                else _LINE_WORK
-            )
-        )
-
-    def occupation(self, job: Job, context: Context, equation: Equation) -> Array:
-        """The slowest mode: the steady state, or by inverse iteration what drains last."""
-        if not leaks(equation).any():
-            density = closed_state(job, context, equation)["density"]
-            return np.asarray(density * equation.grid.volumes)[:, None]
-        masses = np.zeros((1, *equation.grid.shape))
-        offsets = (a.centres - (a.stretch.centre if a.stretch else 0) for a in equation.grid.axes)
-        masses[0][tuple(int(np.abs(each).argmin()) for each in offsets)] = 1
-        for _ in range(_INVERSE_ITERATIONS):
-            masses = stationary(job, context, equation, masses).masses[:, 0]
-            masses /= total(masses)
-        return np.asarray(masses[:, None])
-
-    def sketch(self, job: Job, context: Context, equation: Equation) -> tuple[Array, Array]:
-        """A mode has a flux that varies, also where the density at rest has none."""
-        times, masses = super().sketch(job, context, equation)
-        x, y = np.ix_(*(np.linspace(0, 2 * np.pi, cells) for cells in equation.grid.shape))
-        return times, masses * (3 + np.sin(x) + np.sin(y))
-
-    def tail(self, job: Job) -> float:
+    def pilot(self, job: Job, context: Context, equation: Equation, quick: bool) -> Pilot:
+        masses = _slowest_mode(job, context, equation)[:, None]
+        if quick:  # A mode has a flux that varies, also where the density at rest has none.
+            angles = np.ix_(*(np.linspace(0, 2 * np.pi, cells) for cells in equation.grid.shape))
+            masses = masses * sum(map(np.sin, angles), 1.0 + len(angles))
         # A mode's amplitude is the root of such a mass, and each further mode reaches further out.
-        return max(job.goal * _PER_MODE**job.count, 1e-250)
+        return Pilot(NO_TIME, masses, max(job.target.goal * _PER_MODE**job.request.modes, 1e-250))
 
-    def unconfined(self) -> str:
-        return "Nothing confines the density, so it has no separate rates. Give finite ends."
+
+def _slowest_mode(job: Job, context: Context, equation: Equation) -> Array:
+    """The masses of the steady state, or by inverse iteration those that drain last."""
+    grid = equation.grid
+    if not drains(equation).any():
+        return np.asarray(null_vector(job, context, equation)[q.DENSITY] * grid.volumes)
+    masses = np.zeros((1, *grid.shape))
+    offsets = (axis.centres - (axis.stretch.centre if axis.stretch else 0) for axis in grid.axes)
+    masses[0][tuple(int(np.abs(each).argmin()) for each in offsets)] = 1
+    for _ in range(_INVERSE_ITERATIONS):
+        masses = stationary(job, context, equation, masses).masses[:, 0]
+        masses /= total(masses)
+    return np.asarray(masses)

@@ -13,7 +13,7 @@ from fpgpu.backends.base import Capacity
 from fpgpu.backends.cuda import device, modules
 from fpgpu.backends.cuda.backend import CupyBackend
 from fpgpu.cli import checkup
-from fpgpu.run import runner
+from fpgpu.run import chunks
 from tests.cuda import stand_in
 
 WELL = fp.Problem("x - x^3", 0.8, (-3, 3), fp.Gaussian(0, 0.5))
@@ -99,9 +99,9 @@ def test_a_forcing_needs_no_array_of_steps_members_and_cells(emulate):
 def test_a_block_travels_while_the_next_is_solved(emulate, monkeypatch):
     card, order = emulate(), []
     monkeypatch.setattr(CupyBackend, "capacity", Capacity(2 * 81))
-    store = runner._store
+    store = chunks._store
     monkeypatch.setattr(
-        runner, "_store", lambda *given: (order.append(card.events["exact_steps"]), store(*given))
+        chunks, "_store", lambda *given: (order.append(card.events["exact_steps"]), store(*given))
     )
     options = UNCHECKED | {"cells": 81, "sweep": {"sigma": np.linspace(0.6, 1, 6)}}
     found, expected = (fp.solve(WELL, [0.05], backend=b, **options) for b in ("cupy", "numpy"))

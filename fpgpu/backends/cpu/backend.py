@@ -21,6 +21,8 @@ from fpgpu.grid.moments import wall_strips
 from fpgpu.linalg.kernels import Kernels, upload_stencils
 from fpgpu.linalg.multigrid.two_level import Stopping, line_transfers
 from fpgpu.model.options import RedBlack
+from fpgpu.quantities import declared as q
+from fpgpu.quantities.quantity import Answer
 from fpgpu.stepping.bdf import StepBatch, Trajectory
 
 
@@ -71,7 +73,7 @@ class NumbaBackend(Backend):
             out[rows], current[rows] = super().constant_flux(next(steep), next(steep), axis)
         return out, current
 
-    def moments(self, density: Array, grid: Grid) -> dict[str, Array]:
+    def moments(self, density: Array, grid: Grid) -> Answer:
         if grid.ndim > 1:
             return super().moments(density, grid)
         rows, sums = (
@@ -146,7 +148,7 @@ def _exact_loop(job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
     found = fused.trajectory(kernels, state, record)
     if job.kept is not None:
         found.moments = fused.named_moments(summary.sums)
-        found.moments["mean"] += axis.centres[axis.cells // 2]
+        found.moments[q.MEAN] += axis.centres[axis.cells // 2]
     return found
 
 

@@ -23,6 +23,7 @@ from fpgpu.linalg.kernels import upload_stencils
 from fpgpu.linalg.multigrid.two_level import Stopping, line_transfers
 from fpgpu.linalg.tridiagonal import bisection
 from fpgpu.model.options import RedBlack
+from fpgpu.quantities.quantity import Answer, Quantity
 from fpgpu.stepping.bdf import StepBatch, Steps, Trajectory
 
 _DOUBLE, _WARP = np.dtype(float), 32
@@ -141,7 +142,7 @@ class CupyBackend(Backend):
     def _copies(self) -> Any:
         return self._cupy.cuda.Stream(non_blocking=True)
 
-    def fetch(self, fields: dict[str, Any]) -> Callable[[], dict[str, Array]]:
+    def fetch(self, fields: dict[Quantity, Any]) -> Callable[[], Answer]:
         """Through pinned memory on a stream of their own, while the next block's kernels run."""
         import cupyx
 
@@ -157,7 +158,7 @@ class CupyBackend(Backend):
             source.get(stream=stream, out=arriving[name], blocking=False)
         found = {name: arriving.get(name, values) for name, values in fields.items()}
 
-        def wait() -> dict[str, Array]:
+        def wait() -> Answer:
             stream.synchronize()
             sources.clear()  # Only now may the pool hand their memory out again.
             return found
@@ -176,7 +177,7 @@ class CupyBackend(Backend):
         self._modules.get("zero_flux", _DOUBLE)(len(out), _WARP, 0, *arguments)
         return kernels.resident(out)
 
-    def moments(self, density: Array, grid: Grid) -> dict[str, Array]:
+    def moments(self, density: Array, grid: Grid) -> Answer:
         if grid.ndim > 1 or grid.size > self.longest_line or isinstance(density, np.ndarray):
             return super().moments(density, grid)
         kernels, sums = self._kernels(density.dtype), self._cupy.empty((6, *density.shape[:-1]))

@@ -12,8 +12,8 @@ from fpgpu.errors import ProblemError
 from fpgpu.fitting.data.observations import refuse_rows
 from fpgpu.fitting.likelihoods.discretization import Discretization, RowGroup
 from fpgpu.fitting.likelihoods.interpolation import Interpolation, applied, cubic
+from fpgpu.fitting.likelihoods.members import Points, Solver, picked, size_of
 from fpgpu.fitting.likelihoods.reference import ComputationalDomain, ReferenceProblem
-from fpgpu.fitting.solver import Points, Solver, picked, size_of
 from fpgpu.grid.resampling import Stencil
 from fpgpu.model.problem import Problem
 from fpgpu.storage.fits import Panel

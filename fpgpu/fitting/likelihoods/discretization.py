@@ -9,7 +9,7 @@ import numpy as np
 from fpgpu import limits
 from fpgpu.arrays import Array
 from fpgpu.fitting.likelihoods.interpolation import FEWEST_INTERVALS, Interpolation, interpolations
-from fpgpu.fitting.solver import Points, picked, size_of
+from fpgpu.fitting.likelihoods.members import Points, picked, size_of
 
 FLOOR = -690.0  # The least log density. Floats end soon below it.
 IMPOSSIBLE = FLOOR + 50  # A row that is below this has met the floor.

@@ -18,14 +18,15 @@ from fpgpu.fitting.likelihoods.interpolation import (
     exactly,
     product,
 )
+from fpgpu.fitting.likelihoods.members import Points, Solver, crossed, picked, size_of
 from fpgpu.fitting.likelihoods.reference import ComputationalDomain, ReferenceProblem
-from fpgpu.fitting.solver import Points, Solver, crossed, picked, size_of
 from fpgpu.grid.axes import LOST
 from fpgpu.grid.stretching import Stretch
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import Block, match_name
+from fpgpu.quantities import declared as q
 from fpgpu.storage.fits import CURVE_POINTS, MOST_PANELS, Panel
-from fpgpu.tasks import TASKS
+from fpgpu.tasks.passage import without_returns
 
 TIME, OUTCOME = "the time", "the outcome"
 UNDECIDED, OUTCOMES = 2, 3  # The outcome after the two walls, and their number
@@ -49,8 +50,7 @@ class ExitLikelihood(Likelihood):
         self, problem: Problem, data: ExitTimes, varied: Collection[str], solver: Solver
     ) -> None:
         super().__init__(solver)
-        task = TASKS["first_passage"]
-        problem, self.data = task.posed(problem), data
+        problem, self.data = without_returns(problem), data
         refuse_feeding(problem, "A fit to exit times")
         if problem.initial is None or not problem.has_exit:
             raise ProblemError(
@@ -225,7 +225,7 @@ class _Trials(RowGroup):
             equation = self._domain.equation(block, level, solver.backend.sampler)
             found = solver.evolve(equation, time_grid, densities=False)
             assert found.moments is not None
-            undecided = np.asarray(found.moments["mass"]) + np.asarray(found.totals)[..., LOST]
+            undecided = np.asarray(found.moments[q.MASS]) + np.asarray(found.totals)[..., LOST]
             mass = np.asarray(equation.start.mass)[:, None]
             outflows = np.moveaxis(np.asarray(found.outflow), -1, 0) / mass + self._cushion
             return logarithm(np.hstack([*outflows, undecided / mass]))

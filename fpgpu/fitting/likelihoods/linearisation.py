@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array
+from fpgpu.fitting.likelihoods.members import Points, size_of
 from fpgpu.fitting.likelihoods.reference import ReferenceProblem
 from fpgpu.fitting.likelihoods.support import flux_terms
-from fpgpu.fitting.solver import Points, size_of
 
 _FASTEST_GROWTH = 1.0  # Of Jh, for a rough drift has steep slopes that no path follows for long
 

@@ -11,7 +11,7 @@ from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.terms import SpatialScheme
 from fpgpu.errors import ProblemError
 from fpgpu.expressions.tree import variable
-from fpgpu.fitting.solver import Points, picked, size_of
+from fpgpu.fitting.likelihoods.members import Points, picked, size_of
 from fpgpu.flux.sampler import Sampler
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.stretching import Stretch

@@ -13,15 +13,17 @@ from fpgpu.fitting.likelihoods.base import Likelihood, inside, read_densities
 from fpgpu.fitting.likelihoods.discretization import RowGroup, logarithm
 from fpgpu.fitting.likelihoods.graded_steps import GradedSteps
 from fpgpu.fitting.likelihoods.interpolation import POINTS, Interpolation
+from fpgpu.fitting.likelihoods.members import Points, Solver, size_of
 from fpgpu.fitting.likelihoods.reference import ComputationalDomain, ReferenceProblem
-from fpgpu.fitting.solver import Points, Solver, size_of
 from fpgpu.grid.stretching import Stretch
+from fpgpu.job.context import Context
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import Block
+from fpgpu.quantities import declared as q
+from fpgpu.run.arguments import make_job
+from fpgpu.solvers.rest import state_at_rest
 from fpgpu.storage.fits import CURVE_POINTS, MOST_PANELS, Panel
 from fpgpu.tasks import TASKS
-from fpgpu.tasks.arguments import make_job
-from fpgpu.tasks.context import Context
 
 _CELLS, _CELLS_AT_REST = 40, 192
 _BAND = 16  # Times within this factor share their cells and steps.
@@ -119,18 +121,19 @@ class _AtRest(RowGroup):
     def read(self, points: Points, interpolation: Interpolation, level: int) -> Array:
         likelihood, domain, solver = self._likelihood, self._domain, self._likelihood.solver
         assert likelihood.job is not None
-        job = dataclasses.replace(likelihood.job, problem=domain.problem, grid=domain.grid(level))
-        widths, open_ends = job.grid.volumes, np.isinf(domain.reference.problem.intervals[0])
+        job = likelihood.job
+        widths = domain.grid(level).volumes
+        open_ends = np.isinf(domain.reference.problem.intervals[0])
 
         def compute(block: Block) -> Array:
             equation = domain.equation(block, level, solver.backend.sampler)
             masses = (
-                np.asarray(job.task.solve(job, Context(solver.backend), equation)["density"])
+                np.asarray(state_at_rest(job, Context(solver.backend), equation)[q.DENSITY])
                 * widths
             )
             outermost = (masses[:, [0, -1]] * open_ends).sum(axis=1) * 2**level
             block.refuse(
-                outermost > _ESCAPING * masses.sum(axis=1), ProblemError, job.task.unconfined()
+                outermost > _ESCAPING * masses.sum(axis=1), ProblemError, job.task.unconfined
             )
             return _log_densities(masses, widths)
 

@@ -18,6 +18,7 @@ from fpgpu.fitting.likelihoods.base import Likelihood, inside, refuse_feeding
 from fpgpu.fitting.likelihoods.discretization import FLOOR, RowGroup
 from fpgpu.fitting.likelihoods.interpolation import FEWEST_INTERVALS, spread
 from fpgpu.fitting.likelihoods.linearisation import LinearisedPath, linearised_path
+from fpgpu.fitting.likelihoods.members import Points, Solver, crossed, picked, size_of
 from fpgpu.fitting.likelihoods.reference import (
     BEGIN,
     BEND,
@@ -30,7 +31,6 @@ from fpgpu.fitting.likelihoods.reference import (
     for_one_step,
 )
 from fpgpu.fitting.likelihoods.transitions import END, LOG_SPAN, Transitions
-from fpgpu.fitting.solver import Points, Solver, crossed, picked, size_of
 from fpgpu.grid.stretching import Stretch
 from fpgpu.model.problem import Problem
 from fpgpu.storage.fits import CURVE_POINTS, Panel

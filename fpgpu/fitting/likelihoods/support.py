@@ -13,8 +13,8 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.assembly.start import start_arguments
+from fpgpu.fitting.likelihoods.members import Points, size_of
 from fpgpu.fitting.likelihoods.reference import ReferenceProblem
-from fpgpu.fitting.solver import Points, size_of
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import CALCULI, Problem
 from fpgpu.model.starts import Shape

@@ -8,6 +8,7 @@ from fpgpu.arrays import Array
 from fpgpu.fitting.likelihoods.base import Likelihood, read_densities
 from fpgpu.fitting.likelihoods.discretization import FLOOR, RowGroup, logarithm
 from fpgpu.fitting.likelihoods.interpolation import FEWEST_INTERVALS, Interpolation, applied
+from fpgpu.fitting.likelihoods.members import Points, crossed, picked, size_of
 from fpgpu.fitting.likelihoods.reference import (
     BEGIN,
     BEND,
@@ -18,7 +19,6 @@ from fpgpu.fitting.likelihoods.reference import (
     START,
     ComputationalDomain,
 )
-from fpgpu.fitting.solver import Points, crossed, picked, size_of
 from fpgpu.model.sweep import Block
 from fpgpu.stepping.breakpoints import misses_pulse
 from fpgpu.stepping.time_grid import TimeGrid

@@ -11,9 +11,9 @@ from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
 from fpgpu.fitting.likelihoods.base import Likelihood
 from fpgpu.fitting.likelihoods.discretization import IMPOSSIBLE, Discretization, Measured
+from fpgpu.fitting.likelihoods.members import Points
 from fpgpu.fitting.optimize.trust_region import TrustRegion, distinct, maximize
 from fpgpu.fitting.optimize.unit_cube import UnitCube
-from fpgpu.fitting.solver import Points
 
 ACCURACY = 0.05  # Of the log-likelihood
 # For each parameter: the points that are screened, and the climbs from the best of them

@@ -6,8 +6,8 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.fitting.likelihoods.base import Bounds
+from fpgpu.fitting.likelihoods.members import Points
 from fpgpu.fitting.optimize.trust_region import Objective
-from fpgpu.fitting.solver import Points
 
 _WIDE = 30
 

@@ -1,64 +1,62 @@
-"""The cells that the solver chooses: a window on an infinite domain, and grading at a wall.
+"""The cells that the solver chooses: a finite part of an infinite domain, and grading at a wall.
 
-Pilot solves for some of the members show where the mass lies. The window starts far too wide, on
+Pilot solves for some of the members show where the mass lies. The domain starts far too wide, on
 cells that stretch geometrically, and closes in on the mass. Where the outermost cells hold too
 much, it widens instead.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
+from fpgpu.accuracy.flux import needs_correction
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.start import start_arguments
+from fpgpu.assembly.terms import HOST, Terms
 from fpgpu.errors import FpgpuError, ProblemError
-from fpgpu.flux.sampler import Sampler
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.moments import marginal
 from fpgpu.grid.stretching import Stretch
+from fpgpu.job.context import Context
+from fpgpu.job.job import Job, Pilot
+from fpgpu.job.parts import DEFAULT_ACCURACY
 from fpgpu.model.sweep import Block
-from fpgpu.quantities.flags import Flag
-from fpgpu.tasks.comparison import worst
-from fpgpu.tasks.context import Context
-from fpgpu.tasks.flux import needs_correction
-from fpgpu.tasks.job import DEFAULT_ACCURACY, Job
+from fpgpu.quantities import declared as q
+from fpgpu.quantities.quantity import worst
 
-_PROBES = {1: 64, 2: 6}
-_PILOT_CELLS, _MOST_PILOTS = {1: 405, 2: 81}, 60
-# In units of the first guess at the scale: the first reach, and the farthest. Where coefficients
-# overflow, the reach falls back by the third factor.
-_FIRST_REACH, _FARTHEST, _FALL_BACK = {1: 1e9, 2: 30.0}, 1e40, 8.0
-# A moment that has not converged this many scales out is taken to be infinite.
-HEAVY_REACH = 1e12
-# This share of the cells at each open end may hold this share of the accuracy.
-OUTER_CELLS, _TAIL = 0.03, 1e-3
-_CROWDED = 0.05  # A member that no pilot followed warns from this share on.
-# The window is cut where the tail is this much smaller again, and then gains this share of cells.
-_CUT, _MARGIN = 1e-4, 0.06
-# A window is settled once a pilot changes its reaches by less than this factor.
-_SETTLED = 1.5
-_SMALLEST = 1e-9  # A density narrower than this share of its position is a point.
-# Cells are equal in a window of up to this many spreads.
-_EQUAL_UP_TO = 40
-# The result's cells are graded if this share of the mass is heaped against a singular wall, within
-# the first half of an equal cell.
+_PROBES = {1: 64, 2: 6}  # Free, by number of axes: the members that pilots follow
+_PILOT_CELLS = {1: 405, 2: 81}  # Free, by number of axes
+_MOST_PILOTS = 60  # Free
+_FIRST_REACH = {1: 1e9, 2: 30.0}  # Free, by number of axes: in first guesses at the scale
+_FARTHEST = 1e40  # Free: in the same unit. Mass that is still moving out there escapes.
+_FALL_BACK = 8.0  # Free: where coefficients overflow, the reach shrinks by this factor.
+_HEAVY_REACH = 1e12  # Free: a moment that has not converged so many scales out is not waited for.
+_OUTER_CELLS = 0.03  # Free: this share of the cells at each open end
+_TAIL = 1e-3  # Free: may hold this share of the accuracy.
+_CROWDED = 0.05  # Free: a member that no pilot followed warns from this share on.
+_CUT = 1e-4  # Free: the domain is cut where the tail is this much smaller again,
+_MARGIN = 0.06  # Free: and then gains this share of cells.
+_SETTLED = 1.5  # Free: a domain is settled once a pilot changes its reaches by less than this.
+_SMALLEST = 1e-9  # Derived: floats cannot resolve a density narrower than this share of its place.
+_EQUAL_UP_TO = 40  # Free: cells are equal in a domain of up to so many standard deviations.
+# Free: the result's cells are graded if this share of the mass is heaped against a singular wall,
+# within the first half of an equal cell.
 _HEAP = 1e-2
 
 
 def with_chosen_cells(job: Job, context: Context) -> Job:
     """The job, with the grid on which its result will be reported."""
-    if job.given_edges:
+    problem = job.request.problem
+    if job.request.given_edges or (all(problem.regular_axes) and not problem.unbounded):
         return job
-    if job.inner:
-        return job.framed(with_chosen_cells(job.inner, context))
     with np.errstate(all="ignore"):
-        if job.problem.unbounded:
-            job = dataclasses.replace(job, grid=_window(job, context, _probes(job)))
-        if job.chooses_cells and "density" in job.task.variables(job) and job.grid.ndim == 1:
+        if problem.unbounded:
+            job = job.on_grid(_computational_domain(job, context, _probes(job)))
+        may_grade = job.request.chooses_cells and job.target.accuracy and problem.dimensions == 1
+        if may_grade and q.DENSITY in job.task.quantities(job):
             try:
-                return dataclasses.replace(job, grid=_graded_if_heaped(job, context, _probes(job)))
+                return job.on_grid(_graded_if_heaped(job, context, _probes(job)))
             except FpgpuError:  # The solve itself will say which members fail, and why.
                 return job
     return job
@@ -66,10 +64,10 @@ def with_chosen_cells(job: Job, context: Context) -> Job:
 
 def _probes(job: Job) -> Block:
     """Members from all over the sweep, with the extremes of each swept value among them."""
-    sweep = job.sweep
+    sweep = job.request.sweep
     if not sweep.values:
         return sweep.block(0, 1)
-    count = _PROBES[job.grid.ndim]
+    count = _PROBES[job.request.grid.ndim]
     picks = [np.linspace(0, sweep.size - 1, min(count, sweep.size)).round().astype(int)]
     extremes = [[each.argmin(), each.argmax()] for each in sweep.values.values()]
     if sweep.is_table:
@@ -79,16 +77,17 @@ def _probes(job: Job) -> Block:
     return sweep.pick(np.unique(np.concatenate(picks)))
 
 
-def _occupied(job: Job, context: Context, equation: Equation) -> Array:
+def _pilot(job: Job, context: Context, equation: Equation) -> Pilot:
     """Where a pilot finds mass, on the host."""
-    return np.asarray(np.abs(job.task.occupation(job.for_piloting(), context, equation)))
+    pilot = job.task.pilot(job.for_piloting(), context, equation, quick=False)
+    return pilot._replace(masses=np.asarray(np.abs(pilot.masses)))
 
 
 def _graded_if_heaped(job: Job, context: Context, block: Block) -> Grid:
-    equation, (axis,) = job.equation(block, Sampler()), job.grid.axes
+    equation, (axis,) = job.request.equation(block, HOST), job.request.grid.axes
     if (graded := equation.graded_grid()) is None:
-        return job.grid
-    masses = _occupied(job, context, equation.on(graded, 0))
+        return job.request.grid
+    masses = _pilot(job, context, equation.on(graded, 0)).masses
     below = np.concatenate([0 * masses[..., :1], masses.cumsum(-1) / masses.sum(-1)[..., None]], -1)
     for wall in equation.singular_walls:
         places = axis.edges[-wall] + axis.widths[-wall] * (1 - 2 * wall) * np.array([0, 0.5, 1])
@@ -96,7 +95,7 @@ def _graded_if_heaped(job: Job, context: Context, block: Block) -> Grid:
             nearer, farther = np.abs(np.diff(np.interp(places, graded.axes[0].edges, row)))
             if nearer - farther > _HEAP:
                 return graded
-    return job.grid
+    return job.request.grid
 
 
 class _Survey(NamedTuple):
@@ -107,8 +106,8 @@ class _Survey(NamedTuple):
     escaping: Array  # The members that are still too far out at the farthest reach
 
 
-def _window(job: Job, context: Context, block: Block) -> Grid:
-    problem, ndim = job.problem, job.grid.ndim
+def _computational_domain(job: Job, context: Context, block: Block) -> Grid:
+    problem, ndim = job.request.problem, job.request.grid.ndim
     guesses = [_first_guess(job, block, index) for index in range(ndim)]
     reach, stretches, growth = _FIRST_REACH[ndim], None, 4.0
     for _ in range(_MOST_PILOTS):
@@ -119,45 +118,47 @@ def _window(job: Job, context: Context, block: Block) -> Grid:
         grid = _grid(job, trial, [_PILOT_CELLS[ndim]] * ndim)
         # Far out, any wave is rough. To integrate it in every step would take far too long.
         try:
-            equation = job.equation(block, Sampler(), grid)
+            equation = job.request.equation(block, HOST, grid)
             equation = equation.changed(integrates_faces=not problem.varies_in_time)
             equation = equation.on(equation.graded_grid() or grid, 0)
             if ndim > 1:  # The plain flux would heat an oscillator, and widen its window.
                 corrected = needs_correction(job, context, equation).any()
                 equation = equation.changed(corrected=bool(corrected))
-            masses = _occupied(job, context, equation)
+            pilot = _pilot(job, context, equation)
         except FpgpuError as error:
             if stretches is None and reach > 1 / _FIRST_REACH[1]:
                 reach /= _FALL_BACK
                 continue
-            raise type(error)(f"{error} {job.task.unconfined()}") from None
+            raise type(error)(f"{error} {job.task.unconfined}") from None
 
         surveys = [
-            _survey(job, equation.grid, index, masses, trial[index], guesses[index][1], growth)
+            _survey(job, equation.grid, index, pilot, trial[index], guesses[index][1], growth)
             for index in range(ndim)
         ]
         for each in surveys:
-            block.refuse(each.escaping, ProblemError, job.task.unconfined())
+            block.refuse(each.escaping, ProblemError, job.task.unconfined)
         stretches = [each.stretch for each in surveys]
         if all(each.settled for each in surveys):
-            return _grid(job, list(map(_final, stretches, problem.intervals)), job.grid.shape)
+            return _grid(
+                job, list(map(_final, stretches, problem.intervals)), job.request.grid.shape
+            )
         widened = any(b.lo < a.lo or b.hi > a.hi for a, b in zip(trial, stretches, strict=True))
         growth = min(2 * growth, 1e3) if widened else 2.0
-    raise ProblemError(f"No window was found that holds the answer. {job.task.unconfined()}")
+    raise ProblemError(f"No window was found that holds the answer. {job.task.unconfined}")
 
 
 def _grid(job: Job, stretches: list[Stretch], cells: list[int] | tuple[int, ...]) -> Grid:
-    parts = zip(stretches, cells, job.problem.walls, strict=True)
+    parts = zip(stretches, cells, job.request.problem.walls, strict=True)
     return Grid(tuple(Axis(each.edges(count), walls, each) for each, count, walls in parts))
 
 
 def _first_guess(job: Job, block: Block, index: int) -> tuple[float, float]:
     """A centre and a scale: those of the start, of a wall, or 0 and 1."""
-    problem = job.problem
+    problem = job.request.problem
     finite = [end for end in problem.intervals[index] if np.isfinite(end)]
     centre, scale = (finite or [0.0])[0], 0.0
     if problem.start_arguments:
-        scope = Equation(problem, job.grid, block).parameters((-1, 1))
+        scope = Terms(problem, job.request.grid, block).parameters((-1, 1))
         arguments = np.broadcast_arrays(*start_arguments(problem, scope)[index])
         points = problem.start.quadrature(*arguments)[0]  # type: ignore[union-attr]
         centre, scale = float(np.median(points)), float(np.ptp([*points.ravel(), *finite]))
@@ -173,8 +174,9 @@ def _reaching(ends: tuple[float, float], centre: float, scale: float, reach: flo
 
 
 def _survey(
-    job: Job, grid: Grid, index: int, masses: Array, last: Stretch, unit: float, growth: float
+    job: Job, grid: Grid, index: int, pilot: Pilot, last: Stretch, unit: float, growth: float
 ) -> _Survey:
+    masses = pilot.masses
     axis, members = grid.axes[index], len(masses)
     if last.scale is None:
         return _Survey(last, True, np.zeros(1, bool))
@@ -191,13 +193,13 @@ def _survey(
     second = shares * (axis.centres - (shares @ axis.centres)[:, None]) ** 2
     second = np.nan_to_num(second / second.sum(axis=1, keepdims=True))
 
-    tail, outer = _TAIL * job.task.tail(job), max(round(OUTER_CELLS * axis.cells), 2)
+    tail, outer = _TAIL * pilot.tail, max(round(_OUTER_CELLS * axis.cells), 2)
     ends, escaping = [last.lo, last.hi], np.zeros(members, bool)
     settled = bool(scale > last.scale / 4 or scale < _SMALLEST * max(abs(centre), unit * 1e-30))
-    for upper in np.flatnonzero(np.isinf(job.problem.intervals[index])):
+    for upper in np.flatnonzero(np.isinf(job.request.problem.intervals[index])):
         inward, reach = np.s_[:: -1 if upper else 1], abs(ends[upper] - centre)
         mass_out, second_out = (each[:, inward].cumsum(axis=1) for each in (shares, second))
-        heavy = (reach > HEAVY_REACH * scale) & (second_out[:, outer, None] > tail)
+        heavy = (reach > _HEAVY_REACH * scale) & (second_out[:, outer, None] > tail)
         beyond = np.where(heavy, mass_out, np.maximum(mass_out, second_out))
         if (crowded := beyond[:, outer] > tail).any():
             new = max(reach, abs(ends[upper] - last.centre)) * growth
@@ -231,14 +233,13 @@ def _final(found: Stretch, ends: tuple[float, float]) -> Stretch:
 
 
 def outgrown(job: Job, density: Array) -> Array:
-    """The flag of members that have too much mass near an open end of the window."""
-    grid, flags = job.grid, np.zeros(len(density), np.int8)
-    for index, (axis, ends) in enumerate(zip(grid.axes, job.problem.intervals, strict=True)):
-        masses, outer = (
-            np.abs(marginal(density, grid, index)),
-            max(round(OUTER_CELLS * axis.cells), 1),
-        )
+    """The members that have too much mass near an open end of the computational domain."""
+    grid = job.request.grid
+    crowded = np.zeros(len(density), bool)
+    for index, ends in enumerate(job.request.problem.intervals):
+        masses = np.abs(marginal(density, grid, index))
+        outer = max(round(_OUTER_CELLS * grid.shape[index]), 1)
         for end, part in zip(ends, (masses[..., :outer], masses[..., -outer:]), strict=True):
-            crowded = worst(part.sum(axis=-1) / masses.sum(axis=-1)) > DEFAULT_ACCURACY * _CROWDED
-            flags = flags | (crowded & np.isinf(end)) * np.int8(Flag.OUT_OF_BUDGET)
-    return flags
+            share = worst(part.sum(axis=-1) / masses.sum(axis=-1))
+            crowded = crowded | ((share > DEFAULT_ACCURACY * _CROWDED) & bool(np.isinf(end)))
+    return crowded

@@ -1,6 +1,5 @@
 """Trial points as members of a sweep, on fixed cells and steps. One that fails gets NaN."""
 
-import threading
 from collections.abc import Callable
 from functools import partial
 from typing import TypeAlias
@@ -10,10 +9,11 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
 from fpgpu.backends.base import Backend, Integration
-from fpgpu.errors import ConvergenceError, ProblemError
+from fpgpu.errors import FpgpuError
+from fpgpu.job.context import Context
 from fpgpu.model.options import EXACT
 from fpgpu.model.sweep import Block
-from fpgpu.run.runner import on_threads
+from fpgpu.run.runner import Runner
 from fpgpu.stepping.bdf import Trajectory
 from fpgpu.stepping.time_grid import TimeGrid, step_batches
 
@@ -60,36 +60,27 @@ class Solver:
     ) -> Array:
         """The `width` values that `compute` gives for each member, with a row for each point."""
         count = size_of(members)
-        found, cancel = np.full((count, width), np.nan), threading.Event()
+        table = np.full((count, width), np.nan)
         room = self.backend.capacity.block_cells
         size = max(room * _BLOCK_STEPS // (cells * steps), _FEWEST_MEMBERS)
         size = max(min(size, max(room, _MOST_CELLS) // cells), 1)
+        whole = Block(np.arange(count), members, frozenset(members))
 
-        def work(first: int) -> None:
-            pending = [np.arange(first, min(first + size, count))]
-            while pending and not cancel.is_set():
-                index = pending.pop()
-                try:
-                    with np.errstate(all="ignore"):
-                        found[index] = compute(
-                            Block(index, picked(members, index), frozenset(members))
-                        )
-                except (ProblemError, ConvergenceError) as error:
-                    self.reason = str(error)
-                    pending += _to_retry(index, count // points, list(error.reasons))
-            self._tick()
+        def work(block: Block, context: Context) -> tuple[()]:
+            table[block.index] = compute(block)
+            return ()
 
-        firsts = range(0, count, size)
-        if min(self._threads, len(firsts)) > 1:
-            on_threads(work, firsts, self._threads, cancel)
-        else:
-            for first in firsts:
-                work(first)
-        return found.reshape(points, -1)
+        def recovery(block: Block, error: FpgpuError) -> list[Block]:
+            self.reason = str(error)
+            return _to_retry(block, count // points, list(error.reasons))
+
+        runner = Runner(self.backend, self._threads, size, recovery)
+        runner.run(lambda *ends: whole.take(slice(*ends)), 0, count, work, lambda _: self._tick())
+        return table.reshape(points, -1)
 
     def evolve(self, equation: Equation, time_grid: TimeGrid, densities: bool = True) -> Trajectory:
         """Linear BDF2, with no repair, so that the answer is smooth in the parameters."""
-        members, output_count = len(equation.block), int(time_grid.output_indices.max()) + 1
+        members, output_count = len(equation.block), time_grid.output_count
         kept = None if densities else np.array([output_count - 1])
         job = Integration(
             equation.grid,
@@ -106,12 +97,10 @@ class Solver:
         )
 
 
-def _to_retry(index: Array, per_point: int, failed: list[int]) -> list[Array]:
+def _to_retry(block: Block, per_point: int, failed: list[int]) -> list[Block]:
     """The members of the points that may be sound. If the error names none, in two halves."""
-    point = index // per_point
+    point = block.index // per_point
     if failed:
-        parts = [index[~np.isin(point, np.array(failed) // per_point)]]
-    else:
-        early = point <= (point[0] + point[-1]) // 2
-        parts = [] if early.all() else [index[early], index[~early]]
-    return [each for each in parts if len(each)]
+        return [block.take(~np.isin(point, np.array(failed) // per_point))]
+    early = point <= (point[0] + point[-1]) // 2
+    return [] if early.all() else [block.take(early), block.take(~early)]

@@ -9,12 +9,14 @@ from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.correlation import frozen_at
 from fpgpu.flux.linearisation import response_matrix
 from fpgpu.grid.axes import Grid
+from fpgpu.job.context import Context
+from fpgpu.job.job import Job
 from fpgpu.linalg.kernels import build_generator
 from fpgpu.linalg.modes import centre_and_spread, slowest_modes
-from fpgpu.tasks.closed import closed_state, leaks, operator
-from fpgpu.tasks.context import Context
-from fpgpu.tasks.integration import naming_trapped, stationary
-from fpgpu.tasks.job import Job
+from fpgpu.quantities import declared as q
+from fpgpu.solvers.failures import naming_trapped
+from fpgpu.solvers.null_vector import null_vector
+from fpgpu.solvers.stationary import drains, generator_of, stationary
 
 
 def decay_rates(job: Job, context: Context, equation: Equation, count: int) -> Array:
@@ -25,11 +27,11 @@ def decay_rates(job: Job, context: Context, equation: Equation, count: int) -> A
             context.report_progress(row)
             rates[row] = _of_one(job, context, equation.take(np.array([row])), count)
         return rates
-    generator = operator(equation, context.backend)
-    closed = ~leaks(equation)
+    generator = generator_of(equation, context.backend)
+    closed = ~drains(equation)
     connected = (generator.down[0][:, 1:] * generator.up[0][:, :-1]).all(axis=1)
     if (closed & ~connected).any():
-        closed_state(job, context, equation.take(closed))  # It refuses separate regions.
+        null_vector(job, context, equation.take(closed))  # It refuses separate regions.
     # A closed line's lowest rate is the zero of its steady state.
     return context.backend.line_rates(generator, closed[:, None] + np.arange(count))
 
@@ -37,11 +39,11 @@ def decay_rates(job: Job, context: Context, equation: Equation, count: int) -> A
 def _of_one(job: Job, context: Context, member: Equation, count: int) -> Array:
     grid = member.grid
     job = job.solved_directly()
-    if leaks(member)[0]:
+    if drains(member)[0]:
         masses = np.asarray(stationary(job, context, member, grid.volumes[None]).masses[:, 0])
         masses = masses / masses.sum()
     else:
-        masses = np.asarray(closed_state(job, context, member)["density"]) * grid.volumes
+        masses = np.asarray(null_vector(job, context, member)[q.DENSITY]) * grid.volumes
     coefficients = member.coefficients().at_step(0).map(np.asarray)
     logs = np.log(np.abs(masses) / grid.volumes + np.finfo(float).tiny)
     kernels = Backend().kernels(np.dtype(float), grid)

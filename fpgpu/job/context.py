@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 from fpgpu.backends.base import Backend
 
@@ -11,26 +10,31 @@ class Cancelled(Exception):
     """Another thread met an error or Ctrl-C, so this block's answer is not wanted."""
 
 
-@dataclass
 class Context:
     """The backend that a block runs on, and where it reports.
 
     `report` gets the number of members finished since its last call, which may be a fraction.
     """
 
-    backend: Backend
-    report: Callable[[float], None] = lambda members: None
-    stop: threading.Event = field(default_factory=threading.Event)
-    _reported: float = 0.0
+    def __init__(
+        self,
+        backend: Backend,
+        report: Callable[[float], None] | None = None,
+        stop: threading.Event | None = None,
+    ) -> None:
+        self.backend = backend
+        self._report = report
+        self._stop = stop
+        self._reported = 0.0
 
     def silent(self) -> "Context":
         """The same, for further work on members whose progress is already counted."""
-        return Context(self.backend, stop=self.stop)
+        return Context(self.backend, None, self._stop)
 
     def report_progress(self, members: float = 0.0) -> None:
         """Note that work for this many members is done in all, and stop here if asked to."""
-        if self.stop.is_set():
+        if self._stop is not None and self._stop.is_set():
             raise Cancelled
-        if members > self._reported:
-            self.report(members - self._reported)
+        if self._report is not None and members > self._reported:
+            self._report(members - self._reported)
             self._reported = members

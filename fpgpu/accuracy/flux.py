@@ -1,71 +1,71 @@
 """Which flux each member takes in the plane."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from fpgpu.accuracy.fixed_grid import WARN_ABOVE
+from fpgpu.accuracy.order import added_diffusion
 from fpgpu.arrays import Array, along, at, total
 from fpgpu.assembly.equation import Equation
-from fpgpu.errors import ConvergenceError, FpgpuError
+from fpgpu.assembly.terms import HOST
+from fpgpu.errors import FpgpuError, UnsettledFlux
 from fpgpu.flux.chang_cooper import currents
-from fpgpu.flux.sampler import Sampler
 from fpgpu.grid.axes import Axis, Grid
-from fpgpu.tasks.checking import WARN_ABOVE
-from fpgpu.tasks.comparison import added_diffusion
-from fpgpu.tasks.context import Context
-from fpgpu.tasks.fields import Fields, merged
-from fpgpu.tasks.job import Job
+from fpgpu.job.context import Context
+from fpgpu.job.job import Job
+from fpgpu.quantities import declared as q
+from fpgpu.quantities.quantity import Part
 
-_PILOT_CELLS = 45  # On each axis, at most
-# Below this error the plain flux is of clean second order, and extrapolation removes that.
-_ALWAYS_PLAIN = 1e-3
-_PECLET = 2  # Of a cell. Up to this the plain flux is of second order.
-_L1_SHARE = 0.65  # A Gaussian's L1 error for each share by which its diffusion is off
-_ONE_CELL = 0.05  # Of the error. More in one cell is a point source, where correcting is no help.
-
-
-class UnsettledFlux(ConvergenceError):
-    """Rates that follow the density have not come to rest, or cannot resolve the answer."""
+_PILOT_CELLS = 45  # Free: on each axis, at most
+_ALWAYS_PLAIN = 1e-3  # Free: below this error, extrapolation removes the plain flux's.
+_PECLET = 2  # Derived: up to this Péclet number of a cell, the plain flux is of second order.
+_L1_SHARE = 0.65  # Derived: a Gaussian's L1 error for each share by which its diffusion is off
+_ONE_CELL = 0.05  # Free: more of the error in one cell is a point source, which no flux mends.
 
 
 def with_chosen_flux(
-    answer: Callable[[Equation], Fields],
+    answers: Callable[[Job, Context, Equation], Iterable[Part]],
     job: Job,
     context: Context,
     equation: Equation,
-) -> Fields:
-    """The `answer` of each member with its own flux, and the field "corrected"."""
-    corrected, parts = needs_correction(job, context, equation), []
+) -> list[Part]:
+    """The `answers` of a block, for each member with its own flux."""
+    if equation.grid.ndim == 1:
+        return list(answers(job, context, equation))
+    corrected = needs_correction(job, context, equation)
 
-    def solve(choice: bool) -> None:
-        if len(rows := np.flatnonzero(corrected == choice)):
-            found = answer(equation.take(rows).changed(corrected=choice))
-            parts.append((rows, found | {"corrected": np.array([choice])}))
+    def with_flux(choice: bool) -> list[Part]:
+        rows = np.flatnonzero(corrected == choice)
+        if not rows.size:
+            return []
+        parts = answers(job, context, equation.take(rows).changed(corrected=choice))
+        return [(rows[own], answer | {q.CORRECTED: np.array([choice])}) for own, answer in parts]
 
     while True:
         try:
-            solve(True)
-            break
+            parts = with_flux(True)
         except UnsettledFlux as error:
-            if job.flux != "auto" or job.problem.correlation_term:
+            if job.method.flux != "auto" or equation.problem.correlation_term:
                 raise
             # The plain flux needs no iteration, and its error is measured like any other.
             corrected &= ~np.isin(equation.block.index, list(error.reasons))
-    solve(False)
-    return merged(parts, len(corrected))
+        else:
+            return parts + with_flux(False)
 
 
 def needs_correction(job: Job, context: Context, equation: Equation) -> Array:
     """For each member, whether to take the corrected flux."""
     members = len(equation.block)
-    if job.flux != "auto" or job.problem.correlation_term:
-        return np.full(members, job.flux != "chang-cooper")
-    allowed = WARN_ABOVE if job.accuracy is None else max(job.accuracy, _ALWAYS_PLAIN)
-    pilot = equation.on(Grid(tuple(map(_thinned, equation.grid.axes))), -1)
+    if job.method.flux != "auto" or equation.problem.correlation_term:
+        return np.full(members, job.method.flux != "chang-cooper")
+    accuracy = job.target.accuracy
+    allowed = WARN_ABOVE if accuracy is None else max(accuracy, _ALWAYS_PLAIN)
+    thinned = equation.on(Grid(tuple(map(_thinned, equation.grid.axes))), -1)
     try:
-        times, masses = job.task.sketch(job.for_piloting(), context.silent(), pilot)
-        wanted = ~(_plain_error(pilot, equation.grid, times, np.asarray(masses)) <= allowed)
-        return wanted & ~_like_two_lines(job, equation)
+        pilot = job.task.pilot(job.for_piloting(), context.silent(), thinned, quick=True)
+        error = _plain_error(thinned, equation.grid, pilot.times, np.asarray(pilot.masses))
+        return ~(error <= allowed) & ~_like_two_lines(job, equation)
     except FpgpuError:  # The solve itself will say what is wrong, and with which members.
         if members == 1:
             return np.ones(1, bool)
@@ -75,12 +75,19 @@ def needs_correction(job: Job, context: Context, equation: Equation) -> Array:
 
 def _like_two_lines(job: Job, equation: Equation) -> Array:
     """The members whose plain flux is of second order, and gives even rare exits exact odds."""
-    if len(job.times) or job.problem.is_fed or not job.problem.independent_axes:
+    problem = equation.problem
+    if job.request.times.size or problem.is_fed or not problem.independent_axes:
         return np.zeros(1, bool)
-    found, grid = equation.changed(sampler=Sampler()).coefficients(), equation.grid
-    parts = zip(found.velocity, found.diffusion, grid.axes, grid.cell_axes, strict=True)
-    steep = [np.abs(v) * along(axis.spacing, place) > _PECLET * d for v, d, axis, place in parts]
-    return np.asarray(~(steep[0].any(axis=(0, 2, 3)) | steep[1].any(axis=(0, 2, 3))))
+    coefficients = equation.changed(sampler=HOST).coefficients()
+    grid = equation.grid
+    gentle = np.ones(1, bool)
+    for index, axis in enumerate(grid.axes):
+        advection = np.abs(coefficients.velocity[index]) * along(
+            axis.spacing, grid.cell_axes[index]
+        )
+        steep = advection > _PECLET * coefficients.diffusion[index]
+        gentle = gentle & ~steep.any(axis=(0, *grid.cell_axes))
+    return gentle
 
 
 def _thinned(axis: Axis) -> Axis:
@@ -93,7 +100,7 @@ def _plain_error(pilot: Equation, grid: Grid, times: Array, masses: Array) -> Ar
     Chang–Cooper is exact where the flux F is constant along its axis. Otherwise it errs by
     F′ · (added diffusion)/|velocity|. The pilot's `masses` are (member, time, *cells).
     """
-    found = pilot.changed(sampler=Sampler()).coefficients(times)
+    found = pilot.changed(sampler=HOST).coefficients(times)
     found, coarse = found.map(lambda values: values.swapaxes(0, 1)), pilot.grid
     density = masses / np.abs(masses).sum(axis=(2, 3), keepdims=True) / coarse.volumes
     density, shares = np.nan_to_num(density), []
@@ -103,7 +110,7 @@ def _plain_error(pilot: Equation, grid: Grid, times: Array, masses: Array) -> Ar
         spacing = along(np.interp(axis.edges, own.edges, own.spacing), position)
         lag = np.nan_to_num(added_diffusion(speed * spacing, diffusion) / speed)
         lag = (lag[at(position, slice(1, None))] + lag[at(position, slice(-1))]) / 2
-        across = along(coarse.axes[1 - index].widths, coarse.cell_axes[1 - index])
+        across = coarse.face_areas(index)
         errors = lag * np.abs(np.diff(flux, axis=position)) * across
         error = _L1_SHARE * total(np.minimum(errors, _ONE_CELL * total(errors)))
         inner = (

@@ -1,0 +1,265 @@
+"""The ladder of grids. Level k has 3ᵏ times the cells, and a member climbs as far as it needs."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from fpgpu import limits
+from fpgpu.accuracy import comparison, report
+from fpgpu.accuracy.comparison import Comparison, compare
+from fpgpu.accuracy.estimate import estimate
+from fpgpu.accuracy.order import FIRST_ORDER, SECOND_ORDER, expected_factors
+from fpgpu.accuracy.refine import refine
+from fpgpu.arrays import Array
+from fpgpu.assembly.equation import Equation
+from fpgpu.grid.axes import Grid
+from fpgpu.job.context import Context
+from fpgpu.job.job import Job, Solved
+from fpgpu.quantities import declared as q
+from fpgpu.quantities.flags import Flag, raise_flag
+from fpgpu.quantities.quantity import Answer, Part, Quantity, tabulate, take
+
+FACTORS = (9.0, 27.0, 81.0)  # Derived: of the error's terms in h² and τ², in τ³, and in h⁴ and τ⁴
+_ROUGH_FACTORS = (9.0, 6.0)  # Free: where a term was integrated, the second term is of low order.
+_UPWIND = (2.5, 3.5)  # Free: a factor in this range shows an error of first order.
+_NEGLIGIBLE = 0.1  # Free: an error below this share of the largest says nothing of the order.
+_SAFETY = 0.9  # Free: an estimate must lie this far below the accuracy, as it has an error too.
+_FEWEST_TO_REFINE = {1: 81, 2: 27}  # Free, by number of axes: cells on each axis of the first level
+_EXTRAPOLATION_GAIN = 30  # Free: what extrapolation may gain on top of what a level does
+SMALL_PLANE = 100**2  # Free: up to so many cells, one more level in the plane is cheap.
+_VALUES_AT_ONCE = 2**17  # Free: values of the density that are refined at once, at the least
+
+
+def refined(job: Job, context: Context, equation: Equation) -> Iterator[Part]:
+    """The answers of a block, as accurate as the job asks."""
+    grid = equation.grid
+    while min(grid.shape) < _FEWEST_TO_REFINE[grid.ndim] and may_refine(job, grid):
+        grid = grid.fine
+    base = equation.changed(grid=grid, report_grid=equation.grid, smooth_start=job.extrapolates)
+    first = Solved(base, job.task.solve(job, context, base))
+    return refine(Level.first(job, context.silent(), first), len(equation.block))
+
+
+class Level:
+    """The answer on one grid, and how it compares with those on the grids before.
+
+    Attributes
+    ----------
+    judged
+        The quantities whose errors are measured, in the order of the columns below.
+    gaps
+        For each column of Romberg's table, the distances from the level before, as (member,
+        quantity).
+    errors
+        The errors of the answer as it was solved, of Romberg's, and of that without its term of
+        first order. A first level has only the first.
+    coarser
+        The table of the level before. On a first level it is the coarse level's own answer.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        context: Context,
+        solved: Solved,
+        judged: list[Quantity],
+        coarser: list[Answer],
+    ) -> None:
+        self.job = job
+        self.context = context
+        self.solved = solved
+        self.judged = judged
+        self.coarser = coarser
+        self.gaps: list[Array] = []
+        self.errors: list[Array] = []
+
+    @classmethod
+    def first(cls, job: Job, context: Context, solved: Solved) -> "Level":
+        """Compare an answer with that of the paper's coarse level."""
+        below = solved.equation.coarsened()
+        coarse = Solved(below, job.task.solve(job.for_checking(), context, below, solved))
+        level = cls(job, context, solved, q.judged(solved.answer), [coarse.answer])
+        compared = level._compare(coarse)
+        expected = expected_factors(job.request.times, solved, coarse, level.judged)
+        errors = estimate([compared.gaps], expected=expected).error
+        errors[:, 0] += compared.at_walls  # The gap there hardly shrinks, so it counts in full.
+        level.gaps = [compared.gaps]
+        level.errors = [with_other_errors(errors, compared)]
+        return level
+
+    def _compare(self, coarse: Solved) -> Comparison:
+        job = self.job
+        shares_steps = job.method.dt is not None and job.target.accuracy is None
+        compared = compare(self.judged, job.request.times, self.solved, coarse, shares_steps)
+        if job.measures_tails and compared.restricted is not None:
+            self.solved.answer[q.TAIL_FLOOR] = comparison.tail_floor(
+                compared.restricted, coarse.answer[q.DENSITY], SECOND_ORDER
+            )
+        return compared
+
+    def finer(self, rows: Array) -> "Level":
+        """Solve some of the members on the next grid."""
+        job = self.job
+        before = self.take(rows)
+        if graded := self._graded_grid:
+            equation = before.solved.equation.on(graded, 0)
+            again = Solved(equation, job.task.solve(job, self.context, equation))
+            return Level.first(job, self.context, again)
+        equation = before.solved.equation.refined()
+        answer = job.task.solve(job.for_refining(), self.context, equation, before.solved)
+        level = Level(job, self.context, Solved(equation, answer), self.judged, before.table)
+        compared = level._compare(before.solved)
+        level.gaps = [compared.gaps]
+        for ours, theirs in zip(level.table[1:], before.table[1:], strict=False):
+            columns = comparison.distances(self.judged, ours, theirs, job.request.grid)
+            level.gaps.append(tabulate(columns, len(rows)))
+        factors = _ROUGH_FACTORS if equation.is_rough else FACTORS
+        follows = self.judged[0] is q.DENSITY
+        plain, factor, romberg = estimate(level.gaps, before.gaps, factors, follows_first=follows)
+        # Where drift rules, the first term is O(h). Removing it leaves less, by an unknown amount.
+        upwind = (factor > _UPWIND[0]) & (factor < _UPWIND[1])
+        upwind |= plain < _NEGLIGIBLE * plain.max(axis=1, keepdims=True)
+        unknown = np.full(plain.shape, np.inf)
+        errors = (plain, unknown if romberg is None else romberg, np.where(upwind, plain, unknown))
+        level.errors = [with_other_errors(each, compared) for each in errors]
+        return level
+
+    @cached_property
+    def _graded_grid(self) -> Grid | None:
+        """More equal cells would help little at a singular wall, so it starts again on these."""
+        return self.solved.equation.graded_grid() if len(self.errors) == 1 else None
+
+    @cached_property
+    def table(self) -> list[Answer]:
+        """The answer on the reported grid, and then with ever more terms of the error removed."""
+        return report.romberg_row(self.job, self.solved, self.coarser, FACTORS)
+
+    def take(self, rows: Array) -> "Level":
+        """The same for some of the members."""
+        equation, answer = self.solved
+        if len(rows) == len(equation.block):
+            return self
+        solved = Solved(equation.take(rows), take(answer, rows))
+        coarser = [take(each, rows) for each in self.coarser]
+        part = Level(self.job, self.context, solved, self.judged, coarser)
+        part.gaps = [each[rows] for each in self.gaps]
+        part.errors = [each[rows] for each in self.errors]
+        if "table" in vars(self):
+            part.table = [take(each, rows) for each in self.table]
+        return part
+
+    def verdict(self) -> tuple[Array, Answer | None]:
+        """Which members need the next level and may have it, and the answer of the others."""
+        least = self.errors[0].max(axis=1)
+        for errors in self.errors[1:]:
+            least = np.minimum(least, errors.max(axis=1))
+        going = self._goes_on(least)
+        if going.all():
+            return going, None
+        answer, errors = self._best()
+        error = errors.max(axis=1)
+        if len(self.errors) > 1:  # The best that can be reported may be worse than the least.
+            going = self._goes_on(error)
+            if going.all():
+                return going, None
+        answer = with_errors(answer, self.judged, errors)
+        missed = ~(error <= self.job.target.goal)
+        if missed.any():
+            raise_flag(answer, Flag.OUT_OF_BUDGET, missed)
+            answer[q.ERROR_ESTIMATE] = np.where(missed, error, answer[q.ERROR_ESTIMATE])
+        return going, take(answer, np.flatnonzero(~going)) if going.any() else answer
+
+    def _goes_on(self, error: Array) -> Array:
+        goal = self.job.target.goal
+        grid = self.solved.equation.grid
+        going: Array = ~(error <= _SAFETY * goal)
+        if not going.any() or self._graded_grid:
+            return going
+        if grid.ndim > 1 and grid.size > SMALL_PLANE:
+            # There is only one more level, and it costs much. It must have a chance to be enough.
+            first_order = self.gaps[0].max(axis=1) < SECOND_ORDER / 2 * self.errors[0].max(axis=1)
+            hope = np.where(first_order, FIRST_ORDER, SECOND_ORDER * _EXTRAPOLATION_GAIN)
+            going &= error < hope * goal
+        return np.asarray(going & self.affordable())
+
+    def _best(self) -> tuple[Answer, Array]:
+        """The most accurate answer on the reported grid, and its errors."""
+        equation, answer = self.solved
+        if equation.grid is self.job.request.grid:
+            return answer, self.errors[0]
+        best = report.carried(self.job, self.context, self.solved, self.table[0])
+        errors = self.errors[0]
+        for kind, theirs in enumerate(self.errors[1:], 1):
+            # Of two answers with the same estimate, the extrapolated one is the better.
+            better = theirs.max(axis=1) <= errors.max(axis=1)
+            if not better.any():
+                continue
+            other = report.carried(self.job, self.context, self.solved, self._extrapolated(kind))
+            if q.CELL_MEANS in other:  # Centre values that miss the density say nothing of it.
+                means = np.asarray(other[q.CELL_MEANS])
+                better &= ~means.reshape(len(means), -1).any(axis=1)
+            errors = np.where(better[:, None], theirs, errors)
+            best = report.chosen(better, other, best)
+        errors = errors.copy()
+        errors[:, 0] = np.maximum(errors[:, 0], np.asarray(best.get(q.RESCALED, 0.0)))
+        return best | {q.REFINEMENT: np.full(1, max(equation.scheme.level, 1), np.int8)}, errors
+
+    def _extrapolated(self, kind: int) -> Answer:
+        """The answer that `errors[kind]` belongs to."""
+        table = self.table
+        if kind == 2:
+            return report.extrapolated(table[0], self.coarser[0], FIRST_ORDER)
+        if self.job.measures_tails and len(table) > 2:
+            floor = comparison.tail_floor(table[-1][q.DENSITY], table[-2][q.DENSITY], FIRST_ORDER)
+            return table[-1] | {q.TAIL_FLOOR: floor}
+        return table[-1]
+
+    def affordable(self) -> Array:
+        """Which members may go on to the next finer grid."""
+        equation, answer = self.solved
+        grid = equation.grid
+        members = len(equation.block)
+        if not may_refine(self.job, grid) or any((a.widths <= 0).any() for a in grid.fine.axes):
+            return np.zeros(members, bool)
+        work = grid.fine.size * np.asarray(answer.get(q.NEXT_WORK, 1.0))
+        return np.broadcast_to(work <= limits.REFINED_WORK[grid.ndim], members)
+
+    def pieces(self, going: Array) -> list[Array]:
+        """The rows that are `going`, few enough at a time for the next grid."""
+        rows = np.flatnonzero(going)
+        if self._graded_grid:
+            return [rows]
+        values = max(_VALUES_AT_ONCE, self.context.backend.capacity.block_cells)
+        size = max(values // _finer_values(self.job, self.solved.equation.grid), 1)
+        return [rows[first : first + size] for first in range(0, len(rows), size)]
+
+
+def with_other_errors(errors: Array, compared: Comparison) -> Array:
+    """Add the error that the steps left, and what the comparison was blind to."""
+    errors = errors + compared.known
+    errors[:, 0] += compared.unseen * (compared.gaps[:, 0] < compared.unseen)
+    return errors
+
+
+def with_errors(answer: Answer, judged: list[Quantity], errors: Array) -> Answer:
+    """The answer with the errors, (member, quantity), that a result reports."""
+    if judged[0] is not q.DENSITY:
+        return answer | {q.ERROR_ESTIMATE: errors.max(axis=1)}
+    flows = 1 + len(q.MOMENTS)
+    return answer | {
+        q.ERROR_ESTIMATE: errors[:, 0],
+        q.MOMENT_ERROR: errors[:, 1:flows].max(axis=1),
+        q.FLOW_ERROR: errors[:, flows:].max(axis=1, initial=0),
+    }
+
+
+def _finer_values(job: Job, grid: Grid) -> int:
+    return int(3**grid.ndim * grid.size * max(job.request.times.size, 1))
+
+
+def may_refine(job: Job, grid: Grid) -> bool:
+    """Whether the next finer grid is within the limits."""
+    cells = 3**grid.ndim * grid.size
+    within = cells <= limits.REFINED_CELLS[grid.ndim]
+    return bool(within and _finer_values(job, grid) <= limits.REFINED_VALUES)

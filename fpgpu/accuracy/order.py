@@ -1,0 +1,117 @@
+"""The convergence factor to expect of a grid, before a third level has shown it.
+
+Refining by three shrinks an error of second order ninefold, and one of first order threefold.
+"""
+
+import math
+
+import numpy as np
+
+from fpgpu.arrays import Array, along, at, beside, typed
+from fpgpu.assembly.feedback import coefficients_given
+from fpgpu.flux.coefficients import Coefficients
+from fpgpu.grid.axes import Grid
+from fpgpu.job.job import Solved
+from fpgpu.quantities import declared as q
+from fpgpu.quantities.quantity import Quantity
+
+SECOND_ORDER = 9.0  # Derived
+FIRST_ORDER = 3.0  # Derived
+_ROUGH_FACTOR = 5.0  # Free: between the two, where a term had to be integrated
+_SINGULAR_FACTOR = 2.5  # Free: of exits and rates, which a singular wall slows below first order
+
+
+def expected_factors(times: Array, fine: Solved, coarse: Solved, judged: list[Quantity]) -> Array:
+    """For each member and each of the `judged` quantities, on the host."""
+    equation = fine.equation
+    if q.CONVERGENCE_FACTOR in fine.answer:
+        factor = fine.answer[q.CONVERGENCE_FACTOR]
+    else:
+        factor = _by_peclet_numbers(times, coarse)
+    factors = np.empty((len(equation.block), len(judged)))
+    factors[:] = np.asarray(factor)[:, None]
+    if equation.scheme.corrected:
+        factors = np.maximum(factors, by_smoothness(fine, coarse))
+    if equation.is_rough:
+        factors = np.minimum(factors, _ROUGH_FACTOR)
+    if equation.singular_walls and judged[0] is q.DENSITY:
+        factors[:, 1:] = FIRST_ORDER
+    elif equation.singular_walls:
+        factors[:] = _SINGULAR_FACTOR
+    return factors
+
+
+def added_diffusion(advection: Array, diffusion: Array) -> Array:
+    """What Chang–Cooper adds to D: (a/2)·coth(a/2D) − D, for a = |velocity|·spacing.
+
+    That is O(h²) where diffusion rules, and O(h) where drift does.
+    """
+    half = advection / 2
+    added = half / np.tanh(half / diffusion) - diffusion
+    return np.where(half < 1e-3 * diffusion, half * half / (3 * diffusion), added)
+
+
+def _by_peclet_numbers(times: Array, coarse: Solved) -> Array:
+    """How much less diffusion the scheme adds on the next finer grid, where the mass lies."""
+    equation, answer = coarse
+    if times.size:
+        outputs = slice(None) if times.size <= 3 else np.array([0, times.size // 2, -1])
+        times = times[outputs]
+        density = answer[q.DENSITY][:, outputs]
+    else:
+        times = np.zeros(1)
+        density = answer[q.DENSITY if q.DENSITY in answer else q.OCCUPATION][:, None]
+    return _peclet_factor(coefficients_given(equation, times, density), equation.grid, density)
+
+
+def _peclet_factor(coefficients: Coefficients, grid: Grid, density: Array) -> Array:
+    """`density` is (member, output, *cells). The coefficients are those at each output, or one."""
+    masses = np.abs(density * grid.volumes).reshape(*density.shape[:2], -1)
+
+    def mean(values: Array, position: int) -> Array:
+        if values.shape[position] > 1:
+            values = (values[at(position, slice(1, None))] + values[at(position, slice(-1))]) / 2
+        if math.prod(values.shape[2:]) == 1:
+            return typed(masses.sum(axis=2) * values.reshape(values.shape[:2]).T)
+        if values.shape[2:] != grid.shape:
+            values = np.broadcast_to(values, (*values.shape[:2], *grid.shape))
+        values = values.swapaxes(0, 1)
+        return typed(np.vecdot(masses, values.reshape(*values.shape[:2], -1)))
+
+    here: Array | float = 0.0
+    finer: Array | float = 0.0
+    for index, (axis, position) in enumerate(zip(grid.axes, grid.cell_axes, strict=True)):
+        speed = np.abs(beside(coefficients.velocity[index], density))
+        advection = mean(speed * along(axis.spacing, position), position)
+        diffusion = mean(coefficients.diffusion[index], position)
+        here = here + added_diffusion(advection, diffusion)
+        finer = finer + added_diffusion(advection / 3, diffusion)
+    factors = np.fmin(np.asarray(here / finer), SECOND_ORDER)  # With no drift that is 0/0.
+    return typed(np.maximum(np.minimum.reduce(factors, axis=1), FIRST_ORDER))
+
+
+def by_smoothness(fine: Solved, coarse: Solved) -> Array:
+    """The factor of a scheme of second order, as (member, 1), from two levels' smoothness.
+
+    Third differences shrink 27-fold in a smooth density, ninefold at a kink and threefold at a
+    jump. The error shrinks by about that factor to the power 2/3.
+    """
+    held = [each for each in (q.DENSITY, q.OCCUPATION) if each in fine.answer]
+    if not held:
+        return np.full((1, 1), FIRST_ORDER)
+
+    def roughness(solved: Solved) -> Array:
+        grid = solved.equation.grid
+        density = solved.answer[held[0]]
+        sums = []
+        for position in grid.cell_axes:
+            values = density
+            for _ in range(3):
+                values = values[at(position, slice(1, None))] - values[at(position, slice(-1))]
+            volumes = grid.volumes[at(position, slice(1, -2))]
+            sums.append((np.abs(values) * volumes).sum(axis=grid.cell_axes))
+        total = sum(sums[1:], sums[0])
+        return np.asarray(total.reshape(len(density), -1).max(axis=1, keepdims=True))
+
+    shrinkage = np.nan_to_num(roughness(coarse) / roughness(fine))
+    return typed(np.minimum(shrinkage ** (2 / 3), SECOND_ORDER))

@@ -1,0 +1,149 @@
+"""A task, and a job: the task with all its options, checked."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.assembly.equation import Equation
+from fpgpu.grid.axes import Grid
+from fpgpu.job.context import Context
+from fpgpu.job.parts import Method, Purpose, Request, Resources, Target
+from fpgpu.model import options
+from fpgpu.model.problem import Problem
+from fpgpu.quantities.quantity import Answer, Quantity
+
+DOUBLE: np.dtype[Any] = np.dtype(float)
+# Measured by benchmarks.accuracy, by number of axes: below this accuracy it is cheaper to refine
+# the steps with the cells and to extrapolate both, than to control the steps on each grid.
+EXTRAPOLATE_BELOW = {1: 1e-3, 2: 1e-4}
+# Free, by number of axes: the share of the accuracy that controlled steps may use
+STEPS_SHARE = {1: 0.1, 2: 0.25}
+_CHECKING_TOL = 4e-4  # Free: of steps that only check an answer
+_PILOT_TOL = 1e-2  # Free: of steps that only show where the mass lies
+
+
+class Solved(NamedTuple):
+    """An equation and its answer, from which a solve on another grid may start."""
+
+    equation: Equation
+    answer: Answer
+
+
+class Pilot(NamedTuple):
+    """A rough solve that shows where the domain and the flux matter.
+
+    `masses` are shaped (member, time, *cells). `tail` is the share of them that must not be left
+    out of the computational domain.
+    """
+
+    times: Array
+    masses: Array
+    tail: float
+
+
+class Task(ABC):
+    """A question about a problem. It solves on one grid, and `accuracy` does the rest."""
+
+    name: ClassVar[str]  # That of its public function
+    options: ClassVar[tuple[str, ...]]
+    result: ClassVar[type[Any]]
+    # What it means if no computational domain holds the pilot's mass
+    unconfined: ClassVar[str] = "Mass escapes to infinity. Give the domain finite ends."
+
+    @abstractmethod
+    def pose(self, problem: Problem) -> Problem:
+        """The problem as this question reads it. It refuses one of which it cannot be asked."""
+
+    @abstractmethod
+    def check(self, job: "Job", equation: Equation) -> None:
+        """Raise for members with bad input, as `solve` would, but with no work done."""
+
+    @abstractmethod
+    def quantities(self, job: "Job") -> list[Quantity]:
+        """What the result holds, beyond what every task reports."""
+
+    @abstractmethod
+    def solve(
+        self, job: "Job", context: Context, equation: Equation, previous: Solved | None = None
+    ) -> Answer:
+        """The answer on the equation's own grid. `previous` is that on the level before."""
+
+    @abstractmethod
+    def pilot(self, job: "Job", context: Context, equation: Equation, quick: bool) -> Pilot:
+        """Where the mass lies that the answer depends on. A `quick` one only chooses the flux."""
+
+
+class Job(NamedTuple):
+    """A task with its request, target, method and resources."""
+
+    task: Task
+    request: Request
+    target: Target
+    method: Method
+    resources: Resources
+
+    @property
+    def extrapolates(self) -> bool:
+        """Whether all levels take the same steps, refined by three."""
+        accuracy = self.target.accuracy
+        if accuracy is None:
+            return False
+        return accuracy < EXTRAPOLATE_BELOW[self.request.grid.ndim] or self.method.dt is not None
+
+    @property
+    def measures_tails(self) -> bool:
+        """At rest the flux is nearly exact in the tails, and without a density nobody sees them."""
+        request = self.request
+        return self.target.measured and request.times.size > 0 and request.keep != "moments"
+
+    def asking(self, **changes: Any) -> "Job":
+        """The job with other fields of its request."""
+        return self._replace(request=self.request._replace(**changes))
+
+    def aiming(self, **changes: Any) -> "Job":
+        """The job with other fields of its target."""
+        return self._replace(target=self.target._replace(**changes))
+
+    def using(self, **changes: Any) -> "Job":
+        """The job with other fields of its method."""
+        return self._replace(method=self.method._replace(**changes))
+
+    def on_grid(self, grid: Grid) -> "Job":
+        """The job on cells that the solver has chosen."""
+        return self._replace(request=self.request.on_grid(grid))
+
+    def _sure_cycle(self) -> options.Cycle:
+        """The job's cycle, unless that could fail."""
+        cycle = self.method.cycle
+        return cycle if cycle.direct else options.cycle_for("auto", self.request.grid.shape)
+
+    def for_refining(self) -> "Job":
+        """The job on a finer grid, where float32 would waste the cells."""
+        job = self.using(cycle=self._sure_cycle(), dtype=DOUBLE)
+        if self.target.given_tol is not None:
+            return job
+        return job.aiming(tol=self.target.goal * STEPS_SHARE[self.request.grid.ndim])
+
+    def for_checking(self) -> "Job":
+        """The job on the coarse level, whose error is several times that of the answer anyway."""
+        tol = min(4 * self.target.tol, max(self.target.tol, _CHECKING_TOL))
+        target = self.target._replace(tol=tol)
+        method = self.method._replace(cycle=self._sure_cycle(), purpose=Purpose.CHECK)
+        return Job(self.task, self.request, target, method, self.resources)
+
+    def for_reference(self) -> "Job":
+        """The same with automatic steps, to judge steps that were given."""
+        return self.for_checking().using(dt=None, scheme="bdf2").aiming(tol=_CHECKING_TOL)
+
+    def for_piloting(self) -> "Job":
+        """The job on a grid that only serves to see where the mass lies."""
+        job = self.for_reference().aiming(tol=_PILOT_TOL, accuracy=None, measured=False)
+        cycle = dataclasses.replace(job.method.cycle, settled=_PILOT_TOL**2)
+        return job.using(cycle=cycle, dtype=DOUBLE).asking(checked_outputs=None)
+
+    def solved_directly(self) -> "Job":
+        """The job without cycles."""
+        return self.using(cycle=dataclasses.replace(self.method.cycle, iterate=None))

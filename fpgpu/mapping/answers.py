@@ -1,0 +1,131 @@
+"""An answer between fixed walls, mapped back to the user's own x."""
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.assembly.equation import Equation
+from fpgpu.grid.axes import Axis, Grid
+from fpgpu.grid.resampling import MASS_DEFECT
+from fpgpu.mapping.moving_walls import STOP, MovingWalls
+from fpgpu.quantities import declared as q
+from fpgpu.quantities.flags import Flag, raise_flag
+from fpgpu.quantities.quantity import Answer
+
+_FEWEST_CELLS = 8  # Free: fewer reported cells than these between the walls warn,
+_NOTABLE_MASS = 1e-3  # Free: while this share of the most mass is left.
+_FINE_GOAL = 1e-3  # Free: below this accuracy, interpolation takes six points and not four.
+_MAPPED = (q.MASS, q.MEAN, q.VARIANCE, q.WALL_MASS, q.ABSORBED, q.OUTFLOW)
+_ON_CELLS = (q.DENSITY, q.CURRENT, q.CELL_MEANS, q.TAIL_FLOOR)
+
+
+def from_reference(
+    mapping: MovingWalls, equation: Equation, answer: Answer, grid: Grid, goal: float, warns: bool
+) -> Answer:
+    """The answer of an equation in ξ, in x. Its density, if it has one, comes on the user's `grid`.
+
+    `goal` is the accuracy. If it `warns`, it flags members that fall between the user's cells.
+    """
+    if q.MEAN not in answer:  # Odds, times and rates are the same in any frame.
+        return answer
+    timed = mapping.times.size > 0
+    times = mapping.times[None] if timed else np.zeros((1, 1))
+    fields = {each: np.asarray(answer[each]) for each in (*_MAPPED, *_ON_CELLS) if each in answer}
+    fields = fields if timed else {quantity: each[:, None] for quantity, each in fields.items()}
+    scope = equation.parameters((-1, 1)) | {"t": times}
+    motion = np.broadcast_arrays(times, *(each(scope) for each in mapping.change[:4]))[1:]
+    offset, length = motion[:2]
+    met = np.broadcast_to(times >= scope.get(STOP, np.inf), (len(equation.block), times.size))
+    fields[q.MEAN] = offset + length * fields[q.MEAN]
+    fields[q.VARIANCE] = length * length * fields[q.VARIANCE]
+    answer = dict(answer)
+    if q.DENSITY in fields:
+        too_few = _onto_cells(fields, equation.grid.axes[0], grid.axes[0], motion, goal)
+        most = max(np.abs(fields[each]).max() for each in (q.MASS, q.ABSORBED) if each in fields)
+        notable = (np.abs(fields[q.MASS]) > _NOTABLE_MASS * most) & ~met
+        raise_flag(answer, Flag.FEW_CELLS, (too_few & notable).any(axis=1) & warns)
+    if mapping.meet:
+        _absorb_the_rest(grid, fields, met)
+    if q.DENSITY in fields:
+        answer[q.LEAST_DENSITY] = fields[q.DENSITY].min(axis=(1, 2))
+    else:
+        answer[q.LEAST_DENSITY] = answer[q.LEAST_DENSITY] / length.max(axis=1)
+    return answer | (fields if timed else {name: each[:, 0] for name, each in fields.items()})
+
+
+def _onto_cells(
+    fields: Answer, inner: Axis, axis: Axis, motion: tuple[Array, ...], goal: float
+) -> Array:
+    """Resample the density and its current. Returns where too few cells lie between the walls."""
+    offset, length, speed, stretching = (each[..., None] for each in motion)
+    points = 6 if goal < _FINE_GOAL else 4
+    edges = (axis.edges - offset) / length
+    centres = (axis.centres - offset) / length
+    if q.CURRENT in fields:  # J = J̃ + u (a′ + L′ξ)
+        carried = _values(fields[q.DENSITY], inner.centres, edges, points) / length
+        relative = _values(fields[q.CURRENT], inner.edges, edges, points)
+        velocity = np.nan_to_num(speed + stretching * edges, posinf=0, neginf=0)
+        slack = 1e-9 * inner.widths.min()
+        within = (edges >= inner.edges[0] - slack) & (edges <= inner.edges[-1] + slack)
+        fields[q.CURRENT] = (relative + carried * velocity) * within
+    masses, fields[q.CELL_MEANS] = _cell_masses(goal, inner, fields, edges, centres, points)
+    fields[q.DENSITY] = masses / axis.widths
+    if q.TAIL_FLOOR in fields:
+        fields[q.TAIL_FLOOR] = fields[q.TAIL_FLOOR] / length[..., 0]
+    between = (centres > inner.edges[0]) & (centres < inner.edges[-1])
+    return np.asarray(between.sum(axis=-1) < _FEWEST_CELLS)
+
+
+def _values(values: Array, nodes: Array, places: Array, points: int) -> Array:
+    """Interpolate along the last axis, at `places` that may differ from row to row."""
+    count = min(points, len(nodes))
+    places = np.clip(places, 2 * nodes[0] - nodes[1], 2 * nodes[-1] - nodes[-2])
+    first = np.clip(np.searchsorted(nodes, places) - count // 2, 0, len(nodes) - count)
+    differences = [values]  # Newton's form, which needs no weights for each place
+    for k in range(1, count):
+        differences.append(np.diff(differences[-1]) / (nodes[k:] - nodes[:-k]))
+    rows, found = np.arange(values[..., 0].size).reshape(*values.shape[:-1], 1), np.zeros(1)
+    for k, each in reversed(list(enumerate(differences))):
+        found = found * (places - nodes[first + k]) + each.take(first + rows * each.shape[-1])
+    return found
+
+
+def _cell_masses(
+    goal: float, inner: Axis, fields: Answer, edges: Array, centres: Array, points: int
+) -> tuple[Array, Array]:
+    """The mass in each reported cell, and at which outputs that is no centre value times a width.
+
+    A cell that a wall cuts holds the mass that is in it, unless the density vanishes at that wall.
+    """
+    density, mass, (lo, hi) = fields[q.DENSITY], fields[q.MASS], inner.edges[[0, -1]]
+    below = np.concatenate([0 * density[..., :1], np.cumsum(density * inner.widths, axis=-1)], -1)
+    exact = np.diff(_values(below, inner.edges, np.clip(edges, lo, hi), 2))
+    masses = _values(density, inner.centres, centres, points) * np.diff(edges)
+    masses *= (centres > lo) & (centres < hi)
+    floor = np.where(density.min(axis=-1, keepdims=True) < 0, -np.inf, 0)
+    masses, exact = np.maximum(masses, floor), np.maximum(exact, floor)
+    for wall, end in zip(inner.walls, (lo, hi), strict=True):
+        if wall.feeds or not wall.vanishes:
+            margin = 1e-9 * np.diff(edges)
+            masses = np.where(
+                (edges[..., :-1] < end - margin) & (edges[..., 1:] > end + margin), exact, masses
+            )
+    summed, size = masses.sum(axis=-1), np.abs(exact).sum(axis=-1)
+    defect = np.nan_to_num(np.abs(summed - mass) / size)
+    masses *= np.where(
+        (defect <= goal / 2) & (summed > 0) & (floor[..., 0] == 0), mass / summed, 1
+    )[..., None]
+    means = (defect > MASS_DEFECT) | (fields.get(q.CELL_MEANS, 0) > 0)
+    return np.where(means[..., None], exact, masses), means
+
+
+def _absorb_the_rest(grid: Grid, fields: Answer, met: Array) -> None:
+    """Walls that have met take what is left: those that leak in equal shares, or else both."""
+    takes = np.array([wall.leaks and not wall.returns for wall in grid.walls])
+    shares = takes / takes.sum() if takes.any() else np.full(2, 0.5)
+    fields[q.ABSORBED] = fields.get(q.ABSORBED, 0) + (met * fields[q.MASS])[..., None] * shares
+    for name in (q.MASS, q.WALL_MASS, q.OUTFLOW, q.DENSITY, q.CURRENT, q.MEAN, q.VARIANCE):
+        if name in fields:
+            mask = met[..., None] if fields[name].ndim > 2 else met
+            fields[name] = np.where(
+                mask, np.nan if name in (q.MEAN, q.VARIANCE) else 0, fields[name]
+            )

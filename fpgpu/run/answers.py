@@ -1,0 +1,105 @@
+"""All that is reported of one block: its answers, with their start, currents and flags."""
+
+import numpy as np
+
+from fpgpu.accuracy import fixed_grid
+from fpgpu.accuracy.domain import outgrown
+from fpgpu.accuracy.flux import with_chosen_flux
+from fpgpu.accuracy.levels import refined
+from fpgpu.arrays import Array
+from fpgpu.assembly.currents import currents, outflow_at_start
+from fpgpu.assembly.equation import Equation
+from fpgpu.assembly.start import discrete_start
+from fpgpu.errors import ProblemError
+from fpgpu.job.context import Context
+from fpgpu.job.job import DOUBLE, Job
+from fpgpu.mapping.answers import from_reference
+from fpgpu.model.sweep import Block
+from fpgpu.quantities import declared as q
+from fpgpu.quantities.flags import Flag, raise_flag
+from fpgpu.quantities.quantity import TIME, Answer, Part
+from fpgpu.solvers.answers import flows, with_moments
+
+_FLOAT32_RANGE = 1e33  # Derived: a density's peak must leave float32 room for its tails.
+
+
+def answers(job: Job, context: Context, block: Block, eager: bool) -> list[tuple[Block, Answer]]:
+    """Some of the members at a time, with their answer.
+
+    Unless it is `eager`, the currents of members that were not refined are left for later.
+    """
+    request = job.request
+    equation = request.equation(block, context.backend.sampler)
+    # The start is the user's own, so only later outputs are solved and judged.
+    has_start = request.times.size > 0 and request.times[0] == 0
+    later = job.asking(times=request.times[1:]) if has_start else job
+    if has_start and request.times.size == 1:
+        parts: list[Part] = [(np.arange(len(block)), {})]
+    elif not job.target.measured:
+        parts = with_chosen_flux(fixed_grid.unchecked, later, context, equation)
+    else:
+        measure = fixed_grid.checked if job.target.accuracy is None else refined
+        parts = with_chosen_flux(measure, later, context, equation)
+    reported = []
+    for rows, answer in parts:
+        own = equation if len(rows) == len(block) else equation.take(rows)
+        if q.CORRECTED in answer:
+            own = own.changed(corrected=bool(answer[q.CORRECTED][0]))
+        if has_start:
+            answer = _with_start(job, context, own, answer)
+        if q.DENSITY in answer:
+            answer = _finished(job, own, answer, eager)
+        reported.append((own.block, answer))
+    return reported
+
+
+def _with_start(job: Job, context: Context, equation: Equation, later: Answer) -> Answer:
+    """The answer at t = 0 too. The start is reported as the means over the cells."""
+    masses, totals, _ = discrete_start(equation, keep_mean=False)
+    first = with_moments(context, equation, masses[:, None] / equation.grid.volumes)
+    first |= flows(totals[:, None])
+    first[q.OUTFLOW] = outflow_at_start(equation, first[q.DENSITY])
+    first[q.CELL_MEANS] = np.ones((1, 1), bool)
+    first[q.TAIL_FLOOR] = np.zeros((1, 1))
+    if not later:
+        return first
+    if q.currents(equation.grid.ndim)[0] in later:
+        first |= currents(equation, job.request.times[:1], first[q.DENSITY])
+    answer = dict(later)
+    answer[q.LEAST_DENSITY] = np.minimum(first[q.LEAST_DENSITY], later[q.LEAST_DENSITY])
+    members = len(equation.block)
+    for quantity, values in first.items():
+        if TIME in quantity.dims:
+            zeros = np.zeros(
+                (1, job.request.times.size - 1, *[1] * (values.ndim - 2)), values.dtype
+            )
+            pair = values, later.get(quantity, zeros)
+            whole = [np.broadcast_to(a, (members, a.shape[1], *values.shape[2:])) for a in pair]
+            answer[quantity] = np.concatenate(whole, axis=1)
+    return answer
+
+
+def _finished(job: Job, equation: Equation, answer: Answer, eager: bool) -> Answer:
+    request = job.request
+    if eager and request.keep == "all" and q.currents(equation.grid.ndim)[0] not in answer:
+        answer = answer | currents(equation, request.times, answer[q.DENSITY])
+    if request.problem.unbounded and job.target.measured:
+        raise_flag(answer, Flag.OUT_OF_BUDGET, outgrown(job, answer[q.DENSITY]))
+    if request.keep == "moments":
+        answer = {quantity: each for quantity, each in answer.items() if quantity is not q.DENSITY}
+    if mapping := request.mapping:
+        goal = job.target.goal
+        warns = job.target.measured
+        answer = from_reference(mapping, equation, answer, request.user_grid, goal, warns)
+    if job.method.dtype != DOUBLE and q.DENSITY in answer:
+        _refuse_out_of_range(equation.block, answer[q.DENSITY])
+    return answer
+
+
+def _refuse_out_of_range(block: Block, density: Array) -> None:
+    peak = np.abs(density).reshape(len(density), -1).max(axis=1)
+    block.refuse(
+        (peak > _FLOAT32_RANGE) | ((peak < 1 / _FLOAT32_RANGE) & (peak > 0)),
+        ProblemError,
+        "In these units float32 cannot hold the density. Use dtype='float64', or other units.",
+    )

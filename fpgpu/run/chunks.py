@@ -1,0 +1,77 @@
+"""Fill a chunk of a result with the answers of its members."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from fpgpu.backends.base import Backend
+from fpgpu.errors import FpgpuError, ProblemError
+from fpgpu.job.context import Context
+from fpgpu.job.job import Job
+from fpgpu.model.sweep import Block
+from fpgpu.quantities.quantity import Answer
+from fpgpu.results.solution import CURRENTS
+from fpgpu.run.answers import answers
+from fpgpu.run.runner import Runner
+from fpgpu.run.sizes import block_size
+from fpgpu.storage.header import Chunk, Header, Status
+
+
+def solve_chunk(
+    job: Job,
+    backend: Backend,
+    header: Header,
+    members: range,
+    tolerant: bool,
+    eager: bool = True,
+    report: Callable[[float], None] | None = None,
+) -> Chunk:
+    """The header's fields for some members.
+
+    If it is `tolerant`, a member that fails gets a status, a reason and NaN. Unless it is `eager`,
+    the currents of members that were not refined are left for later.
+    """
+    chunk = header.empty_chunk(members.start, members.stop, header.variables)
+    chunk.currents_wait = not eager and not chunk.fields.keys().isdisjoint(CURRENTS)
+
+    def work(block: Block, context: Context) -> list[Callable[[], None]]:
+        parts = answers(job, context, block, eager)
+        return [partial(_store, chunk, own, backend.fetch(_kept(a, chunk))) for own, a in parts]
+
+    recovery = partial(_without_failures, chunk) if tolerant else None
+    runner = Runner(backend, job.resources.threads, block_size(job, backend.capacity), recovery)
+    runner.run(job.request.sweep.block, members.start, members.stop, work, report)
+    return chunk
+
+
+def check_members(job: Job, block: Block, context: Context) -> list[Callable[[], None]]:
+    """Raise for bad coefficients or a bad start, as a solve would, but with no work done."""
+    with np.errstate(all="ignore"):
+        job.task.check(job, job.request.equation(block, context.backend.sampler))
+    return []
+
+
+def _without_failures(chunk: Chunk, block: Block, error: FpgpuError) -> list[Block]:
+    reasons = error.reasons or dict.fromkeys(block.index.tolist(), str(error))
+    chunk.fail(
+        reasons, Status.BAD_INPUT if isinstance(error, ProblemError) else Status.NOT_CONVERGED
+    )
+    return [block.take(~np.isin(block.index, list(reasons)))]
+
+
+def _kept(answer: Answer, chunk: Chunk) -> Answer:
+    """What the chunk holds of an answer. Floats take their stored type before they travel."""
+    fields = chunk.fields
+    kept = {quantity: values for quantity, values in answer.items() if quantity.name in fields}
+    for quantity, values in kept.items():
+        if quantity.dtype is None:
+            kept[quantity] = values.astype(fields[quantity.name].dtype, copy=False)
+    return kept
+
+
+def _store(chunk: Chunk, block: Block, wait: Callable[[], Answer]) -> None:
+    rows = block.index - chunk.start
+    place = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == rows.size - 1 else rows
+    for quantity, values in wait().items():
+        chunk.fields[quantity.name][place] = values

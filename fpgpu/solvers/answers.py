@@ -1,0 +1,89 @@
+"""The answer that follows from some masses and flows."""
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.assembly.equation import Equation
+from fpgpu.grid.axes import ADDED, LOST
+from fpgpu.job.context import Context
+from fpgpu.job.job import Job
+from fpgpu.quantities import declared as q
+from fpgpu.quantities.flags import Flag, raise_flag
+from fpgpu.quantities.quantity import Answer, Quantity
+from fpgpu.stepping.bdf import Trajectory
+
+# The first trickle into a wall takes far more work than all else. So at an accuracy a, a flow is
+# followed down to a share of its last total and a share of the mass, which grow as a shrinks.
+_TRICKLE = 5e-8  # Free: over a, the share of its last total
+_LARGEST_SHARE = 0.1  # Free: the most that this share becomes
+_RAREST = 5e-18  # Free: over a, the share of the mass
+_NET_SHARE = 1e-2  # Free: the same for the net flow of a wall that feeds, which may be a difference
+_REAL_DRIFT = 1e-3  # Free: rounding that moves the mass by this share is flagged.
+_FLOAT32_DECADES = 30  # Derived: float32 can divide by volumes within so many decades of 1.
+
+
+def effort(trajectory: Trajectory) -> Answer:
+    """What the linear solves took."""
+    return {q.CYCLES: trajectory.cycles, q.DIRECT: trajectory.direct}
+
+
+def flows(totals: Array) -> Answer:
+    """The flows' totals or rates, from an array with the flows on its last axis."""
+    return {q.ABSORBED: totals[..., :LOST], q.LOST: totals[..., LOST], q.ADDED: totals[..., ADDED]}
+
+
+def open_flows(equation: Equation) -> list[Quantity]:
+    """Those of them that need not be zero."""
+    problem = equation.problem
+    adds = problem.is_fed or equation.grid.takes_mass_at_walls
+    pairs = (q.ABSORBED, problem.has_exit), (q.LOST, problem.loss_term), (q.ADDED, adds)
+    return [quantity for quantity, is_open in pairs if is_open]
+
+
+def with_moments(
+    context: Context, equation: Equation, density: Array, moments: Answer | None = None
+) -> Answer:
+    """A density with its moments, and the size that its errors are measured against."""
+    moments = moments or context.backend.moments(density, equation.grid)
+    size = q.l1_norm(density, equation.grid.volumes) if equation.problem.is_fed else moments[q.MASS]
+    return moments | {q.DENSITY: density, q.SIZE: np.maximum(size, 1e-300)}
+
+
+def over_time(
+    job: Job, context: Context, equation: Equation, trajectory: Trajectory, mass_error: Array
+) -> Answer:
+    """The answer at all times that a run recorded. It uses up the trajectory's masses."""
+    masses = trajectory.masses
+    volumes = equation.grid.volumes
+    in_range = masses.dtype == float or np.abs(np.log10(volumes)).max() < _FLOAT32_DECADES
+    density = np.divide(masses, volumes, out=masses if in_range else None)
+    answer = with_moments(context, equation, density, trajectory.moments) | effort(trajectory)
+    most = np.maximum(answer[q.SIZE].max(axis=1), np.abs(equation.start.mass))
+    answer[q.SIZE] = np.maximum(answer[q.SIZE], job.target.least_mass * most[:, None])
+    answer[q.MOST_MASS] = most
+    answer[q.MASS_ERROR] = mass_error
+    raise_flag(answer, Flag.MASS_DRIFT, mass_error > _REAL_DRIFT)
+    if moving := open_flows(equation):
+        floors = _flow_floors(equation, trajectory.totals, most, job.target.goal)
+        answer |= flows(trajectory.totals)
+        answer |= {each.floor: floor for each, floor in flows(floors).items() if each in moving}
+    if equation.problem.has_exit:
+        # A wall's outflow is measured against its largest, or else against its mean.
+        outputs = job.request.times.size
+        absorbed = np.abs(answer[q.ABSORBED][:, outputs - 1 : outputs])
+        mean = np.maximum(absorbed, answer[q.ABSORBED.floor]) / job.request.times[-1]
+        largest = np.abs(trajectory.outflow[:, :outputs]).max(axis=1, keepdims=True)
+        answer[q.OUTFLOW] = trajectory.outflow
+        answer[q.OUTFLOW.floor] = np.maximum(largest, mean)
+    return answer
+
+
+def _flow_floors(equation: Equation, totals: Array, mass: Array, accuracy: float) -> Array:
+    """The sizes, (member, 1, flow), below which totals are not followed relative to their own."""
+    largest = np.abs(totals).max(axis=1, keepdims=True)
+    share = min(_TRICKLE / accuracy, _LARGEST_SHARE)
+    floors: Array = np.maximum(share * largest, _RAREST / accuracy * mass[:, None, None])
+    for index, wall in enumerate(equation.grid.walls):
+        if wall.feeds:
+            floors[..., index] = np.maximum(largest[..., index], _NET_SHARE * mass[:, None])
+    return floors

@@ -1,0 +1,80 @@
+"""The state at rest of any equation."""
+
+import numpy as np
+
+from fpgpu.arrays import Array
+from fpgpu.assembly.equation import Equation
+from fpgpu.errors import ProblemError
+from fpgpu.grid.axes import ADDED
+from fpgpu.job.context import Context
+from fpgpu.job.job import Job, Solved
+from fpgpu.quantities import declared as q
+from fpgpu.quantities.quantity import Answer
+from fpgpu.solvers.answers import effort, flows, open_flows
+from fpgpu.solvers.continuation import continued
+from fpgpu.solvers.null_vector import null_vector
+from fpgpu.solvers.stationary import drains, stationary, supply
+
+_RAREST = 1e-100  # Free: flows are followed relative to their own size down to this share of all.
+_NET_SHARE = 1e-7  # Free: the same for the net flow of a wall that feeds, which rounding swamps
+
+
+def refuse_unbalanced(equation: Equation) -> None:
+    """Raise for members that have a source and no sink, or the reverse."""
+    if not equation.problem.is_fed:
+        equation.block.refuse(
+            drains(equation),
+            ProblemError,
+            "There is no steady state: absorbing walls or a loss drain all mass, and no source "
+            "replaces it. Add a source, or ask for first_passage or relaxation_rates.",
+        )
+    else:
+        equation.block.refuse(
+            ~drains(equation) & (not equation.problem.state_names),
+            ProblemError,
+            "There is no single steady state: with a source and no sink the mass either grows for "
+            "ever or depends on the start. Add a loss or an absorbing wall, or remove the source.",
+        )
+
+
+def state_at_rest(
+    job: Job, context: Context, equation: Equation, previous: Solved | None = None
+) -> Answer:
+    """The density, and the rates of its flows.
+
+    A linear equation has one: a null vector, or with a source one solve. Any other is followed from
+    its start, or from the `previous` level's state.
+    """
+    refuse_unbalanced(equation)
+    problem = equation.problem
+    grid = equation.grid
+    if not (problem.state_names or problem.is_fed):
+        answer = null_vector(job, context, equation)
+        return _with_balance(equation, answer, answer[q.ADDED]) if problem.has_exit else answer
+    if problem.state_names:
+        trajectory, coefficients, answer = continued(job, context, equation, previous)
+    else:
+        coefficients = equation.coefficients()
+        source = None if coefficients.source is None else coefficients.source[0]
+        trajectory = stationary(job, context, equation, source)
+        answer = {}
+    totals = trajectory.totals[:, 0]
+    answer |= effort(trajectory) | flows(totals)
+    answer[q.DENSITY] = trajectory.masses[:, 0] / grid.volumes
+    fed = supply(grid, coefficients) if problem.is_fed else np.abs(totals[:, ADDED])
+    return _with_balance(equation, answer, fed)
+
+
+def _with_balance(equation: Equation, answer: Answer, fed: Array) -> Answer:
+    """Add how well the flows balance what is `fed`, and how far down they are followed."""
+    imbalance = np.abs(answer[q.ABSORBED].sum(axis=1) + answer[q.LOST] - answer[q.ADDED])
+    answer[q.MASS_ERROR] = imbalance / np.maximum(fed, 1e-300)
+    answer[q.OUTFLOW] = answer[q.ABSORBED]
+    if equation.problem.is_fed or equation.problem.has_exit:
+        net = any(wall.feeds and wall.leaks for wall in equation.grid.walls)
+        # The flows of a density of either sign are differences, with no digits of their own.
+        signed = answer[q.DENSITY].min(axis=equation.grid.cell_axes) < 0
+        floor = np.where(signed, np.inf, fed * (_NET_SHARE if net else _RAREST))
+        for each in open_flows(equation):
+            answer[each.floor] = floor[:, None] if each is q.ABSORBED else floor
+    return answer

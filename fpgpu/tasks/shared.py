@@ -1,0 +1,46 @@
+"""What several questions share: their options, their refusals, and the fields of a density."""
+
+from fpgpu.errors import ProblemError
+from fpgpu.job.job import Job
+from fpgpu.model.problem import Problem
+from fpgpu.quantities import declared as q
+from fpgpu.quantities.quantity import Quantity
+
+# The options of every task, and of those that solve linear systems
+SHARED_OPTIONS = ("accuracy", "estimate_error", "cells", "edges", "flux", "backend", "threads")
+SOLVING_OPTIONS = (*SHARED_OPTIONS, "cycle", "dtype")
+
+
+def require_constant(task: str, problem: Problem) -> None:
+    """Refuse a problem that depends on t."""
+    if problem.varies_in_time:
+        raise ProblemError(
+            f"{task} needs coefficients and walls that do not depend on t, for "
+            "otherwise nothing comes to rest. Remove t, or follow the density with solve."
+        )
+
+
+def require_linear(task: str, problem: Problem) -> None:
+    """Refuse a problem that depends on its own density."""
+    if problem.state_names:
+        raise ProblemError(
+            f"{task} needs a linear equation, but this one depends on the density through "
+            f"{min(problem.state_names)}. Follow it with solve, or ask for its steady_state."
+        )
+
+
+def require_start(task: str, problem: Problem) -> None:
+    """Refuse a problem with no start."""
+    if problem.initial is None:
+        raise ProblemError(f"{task} needs a start. Give initial, such as fp.Gaussian(0, 0.2).")
+
+
+def density_quantities(job: Job) -> list[Quantity]:
+    """A density with its moments and flows, over time or at rest."""
+    quantities = [q.CYCLES, q.DIRECT, q.LOST, q.ADDED, q.MASS]
+    quantities += [q.COVARIANCE] * (job.request.grid.ndim > 1)
+    quantities += [q.MASS_ERROR, q.LEAST_DENSITY]
+    quantities += [q.MOMENT_ERROR, q.FLOW_ERROR] * job.target.measured
+    quantities += [q.MEAN, q.VARIANCE, q.ABSORBED, q.OUTFLOW, q.WALL_MASS, q.CELL_MEANS]
+    quantities += [q.TAIL_FLOOR] * job.measures_tails
+    return [*quantities, q.DENSITY]
