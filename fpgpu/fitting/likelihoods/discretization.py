@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgpu import limits
+from fpgpu.accuracy.estimate import correction, estimate
+from fpgpu.accuracy.refine import refine
 from fpgpu.arrays import Array
 from fpgpu.fitting.likelihoods.interpolation import FEWEST_INTERVALS, Interpolation, interpolations
 from fpgpu.fitting.likelihoods.members import Points, picked, size_of
@@ -16,8 +18,9 @@ IMPOSSIBLE = FLOOR + 50  # A row that is below this has met the floor.
 _TABLE_VALUES = 2**23  # That are held at once
 # A correction that is above this, plus this share of the value, shows that the grid is too coarse.
 _CORRECTION, _CORRECTION_SHARE = 1.0, 0.05
-# Each refinement leaves an eighth of the error or less. It is credited with leaving a quarter.
-_LEFT_OF_A_CHANGE = 1 / 3
+_FACTOR = 4.0  # Derived: halving the cells and the steps shrinks an error of second order fourfold.
+_CREDITED_FACTOR = 4.0  # Free: half of the eightfold that an extrapolated answer gains at the least
+_WORTH_MENDING = 0.25  # Free: no error below this share of one that cannot be mended is refined.
 _WORK_FOR_A_ROW = 100_000  # Cell updates that each row adds to the budget
 
 
@@ -27,9 +30,9 @@ def logarithm(values: Array) -> Array:
 
 
 class RowGroup(ABC):
-    """Some `rows` that share cells and steps. Their `columns` differ, and span a lattice.
+    """Some `rows` that share cells and steps. Their `columns` differ, and are interpolated.
 
-    Each `level` halves the cells and the steps, and each `fineness` the lattice's spacing.
+    Each `level` halves the cells and the steps, and each `fineness` the spacing of the nodes.
     """
 
     def __init__(
@@ -41,7 +44,7 @@ class RowGroup(ABC):
 
     @abstractmethod
     def read(self, points: Points, interpolation: Interpolation, level: int) -> Array:
-        """The log densities of the lattice's rows, as (point, row)."""
+        """The log densities of the interpolation's rows, as (point, row)."""
 
     @abstractmethod
     def costs(self, level: int) -> tuple[int, int]:
@@ -85,7 +88,9 @@ class RowGroup(ABC):
 def _extrapolated(coarse: Array, fine: Array) -> Array:
     """Richardson's extrapolation of each row, for second order and a ratio of two."""
     most = _CORRECTION + _CORRECTION_SHARE * np.abs(fine)
-    return np.asarray(np.maximum(fine + np.clip((fine - coarse) / 3, -most, most), FLOOR))
+    return np.asarray(
+        np.maximum(fine + np.clip(correction(fine, coarse, _FACTOR), -most, most), FLOOR)
+    )
 
 
 class Measured(NamedTuple):
@@ -93,11 +98,11 @@ class Measured(NamedTuple):
 
     logs: Array
     error: Array
-    unrefined: Array  # Each point's sum on the mesh itself
+    unrefined: Array  # Each point's sum at the present levels
 
 
 class Discretization:
-    """All rows, in parts. It is smooth in the parameters, so differences give true slopes."""
+    """All rows, in groups. It is smooth in the parameters, so differences give true slopes."""
 
     def __init__(self, row_groups: list[RowGroup]) -> None:
         self._groups, self._rows = row_groups, sum(len(group.rows) for group in row_groups)
@@ -123,66 +128,86 @@ class Discretization:
         return found
 
     def refine(self, points: Points, allowed: Callable[[Array], Array | float]) -> Measured:
-        """Refine the worst part until the error is what is `allowed`, given the log-likelihoods.
+        """Refine the worst group until the error is what is `allowed`, given the log-likelihoods.
 
-        The answer is that of the next finer mesh, which measures this one.
+        The answer is that of the next finer level, which measures this one.
         """
         probes = [_Probe(group, points) for group in self._groups]
-        logs = np.empty((size_of(points), self._rows))
-        while True:
-            changes = [each.changes() for each in probes]
-            for group, (best, *_) in zip(self._groups, changes, strict=True):
-                logs[:, group.rows] = best
-            errors = np.array([[_error(each) for each in pair] for _, *pair in changes])
-            error = np.sum(
-                [_error(np.hstack([each[kind] for each in changes])) for kind in (1, 2)], axis=0
-            )
-            # The sum of a point with an impossible row needs no digits.
-            excess = np.nan_to_num(error / allowed(logs.sum(axis=1))) * (
-                logs.min(axis=1) > IMPOSSIBLE
-            )
-            worst = errors[..., excess.argmax()]
-            open_ = np.array([[each.affords(1, 0), each.affords(0, 1)] for each in probes])
-            if excess.max() <= 1 or not (worst * open_).max() > worst.max() / 4:
-                for group in self._groups:
-                    group.forget_others()
-                own = sum((best - a - b).sum(axis=1) for best, a, b in changes)
-                return Measured(logs, error, np.asarray(own))
-            index, kind = np.unravel_index((worst * open_).argmax(), worst.shape)
-            self._groups[index].level += int(kind == 0)
-            self._groups[index].fineness += int(kind == 1)
-            self._groups[index].forget_others()
+        ((_, measured),) = refine(_Rung(probes, allowed, self._rows), size_of(points))
+        for group in self._groups:
+            group.forget_others()
+        return measured
+
+
+class _Rung:
+    """All groups at their present levels. The points share those, so they go on together."""
+
+    def __init__(
+        self, probes: list["_Probe"], allowed: Callable[[Array], Array | float], rows: int
+    ) -> None:
+        self._probes = probes
+        self._allowed = allowed
+        changes = [each.changes() for each in probes]
+        logs = np.empty((len(changes[0][0]), rows))
+        for probe, (best, *_) in zip(probes, changes, strict=True):
+            logs[:, probe.group.rows] = best
+        error = sum(_error(np.hstack([each[kind] for each in changes])) for kind in (1, 2))
+        unrefined = sum((best - a - b).sum(axis=1) for best, a, b in changes)
+        self._measured = Measured(logs, np.asarray(error), np.asarray(unrefined))
+        # The sum of a point with an impossible row needs no digits.
+        possible = logs.min(axis=1) > IMPOSSIBLE
+        excess = np.nan_to_num(error / allowed(logs.sum(axis=1))) * possible
+        # For the worst point, as (group, whether from the grid or from the nodes)
+        errors = np.array(
+            [[_error(each)[excess.argmax()] for each in pair] for _, *pair in changes]
+        )
+        self._mendable = errors * [[each.affords(1, 0), each.affords(0, 1)] for each in probes]
+        self._goes_on = excess.max() > 1 and self._mendable.max() > _WORTH_MENDING * errors.max()
+
+    def verdict(self) -> tuple[Array, Measured | None]:
+        going = np.full(len(self._measured.logs), self._goes_on)
+        return going, None if self._goes_on else self._measured
+
+    def pieces(self, going: Array) -> list[Array]:
+        return [np.flatnonzero(going)]
+
+    def finer(self, rows: Array) -> "_Rung":
+        index, kind = np.unravel_index(self._mendable.argmax(), self._mendable.shape)
+        group = self._probes[index].group
+        group.level += int(kind == 0)
+        group.fineness += int(kind == 1)
+        group.forget_others()
+        return _Rung(self._probes, self._allowed, self._measured.logs.shape[1])
 
 
 def _error(changes: Array) -> Array:
     """Rows' changes may cancel in the sum by chance, and still move the optimum."""
-    return np.asarray(
-        _LEFT_OF_A_CHANGE * (np.abs(changes.sum(axis=1)) + np.linalg.norm(changes, axis=1))
-    )
+    gap = np.abs(changes.sum(axis=1)) + np.linalg.norm(changes, axis=1)
+    return estimate([gap], expected=_CREDITED_FACTOR).error
 
 
 class _Probe:
-    """A part's answers at fixed points, of which none is computed twice."""
+    """A group's answers at fixed points, of which none is computed twice."""
 
     def __init__(self, group: RowGroup, points: Points) -> None:
-        self._group, self._points, self._known = group, points, dict[tuple[int, int], Array]()
+        self.group, self._points, self._known = group, points, dict[tuple[int, int], Array]()
 
     def _logs(self, level: int, fineness: int) -> Array:
         keys = [(each, fineness) for each in (level, level + 1)]
         for key in keys:
             if key not in self._known:
-                self._known[key] = self._group.on_level(self._points, *key)
+                self._known[key] = self.group.on_level(self._points, *key)
         return _extrapolated(*(self._known[key] for key in keys))
 
     def changes(self) -> tuple[Array, Array, Array]:
-        """The best answer, and what a finer grid and a finer lattice each added to it."""
-        level, fineness = self._group.level, self._group.fineness
+        """The best answer, and what a finer grid and finer nodes each added to it."""
+        level, fineness = self.group.level, self.group.fineness
         own = self._logs(level, fineness)
-        exact = all(each.exact for each in self._group.interpolations(fineness))
+        exact = all(each.exact for each in self.group.interpolations(fineness))
         by_grid = self._logs(level + 1, fineness) - own
         by_nodes = 0 * own if exact else self._logs(level, fineness + 1) - own
         return own + by_grid + by_nodes, by_grid, by_nodes
 
     def affords(self, levels: int, fineness: int) -> bool:
-        """Whether the part could be measured after so much refining."""
-        return self._group.affords(self._group.level + levels + 2, self._group.fineness + fineness)
+        """Whether the group could be measured after so much refining."""
+        return self.group.affords(self.group.level + levels + 2, self.group.fineness + fineness)

@@ -36,6 +36,7 @@ class ReferenceProblem:
 
     def __init__(self, user: Problem, varied: Collection[str], horizon: float) -> None:
         self.user, self.problem, self.frame, self.home = user, user, None, None
+        self.horizon = horizon
         (span,), ends = user.intervals, [*filter(None, user.ends)]
         edges = np.array(span)
         if isinstance(user.start, np.ndarray):
@@ -133,7 +134,9 @@ class ComputationalDomain:
         block = Block(np.arange(size_of(members)), {}).extended(
             members | {STOP: np.array([np.inf])}
         )
-        return Equation(self.problem, self.grid(0), block)
+        return Equation(
+            self.problem, self.grid(0), block, SpatialScheme(horizon=self.reference.horizon)
+        )
 
     def wall_factor(self, x: Array) -> Array:
         """The logarithm of the distances from the walls at which the density vanishes.
