@@ -72,3 +72,13 @@ def test_a_member_that_outgrows_the_domain_is_right_or_flagged(recwarn):
     solution = fp.steady_state(problem, sweep={"w": w})
     wrong = np.abs(solution.variance * 2 * ((w - 0.905) ** 2 + 1e-6) - 1) > 0.02
     assert (solution.warnings[wrong] & 32).all()
+
+
+def test_a_start_on_such_a_wall_stays_inside_the_plane_too():
+    walls = (("absorbing", "reflecting"), "reflecting")
+    problem = fp.Problem(
+        ("1 - x", "-y"), ("sqrt(x)", 1), ((0, 8), (-4, 4)), fp.Point(0, 0), boundary=walls
+    )
+    solution = fp.solve(problem, [1], cells=(81, 27), dt=0.02, estimate_error=False)
+    assert solution.mass[0] == approx(1, abs=1e-9)
+    assert solution.mean[0, 0] == approx(1 - np.exp(-1), rel=0.05)

@@ -13,6 +13,7 @@ from fpgpu.grid.resampling import lagrange_weights, neighbourhoods, regroup
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import Problem
 from fpgpu.model.starts import Point, Shape, explained
+from fpgpu.model.walls import Reflecting
 
 
 class Start(NamedTuple):
@@ -31,12 +32,12 @@ def discrete_start(terms: Terms, keep_mean: bool = True) -> Start:
     """
     problem, grid, block = terms.problem, terms.grid, terms.block
     if isinstance(problem.start, Shape):
-        masses, totals = _shaped(terms, problem.start, keep_mean)
+        masses, totals = _shaped(terms, keep_mean)
     else:
         masses = _from_values(terms, keep_mean)
         totals = np.zeros((len(masses), grid.flows))
-    if grid.ndim == 1 and totals.any():
-        masses, totals = _off_unreachable_walls(terms, masses, totals)
+    if totals.any():
+        masses, totals = _off_unreachable_walls(terms, masses, totals, keep_mean)
     mass = masses.sum(axis=grid.cell_axes) + totals.sum(axis=1)
     if not problem.is_fed:
         reason = "initial is negative in places. Give a density of 0 or more."
@@ -54,14 +55,28 @@ def discrete_start(terms: Terms, keep_mean: bool = True) -> Start:
     return Start(masses, totals, mass)
 
 
-def _off_unreachable_walls(terms: Terms, masses: Array, totals: Array) -> tuple[Array, Array]:
-    for wall in (0, 1):
-        if totals[:, wall].any() and (found := terms.boundary_class(wall)):
-            stays = totals[:, wall] * ~found.reachable.reshape(-1)
-            masses = masses + stays[:, None] * (
-                np.arange(masses.shape[1]) == -wall % masses.shape[1]
-            )
-            totals = totals - stays[:, None] * (np.arange(totals.shape[1]) == wall)
+def _off_unreachable_walls(
+    terms: Terms, masses: Array, totals: Array, keep_mean: bool
+) -> tuple[Array, Array]:
+    """A start on an absorbing wall that the process cannot reach moves into the cells beside it."""
+    grid = terms.grid
+    for wall in range(len(grid.walls)):
+        if not (totals[:, wall].any() and (boundary := terms.boundary_class(wall))):
+            continue
+        axis, position, end = grid.beside(wall)
+        # The same start, as if that wall reflected
+        walls = [Reflecting() if at == wall % 2 else each for at, each in enumerate(axis.walls)]
+        axes = [*grid.axes]
+        axes[wall // 2] = Axis(axis.edges, (walls[0], walls[1]), axis.stretch)
+        held = _shaped(
+            Terms(terms.problem, Grid(tuple(axes)), terms.block, terms.scheme), keep_mean
+        )[0]
+        on_wall = (held - _shaped(terms, keep_mean)[0])[at(position, end)]
+        stays = np.maximum(on_wall, 0) * ~boundary.reachable[0]
+        masses = masses + np.zeros((len(stays), *grid.shape))
+        masses[at(position, end)] += stays
+        totals = totals + np.zeros((len(stays), 1))
+        totals[:, wall] = np.maximum(totals[:, wall] - stays.reshape(len(stays), -1).sum(axis=1), 0)
     return masses, totals
 
 
@@ -84,7 +99,9 @@ def wrong_shape(start: Array, grid: Grid) -> ProblemError:
     )
 
 
-def _shaped(terms: Terms, shape: Shape, keep_mean: bool) -> tuple[Array, Array]:
+def _shaped(terms: Terms, keep_mean: bool) -> tuple[Array, Array]:
+    shape = terms.problem.start
+    assert isinstance(shape, Shape)
     problem, grid, smooth = terms.problem, terms.grid, terms.scheme.smooth_start and keep_mean
     if not (
         problem.position

@@ -127,10 +127,10 @@ class Point(Shape):
         rows = np.arange(len(position))
         masses[rows, below], masses[rows, below + 1] = 1 - share, share
         # An absorbing wall keeps its share, which gives a start beside it the right exit odds.
-        for wall, output_index, inner, opposite in ((walls[0], 0, 1, -2), (walls[1], -1, -2, 1)):
+        for wall, end, inner, opposite in ((walls[0], 0, 1, -2), (walls[1], -1, -2, 1)):
             if not wall.vanishes:
-                masses[:, opposite if wall.periodic else inner] += masses[:, output_index]
-                masses[:, output_index] = 0
+                masses[:, opposite if wall.periodic else inner] += masses[:, end]
+                masses[:, end] = 0
         return masses
 
     @staticmethod
