@@ -5,6 +5,8 @@ import pytest
 from numpy import inf
 from pytest import approx
 from scipy import stats
+from scipy.integrate import quad
+from scipy.interpolate import interp1d
 
 import fpgpu as fp
 from tests.truths import l1
@@ -82,3 +84,62 @@ def test_a_start_on_such_a_wall_stays_inside_the_plane_too():
     solution = fp.solve(problem, [1], cells=(81, 27), dt=0.02, estimate_error=False)
     assert solution.mass[0] == approx(1, abs=1e-9)
     assert solution.mean[0, 0] == approx(1 - np.exp(-1), rel=0.05)
+
+
+def renewal_density(sigma, t):
+    """The time of a neuron's k-th spike is inverse Gaussian, and its rate is their sum."""
+    k, variance = np.arange(1, 3 * t + 50), sigma**2 * t
+    return np.sum(k / t * np.exp(-((k - t) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance))
+
+
+def test_a_firing_rate_that_still_rings_is_not_damped_away():
+    walls = ("reflecting", fp.Reinjecting(0))
+    neuron = fp.Problem(1, 0.05, (-0.2, 1), fp.Point(0), boundary=walls)
+    assert fp.solve(neuron, [20]).outflow[0, 1] == approx(renewal_density(0.05, 20), rel=1e-2)
+
+
+RING = fp.Problem(1, 0.02, (0, 1), "1 + cos(2*pi*x)", boundary="periodic")
+STRIP = RING.replace(
+    drift=(1, 0), sigma=(0.02, 1), domain=((0, 1), (0, 1)), boundary=("periodic", "reflecting")
+)
+
+
+@pytest.mark.parametrize(
+    ("problem", "options"),
+    [
+        (RING, {"cells": 27}),
+        (RING, {"cells": 27, "dt": 0.01}),
+        (RING.replace(drift="1 + 0*mean(x)"), {"cells": 27}),
+        (STRIP, {"cells": (27, 12), "flux": "chang-cooper"}),
+    ],
+)
+def test_a_wave_that_both_levels_wipe_out_warns(problem, options):
+    """Its true amplitude is still 0.67."""
+    with pytest.warns(fp.AccuracyWarning):
+        assert fp.solve(problem, [50], **options).error_estimate > 0.1
+
+
+def test_a_wave_that_has_truly_gone_does_not():
+    solution = fp.solve(RING.replace(sigma=0.3), [500], cells=81)
+    assert solution.error_estimate < 1e-6 and solution.density == approx(1)
+
+
+def test_the_steps_error_counts_in_the_flows_where_each_step_is_an_output():
+    mode = fp.Problem(0, 1, (0, 1), "sin(pi*x)", boundary="absorbing")
+    times = 0.015 * np.arange(1, 11)
+    solution = fp.solve(mode, times, dt=0.015)
+    true_error = np.abs(solution.absorbed[:, 0] * 2 / -np.expm1(-(np.pi**2) / 2 * times) - 1).max()
+    assert 0.5 < solution.flow_error / true_error < 2
+
+
+def test_terms_are_not_evaluated_after_the_run():
+    measured = interp1d([0, 0.25, 0.5], [0, 1, 0.5])
+    forced = fp.Problem(lambda x, t: measured(t) - x, 1, (-4, 4), fp.Point(0))
+    mean = quad(lambda s: measured(s) * np.exp(s - 0.5), 0, 0.5, points=[0.25])[0]
+    assert fp.solve(forced, [0.5]).mean[0] == approx(mean, abs=1e-3)
+
+
+def test_a_tol_that_equals_the_default_counts_as_given():
+    narrow = fp.Problem("-x", 0.1, (-5, 5), fp.Gaussian(2, 0.1))
+    solutions = [fp.solve(narrow, [1], tol=tol, scheme="bdf2") for tol in (1e-4, 1.0001e-4)]
+    assert solutions[0].refinement and solutions[0].steps == solutions[1].steps
