@@ -18,9 +18,9 @@ import numpy as np
 from fpgpu.arrays import Array, typed
 
 LEAST_FACTOR = 1.25  # Free: the least convergence factor that is believed, whatever the gaps show
-# Free: a column converges as it should if its factor is within these shares of that in theory.
+# Free: a column converges as it should if its factor is above this share of that in theory,
 _LEAST_REGULAR = 6 / 9
-_MOST_REGULAR = 13 / 9
+_MOST_REGULAR = 13 / 9  # Free: and below this one.
 _CAUTION = 0.5  # Free: the share of a later term's factor that is believed before it has been seen
 
 

@@ -9,7 +9,7 @@ from fpgpu.errors import ProblemError
 from fpgpu.flux.correlation import sides
 from fpgpu.model.problem import CORRELATION_ADVICE
 
-_ROUNDING = 1e-12  # By which a formula may pass ±1
+_ROUNDING = 1e-12  # Free: by which a formula may pass ±1
 
 
 def cross_terms(terms: Terms, index: int, times: Array) -> tuple[Array, Array]:

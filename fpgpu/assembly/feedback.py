@@ -20,12 +20,13 @@ from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.correlation import frozen_at
 
 State = Mapping[str, Array]  # u as (time, member, cell), and each mean as (time, member, 1)
-_LEAST_DENSITY = 1e-100  # So that log(u) and negative powers stay finite
-_NUDGE = 1e-7  # The share of u over which ∂D/∂u is taken
-# A cell with this share of the mass, and this Péclet number at a face, may be blowing up.
-# It is if a third of the width and three times the density raise that number by this factor.
-_HEAPED, _STEEP, _WORSENING = 0.05, 4.0, 1.2
-_STEPS_BETWEEN_LOOKS = 8
+_LEAST_DENSITY = 1e-100  # Free: so that log(u) and negative powers stay finite
+_NUDGE = 1e-7  # Derived: about the root of rounding: the share of u over which ∂D/∂u is taken
+_HEAPED = 0.05  # Free: a cell with this share of the mass may be blowing up,
+_STEEP = 4.0  # Free: if a face has this Péclet number.
+# Free: it is, if a third of the width and three times the density raise that number by this.
+_WORSENING = 1.2
+_STEPS_BETWEEN_LOOKS = 8  # Free
 
 
 def with_typical_state(equation: Equation) -> Equation:

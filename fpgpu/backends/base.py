@@ -24,8 +24,8 @@ from fpgpu.quantities.quantity import Answer
 from fpgpu.stepping import bdf
 from fpgpu.stepping.bdf import StepBatch, Trajectory
 
-_LONGEST_BATCH = 4096  # Steps. Their formulas then take no memory to speak of.
-_VARYING_COST = 4  # Of a step that assembles and factors, over one that does not
+_LONGEST_BATCH = 4096  # Free: steps. Their formulas then take no memory to speak of.
+_VARYING_COST = 4  # Free: of a step that assembles and factors, over one that does not
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ import numpy as np
 from fpgpu.storage.header import Chunk, Header
 
 _TRAILER = struct.Struct("<QI")
-_BUFFER = 2**20
+_BUFFER = 2**20  # Free
 
 
 def _seeded(seed: str, start: int, stop: int) -> int:

@@ -18,7 +18,7 @@ from fpgpu.run.chunks import solve_chunk
 from fpgpu.storage.header import Chunk, Header
 
 _LOOPBACK = "127.0.0.1"
-_PATIENCE_SECONDS = 30
+_PATIENCE_SECONDS = 30  # Free
 
 
 def _distributed() -> Any:

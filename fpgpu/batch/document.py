@@ -13,7 +13,7 @@ from fpgpu.expressions.parser import spelling
 Document: TypeAlias = dict[str, dict[str, Any]]
 
 _TYPOGRAPHY = str.maketrans({"−": "-", "“": '"', "”": '"', "\xa0": " "})
-_DEEPEST_LIST = 3
+_DEEPEST_LIST = 3  # Free
 
 
 class Layout(NamedTuple):

@@ -17,10 +17,10 @@ from fpgpu.model.coefficient import Coefficient
 from fpgpu.storage.header import FORMAT_VERSION, Header
 
 VERSION_KEY = "fpgpu's version"
-_TIMES = 32  # At which a callable of t is compared
-_VALUES_AT_ONCE = 2**16
-_DEEPEST_CALL = 4  # Functions that a callable calls are compared too, to this depth.
-_CONTEXT = 20  # Characters shown before the first difference in a long text
+_TIMES = 32  # Free: at which a callable of t is compared
+_VALUES_AT_ONCE = 2**16  # Free
+_DEEPEST_CALL = 4  # Free: functions that a callable calls are compared too, to this depth.
+_CONTEXT = 20  # Free: characters shown before the first difference in a long text
 
 
 def _digest(values: Array) -> str:

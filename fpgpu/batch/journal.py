@@ -25,7 +25,7 @@ from fpgpu.storage.header import Chunk, Header
 
 _LOCK, _SOFT_LOCK, _MANIFEST, _PUBLISHING = "lock", "soft-lock", "manifest.json", "publishing"
 _NO_LOCKING = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
-_MOST_NAMED = 5  # Differences in a message
+_MOST_NAMED = 5  # Free: differences in a message
 
 Range: TypeAlias = tuple[int, int]
 # What the problem's callables give for a range of members

@@ -33,9 +33,10 @@ from fpgpu.tasks import task_named
 
 __all__ = ["BatchReport", "run_batch"]
 
-DEFAULT_MEMORY = 10**9
-_FEWEST_CHUNKS, _MOST_BLOCKS = 16, 32
-_MOST_ATTEMPTS = 3  # At writing a chunk that reads back whole
+DEFAULT_MEMORY = 10**9  # Free
+_FEWEST_CHUNKS = 16  # Free: a long run has at least so many, so that a crash loses little.
+_MOST_BLOCKS = 32  # Free: in one chunk
+_MOST_ATTEMPTS = 3  # Free: at writing a chunk that reads back whole
 
 
 def run_batch(

@@ -19,9 +19,11 @@ FIELDS = (
     "lost",
 )
 ERRORS = ("error_estimate", "moment_error", "flow_error")
-MOST_MEMBERS, _MOST_TIMES, _MOST_RATES = 12, 8, 10
-_DIGITS = 6
-_ROUNDING = 1e-12  # A mean below this share of the spread is shown as 0.
+MOST_MEMBERS = 12  # Free: whose answers are printed
+_MOST_TIMES = 8  # Free
+_MOST_RATES = 10  # Free
+_DIGITS = 6  # Free
+_ROUNDING = 1e-12  # Free: a mean below this share of the spread is shown as 0.
 
 
 def answer_lines(header: Header, chunk: Chunk) -> Iterator[str]:

@@ -19,7 +19,8 @@ from fpgpu.model.starts import Gaussian
 from fpgpu.run.api import solve
 from fpgpu.version import __version__
 
-MEMBERS, STEPS = 512, 50
+MEMBERS = 512  # Free: in the sweep that is timed
+STEPS = 50  # Free
 
 
 def examine() -> bool:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from datetime import timedelta
 
-_LOG_INTERVAL_SECONDS = 10
+_LOG_INTERVAL_SECONDS = 10  # Free
 
 
 class _Pace:

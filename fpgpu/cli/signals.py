@@ -8,7 +8,7 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-_RETRY_SECONDS = 0.01
+_RETRY_SECONDS = 0.01  # Free
 
 
 class _Terminated(KeyboardInterrupt):

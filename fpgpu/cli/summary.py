@@ -22,8 +22,8 @@ from fpgpu.storage.header import WALL_NAMES, Chunk, Header
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_MOST_FAILURES = 10
-_CROWDED = 1e-3
+_MOST_FAILURES = 10  # Free
+_CROWDED = 1e-3  # Free: more of the mass than this beside a wall is remarked on.
 
 
 def _print(rows: dict[str, Any]) -> None:

@@ -23,11 +23,13 @@ _EXTREME_AT_ZERO = {"abs", "cosh", "power", "hypot"}
 # Where each function with a branch point has it, as a value of |argument| or of the argument
 _BRANCH_AT_ZERO = {"log", "log2", "log10", "sqrt", "cbrt"}
 _BRANCH_AT_ONE = {"asin", "acos", "atanh", "acosh"}
-# Beyond this argument an exponential is negligible, or its reciprocal is.
+# Derived: beyond this argument an exponential is negligible, or its reciprocal is.
 _SATURATED = 40.0
-# As shares of the reach: how far a wave's phase may turn, and how much of its distance from a
-# singularity an argument may cover. At a reach of 2.5 that is a quarter wave, and all of it.
-_PHASE, _APPROACH = 0.6, 0.4
+# Free: how far a wave's phase may turn, as a share of the variation allowed. That is a quarter wave
+# on a cell.
+_PHASE = 0.6
+# Free: the same for how much of its distance from a singularity an argument may cover
+_APPROACH = 0.4
 
 
 class Verdict(NamedTuple):

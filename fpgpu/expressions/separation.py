@@ -14,7 +14,7 @@ import numpy as np
 
 from fpgpu.expressions.tree import ONE, ZERO, Node, apply, variable
 
-_MOST_PRODUCTS = 16  # Multiplying out sums could otherwise take for ever.
+_MOST_PRODUCTS = 16  # Free: multiplying out sums could otherwise take for ever.
 
 
 class Product(NamedTuple):

@@ -29,8 +29,10 @@ from fpgpu.model.sweep import Sweep, SweepLike, match_name
 from fpgpu.results.fit import Fit
 from fpgpu.storage.fits import FitRecord
 
-_SWEPT_AT_ONCE, _VALUES_AT_ONCE = 64, 2**21
-_SHARE_OF_FALL = 1e-4  # A point that is far below the best may be off by this share of the gap.
+_SWEPT_AT_ONCE = 64  # Free: members that share their cells and steps
+_VALUES_AT_ONCE = 2**21  # Free: log densities that are held at once
+# Free: a point that is far below the best may be off by this share of the gap.
+_SHARE_OF_FALL = 1e-4
 
 
 def fit(

@@ -4,7 +4,7 @@ import sys
 import threading
 import time
 
-INTERVAL_SECONDS = 5.0
+INTERVAL_SECONDS = 5.0  # Free
 
 
 class Progress:

@@ -12,7 +12,7 @@ from fpgpu.arrays import Array, along, at, typed
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.grid.axes import Axis, Grid
 
-# Below this Péclet number w/(eʷ − 1) is 1 to rounding, and at 0 it would be 0/0.
+# Derived: below this Péclet number w/(eʷ − 1) is 1 to rounding, and at 0 it would be 0/0.
 LEAST_PECLET = 1e-17
 
 

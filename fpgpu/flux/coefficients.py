@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from fpgpu.arrays import Array, at
 from fpgpu.grid.axes import Axis, Grid
 
-MOST_SHAPES = 4  # In a forcing. The CPU's kernel keeps each in the first-level cache.
+MOST_SHAPES = 4  # Free: in a separable drift. The CPU's kernel keeps each in the first-level cache.
 
 
 class SeparableDrift(NamedTuple):
@@ -25,7 +25,7 @@ class Coefficients:
     Arrays are shaped (time, member, *cells), with length 1 on any axis along which they are
     constant. A sweep over σ thus costs one row of velocities and one diffusion per member.
     The source is a mass per cell and unit time. `walls` holds the arguments of each wall.
-    Only a time loop gets a `separable`, which `expanded` adds to the velocity.
+    Only a time loop gets a `separable` part, which `expanded` adds to the velocity.
     In the plane, `cross` holds D_xy at the ends of each axis's faces if the noise is correlated,
     and `corrected` asks for the corrected flux.
     """
@@ -45,7 +45,7 @@ class Coefficients:
         return self.corrected or bool(self.cross)
 
     def expanded(self, faces: slice = slice(None)) -> "Coefficients":
-        """The same with no forcing of its own. The velocity then has only these `faces`."""
+        """The same with its separable part in the velocity. The velocity then has only these `faces`."""
         if self.separable is None:
             return self
         (weights, shapes), velocity = self.separable, self.velocity[0][..., faces]

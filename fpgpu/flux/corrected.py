@@ -13,10 +13,13 @@ import numpy as np
 from fpgpu.arrays import Array, along, at, frozen, typed
 from fpgpu.grid.axes import Axis
 
-STEEPEST = 3.0  # ℓ counts as changing by at most this from one cell to the next.
-# Péclet numbers are held within these, and below the third θ comes from its series.
-PECLET_RANGE, SERIES_BELOW = (1e-17, 1e30), 0.05
-_FADE_REACH = 0.2  # Of an axis
+STEEPEST = 3.0  # Free: ℓ counts as changing by at most this from one cell to the next.
+# Derived: Péclet numbers are held within these, beyond which nothing changes to rounding.
+PECLET_RANGE = (1e-17, 1e30)
+# Derived: below this Péclet number θ comes from its series, which is then good to 1e-10.
+SERIES_BELOW = 0.05
+# Free: the share of an axis over which the correction fades out beside an open wall
+_FADE_REACH = 0.2
 
 
 class Slopes(NamedTuple):

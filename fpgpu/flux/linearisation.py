@@ -15,8 +15,9 @@ from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.correlation import frozen_at
 from fpgpu.grid.axes import Axis, Grid
 
-_STENCIL_RADIUS, _NUDGE = 2, 1e-6  # A cell's ℓ acts so many cells away, and is moved by so much.
-_NEGLIGIBLE = 1e-15  # Of the largest density. Cells below it are left as they are.
+_STENCIL_RADIUS = 2  # Derived: a cell's ℓ acts on the fluxes of cells so far away.
+_NUDGE = 1e-6  # Free: by which ℓ is moved for a difference
+_NEGLIGIBLE = 1e-15  # Free: of the largest density. Cells below it are left as they are.
 
 
 def _colours(axis: Axis) -> Array:

@@ -9,10 +9,10 @@ from fpgpu.arrays import Array, along, frozen
 from fpgpu.grid.stretching import Stretch
 from fpgpu.model.walls import Wall, Walls
 
-# Shares of a cell's width: how far inside a wall the noise is sampled, since it may be undefined
-# on the wall itself, and how far rounding may have moved the seam of a ring.
-_OFF_WALL, _SEAM_SLACK = 1e-10, 1e-9
-# An axis with fewer cells is not coarsened, for it would have fewer than two left.
+# Free: the noise may be undefined on a wall, so it is sampled this share of a cell inside.
+_OFF_WALL = 1e-10
+_SEAM_SLACK = 1e-9  # Free: rounding may have moved the seam of a ring by this share of a cell.
+# Derived: an axis with fewer cells is not coarsened, for it would have fewer than two left.
 _FEWEST_TO_COARSEN = 6
 
 
@@ -157,5 +157,5 @@ class Grid:
         return self.axes[index], self.cell_axes[index], -upper
 
 
-# Indices of the flows that follow those of the walls: taken by the loss, and given by the source
-LOST, ADDED = -2, -1
+LOST = -2  # Indices of the flows that follow those of the walls: taken by the loss,
+ADDED = -1  # and given by the source

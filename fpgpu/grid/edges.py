@@ -11,8 +11,8 @@ from fpgpu.arrays import Array, FloatArray, spaced_evenly
 from fpgpu.errors import ProblemError
 from fpgpu.model.problem import Problem
 
-DEFAULT_CELLS = 243  # 3⁵, which coarsens by three all the way down
-FEWEST_CELLS = 2
+DEFAULT_CELLS = 243  # Free: 3⁵, which coarsens by three all the way down
+FEWEST_CELLS = 2  # Derived: a flux needs two cells.
 
 Cells: TypeAlias = int | Sequence[int] | None
 AxisEdges: TypeAlias = Sequence[float] | Array

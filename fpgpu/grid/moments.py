@@ -9,7 +9,7 @@ from fpgpu.grid.axes import Axis, Grid
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer
 
-WALL_STRIP = 0.02  # The share of an axis that counts as next to a wall
+WALL_STRIP = 0.02  # Free: the share of an axis that counts as next to a wall
 
 
 @lru_cache(maxsize=8)

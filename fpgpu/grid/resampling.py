@@ -8,9 +8,9 @@ import numpy as np
 from fpgpu.arrays import Array, along, at
 from fpgpu.grid.axes import Axis, Grid
 
-_POINTS = 8  # Of an interpolating polynomial. Its error is then far below that of the scheme.
+_POINTS = 8  # Free: of an interpolating polynomial. Its error is then far below that of the scheme.
 MASS_DEFECT = 2e-3  # Free: centre values carry a density if their sum gives its mass to this share.
-_COINCIDENT = 1e-9  # Points this close, in spacings, are the same.
+_COINCIDENT = 1e-9  # Free: points this close, in spacings, are the same.
 
 
 class Stencil(NamedTuple):

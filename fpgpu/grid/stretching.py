@@ -10,10 +10,11 @@ import numpy as np
 
 from fpgpu.arrays import Array
 
-# Graded cells shrink geometrically down to this share of the axis's scale, and to no less than
-# this many spacings of floats, which leaves room to refine them.
-_FINEST, _FLOAT_SPACINGS = 1e-7, 1e8
-_TABLE_POINTS, _NEWTON_STEPS = 2000, 4
+_FINEST = 1e-7  # Free: graded cells shrink geometrically down to this share of the axis's scale,
+# Free: and to no less than so many spacings of floats, which leaves room to refine them.
+_FLOAT_SPACINGS = 1e8
+_TABLE_POINTS = 2000  # Free: of the first guess at the inverse map
+_NEWTON_STEPS = 4  # Derived: from that guess, so many reach rounding.
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from fpgpu.model.problem import Problem
 from fpgpu.quantities.quantity import Answer, Quantity
 
 DOUBLE: np.dtype[Any] = np.dtype(float)
-# Measured by benchmarks.accuracy, by number of axes: below this accuracy it is cheaper to refine
+# Free, by number of axes: below this accuracy it is cheaper to refine
 # the steps with the cells and to extrapolate both, than to control the steps on each grid.
 EXTRAPOLATE_BELOW = {1: 1e-3, 2: 1e-4}
 # Free, by number of axes: the share of the accuracy that controlled steps may use

@@ -5,7 +5,7 @@ import numpy as np
 from fpgpu.arrays import Array, typed
 from fpgpu.grid.axes import Axis
 
-IN_RANGE = 150  # A product of four exponentials of this is still a float.
+IN_RANGE = 150  # Derived: a product of four exponentials of this is still a float.
 
 
 def _density(log_density: Array, widths: Array) -> Array:

@@ -17,7 +17,7 @@ from fpgpu.linalg.multigrid import factorisation, smoother
 from fpgpu.linalg.tridiagonal import exact_cycle
 from fpgpu.linalg.tridiagonal.thomas import Thomas
 
-_WIDE_BATCH = 300  # From this many members on, NumPy is quicker with the Thomas algorithm.
+_WIDE_BATCH = 300  # Free: from this many members on, NumPy is quicker with the Thomas algorithm.
 
 
 class Kernels:

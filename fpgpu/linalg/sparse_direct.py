@@ -13,10 +13,11 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.flux.generator import Generator
 
-# LU loses about one rounding error for each jump that mass makes before it is pinned or sunk.
+# Derived: LU loses about one rounding error for each jump that mass makes before it is pinned or
+# sunk.
 _MOST_JUMPS = 1e8
-_PINS_PER_ROUND = 16
-_MOST_PINS = 600
+_PINS_PER_ROUND = 16  # Free
+_MOST_PINS = 600  # Free
 
 
 class Trapped(Exception):

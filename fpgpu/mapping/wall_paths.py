@@ -11,11 +11,13 @@ from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import Block, Sweep
 from fpgpu.quadrature.panels import Integrands
 
-_SCAN, _VALUES_AT_ONCE = 128, 2**18
-_ZOOMS, _PARTS = 14, 16  # They narrow an interval of the scan to rounding.
-MET = 1e-6  # Walls have met when they are this share of their first distance apart.
-# A wall jumps if it moves by the first share of its range within the second share of the run.
-_JUMP, _INSTANT = 1e-4, 1e-11
+_SCAN = 128  # Free: even intervals in which the walls are first looked at
+_VALUES_AT_ONCE = 2**18  # Free
+_ZOOMS = 14  # Derived: so many narrow an interval of the scan to rounding.
+_PARTS = 16  # Free: into which each zoom cuts an interval
+MET = 1e-6  # Free: walls have met when they are this share of their first distance apart.
+_JUMP = 1e-4  # Free: a wall jumps if it moves by this share of its range
+_INSTANT = 1e-11  # Free: within this share of the run.
 
 
 class _Paths(NamedTuple):

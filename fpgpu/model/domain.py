@@ -12,8 +12,8 @@ from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
 from fpgpu.model.coefficient import Coefficient, coefficient
 
-# Squares and products of lengths must neither overflow nor underflow.
-_SHORTEST, _LONGEST = 1e-100, 1e100
+_SHORTEST = 1e-100  # Derived: squares and products of lengths must neither underflow
+_LONGEST = 1e100  # Derived: nor overflow.
 _INFINITY = r"([-−+]?)\s*(?:inf|infinity|∞)"
 
 Interval: TypeAlias = Sequence[float | str] | Array

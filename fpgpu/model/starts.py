@@ -15,8 +15,8 @@ from fpgpu.model.walls import Walls
 Argument: TypeAlias = float | str | tuple[float | str, float | str]
 Fault: TypeAlias = tuple[Array, str]
 
-_ROUNDING = 1e-14  # Of the domain, by which a computed position may miss an end
-_GAUSSIAN_REACH = 9  # Standard deviations beyond which the mass is below rounding
+_ROUNDING = 1e-14  # Free: of the domain, by which a computed position may miss an end
+_GAUSSIAN_REACH = 9  # Derived: standard deviations beyond which the mass is below rounding
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from fpgpu.readers.delimited import Columns, Origin, read_columns, without_unit
 from fpgpu.readers.headers import Sampling
 
 _POSITION = re.compile(r"x|x[_ /]\w+|pos|position|coor|coord|coordinate")
-# Positions are printed to a few digits, so they may miss an end by this share of their spacing.
+# Free: positions are printed to a few digits, so they may miss an end by this share of their
+# spacing.
 _PRINTED = 2e-3
 
 

@@ -14,7 +14,7 @@ from fpgpu.plot import line, plane, summaries
 from fpgpu.plot.selection import View
 
 KINDS = ("auto", "density", "heatmap", "moments", "outflow")
-_MOST_FRAMES = 120
+_MOST_FRAMES = 120  # Free
 
 
 def draw(

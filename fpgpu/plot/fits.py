@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 
 from fpgpu.storage.fits import FitRecord
 
-_MOST_COLUMNS, _MOST_LABELS = 3, 12
+_MOST_COLUMNS = 3  # Free
+_MOST_LABELS = 12  # Free
 
 
 def _panels(count: int) -> tuple[Figure, list[Axes]]:

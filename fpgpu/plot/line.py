@@ -7,7 +7,7 @@ from xarray import Dataset
 
 from fpgpu.plot.selection import View, caption, label, scale_for, some_times
 
-_MOST_TICKS = 12
+_MOST_TICKS = 12  # Free
 
 
 def curves(figure: Figure, member: Dataset) -> None:

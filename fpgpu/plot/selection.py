@@ -10,7 +10,7 @@ from fpgpu import checks
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
 
-_MOST_MEMBERS = 1500  # More than a picture has pixels
+_MOST_MEMBERS = 1500  # Free: more than a picture has pixels
 
 
 class View:

@@ -13,8 +13,9 @@ from fpgpu.storage.header import WALL_NAMES
 
 _SHOWN = ("mean", "variance", "probability", "mean_time", "rates")
 _PART_NAMES = {"wall": WALL_NAMES, "axis": ("x", "y")}
-_FINEST_SCALE, _ROUNDING = 0.1, 1e-5  # Of the standard deviation, and of that scale
-_NOTHING = 1e-12  # A mean below this share of the spread is labelled 0.
+_FINEST_SCALE = 0.1  # Free: the finest scale of an axis, as a share of the standard deviation
+_ROUNDING = 1e-5  # Free: a value below this share of that scale is rounding.
+_NOTHING = 1e-12  # Free: a mean below this share of the spread is labelled 0.
 
 
 def draw(figure: Figure, view: View) -> None:

@@ -13,11 +13,12 @@ import numpy as np
 
 from fpgpu.arrays import Array
 
-# The powers are measured between these distances, in cell widths. They are small enough for
-# regular terms not to count, unless floats cannot place them to five digits.
-_NEAR, _RATIO, _FLOAT_SPACINGS = 1e-7, 4.0, 1e5
-# Powers closer than this to a limit are taken to be on it.
-_SLACK = 2e-3
+# Free: the powers are measured from this distance in cell widths, where regular terms do not count,
+_NEAR = 1e-7
+_RATIO = 4.0  # Free: to so many times that distance.
+# Derived: the nearer distance is at least so many spacings of floats, to have five digits.
+_FLOAT_SPACINGS = 1e5
+_SLACK = 2e-3  # Free: powers closer than this to a limit are taken to be on it.
 
 
 class BoundaryClass(NamedTuple):

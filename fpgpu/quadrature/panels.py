@@ -18,25 +18,27 @@ from fpgpu.expressions.intervals import Verdict
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.table import Table
 
-# How far an exponential's argument may vary: on a cell that keeps its sample, and on a panel
-CELL_VARIATION, _PANEL_VARIATION = 2.5, 0.25
-# Samples of a callable along a cell and along a panel, on a line and in the plane
-_CELL_SAMPLES, _PANEL_SAMPLES = {1: 17, 2: 7}, {1: 9, 2: 5}
-_LARGEST_BEND = 1e-2  # With few samples, a jump of this share must still show.
-# Variation below this share of a term's usual size is not followed.
-_NEGLIGIBLE = 1e-9
-# A table is rough in a cell if a cubic misses one of its points by this share of its size.
+# Free: how far an exponential's argument may vary on a cell that keeps its sample,
+CELL_VARIATION = 2.5
+_PANEL_VARIATION = 0.25  # Free: and on a panel
+_CELL_SAMPLES = {1: 17, 2: 7}  # Free: by number of axes, the samples of a callable along a cell,
+_PANEL_SAMPLES = {1: 9, 2: 5}  # Free: and along a panel
+_LARGEST_BEND = 1e-2  # Free: with few samples, a jump of this share must still show.
+_NEGLIGIBLE = 1e-9  # Free: variation below this share of a term's usual size is not followed.
+# Free: a table is rough in a cell if a cubic misses one of its points by this share of its size.
 _TABLE_MISFIT = 1e-4
-# Samples and integrals differ by O(h²) times the slope where they meet. So integrals go on for
-# this many cells around a steep feature, to where it is flat.
+# Free: samples and integrals differ by O(h²) times the slope where they meet. So integrals go on
+# for this many cells around a steep feature, to where it is flat.
 _MARGIN = 12
-_DEEPEST_LEVEL = 3  # From here on the margin and the reach stay as they are, in cells.
-# Where rows differ, about this many values are looked at before all rows are.
-_SCREEN_VALUES, _FEWEST_PROBES = 2**16, 3
-# A panel is not cut further below this share of its cell, or near the spacing of floats.
-_THINNEST, _FLOAT_SPACINGS = 1e-11, 64
-# Rough cells that are cut up together, and the most rough panels that may then be cut again
-_CELLS_AT_ONCE, _MOST_PANELS = 2**12, {1: 2**17, 2: 2**14}
+_DEEPEST_LEVEL = 3  # Free: from here on the margin and the reach stay as they are, in cells.
+# Free: where rows differ, about so many values are looked at before all rows are,
+_SCREEN_VALUES = 2**16
+_FEWEST_PROBES = 3  # Free: in at least so many rows.
+_THINNEST = 1e-11  # Free: a panel is not cut below this share of its cell,
+_FLOAT_SPACINGS = 64  # Free: nor below so many spacings of floats.
+_CELLS_AT_ONCE = 2**12  # Free: rough cells that are cut up together
+# Free: by number of axes, the most rough panels that may then be cut again
+_MOST_PANELS = {1: 2**17, 2: 2**14}
 
 
 class Panels(NamedTuple):

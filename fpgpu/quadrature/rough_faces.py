@@ -25,17 +25,20 @@ from fpgpu.quadrature.panels import (
     widened,
 )
 
-_NOISE_JUMP = 4  # D that changes by this factor from one centre to the next is rough.
-_SEAM_JUMP = 1e-6  # A term on a ring jumps at the seam if its ends differ by this share.
-# Speeds stay above the first and capacities below its reciprocal, so that products are finite.
-# A speed below the second has only that floor in it.
-_TINY, _NO_SPEED = 1e-140, 1e-130
-_LEAST_NOISE, _LARGEST_PECLET = 1e-100, 1e6
-# Thin panels in each smooth one. They shrink with the cells, so that refining sees their error too.
-_PARTS, _MOST_PARTS, _MOST_THIN_PANELS = 27, 243, 2**19
-# Near a point, a potential is differenced over this factor in distance. A fall below this share of
-# D is regular, and may be only rounding.
-_SPAN, _LEAST_FALL = 1.5, 1e-5
+_NOISE_JUMP = 4  # Free: D that changes by this factor from one centre to the next is rough.
+_SEAM_JUMP = 1e-6  # Free: a term on a ring jumps at the seam if its ends differ by this share.
+# Derived: speeds stay above this and capacities below its reciprocal, so that products are finite.
+_TINY = 1e-140
+_NO_SPEED = 1e-130  # Derived: a speed below this has only that floor in it.
+_LEAST_NOISE = 1e-100  # Free: a smaller diffusion counts as none.
+_LARGEST_PECLET = 1e6  # Free: of a thin panel
+# Free: thin panels in each smooth one. They shrink with the cells, so that refining sees their
+# error.
+_PARTS = 27
+_MOST_PARTS = 243  # Free: the most that they become
+_MOST_THIN_PANELS = 2**19  # Free: in all, at once
+_SPAN = 1.5  # Free: near a point, a potential is differenced over this factor in distance.
+_LEAST_FALL = 1e-5  # Free: a fall below this share of D is regular, and may be only rounding.
 
 
 class Face(NamedTuple):

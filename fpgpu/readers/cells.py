@@ -22,7 +22,7 @@ _RUN_TOGETHER = re.compile(r"(?<=[eEdD][+-]\d\d)(?=-\d*\.)|(?<=\.\d{3})(\d*)(?=-
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u200b": ""})
 # In order of trust: a comma may be a decimal mark, and a space may follow any separator.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_LONGEST_NOTE = 100  # Lines in one quoted cell
+_LONGEST_NOTE = 100  # Free: lines in one quoted cell
 
 
 class Row(NamedTuple):

@@ -25,7 +25,7 @@ _INTEGER = re.compile(r"[+-]?\d+")
 _PRINTED_FLOAT = re.compile(r".*([.,]0|[.,]\d{5,}|[eE].*)")
 _NAME = re.compile(r"[^\W\d]\w*( ?[\[(].*)?")
 _INDEX_TITLE = re.compile(r"|unnamed: \d+|index|idx|id|row|level_0|\.\.\.\d+|x\.1", re.I)
-_SAMPLED_ROWS = 200  # From the end of the file, to see which columns hold numbers
+_SAMPLED_ROWS = 200  # Free: from the end of the file, to see which columns hold numbers
 
 
 class Origin(NamedTuple):

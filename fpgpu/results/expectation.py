@@ -20,12 +20,14 @@ from fpgpu.model.problem import AXES
 from fpgpu.quadrature import cell_integrals
 from fpgpu.quadrature.panels import Integrands
 
-# Cells that each polynomial goes through, on a line and in the plane. The check takes two fewer.
+# Free: cells that each polynomial goes through, on a line and in the plane. The check takes two
+# fewer.
 _POINTS = {1: 7, 2: 5}
-# The interpolated mass is scaled to the solver's, unless the user has since changed the density.
+# Free: the interpolated mass is scaled to the solver's, unless the user has since changed the
+# density.
 _MASS_CHANGED = 0.05
-# f has a pole on a wall if, this share of the way from there to the centre, it is so much larger.
-_NEAR_WALL, _POLE_GROWTH = 1e-8, 100
+_NEAR_WALL = 1e-8  # Free: f is looked at this share of the way from a wall to the centre beside it.
+_POLE_GROWTH = 100  # Free: it has a pole on the wall if it is so much larger there.
 
 
 class Densities(NamedTuple):

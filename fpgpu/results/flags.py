@@ -11,7 +11,7 @@ from fpgpu.errors import AccuracyWarning
 from fpgpu.model.sweep import Sweep
 from fpgpu.quantities.flags import Flag
 
-_EXAMPLES = 3  # Members named in a message
+_EXAMPLES = 3  # Free: members named in a message
 
 
 _REFINE = "Add accuracy=5e-3, and the solver refines as far as it needs."

@@ -23,13 +23,13 @@ from fpgpu.results.expectation import Densities, Expectation, expectation
 from fpgpu.storage.header import Status
 
 CURRENTS = tuple(each.name for each in q.CURRENTS)
-_PIECE = 2**18  # Values of the density to work on at once
-# Currents wait until they are asked for. A user may change the density in place before that, so
-# it is copied when it is first handed out, unless it has more bytes than this.
+_PIECE = 2**18  # Free: values of the density to work on at once
+# Free: currents wait until they are asked for. A user may change the density in place before that,
+# so it is copied when it is first handed out, unless it has more bytes than this.
 _LARGEST_COPY = 2**28
-# An expectation warns above this error, or if it is below this many of a cycle's tolerances.
-_EXPECTATION_ERROR, _CYCLE_NOISE = 1e-2, 10
-_MOSTLY = 0.5  # It also warns if this share of it comes from below `tail_floor`.
+_EXPECTATION_ERROR = 1e-2  # Free: an expectation warns above this error,
+_CYCLE_NOISE = 10  # Free: or if it is below so many of a cycle's tolerances.
+_MOSTLY = 0.5  # Free: it also warns if this share of it comes from below `tail_floor`.
 
 
 class Solution(Result):

@@ -15,17 +15,21 @@ from fpgpu.job.job import Job
 from fpgpu.stepping.bdf import StepBatch, Trajectory
 from fpgpu.stepping.time_grid import TimeGrid
 
-# Seconds for a cell update on a line, and NumPy's for each step however few its cells
-_NUMBA_UPDATE, _NUMPY_UPDATE, _NUMPY_STEP = 1e-9, 3e-8, 2e-4
-# In cell updates: a step in the plane or with rates of its own, and a solve with no steps
-_PLANE_COST, _VARYING_COST, _STATIC_COST, _RATE_COST = 20, 5, 10, 20
-_AUTOMATIC_STEPS = 300  # In all runs of a usual solve
-# A card needs this many lines or cells in the plane to be kept busy. It must also save the seconds
-# that it takes to drive it, or to start it.
-_FEWEST_LINES, _FEWEST_CELLS, _DRIVING, _STARTING = 256, 2**21, 0.05, 2.0
-_USUAL_CORES = 8
-# The seconds that NumPy may take in Numba's place: for one job, and in one process
-_TINY_JOB, _ALL_TINY_JOBS = 0.5, 2.0
+_NUMBA_UPDATE = 1e-9  # Measured by benchmarks.line: seconds for a cell update on a line
+_NUMPY_UPDATE = 3e-8  # Free: the same in NumPy
+_NUMPY_STEP = 2e-4  # Free: NumPy's seconds for each step, however few its cells
+_PLANE_COST = 20  # Free: in cell updates, a step in the plane
+_VARYING_COST = 5  # Free: the same for a step with rates of its own
+_STATIC_COST = 10  # Free: the same for a solve with no steps
+_RATE_COST = 20  # Free: the same for one relaxation rate
+_AUTOMATIC_STEPS = 300  # Free: in all runs of a usual solve
+_FEWEST_LINES = 256  # Free: a card needs so many lines to be kept busy,
+_FEWEST_CELLS = 2**21  # Free: or so many cells in the plane.
+_DRIVING = 0.05  # Free: it must also save the seconds that it takes to drive it,
+_STARTING = 2.0  # Free: or to start it.
+_USUAL_CORES = 8  # Free: what a batch assumes, for it must choose alike on every machine
+_TINY_JOB = 0.5  # Free: the seconds that NumPy may take in Numba's place for one job,
+_ALL_TINY_JOBS = 2.0  # Free: and in one process
 
 
 class Outgrown(Exception):

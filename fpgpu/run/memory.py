@@ -9,8 +9,8 @@ from pathlib import Path
 from fpgpu.errors import ProblemError
 
 OWN_GROUPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-_NO_LIMIT = 2**60
-_ALWAYS_FITS = 2**25  # Bytes. Asking would cost a small solve more than it takes.
+_NO_LIMIT = 2**60  # Derived: a control group with no limit states a larger one than this.
+_ALWAYS_FITS = 2**25  # Free: bytes. Asking would cost a small solve more than it takes.
 # The files that hold a group's limit and its use, and the entry for the cache that it can drop
 _VERSION_2 = ("memory.max", "memory.current", "inactive_file")
 _VERSION_1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")

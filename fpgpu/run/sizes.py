@@ -16,10 +16,8 @@ _OUTPUT_FACTOR = 32  # Free: a block's outputs may take as much room as so many 
 _LARGEST_BLOCK = 2**22  # Derived: cells. The host needs some 1.5 GB to work on so many.
 _LANES = 16  # Derived: vector lanes and warps like a multiple of so many members.
 _VERY_LONG = 2**16  # Free: on longer lines the red-black kernel does not get its lanes filled.
-_WORKING_ARRAYS = (
-    40  # Measured by benchmarks.batch: arrays as large as a density at a solve's peak,
-)
-_ARRAYS_PER_OUTPUT = 6  # Measured by benchmarks.batch: and more of them for each output
+_WORKING_ARRAYS = 40  # Free: arrays as large as a density at a solve's peak,
+_ARRAYS_PER_OUTPUT = 6  # Free: and more of them for each output
 
 
 def block_size(job: Job, capacity: Capacity) -> int:

@@ -17,18 +17,20 @@ from fpgpu.expressions.intervals import deciding_names, survey, watched_nodes
 from fpgpu.expressions.tree import Node
 from fpgpu.quadrature.panels import CELL_VARIATION, Integrands
 
-EXPRESSION_SCAN, CALLABLE_SCAN = 4096, 32768
-_MOST_SAMPLES = 4_000_000
-_PROBE_BUDGET = 2**22
-# As shares of a signal's range: the change between two samples that calls for a third,
-# and how far a signal may bend away from a straight line within one step.
-_STEEP, _BENT = 0.1, 0.004
-_GOLDEN = (5**0.5 - 1) / 2
-_SAMPLES_PER_INTERVAL = 16  # Of the scan, in each interval that is evaluated as a whole
-_PLACES = 3  # At which terms that depend on position are searched in time
-_PARTS = 8  # Into which a window is cut
-_BRIEFEST = 1e-10  # As a share of the run. Features closer together than this are one.
-_PULSE_STEPS = 4  # A pulse needs this many steps for longer ones to notice it.
+EXPRESSION_SCAN = 4096  # Free: samples in time of an expression, which is also bounded between them
+CALLABLE_SCAN = 32768  # Free: the same for a callable
+_MOST_SAMPLES = 4_000_000  # Free: in time, after refining
+_PROBE_BUDGET = 2**22  # Free: values of one term in the scan
+# Free: a change of this share of a signal's range between two samples calls for a third.
+_STEEP = 0.1
+# Free: within one step, a signal may bend away from a straight line by this share of its range.
+_BENT = 0.004
+_GOLDEN = (5**0.5 - 1) / 2  # Derived: its multiples cover an interval the most evenly.
+_SAMPLES_PER_INTERVAL = 16  # Free: of the scan, in each interval that is evaluated as a whole
+_PLACES = 3  # Free: at which terms that depend on position are searched in time
+_PARTS = 8  # Free: into which a window is cut
+_BRIEFEST = 1e-10  # Free: as a share of the run. Features closer together than this are one.
+_PULSE_STEPS = 4  # Free: a pulse needs this many steps for longer ones to notice it.
 
 
 def breakpoints(equation: Equation, outputs: Array) -> tuple[Array, Array]:

@@ -15,12 +15,14 @@ from fpgpu.model.coefficient import Coefficient
 from fpgpu.stepping import bdf
 from fpgpu.stepping.bdf import StepBatch, Steps
 
-# A short step says little about a much longer one, so BDF2 restarts at ratios above these. The
-# second holds for a step that is longer than all time before it.
-_LARGEST_RATIO, _LARGEST_EARLY_RATIO = 100, 3
-# A start with this share of its mass in one cell makes the history negative at once. Repairing that
-# would be an error of first order, so its first steps go without, until they have smoothed it.
-_SHARP, _GRACE = 0.2, 12
+# Free: a short step says little about a much longer one, so BDF2 restarts above this ratio,
+_LARGEST_RATIO = 100
+# Free: or above this one for a step that is longer than all time before it.
+_LARGEST_EARLY_RATIO = 3
+# Free: a start with this share of its mass in one cell makes the history negative at once.
+_SHARP = 0.2
+# Free: repairing that would be an error of first order, so these first steps go without.
+_GRACE = 12
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,8 +17,9 @@ from fpgpu.storage.header import FORMAT_VERSION, check_format
 from fpgpu.version import __version__
 
 TASK, RECORD = "fit", "fpgpu_fit"
-MOST_PANELS, CURVE_POINTS = 12, 120
-_BINS = (10, 60)
+MOST_PANELS = 12  # Free: in the picture of a fit
+CURVE_POINTS = 120  # Free: in each of its curves
+_BINS = (10, 60)  # Free
 _SCORES = ("log_likelihood", "error_estimate", "aic", "bic", "observations")
 _WORDS = ("warnings", "reason", RECORD)
 

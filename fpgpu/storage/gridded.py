@@ -15,7 +15,7 @@ from fpgpu.storage.header import REASON, Chunk, Header, Variable
 if TYPE_CHECKING:
     import xarray
 
-_ZARR_PIECE_BYTES = 2**23
+_ZARR_PIECE_BYTES = 2**23  # Free
 # netCDF-C and HDF5 are not thread-safe, even on separate files. Hold this while one is open.
 NETCDF_LOCK = threading.RLock()
 

@@ -22,7 +22,8 @@ from fpgpu.model.problem import AXES
 from fpgpu.storage.header import REASON, WALL_NAMES, Chunk, Header, Variable, check_format
 
 METADATA = "fpgpu"
-_LONGEST_CELL = 30_000  # Characters. Spreadsheets and Python's csv module refuse longer ones.
+# Derived: characters. Spreadsheets and Python's csv module refuse longer ones.
+_LONGEST_CELL = 30_000
 _FIELD_LIMIT_LOCK = threading.Lock()
 _SMALL_DIMS = {"t", "wall", "axis", "mode"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")

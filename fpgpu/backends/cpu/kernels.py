@@ -22,7 +22,7 @@ from fpgpu.linalg.kernels import Kernels
 from fpgpu.linalg.multigrid.factorisation import FactorisationState, Splitting
 from fpgpu.linalg.multigrid.smoother import colouring
 
-_MANY_FACES = 2**16  # Fewer are not worth compiling a kernel for.
+_MANY_FACES = 2**16  # Free: fewer are not worth compiling a kernel for.
 
 
 class NumbaSampler(Sampler):

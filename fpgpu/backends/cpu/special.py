@@ -7,7 +7,7 @@ import numpy as np
 from fpgpu.backends.cpu.compiler import helper
 from fpgpu.backends.cpu.lanes import split_exponent, split_mantissa
 
-_EXPONENT_MARGIN = 0.95
+_EXPONENT_MARGIN = 0.95  # Free: the share of the largest exponent that is used
 
 
 def largest_exponent(dtype: np.dtype[Any]) -> float:

@@ -26,10 +26,11 @@ from fpgpu.model.options import RedBlack
 from fpgpu.quantities.quantity import Answer, Quantity
 from fpgpu.stepping.bdf import StepBatch, Steps, Trajectory
 
-_DOUBLE, _WARP = np.dtype(float), 32
-# A card runs about this many blocks and threads at once, so fewer take no less time.
-_BLOCKS_AT_ONCE, _THREADS_AT_ONCE = 256, 2**13
-_CYCLE_COST = 4  # Of a red-black cycle, in steps of the exact one
+_DOUBLE = np.dtype(float)
+_WARP = 32  # Derived: threads
+_BLOCKS_AT_ONCE = 256  # Free: a card runs about so many blocks at once, so fewer take no less time.
+_THREADS_AT_ONCE = 2**13  # Free: the same for threads
+_CYCLE_COST = 4  # Free: of a red-black cycle, in steps of the exact one
 
 
 class CupyBackend(Backend):

@@ -10,7 +10,9 @@ import numpy as np
 from fpgpu.backends.base import Backend, Unavailable
 
 _INSTALL = "In the fpgpu folder run: pip install '.[cuda12]' (or '.[cuda13]' for a CUDA 13 driver)"
-_NO_DEVICE, _OLD_DRIVER, _NOT_INITIALISED = 100, 35, 3  # CUDA's error codes
+_NO_DEVICE = 100  # CUDA's error codes
+_OLD_DRIVER = 35
+_NOT_INITIALISED = 3
 
 
 @cache

@@ -20,7 +20,7 @@ from fpgpu.model.coefficient import Coefficient, Scope
 from fpgpu.model.table import SmoothTable
 
 _AXES = 4  # Of an Operand
-_MOST_ARRAYS = 32  # A launch has room for 4 kB of arguments.
+_MOST_ARRAYS = 32  # Derived: a launch has room for 4 kB of arguments.
 _SAME_NAME = (
     "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "asinh", "acosh", "atanh",
     "exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "cbrt", "floor", "ceil", "erf", "erfc",

@@ -21,7 +21,7 @@ from fpgpu.linalg.kernels import ExactCycle, Kernels
 from fpgpu.linalg.multigrid.smoother import colouring
 from fpgpu.linalg.tridiagonal.exact_cycle import Pairs
 
-_THREADS = 256
+_THREADS = 256  # Free
 
 
 def _plane(values: Array) -> tuple[int, int]:

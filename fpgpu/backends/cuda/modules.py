@@ -26,7 +26,7 @@ _FILES = {
     "evaluate": ["formulas"],
 }
 _C_TYPES = {"float64": "double", "float32": "float"}
-_DEFAULT_SHARED_BYTES = 48 * 1024
+_DEFAULT_SHARED_BYTES = 48 * 1024  # Derived: CUDA's limit, unless a kernel asks for more
 
 
 @cache

@@ -11,7 +11,7 @@ from fpgpu.arrays import Array, frozen
 from fpgpu.errors import ProblemError
 
 _WALL_WORDS = {"left": 0, "lower": 0, "false": 0, "right": 1, "upper": 1, "true": 1}
-_OTHER_UNITS = 30  # Times whose median is this many windows are probably milliseconds.
+_OTHER_UNITS = 30  # Free: times whose median is this many windows are probably milliseconds.
 
 
 class RowError(ProblemError):

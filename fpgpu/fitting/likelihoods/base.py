@@ -19,7 +19,7 @@ from fpgpu.model.problem import Problem
 from fpgpu.storage.fits import Panel
 
 Bounds = dict[str, tuple[float, float]]
-_MIXED_ROWS = 24  # Whose densities stand for those of all rows in a picture
+_MIXED_ROWS = 24  # Free: whose densities stand for those of all rows in a picture
 
 
 class Likelihood(ABC):

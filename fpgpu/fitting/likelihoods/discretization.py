@@ -13,15 +13,15 @@ from fpgpu.arrays import Array
 from fpgpu.fitting.likelihoods.interpolation import FEWEST_INTERVALS, Interpolation, interpolations
 from fpgpu.fitting.likelihoods.members import Points, picked, size_of
 
-FLOOR = -690.0  # The least log density. Floats end soon below it.
-IMPOSSIBLE = FLOOR + 50  # A row that is below this has met the floor.
-_TABLE_VALUES = 2**23  # That are held at once
-# A correction that is above this, plus this share of the value, shows that the grid is too coarse.
-_CORRECTION, _CORRECTION_SHARE = 1.0, 0.05
+FLOOR = -690.0  # Derived: the least log density. Floats end soon below it.
+IMPOSSIBLE = FLOOR + 50  # Free: a row that is below this has met the floor.
+_TABLE_VALUES = 2**23  # Free: values that are held at once
+_CORRECTION = 1.0  # Free: a larger correction of a log density shows that the grid is too coarse,
+_CORRECTION_SHARE = 0.05  # Free: once this share of the value has been allowed for too.
 _FACTOR = 4.0  # Derived: halving the cells and the steps shrinks an error of second order fourfold.
 _CREDITED_FACTOR = 4.0  # Free: half of the eightfold that an extrapolated answer gains at the least
 _WORTH_MENDING = 0.25  # Free: no error below this share of one that cannot be mended is refined.
-_WORK_FOR_A_ROW = 100_000  # Cell updates that each row adds to the budget
+_WORK_FOR_A_ROW = 100_000  # Free: cell updates that each row adds to the budget
 
 
 def logarithm(values: Array) -> Array:

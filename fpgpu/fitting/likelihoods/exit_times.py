@@ -29,13 +29,15 @@ from fpgpu.storage.fits import CURVE_POINTS, MOST_PANELS, Panel
 from fpgpu.tasks.passage import without_returns
 
 TIME, OUTCOME = "the time", "the outcome"
-UNDECIDED, OUTCOMES = 2, 3  # The outcome after the two walls, and their number
-_CELLS = 32
-_EQUAL_UP_TO = 12  # Cells are equal in a window of so many distances from the start to a wall.
-_MOST_PROBES = 16  # Of the conditions, when the window is chosen
-_RISE = 20  # Before the first step ends, an outflow is taken to rise as exp(−this·step/t).
-_LONG_FOR_SECONDS = 100
-_CUSHION = 0.05  # Of the lapses' density
+UNDECIDED = 2  # The outcome after those of the two walls
+OUTCOMES = 3
+_CELLS = 32  # Free: on the first level
+# Free: cells are equal in a domain of so many distances from the start to a wall.
+_EQUAL_UP_TO = 12
+_MOST_PROBES = 16  # Free: conditions that are looked at when the domain is chosen
+_RISE = 20  # Free: before the first step ends, an outflow is taken to rise as exp(−this·step/t).
+_LONG_FOR_SECONDS = 100  # Free: a longer median time suggests milliseconds.
+_CUSHION = 0.05  # Free: of the lapses' density
 
 
 def named_terms(data: ExitTimes) -> list[str]:

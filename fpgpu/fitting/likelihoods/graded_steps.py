@@ -11,9 +11,10 @@ from fpgpu.grid.resampling import Stencil, lagrange_weights
 from fpgpu.stepping.breakpoints import breakpoints, misses_pulse
 from fpgpu.stepping.time_grid import TimeGrid
 
-_TICK, _FEWEST_STEPS = 0.01, 48  # In u, on the first level
-_SCALE = 4  # τ, in typical times
-_SAME = 1e-7  # Of the last u
+_TICK = 0.01  # Free: the step in u on the first level
+_FEWEST_STEPS = 48  # Free: on the first level
+_SCALE = 4  # Free: τ, in typical times
+_SAME = 1e-7  # Free: times within this share of the last u are one.
 
 
 class GradedSteps:

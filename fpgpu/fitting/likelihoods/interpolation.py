@@ -8,13 +8,13 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.grid.resampling import Stencil, lagrange_weights, neighbourhoods
 
-POINTS = 4  # Of each interpolating polynomial
-FEWEST_INTERVALS = 4
-_ALWAYS_EXACT = 12  # Distinct values of a column
-_MOST_INTERPOLATED = 3  # Columns. Each multiplies a row's stencil by POINTS.
-_MOST_NODES = 2048  # In one lattice
-_DENSE = 4  # Indices are dense if they range over at most so many times their number.
-_CLOSEST = 1 / 8  # Of the mean spacing. Closer nodes would magnify the grid's error.
+POINTS = 4  # Free: of each interpolating polynomial
+FEWEST_INTERVALS = 4  # Free: between the nodes of one column
+_ALWAYS_EXACT = 12  # Free: a column with no more distinct values than these is not interpolated.
+_MOST_INTERPOLATED = 3  # Free: columns. Each multiplies a row's stencil by POINTS.
+_MOST_NODES = 2048  # Free: in one interpolation
+_DENSE = 4  # Free: indices are dense if they range over at most so many times their number.
+_CLOSEST = 1 / 8  # Free: of the mean spacing. Closer nodes would magnify the grid's error.
 
 
 class Interpolation(NamedTuple):

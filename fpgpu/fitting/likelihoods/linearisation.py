@@ -14,7 +14,8 @@ from fpgpu.fitting.likelihoods.members import Points, size_of
 from fpgpu.fitting.likelihoods.reference import ReferenceProblem
 from fpgpu.fitting.likelihoods.support import flux_terms
 
-_FASTEST_GROWTH = 1.0  # Of Jh, for a rough drift has steep slopes that no path follows for long
+# Free: of Jh, for a rough drift has steep slopes that no path follows for long
+_FASTEST_GROWTH = 1.0
 
 
 class LinearisedPath(NamedTuple):

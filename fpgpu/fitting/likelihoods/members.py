@@ -20,8 +20,9 @@ from fpgpu.stepping.time_grid import TimeGrid, step_batches
 # Values by name, with one entry for each point or member
 Points: TypeAlias = dict[str, Array]
 
-_BLOCK_STEPS = 128  # A block does as much work as one of a sweep with so many steps.
-_FEWEST_MEMBERS, _MOST_CELLS = 16, 2**19
+_BLOCK_STEPS = 128  # Free: a block does as much work as one of a sweep with so many steps.
+_FEWEST_MEMBERS = 16  # Derived: a block should fill the vector lanes.
+_MOST_CELLS = 2**19  # Free: in one block
 
 
 def size_of(points: Points) -> int:

@@ -27,8 +27,8 @@ from fpgpu.model.walls import Reflecting
 BEGIN, SPAN, OFFSET, LENGTH, START, PACE, BEND = (
     f"the step's {each}" for each in ("time", "span", "offset", "length", "start", "pace", "bend")
 )
-_CELLS_IN_A_SCALE = 8  # On stretched cells
-_MOST_PROBED = 64  # Members that are tested for a singular wall
+_CELLS_IN_A_SCALE = 8  # Free: on stretched cells
+_MOST_PROBED = 64  # Free: members that are tested for a singular wall
 
 
 class ReferenceProblem:

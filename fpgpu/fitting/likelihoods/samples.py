@@ -25,9 +25,10 @@ from fpgpu.solvers.rest import state_at_rest
 from fpgpu.storage.fits import CURVE_POINTS, MOST_PANELS, Panel
 from fpgpu.tasks import TASKS
 
-_CELLS, _CELLS_AT_REST = 40, 192
-_BAND = 16  # Times within this factor share their cells and steps.
-_ESCAPING = 1e-3  # Of the mass, in the last cell toward infinity
+_CELLS = 40  # Free: on the first level, over time
+_CELLS_AT_REST = 192  # Free: the same at rest, where a cell costs far less
+_BAND = 16  # Free: times within this factor share their cells and steps.
+_ESCAPING = 1e-3  # Free: this share of the mass in the last cell toward infinity is escaping.
 
 
 class SampleLikelihood(Likelihood):

@@ -35,20 +35,26 @@ from fpgpu.grid.stretching import Stretch
 from fpgpu.model.problem import Problem
 from fpgpu.storage.fits import CURVE_POINTS, Panel
 
-_BAND = 4  # Spans within this factor are solved alike.
-_PROBES, _SKETCHED_ROWS = 64, 2000
-_ROUGH_PARTS, _PARTS = 2, 12  # Of a flow
-# In spreads: the sizes of steps that are solved alike, the room beyond them, and the most reach
-_SIZES, _MARGIN, _LOCAL_REACH = (4.5, 9.0, 18.0, 36.0), 2.5, 12
-# And the shift that a frame follows, the room around its path, and the most reach from there
-_CARRIED, _ROOM, _CARRIED_REACH = 3, 6, 36
-# A density at z spreads needs cells of the second over z.
-_WIDEST_CELL, _CELL_TIMES_SIZE = 0.35, 1.75
-_CELLS, _MOST_INTERVALS = (24, 1024), 128
-_APART = 8  # Spreads between starts that need not share a window
-_SPAN_DIGITS = 9  # Even times differ by rounding.
-_SAME = 1e-9
-_GAP = 1e-3  # Of the mean move, for slopes
+_BAND = 4  # Free: spans within this factor are solved alike.
+_PROBES = 64  # Free: steps that stand for all when the domain is chosen
+_SKETCHED_ROWS = 2000  # Free: rows in the Gaussian approximation
+_ROUGH_PARTS = 2  # Free: into which a linearised path is cut for a guess,
+_PARTS = 12  # Free: and for a frame
+# Free: in standard deviations, the sizes of steps that are solved alike
+_SIZES = (4.5, 9.0, 18.0, 36.0)
+_MARGIN = 2.5  # Free: in standard deviations, the room beyond the longest step
+_LOCAL_REACH = 12  # Free: in standard deviations, the widest support that gets a frame of its own
+_CARRIED = 3  # Free: in standard deviations, the shift from which a frame follows the drift
+_ROOM = 6  # Free: in standard deviations, the room around that frame's path
+_CARRIED_REACH = 36  # Free: in standard deviations, the widest support around that path
+_WIDEST_CELL = 0.35  # Free: in standard deviations
+_CELL_TIMES_SIZE = 1.75  # Free: a density at z standard deviations needs cells of this over z.
+_CELLS = (24, 1024)  # Free: the fewest and the most on the first level
+_MOST_INTERVALS = 128  # Free: between the starts that are solved
+_APART = 8  # Free: starts so many standard deviations apart need not share a domain.
+_SPAN_DIGITS = 9  # Free: even times differ by rounding.
+_SAME = 1e-9  # Free: terms that agree to this share repeat.
+_GAP = 1e-3  # Free: of the mean move, for slopes
 
 
 class SeriesLikelihood(Likelihood):

@@ -19,12 +19,12 @@ from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import CALCULI, Problem
 from fpgpu.model.starts import Shape
 
-_ACTION = 16  # Mass that is less likely than exp(−this) is left out.
-_ENERGIES = 4.0 ** np.arange(5)  # E·T
-_DISTANCES = np.append(0, 1e-3 * 1.2 ** np.arange(200))  # In units of the first guess
-_MOMENTS = np.linspace(0, 1, 9)  # Shares of the time, at which terms that vary are sampled
-_LARGEST = 1e100
-_START_SPREADS = 3  # See `Shape.quadrature`
+_ACTION = 16  # Free: mass that is less likely than exp(−this) is left out.
+_ENERGIES = 4.0 ** np.arange(5)  # Free: the values of E·T that are tried
+_DISTANCES = np.append(0, 1e-3 * 1.2 ** np.arange(200))  # Free: in units of the first guess
+_MOMENTS = np.linspace(0, 1, 9)  # Free: shares of the time, at which terms that vary are sampled
+_LARGEST = 1e100  # Free: it stands for an infinite action.
+_START_SPREADS = 3  # Free: see `Shape.quadrature`
 
 
 def flux_terms(problem: Problem, scope: dict[str, Any], x: Array) -> tuple[Array, Array, Array]:

@@ -24,8 +24,10 @@ from fpgpu.stepping.breakpoints import misses_pulse
 from fpgpu.stepping.time_grid import TimeGrid
 
 END, LOG_SPAN = "the step's end", "the logarithm of the step's span"
-_SIZE_SQUARED_PER_STEP = 2  # A density at z spreads needs z² over this in time steps.
-_FEWEST_STEPS, _MOST_STEPS = 16, 1024
+# Free: a density at z standard deviations needs z² over this in time steps.
+_SIZE_SQUARED_PER_STEP = 2
+_FEWEST_STEPS = 16  # Free: on the first level
+_MOST_STEPS = 1024  # Free: on the first level, however brief a pulse is
 
 
 class Transitions(RowGroup):

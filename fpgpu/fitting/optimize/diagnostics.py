@@ -11,7 +11,8 @@ from fpgpu.fitting.optimize.trust_region import TrustRegion
 from fpgpu.fitting.optimize.uncertainty import Uncertainty
 from fpgpu.fitting.optimize.unit_cube import UnitCube
 
-_NOTABLE_ERROR, _RUINOUS_ERROR = 2 * ACCURACY, 2
+_NOTABLE_ERROR = 2 * ACCURACY  # Free: a log-likelihood with this error warns.
+_RUINOUS_ERROR = 2  # Derived: this error can move an estimate by two standard errors.
 
 
 def too_coarse(error: float) -> str:

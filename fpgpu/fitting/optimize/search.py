@@ -15,16 +15,25 @@ from fpgpu.fitting.likelihoods.members import Points
 from fpgpu.fitting.optimize.trust_region import TrustRegion, distinct, maximize
 from fpgpu.fitting.optimize.unit_cube import UnitCube
 
-ACCURACY = 0.05  # Of the log-likelihood
-# For each parameter: the points that are screened, and the climbs from the best of them
-_SCREENED, _CLIMBERS, _FEWEST_SCREENED, _FEWEST_CLIMBERS = 10, 2, 32, 4
-_MORE_IF_NONE, _MORE_ROUNDS, _SHRUNK = 4, 2, 2
-_ROUGH_GAIN, _FINE_GAIN, _ROUGH_ERROR = 0.02, 2e-4, 3.0
-_SETTLED = 0.5  # A mesh suits points within this of the one that it was made for.
-_STEPS_ON_A_MESH, _MOST_MESHES = 12, 16
-RIVAL = 10  # Another peak matters if it is within this of the best.
-_SHARE_OF_FALL, _SHARE_TO_RANK = 0.05, 0.3
-_VALUES_AT_ONCE = 2**22
+# Derived: of the log-likelihood. It moves an estimate by at most a third of its standard error.
+ACCURACY = 0.05
+_SCREENED = 10  # Free: points that are screened for each parameter
+_CLIMBERS = 2  # Free: searches for each parameter, from the best of those points
+_FEWEST_SCREENED = 32  # Free
+_FEWEST_CLIMBERS = 4  # Free
+_MORE_IF_NONE = 4  # Free: further draws if no point could be solved
+_MORE_ROUNDS = 2  # Free: of searches from new starts
+_SHRUNK = 2  # Free: draws that are moved toward zero
+_ROUGH_GAIN = 0.02  # Free: a search on a coarse grid ends when it can gain less than this,
+_FINE_GAIN = 2e-4  # Free: and one on the final grid when it can gain less than this.
+_ROUGH_ERROR = 3.0  # Free: the error of the log-likelihood that a coarse grid may have
+_SETTLED = 0.5  # Free: a discretization suits points within this of the one that it was made for.
+_STEPS_ON_A_MESH = 12  # Free: of a search, before its discretization is made anew
+_MOST_MESHES = 16  # Free: how often that may happen
+RIVAL = 10  # Free: another peak matters if it is within this of the best.
+_SHARE_OF_FALL = 0.05  # Free: a peak below the best is refined to this share of the gap,
+_SHARE_TO_RANK = 0.3  # Free: or to this share if it is only to be ranked.
+_VALUES_AT_ONCE = 2**22  # Free
 
 
 class Peak(NamedTuple):

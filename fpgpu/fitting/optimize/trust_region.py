@@ -16,14 +16,20 @@ from fpgpu.arrays import Array
 # From points in the unit box, (point, parameter), to log densities, (point, row)
 Objective: TypeAlias = Callable[[Array], Array]
 
-_FIRST_RADIUS, _LEAST_RADIUS, _MOST_STEPS = 0.15, 1e-9, 150
-# Differences take this share of a standard error, within these limits.
-_DIFFERENCE, _DIFFERENCES = 1e-3, (1e-10, 1e-6)
-_RESCALING = (0.02, 50)  # Of the outer product, which misjudges the curvature far from a maximum
-_RIDGE, _TURN = 1e-8, 0.5
-_AT_LIMIT, _RESHAPING = 1 - 1e-6, 1.6
-_SAME = 1.0  # Points are the same if the log-likelihood's model puts them within this.
-_HOPELESS, _PATIENCE = 50, 12  # A climber that is so many gains behind, after so many steps, stops.
+_FIRST_RADIUS = 0.15  # Free: in the unit cube
+_LEAST_RADIUS = 1e-9  # Free: a search ends at this radius.
+_MOST_STEPS = 150  # Free
+_DIFFERENCE = 1e-3  # Free: differences take this share of a standard error,
+_DIFFERENCES = (1e-10, 1e-6)  # Free: within these limits in the unit cube.
+# Free: of the outer product, which misjudges the curvature far from a maximum
+_RESCALING = (0.02, 50)
+_RIDGE = 1e-8  # Free: it keeps the curvature positive definite.
+_TURN = 0.5  # Free: earlier steps are forgotten once the scores have turned by this angle.
+_AT_LIMIT = 1 - 1e-6  # Free: a step of this share of the radius was held back by it.
+_RESHAPING = 1.6  # Free: the factor by which the region narrows or widens along an axis
+_SAME = 1.0  # Free: points are the same if the log-likelihood's model puts them within this.
+_HOPELESS = 50  # Free: a search that is so many predicted increases behind the best stops,
+_PATIENCE = 12  # Free: once it has had so many steps.
 
 
 @dataclass

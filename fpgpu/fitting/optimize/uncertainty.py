@@ -8,14 +8,17 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.fitting.optimize.trust_region import Objective, TrustRegion
 
-_ON_BOUND = 1e-9
-# A direction is flat if the scores' correlation has an eigenvalue below the first along it, and
-# nearly so below the second. A parameter takes part in it from the third share on.
-_FLAT, _NEARLY_FLAT, _PART = 1e-8, 1e-4, 0.02
-_NO_EFFECT = 1e-6  # The information across the whole box of a parameter that changes nothing
-_STEP, _LONGEST_STEP = 0.1, 0.01  # In standard errors, and in the box
-_ROWS_FOR_A_BEND = 4  # For each parameter
-_SHORTER, _POINTS_AT_ONCE = 20, 16
+_ON_BOUND = 1e-9  # Free: the distance in the unit cube that counts as on a bound
+# Free: a direction is flat if the scores' correlation has an eigenvalue below this along it,
+_FLAT = 1e-8
+_NEARLY_FLAT = 1e-4  # Free: and nearly flat below this.
+_PART = 0.02  # Free: a parameter takes part in a direction from this share on.
+_NO_EFFECT = 1e-6  # Free: the information across the whole box of a parameter that changes nothing
+_STEP = 0.1  # Free: of the second differences, in standard errors
+_LONGEST_STEP = 0.01  # Free: the same in the unit cube
+_ROWS_FOR_A_BEND = 4  # Free: for each parameter
+_SHORTER = 20  # Free: steps that meet a kink are shortened by this factor.
+_POINTS_AT_ONCE = 16  # Free
 
 
 class Uncertainty(NamedTuple):

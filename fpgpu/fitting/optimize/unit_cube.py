@@ -9,7 +9,7 @@ from fpgpu.fitting.likelihoods.base import Bounds
 from fpgpu.fitting.likelihoods.members import Points
 from fpgpu.fitting.optimize.trust_region import Objective
 
-_WIDE = 30
+_WIDE = 30  # Free: positive bounds that are this factor apart get a logarithmic scale.
 
 
 class UnitCube:

@@ -11,7 +11,7 @@ from fpgpu.arrays import Array, at
 from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Grid
 
-MOST_CORRECTIONS = 48  # These cost about as much as a solve by V-cycles.
+MOST_CORRECTIONS = 48  # Free: these cost about as much as a solve by V-cycles.
 GOING, SOLVED, TOO_SLOW = range(3)
 
 

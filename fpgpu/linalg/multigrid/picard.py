@@ -20,20 +20,23 @@ from fpgpu.linalg.multigrid.plane import AGREEMENT, CELLS_TO_FACTOR, Method, Pla
 from fpgpu.linalg.multigrid.transfers import aggregation
 from fpgpu.linalg.sparse_direct import Trapped
 
-_LARGEST_GROWTH = 2.0  # Of ℓ in one step, as far as it is extrapolated
-# Up to this γ·|velocity|/spacing, one pass is stable. A second is stable with any step.
+_LARGEST_GROWTH = 2.0  # Free: of ℓ in one step, as far as it is extrapolated
+# Free: up to this γ·|velocity|/spacing, one pass is stable. A second is stable with any step.
 _SHORT_STEP = 0.5
-# Just after a sharp start the guess is poor. Passes then go on while the new rates leave this share
-# of the right-hand side as residual.
-_FAR_OFF, _MOST_STEP_PASSES = 1e-2, 12
-# A pass that will be followed by another shrinks its residual by this factor: in a step, at rest.
-_ROUGHLY, _ROUGHLY_AT_REST = 0.05, 0.01
+# Free: just after a sharp start, iterations go on while the new rates leave this share of the
+# right-hand side as residual,
+_FAR_OFF = 1e-2
+_MOST_STEP_PASSES = 12  # Free: up to so many in one step.
+# Free: a solve that another will follow shrinks its residual by this factor in a step,
+_ROUGHLY = 0.05
+_ROUGHLY_AT_REST = 0.01  # Free: and by this factor at rest.
 _DEPTH = 5  # Free: of Anderson's mix
-# Passes converge slowly only where the cells' own error is large. So after the first number of
-# them the goal widens by the second factor in each, up to the third.
-_QUICK_PASSES, _WIDENING, _WIDEST = 12, 1.3, 30
-_FEWEST_TO_NEST = 48  # Cells on each axis, from which a coarser grid gives the first guess
-_CYCLES_FLOOR = 1e-16  # Of the largest density. What cycles give below that is noise.
+# Free: iterations converge slowly only where the cells' own error is large. So after so many,
+_QUICK_PASSES = 12
+_WIDENING = 1.3  # Free: the goal widens by this factor in each,
+_WIDEST = 30  # Free: up to this factor in all.
+_FEWEST_TO_NEST = 48  # Free: cells on each axis, from which a coarser grid gives the first guess
+_CYCLES_FLOOR = 1e-16  # Free: of the largest density. What cycles give below that is noise.
 
 
 class PicardResolvent(PlaneResolvent):

@@ -20,20 +20,22 @@ from fpgpu.linalg.multigrid.v_cycle import Level, Multigrid
 from fpgpu.linalg.resolvent import Resolvent
 from fpgpu.model.options import Cycle, RedBlack
 
-# Point smoothing is given up when a cycle does not halve the residual. The first few cycles are
-# only held not to double it, for they also smooth the guess.
-_SLOW_CONTRACTION, _EARLY_GROWTH, _EARLY_CYCLES = 0.5, 2, 3
-# Where a direct solve may take over, lines get the first number of cycles, and the factors of an
-# earlier step the second. By then new factors cost less.
-_PATIENCE, _OLD_FACTORS_PATIENCE = 40, 16
-# Factors that serve this many steps beat line smoothing, if they fit in memory.
-_USES_TO_FACTOR, CELLS_TO_FACTOR = 4, 1_000_000
-# How close the steady states from two different starts must come, in the L1 norm.
+# Free: point smoothing is given up when a cycle leaves this share of the residual.
+_SLOW_CONTRACTION = 0.5
+# Free: the first cycles also smooth the guess, and may raise the residual by this factor.
+_EARLY_GROWTH = 2
+_EARLY_CYCLES = 3  # Free: how many those are
+_PATIENCE = 40  # Free: cycles by lines, before a direct solve takes over
+# Free: iterations on an earlier step's factors, before new ones are made
+_OLD_FACTORS_PATIENCE = 16
+_USES_TO_FACTOR = 4  # Free: factors that serve so many steps are preferred to line smoothing,
+CELLS_TO_FACTOR = 1_000_000  # Free: on up to so many cells, for their memory.
+# Free: how close the steady states from two different starts must come, in the L1 norm.
 AGREEMENT = 1e-5
-# If an extrapolated guess leaves the relative residual r, BDF2's own error in the step is about
-# r^1.5/4. A lenient solve may leave a residual of this multiple of r^1.5, with r taken as at
-# most the second. That is rough, and the following steps damp most of it.
-_INEXACTNESS, _LARGEST_MISS = 0.1, 3e-3
+# Free: if an extrapolated guess leaves the relative residual r, BDF2's own error in the step is
+# about r^1.5/4. An inexact solve may leave this multiple of r^1.5, which the following steps damp.
+_INEXACTNESS = 0.1
+_LARGEST_MISS = 3e-3  # Free: the largest r that counts there
 
 # Given x and the size of its residual, which members are done
 Done: TypeAlias = Callable[[Array, Array], Array]

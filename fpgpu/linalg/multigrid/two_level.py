@@ -15,7 +15,8 @@ from fpgpu.linalg.multigrid import transfers
 from fpgpu.linalg.resolvent import Resolvent
 from fpgpu.model.options import RedBlack
 
-_DIVERGED = 1e6  # A cycle that converges may raise the residual at first, but never this much.
+# Free: a cycle that converges may raise the residual at first, but never this much.
+_DIVERGED = 1e6
 
 
 class Stopping(NamedTuple):

@@ -11,11 +11,10 @@ from fpgpu.linalg.kernels import Kernels, build_generator, upload_stencils
 from fpgpu.linalg.multigrid import transfers
 from fpgpu.model.options import RedBlack
 
-# A very coarse grid is mostly upwind diffusion and corrects poorly. So coarsening stops where a
-# direct solve is already cheap: it costs about as much for a cell as smoothing this many does,
+# Free: a very coarse grid corrects poorly, so coarsening stops where a direct solve is cheap. That
+# costs about as much for a cell as smoothing so many does.
 _DIRECT_COST = 70
-# and within these numbers of cells, below which it is free and above which it fills in badly.
-_COARSEST = (27**2, 100**2)
+_COARSEST = (27**2, 100**2)  # Free: the fewest and the most cells of the coarsest grid
 
 
 class Level:

@@ -6,7 +6,7 @@ from fpgpu.arrays import Array
 from fpgpu.backends.cpu.compiler import kernel
 from fpgpu.backends.fused import Faces
 
-_SERIES_BELOW = 0.04  # Five terms are then exact to rounding.
+_SERIES_BELOW = 0.04  # Derived: five terms are then exact to rounding.
 
 
 @kernel

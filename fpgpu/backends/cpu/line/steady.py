@@ -26,7 +26,7 @@ from fpgpu.backends.fused import Faces
 from fpgpu.flux.chang_cooper import LEAST_PECLET
 from fpgpu.linalg.equilibrium import IN_RANGE
 
-_LEAST_EXPONENT = -707.0  # Below this an exponential is subnormal.
+_LEAST_EXPONENT = -707.0  # Derived: below this an exponential is subnormal.
 
 
 @helper

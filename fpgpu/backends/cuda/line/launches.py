@@ -6,12 +6,15 @@ import numpy as np
 
 from fpgpu.backends import segments
 
-_WARP, _MOST_LANES = 32, 256
-# Rows that a thread can keep in registers. The largest block takes one more, and so 2,187 cells.
-_EXACT_ROWS, _RED_BLACK_ROWS = 8, 4
-# A thread's `Column`s: the four of its `Segments`, and the masses or the coarse error
-_EXACT_COLUMNS, _RED_BLACK_COLUMNS = 6, 5
-_USUAL_SHARED_BYTES = 99 * 1024
+_WARP = 32  # Derived: threads
+_MOST_LANES = 256  # Free: threads in a block
+# Measured by tests.cuda.nvrtc: rows that a thread of the exact cycle can keep in registers. The
+# largest block takes one more, and so 2,187 cells.
+_EXACT_ROWS = 8
+_RED_BLACK_ROWS = 4  # Measured by tests.cuda.nvrtc: the same for the red-black cycle
+_EXACT_COLUMNS = 6  # Derived: a thread's `Column`s: the four of its `Segments`, and two of masses
+_RED_BLACK_COLUMNS = 5  # Derived: those four, and the coarse error
+_USUAL_SHARED_BYTES = 99 * 1024  # Derived: what a block may have on sm_86
 _LONGEST_IN_REGISTERS = 3 * _RED_BLACK_ROWS * _MOST_LANES
 
 

@@ -25,9 +25,11 @@ from fpgpu.linalg.multigrid.factorisation import (
     Splitting,
 )
 
-_TILE, _MOST_PASSES = 32, 6  # The first is TILE in plane.cu. Six passes leave a core of 20².
-_FACTOR_THREADS, _SOLVE_THREADS = 128, 32
-BURST = 2  # Corrections that are launched before the host asks whether any member goes on
+_TILE = 32  # Derived: it is TILE in plane.cu.
+_MOST_PASSES = 6  # Free: six leave a tile with a core of 20² cells.
+_FACTOR_THREADS = 128  # Free
+_SOLVE_THREADS = 32  # Free
+BURST = 2  # Free: corrections that are launched before the host asks whether any member goes on
 
 
 class CudaPlaneKernels(CudaKernels):
