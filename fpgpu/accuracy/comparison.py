@@ -13,9 +13,8 @@ from fpgpu.quantities.quantity import Answer, Quantity, tabulate, worst
 
 _TAIL = 1e-2  # Free: a tail lies below this share of the peak.
 _TAIL_ERROR = 0.02  # Free: the relative error at which `tail_floor` lies
-_FORGOTTEN = (
-    0.1  # Free: a level is settling once it is this much nearer its last state than it was.
-)
+# Free: a level is settling once it is this much nearer its last state than it was.
+_FORGOTTEN = 0.1
 _SETTLED = 1e-3  # Free: nearer than this share, the distance says more of the steps than the cells.
 
 

@@ -84,7 +84,8 @@ def _pilot(job: Job, context: Context, equation: Equation) -> Pilot:
 
 
 def _graded_if_heaped(job: Job, context: Context, block: Block) -> Grid:
-    equation, (axis,) = job.request.equation(block, HOST), job.request.grid.axes
+    equation = job.request.equation(block, HOST)
+    (axis,) = job.request.grid.axes
     if (graded := equation.graded_grid()) is None:
         return job.request.grid
     masses = _pilot(job, context, equation.on(graded, 0)).masses
@@ -107,9 +108,12 @@ class _Survey(NamedTuple):
 
 
 def _computational_domain(job: Job, context: Context, block: Block) -> Grid:
-    problem, ndim = job.request.problem, job.request.grid.ndim
+    problem = job.request.problem
+    ndim = job.request.grid.ndim
     guesses = [_first_guess(job, block, index) for index in range(ndim)]
-    reach, stretches, growth = _FIRST_REACH[ndim], None, 4.0
+    reach = _FIRST_REACH[ndim]
+    stretches = None
+    growth = 4.0
     for _ in range(_MOST_PILOTS):
         trial = stretches or [
             _reaching(ends, *guess, reach)
@@ -156,12 +160,14 @@ def _first_guess(job: Job, block: Block, index: int) -> tuple[float, float]:
     """A centre and a scale: those of the start, of a wall, or 0 and 1."""
     problem = job.request.problem
     finite = [end for end in problem.intervals[index] if np.isfinite(end)]
-    centre, scale = (finite or [0.0])[0], 0.0
+    centre = (finite or [0.0])[0]
+    scale = 0.0
     if problem.start_arguments:
         scope = Terms(problem, job.request.grid, block).parameters((-1, 1))
         arguments = np.broadcast_arrays(*start_arguments(problem, scope)[index])
         points = problem.start.quadrature(*arguments)[0]  # type: ignore[union-attr]
-        centre, scale = float(np.median(points)), float(np.ptp([*points.ravel(), *finite]))
+        centre = float(np.median(points))
+        scale = float(np.ptp([*points.ravel(), *finite]))
     return centre, max(scale or 1.0, 1e-6 * abs(centre))
 
 
@@ -177,27 +183,33 @@ def _survey(
     job: Job, grid: Grid, index: int, pilot: Pilot, last: Stretch, unit: float, growth: float
 ) -> _Survey:
     masses = pilot.masses
-    axis, members = grid.axes[index], len(masses)
+    axis = grid.axes[index]
+    members = len(masses)
     if last.scale is None:
         return _Survey(last, True, np.zeros(1, bool))
     shares = marginal(masses / grid.volumes, grid, index).reshape(-1, axis.cells)
     shares = np.nan_to_num(shares / shares.sum(axis=1, keepdims=True))
-    live, below = shares.any(axis=1), shares.cumsum(axis=1)
+    live = shares.any(axis=1)
+    below = shares.cumsum(axis=1)
     if not live.any():
         raise ProblemError("There is no mass to find a window for. Give the domain finite ends.")
     low, middle, high = ((below[live] < level).sum(axis=1) for level in (0.16, 0.5, 0.84))
-    spreads, medians = (axis.edges[high + 1] - axis.edges[low]) / 2, axis.centres[middle]
+    spreads = (axis.edges[high + 1] - axis.edges[low]) / 2
+    medians = axis.centres[middle]
     centre = float(medians.min() + medians.max()) / 2
     scale = float(max(np.sqrt(spreads.min() * spreads.max()), np.ptp(medians) / 2))
     # The variance should converge too, unless it has had every chance.
     second = shares * (axis.centres - (shares @ axis.centres)[:, None]) ** 2
     second = np.nan_to_num(second / second.sum(axis=1, keepdims=True))
 
-    tail, outer = _TAIL * pilot.tail, max(round(_OUTER_CELLS * axis.cells), 2)
-    ends, escaping = [last.lo, last.hi], np.zeros(members, bool)
+    tail = _TAIL * pilot.tail
+    outer = max(round(_OUTER_CELLS * axis.cells), 2)
+    ends = [last.lo, last.hi]
+    escaping = np.zeros(members, bool)
     settled = bool(scale > last.scale / 4 or scale < _SMALLEST * max(abs(centre), unit * 1e-30))
     for upper in np.flatnonzero(np.isinf(job.request.problem.intervals[index])):
-        inward, reach = np.s_[:: -1 if upper else 1], abs(ends[upper] - centre)
+        inward = np.s_[:: -1 if upper else 1]
+        reach = abs(ends[upper] - centre)
         mass_out, second_out = (each[:, inward].cumsum(axis=1) for each in (shares, second))
         heavy = (reach > _HEAVY_REACH * scale) & (second_out[:, outer, None] > tail)
         beyond = np.where(heavy, mass_out, np.maximum(mass_out, second_out))

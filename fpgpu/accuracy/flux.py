@@ -101,12 +101,17 @@ def _plain_error(pilot: Equation, grid: Grid, times: Array, masses: Array) -> Ar
     F′ · (added diffusion)/|velocity|. The pilot's `masses` are (member, time, *cells).
     """
     found = pilot.changed(sampler=HOST).coefficients(times)
-    found, coarse = found.map(lambda values: values.swapaxes(0, 1)), pilot.grid
+    found = found.map(lambda values: values.swapaxes(0, 1))
+    coarse = pilot.grid
     density = masses / np.abs(masses).sum(axis=(2, 3), keepdims=True) / coarse.volumes
-    density, shares = np.nan_to_num(density), []
+    density = np.nan_to_num(density)
+    shares = []
     for index, flux in enumerate(currents(found, coarse, density)):
-        axis, position, own = coarse.axes[index], coarse.cell_axes[index], grid.axes[index]
-        speed, diffusion = np.abs(found.velocity[index]), found.diffusion[index]
+        axis = coarse.axes[index]
+        position = coarse.cell_axes[index]
+        own = grid.axes[index]
+        speed = np.abs(found.velocity[index])
+        diffusion = found.diffusion[index]
         spacing = along(np.interp(axis.edges, own.edges, own.spacing), position)
         lag = np.nan_to_num(added_diffusion(speed * spacing, diffusion) / speed)
         lag = (lag[at(position, slice(1, None))] + lag[at(position, slice(-1))]) / 2

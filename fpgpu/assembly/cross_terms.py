@@ -17,8 +17,10 @@ def cross_terms(terms: Terms, index: int, times: Array) -> tuple[Array, Array]:
 
     For x that is ρ σ_y (∂σ_x/∂y)/2 in Stratonovich's reading, and ∂D_xy/∂y in the isothermal one.
     """
-    problem, grid = terms.problem, terms.grid
-    across, position = grid.axes[1 - index], grid.cell_axes[1 - index]
+    problem = terms.problem
+    grid = terms.grid
+    across = grid.axes[1 - index]
+    position = grid.cell_axes[1 - index]
     ends = np.concatenate([across.inner_points[:1], across.edges[1:-1], across.inner_points[-1:]])
     points = {index: grid.axes[index].drift_points, 1 - index: ends}
     assert problem.correlation_term is not None
@@ -33,7 +35,8 @@ def cross_terms(terms: Terms, index: int, times: Array) -> tuple[Array, Array]:
         for each in (index, 1 - index)
     )
     weight = correlation * other / 2
-    cross, widths = weight * own, along(across.widths, position)
+    cross = weight * own
+    widths = along(across.widths, position)
     if problem.calculus == "ito":
         return cross, np.zeros((1, 1, 1, 1))
     below, above = sides(cross if problem.calculus == "isothermal" else own, position)

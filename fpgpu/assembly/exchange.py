@@ -23,7 +23,8 @@ def loss(terms: Terms, term: Coefficient, times: Array) -> Array:
 
 def source(terms: Terms, times: Array) -> Array:
     """The mass that each cell gains in unit time."""
-    problem, grid = terms.problem, terms.grid
+    problem = terms.problem
+    grid = terms.grid
     assert problem.source_term is not None
     if problem.injection is None:
         return terms.masses(problem.source_term, times)
@@ -51,7 +52,8 @@ def wall_arguments(terms: Terms, times: Array) -> tuple[tuple[Array, ...], ...]:
         given_terms = terms.problem.wall_arguments[index]
         arguments = [terms.sample(term, times, advice=wall.advice) for term in given_terms]
         if wall.returns:
-            (axis,), at = terms.grid.axes, np.asarray(arguments[0])
+            (axis,) = terms.grid.axes
+            at = np.asarray(arguments[0])
             outside = (at < axis.edges[0]) | (at > axis.edges[-1]) | (at == axis.edges[-index])
             terms.block.refuse(
                 outside.swapaxes(0, 1),

@@ -18,13 +18,17 @@ NOISE_ADVICE = "It is an amplitude: make it 0 or more, with abs(...) if need be.
 
 def faces_of(terms: Terms, index: int, times: Array) -> tuple[Array, Array]:
     """Sampled where the terms are smooth, and else integrated. The work has this axis last."""
-    problem, grid, face = terms.problem, terms.grid, terms.face(index)
-    axis, position = grid.axes[index], grid.cell_axes[index]
+    problem = terms.problem
+    grid = terms.grid
+    face = terms.face(index)
+    axis = grid.axes[index]
+    position = grid.cell_axes[index]
     drift = terms.sample(face.drift, times, {index: axis.drift_points})
     if face.drift.names & set(problem.axes) == set(problem.axes[1 - index :][:1]):
         drift = _mean_across(terms, face.drift, times, drift, index)
     noise = terms.sample(face.noise, times, {index: axis.noise_points}, NOISE_ADVICE)
-    drift, noise = drift.swapaxes(position, -1), noise.swapaxes(position, -1)
+    drift = drift.swapaxes(position, -1)
+    noise = noise.swapaxes(position, -1)
     diffusion = noise * noise / 2
     found = terms.sampler.faces(drift, diffusion, face.slope_share, axis)
     if face.potential:
@@ -60,7 +64,8 @@ def potential_drift(
 
     Its Péclet number is then −ΔU/kT, so Boltzmann's density is exact at the centres.
     """
-    (axis,), temperature = terms.grid.axes, terms.problem.temperature
+    (axis,) = terms.grid.axes
+    temperature = terms.problem.temperature
     levels = terms.sample(term, times, {0: axis.inner_points}, state=state)
     if levels.shape[-1] == 1:
         return typed(0 * levels)
@@ -83,7 +88,8 @@ def _mean_across(
     """A drift along one axis that varies only across it, averaged over each face."""
     if terms.grid.ndim == 1:
         return samples
-    across, name = Grid((terms.grid.axes[1 - index],)), terms.problem.axes[1 - index]
+    across = Grid((terms.grid.axes[1 - index],))
+    name = terms.problem.axes[1 - index]
     integrands = Integrands([term], [name], terms.parameters((1, -1)) | {"t": times[:, None]}, 2)
     line = samples.reshape(*samples.shape[:2], -1)
     masses = cell_integrals.cell_masses(
@@ -108,7 +114,8 @@ def _at_wall(
     for values in (velocity, diffusion):
         values[..., -upper] *= end.reachable
     if graded:
-        face, power = (-2 if upper else 1), end.density_power
+        face = -2 if upper else 1
+        power = end.density_power
         power = np.where(closed & end.singular & (power > -1) & (power < 0), power, 0)
         capacity = 2**power / (1 + power)
         conductance = diffusion[..., face] / axis.spacing[face]

@@ -34,7 +34,8 @@ def with_typical_state(equation: Equation) -> Equation:
 
     That is a linear equation, which serves whatever needs only the size or the timing of the terms.
     """
-    names, widths = equation.problem.state_names, equation.grid.volumes
+    names = equation.problem.state_names
+    widths = equation.grid.volumes
     if not names:
         return equation
     masses = np.asarray(equation.start.masses)
@@ -62,7 +63,8 @@ def unsampled(equation: Equation, times: Array) -> Array:
 
     Terms that hold u are only sampled, and two grids may both pass over such a feature.
     """
-    (velocity, diffusion), (axis,) = equation.faces(0, times), equation.grid.axes
+    (velocity, diffusion) = equation.faces(0, times)
+    (axis,) = equation.grid.axes
     if not equation.is_rough:
         return np.zeros(1)
     sampled = equation.changed(integrates_faces=False).faces(0, times)
@@ -77,11 +79,9 @@ class Feedback:
     """An equation's coefficients as a function of its masses."""
 
     def __init__(self, equation: Equation) -> None:
-        self._equation, self._problem, self._axis = (
-            equation,
-            equation.problem,
-            equation.grid.axes[0],
-        )
+        self._equation = equation
+        self._problem = equation.problem
+        self._axis = equation.grid.axes[0]
         self._local = "u" in self._problem.state_names
         self._weights: dict[str, Array] = {}
         self._steps = 0
@@ -124,7 +124,8 @@ class Feedback:
 
     @cached_property
     def _may_be_negative(self) -> bool:
-        equation, problem = self._equation, self._problem
+        equation = self._equation
+        problem = self._problem
         if not problem.is_fed:
             return False
         source = None if problem.varies_in_time else equation.source(np.zeros(1))
@@ -132,7 +133,8 @@ class Feedback:
 
     def _averaged(self, name: str, times: Array, state: State) -> Array:
         """The f of a mean(f) in each cell."""
-        equation, term = self._equation, self._problem.means[name]
+        equation = self._equation
+        term = self._problem.means[name]
         if not term.names.isdisjoint(state):
             values = equation.sample(term, times, state=state)
             return np.broadcast_to(values, (*values.shape[:2], self._axis.cells))
@@ -156,7 +158,9 @@ class Feedback:
 
     def coefficients(self, times: Array, masses: Array) -> Coefficients:
         """The equation at each of `times`, given the masses then."""
-        equation, problem, state = self._equation, self._problem, self.state(times, masses)
+        equation = self._equation
+        problem = self._problem
+        state = self.state(times, masses)
         means = {name: state[name][..., 0] for name in problem.means}
         if self._separable and (found := self._separable.coefficients(times, means)):
             return found
@@ -169,7 +173,8 @@ class Feedback:
             equation.is_rough |= linear.is_rough
             return found
 
-        walls, loss = equation.walls(times), problem.loss_term
+        walls = equation.walls(times)
+        loss = problem.loss_term
         velocity, diffusion = self._faces(times, state, walls)
         if loss and loss.names & problem.state_names:
             rates = equation.sample(loss, times, advice=LOSS_ADVICE, state=state)
@@ -180,7 +185,9 @@ class Feedback:
     def _faces(
         self, times: Array, state: State, walls: tuple[tuple[Array, ...], ...]
     ) -> tuple[Array, Array]:
-        equation, axis, face = self._equation, self._axis, self._equation.face(0)
+        equation = self._equation
+        axis = self._axis
+        face = self._equation.face(0)
         on_nodes = on_faces = state
         if self._local:
             u = state["u"]
@@ -219,7 +226,8 @@ class Feedback:
         With D(x, u), the flux f u − c (D)′ u − D u′ is (f − c ∂D/∂x) u − (D + c u ∂D/∂u) u′. In the
         velocity, the last part would be a diffusion that lags by a step, which is unstable.
         """
-        axis, face = self._axis, self._equation.face(0)
+        axis = self._axis
+        face = self._equation.face(0)
         diffusion = plain = self._diffusion(times, axis.drift_points, state)
         if not face.slope_share:
             return drift, diffusion, plain
@@ -243,10 +251,12 @@ class Feedback:
 
     def _refuse_blow_up(self, time: Array, masses: Array) -> None:
         """A peak that no finer grid could resolve, for it would only pull itself in harder."""
-        peaks, sizes = masses.argmax(axis=1), np.abs(masses).sum(axis=1)
+        peaks = masses.argmax(axis=1)
+        sizes = np.abs(masses).sum(axis=1)
         if not (heaped := masses.max(axis=1) > _HEAPED * sizes).any():
             return
-        equation, numbers = self._equation, []
+        equation = self._equation
+        numbers = []
         for grid, factor in ((equation.grid, 1), (equation.grid.fine, 3)):
             # The peak's mass in one cell of each grid, and the steeper of that cell's two faces
             cells = factor * peaks + np.where(

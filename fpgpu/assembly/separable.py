@@ -30,8 +30,10 @@ class Separable:
 
     @classmethod
     def _separated(cls, equation: Equation) -> "Separable | None":
-        problem, face = equation.problem, equation.face(0)
-        drift, changing = face.drift, {"t", *problem.means}
+        problem = equation.problem
+        face = equation.face(0)
+        drift = face.drift
+        changing = {"t", *problem.means}
         if problem.dimensions > 1 or drift.tree is None or "u" in problem.state_names:
             return None
         if any("x" in each.names and each.names & changing for each in face.terms[1:]):
@@ -43,7 +45,9 @@ class Separable:
         if not drift.names & changing or not (found := separate(drift.tree, changing, MOST_SHAPES)):
             return None
 
-        (constant, products), (axis,), term = found, equation.grid.axes, drift.changed
+        (constant, products) = found
+        (axis,) = equation.grid.axes
+        term = drift.changed
         terms = [term(each.shape) for each in products]
         parts = [
             equation.changed(problem.derived(drifts=(each,))) for each in (term(constant), *terms)

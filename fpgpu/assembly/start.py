@@ -30,7 +30,9 @@ def discrete_start(terms: Terms, keep_mean: bool = True) -> Start:
     With `keep_mean`, one that is narrower than a cell is shared between cells so as to keep its
     position. Otherwise each cell has just the mass that lies in it.
     """
-    problem, grid, block = terms.problem, terms.grid, terms.block
+    problem = terms.problem
+    grid = terms.grid
+    block = terms.block
     if isinstance(problem.start, Shape):
         masses, totals = _shaped(terms, keep_mean)
     else:
@@ -50,7 +52,8 @@ def discrete_start(terms: Terms, keep_mean: bool = True) -> Start:
             "Move it, or use fp.Gaussian or fp.Point, which are exact in mass.",
         )
         if problem.normalize:
-            masses, totals = masses / along(mass, -masses.ndim), totals / mass[:, None]
+            masses = masses / along(mass, -masses.ndim)
+            totals = totals / mass[:, None]
             mass = masses.sum(axis=grid.cell_axes) + totals.sum(axis=1)
     return Start(masses, totals, mass)
 
@@ -81,7 +84,9 @@ def _off_unreachable_walls(
 
 
 def _from_values(terms: Terms, keep_mean: bool) -> Array:
-    start, grid, home = terms.problem.start, terms.grid, terms.scheme.report_grid or terms.grid
+    start = terms.problem.start
+    grid = terms.grid
+    home = terms.scheme.report_grid or terms.grid
     if isinstance(start, Coefficient):
         return typed(terms.masses(start, keep_mean=keep_mean)[0])
     if not isinstance(start, np.ndarray):
@@ -102,7 +107,9 @@ def wrong_shape(start: Array, grid: Grid) -> ProblemError:
 def _shaped(terms: Terms, keep_mean: bool) -> tuple[Array, Array]:
     shape = terms.problem.start
     assert isinstance(shape, Shape)
-    problem, grid, smooth = terms.problem, terms.grid, terms.scheme.smooth_start and keep_mean
+    problem = terms.problem
+    grid = terms.grid
+    smooth = terms.scheme.smooth_start and keep_mean
     if not (
         problem.position
         or any(term.names for given_terms in problem.start_arguments for term in given_terms)

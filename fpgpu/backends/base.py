@@ -56,7 +56,9 @@ class Unavailable(BackendError):
 
     def __init__(self, cause: str, remedy: str = "", unexpected: bool = False) -> None:
         super().__init__(f"{cause} {remedy}".strip())
-        self.cause, self.remedy, self.unexpected = cause, remedy, unexpected
+        self.cause = cause
+        self.remedy = remedy
+        self.unexpected = unexpected
 
 
 class Backend:

@@ -113,7 +113,9 @@ class Lines(NamedTuple):
 
 def begin(kernels: Kernels, job: Integration, kept: int = 0) -> tuple[State, Record]:
     """The state at t = 0, and room for the results: with masses in all slots, or in `kept`."""
-    xp, members, cells = kernels.xp, job.members, job.grid.size
+    xp = kernels.xp
+    members = job.members
+    cells = job.grid.size
     masses = xp.empty((2, members, cells), dtype=job.dtype)
     masses[...] = kernels.upload(job.start)
     state = State(
@@ -134,7 +136,8 @@ def trajectory(kernels: Kernels, state: State, record: Record) -> Trajectory:
     masses, totals, cycles, failed = map(kernels.resident, arrays)
     totals = totals.swapaxes(0, 1).swapaxes(1, 2)
     direct, unsettled = np.zeros((2, len(masses)), bool)
-    flows, outflow = totals[..., :FLOWS], totals[..., FLOWS:]
+    flows = totals[..., :FLOWS]
+    outflow = totals[..., FLOWS:]
     return Trajectory(masses, flows, outflow, cycles, failed, direct, unsettled)
 
 
@@ -173,7 +176,8 @@ def jumps_on_both_grids(
     kernels: Kernels, job: Integration, stack: Coefficients, steps: int
 ) -> tuple[Jumps, Jumps]:
     """The same on the fine grid, and rediscretised on the coarse one."""
-    grid, coarse = job.grid, stack.coarsened(job.grid, kernels.xp)
+    grid = job.grid
+    coarse = stack.coarsened(job.grid, kernels.xp)
     return (
         jumps(kernels, grid, stack, steps, job.members),
         jumps(kernels, grid.coarse, coarse, steps, job.members),

@@ -36,10 +36,8 @@ def write(file: IO[bytes], header: Header, chunk: Chunk, seed: str, notes: dict[
 
 def verified_notes(path: Path, header: Header, seed: str, start: int, stop: int) -> Any:
     """A chunk's notes, or None if it is damaged."""
-    size, checksum = (
-        (stop - start) * header.member_bytes(header.variables),
-        _seeded(seed, start, stop),
-    )
+    size = (stop - start) * header.member_bytes(header.variables)
+    checksum = _seeded(seed, start, stop)
     try:
         with path.open("rb") as file:
             file.seek(-_TRAILER.size, 2)
@@ -63,7 +61,8 @@ def read(path: Path, header: Header, start: int, stop: int, size: int) -> Iterat
             int(at): why for at, why in json.loads(file.read()[: -_TRAILER.size])["reasons"].items()
         }
         for first in range(start, stop, size):
-            piece, offset = header.empty_chunk(first, min(first + size, stop), header.variables), 0
+            piece = header.empty_chunk(first, min(first + size, stop), header.variables)
+            offset = 0
             for name, values in piece.fields.items():
                 row = header.member_bytes([name])
                 file.seek(offset + (first - start) * row)

@@ -67,7 +67,8 @@ def connect(workers: int | None, gpus: str | None, scheduler: str | None) -> Ite
         if not asked:
             yield None
             return
-        distributed, address = _distributed(), scheduler
+        distributed = _distributed()
+        address = scheduler
         if scheduler is None:
             stack.enter_context(distributed.utils.silence_logging_cmgr(logging.CRITICAL))
             spec = cluster_spec(workers, () if gpus is None else _devices(gpus))
@@ -143,7 +144,8 @@ def solve_remotely(
 
     # Sent once, and as a task rather than as scattered data, which would die with its worker.
     packed = client.submit(bytes, cloudpickle.dumps((job, header)), pure=False)
-    waiting, running = iter(ranges), _distributed().as_completed(loop=client.loop)
+    waiting = iter(ranges)
+    running = _distributed().as_completed(loop=client.loop)
     submitted: set[Any] = set()
 
     def top_up() -> None:

@@ -103,7 +103,8 @@ def _typed(text: str, depth: int = 0) -> Any:
 
 def _outer_parts(text: str) -> list[str]:
     """The parts between the commas that no bracket encloses, or none if those do not pair."""
-    parts, depth = [""], 0
+    parts = [""]
+    depth = 0
     for letter in text:
         depth += (letter in "([{") - (letter in ")]}")
         if depth < 0:

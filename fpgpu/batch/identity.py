@@ -89,7 +89,8 @@ def callable_values(job: Job, start: int, stop: int) -> dict[str, str]:
 
     That shows a change in the data which its code reads.
     """
-    grid, found = job.request.user_grid, {}
+    grid = job.request.user_grid
+    found = {}
     densities = (np.arange(grid.size) % 7 / 6)[None, None] ** 2  # For a callable of u
     for term in _callables(job):
         times = np.zeros(1)
@@ -100,7 +101,8 @@ def callable_values(job: Job, start: int, stop: int) -> dict[str, str]:
         ):
             times = job.request.times[-1] * np.sqrt(np.linspace(0, 1, _TIMES + 1)[1:] ** 3)
         swept = not term.names.isdisjoint(job.request.sweep.values)
-        digest, size = hashlib.sha256(), max(_VALUES_AT_ONCE // (grid.size * len(times)), 1)
+        digest = hashlib.sha256()
+        size = max(_VALUES_AT_ONCE // (grid.size * len(times)), 1)
         for first in range(start, stop if swept else start + 1, size):
             block = job.request.sweep.block(first, min(first + size, stop))
             scope = Equation(job.request.user_problem, grid, block).scope(times)

@@ -23,7 +23,10 @@ from fpgpu.errors import ProblemError
 from fpgpu.storage import files
 from fpgpu.storage.header import Chunk, Header
 
-_LOCK, _SOFT_LOCK, _MANIFEST, _PUBLISHING = "lock", "soft-lock", "manifest.json", "publishing"
+_LOCK = "lock"
+_SOFT_LOCK = "soft-lock"
+_MANIFEST = "manifest.json"
+_PUBLISHING = "publishing"
 _NO_LOCKING = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 _MOST_NAMED = 5  # Free: differences in a message
 
@@ -36,13 +39,17 @@ class Journal:
     """The chunks of one output. Get one from `locked`."""
 
     def __init__(self, out: Path, header: Header, fingerprint: Fingerprint) -> None:
-        self._out, self._header, self.folder = out, header, files.journal_of(out)
-        self._fingerprint, self._seed = fingerprint, ""
+        self._out = out
+        self._header = header
+        self.folder = files.journal_of(out)
+        self._fingerprint = fingerprint
+        self._seed = ""
         self._done: set[Range] = set()
 
     def begin(self, identity: dict[str, Any], overwrite: bool) -> None:
         """Resume the run that is here, or start one: afresh, if it may `overwrite`."""
-        identity, stored = json.loads(json.dumps(identity)), self._manifest()
+        identity = json.loads(json.dumps(identity))
+        stored = self._manifest()
         if self._has_chunks() and not overwrite:
             self._refuse_if_different(stored, identity)
             self._seed = stored["seed"]
@@ -99,7 +106,9 @@ class Journal:
 
     def verify(self, compare: bool = False) -> None:
         """Forget the chunks that are damaged. With `compare`, refuse those of other callables."""
-        self._done, reached, spoilt = set(), 0, []
+        self._done = set()
+        reached = 0
+        spoilt = []
         for path in sorted(self.folder.glob("chunk-*")):
             found = re.fullmatch(r"chunk-(\d+)-(\d+)", path.name)
             start, stop = map(int, found.groups()) if found else (-1, -1)
@@ -123,7 +132,8 @@ class Journal:
 
     def missing(self, members: int, size: int) -> list[Range]:
         """What is left to solve, in chunks of at most `size`."""
-        ranges, reached = [], 0
+        ranges = []
+        reached = 0
         for start, stop in [*sorted(self._done), (members, members)]:
             ranges += [(first, min(first + size, start)) for first in range(reached, start, size)]
             reached = stop

@@ -46,7 +46,8 @@ class BatchReport:
 def note_extremes(worst: dict[str, Array], chunk: Chunk) -> None:
     """Fold a chunk into `BatchReport.worst`."""
     for name in set(EXTREMES) & set(chunk.fields):
-        values, pick = chunk.fields[name], np.fmax if name in _LARGEST else np.fmin
+        values = chunk.fields[name]
+        pick = np.fmax if name in _LARGEST else np.fmin
         extreme = pick.reduce(
             values.reshape(-1, values.shape[-1]) if name == "wall_mass" else values
         )

@@ -89,22 +89,22 @@ def run_batch(
     OSError
         If the disk is full. Finished chunks are kept.
     """
-    began, out = time.perf_counter(), files.as_path(out)
+    began = time.perf_counter()
+    out = files.as_path(out)
     keep = keep_name(keep)
     keep = "moments" if files.kind_of(out) == ".csv" else keep
     job = make_job(task_named(task), problem, sweep, options | {"keep": keep})
     budget = None if memory is None else parse_bytes(memory)
     if client is None:
         backend = backend_for_batch(job)
-        name, capacity, threads = (
-            backend.name,
-            backend.capacity,
-            backend.threads(job.resources.threads),
-        )
+        name = backend.name
+        capacity = backend.capacity
+        threads = backend.threads(job.resources.threads)
     else:
         # Each worker thread takes one chunk, so that the cores are not oversubscribed.
         job = job._replace(resources=job.resources._replace(threads=1))
-        (name, capacity), threads = cluster.remote_backend(client, job), 1
+        (name, capacity) = cluster.remote_backend(client, job)
+        threads = 1
     job = with_chosen_cells(job, Context(backend if client is None else backends.on_cpu()))
     header = catalogue.header_for(job, name)
     size = _chunk_size(job, header, capacity, threads, budget)
@@ -137,7 +137,8 @@ def run_batch(
         chunks = _summarised(journal.chunks(size), job, report, log)
         files.write(out, header, chunks, overwrite_result, journal.folder)
         journal.clear()
-    report.seconds, report.warnings = time.perf_counter() - began, log.messages()
+    report.seconds = time.perf_counter() - began
+    report.warnings = log.messages()
     log.warn(stacklevel=2)
     return report
 
@@ -194,7 +195,8 @@ def _counter(
     progress: Callable[[float, int], None] | None, report: BatchReport
 ) -> Callable[[float], None]:
     """A function that adds up finished members from any thread, and passes the sum on."""
-    done, lock = float(report.resumed), threading.Lock()
+    done = float(report.resumed)
+    lock = threading.Lock()
 
     def advance(members: float) -> None:
         nonlocal done

@@ -53,7 +53,8 @@ def examples() -> dict[str, str]:
 
 def read_run_file(source: str | Path, overrides: Sequence[str] = ()) -> RunFile:
     """Read a file, or the bundled example of that name, with `key=value` overrides."""
-    path, bundled = as_path(source), examples()
+    path = as_path(source)
+    bundled = examples()
     if is_file := bool(path.is_file() or path.suffix or len(path.parts) > 1):
         text = read_text(path, limits.RUN_FILE_BYTES)
     else:

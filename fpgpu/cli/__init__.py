@@ -11,7 +11,8 @@ from fpgpu.cli.signals import signal_behind, stopping_on_signals
 from fpgpu.errors import FpgpuError, ProblemError
 from fpgpu.version import __version__
 
-FAILED, BAD_INPUT = 1, 2
+FAILED = 1
+BAD_INPUT = 2
 _PATH = click.Path(path_type=Path)
 _force = click.option("--force", is_flag=True, help="Replace existing output, and start afresh.")
 _backend = click.option("--backend", metavar="NAME", help="auto, cupy, numba or numpy.")

@@ -85,6 +85,7 @@ def _seconds(backend: str) -> float:
     """The time of a sweep, once its kernels are ready."""
     well = Problem("x - x**3", 0.4, (-3, 3), Gaussian(0, 0.2))
     for _ in range(2):
-        began, sweep = time.perf_counter(), {"sigma": np.linspace(0.3, 1, MEMBERS)}
+        began = time.perf_counter()
+        sweep = {"sigma": np.linspace(0.3, 1, MEMBERS)}
         solve(well, [0.005 * STEPS], dt=0.005, sweep=sweep, backend=backend)
     return time.perf_counter() - began

@@ -47,9 +47,11 @@ def _fitted(spec: FitFile) -> fits.Records:
                 warnings.simplefilter("ignore", AccuracyWarning)  # The summary has them.
                 found = fit(spec.problem, data, spec.free, **spec.options)
             record = record_of(found)
-            records[label], said = record, record.headline
+            records[label] = record
+            said = record.headline
         except ProblemError as error:
-            records[label], said = str(error), "failed"
+            records[label] = str(error)
+            said = "failed"
         if label is not None:
             click.echo(f"{spec.title} {label} ({count} of {len(spec.groups)}): {said}", err=True)
     if not fits.succeeded(records):

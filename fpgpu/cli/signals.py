@@ -27,7 +27,8 @@ def _terminate(*_: object) -> None:
 @contextlib.contextmanager
 def stopping_on_signals() -> Iterator[None]:
     """Python drops an exception that is raised inside a finaliser, so such a stop is sent again."""
-    usual_hook, retries = sys.unraisablehook, []
+    usual_hook = sys.unraisablehook
+    retries = []
 
     def dropped(event: Any) -> None:
         if not isinstance(event.exc_value, KeyboardInterrupt):
@@ -37,7 +38,8 @@ def stopping_on_signals() -> Iterator[None]:
         retries.append(threading.Timer(_RETRY_SECONDS, _thread.interrupt_main, [number]))
         retries[-1].start()
 
-    usual, sys.unraisablehook = signal.signal(signal.SIGTERM, _terminate), dropped
+    usual = signal.signal(signal.SIGTERM, _terminate)
+    sys.unraisablehook = dropped
     try:
         yield
     finally:

@@ -16,7 +16,8 @@ from fpgpu.run.api import first_passage, relaxation_rates, solve, steady_state
 
 # How far a backend may be from NumPy, relative to the largest value
 AGREEMENT = {"float64": 1e-9, "float32": 1e-3}
-_START, _FEW = Gaussian(0.5, 0.5), {"sigma": [0.6, 0.8, 1.0]}
+_START = Gaussian(0.5, 0.5)
+_FEW = {"sigma": [0.6, 0.8, 1.0]}
 
 
 class Trial(NamedTuple):

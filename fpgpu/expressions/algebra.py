@@ -98,10 +98,8 @@ def derivative(tree: Node, name: str) -> Node:
     def slope(node: Node) -> Node:
         if name not in node.names or node.function is None:
             return ONE if name in node.names else ZERO
-        parts, inner = (
-            dict(zip("abc", node.children, strict=False)),
-            list(map(slope, node.children)),
-        )
+        parts = dict(zip("abc", node.children, strict=False))
+        inner = list(map(slope, node.children))
         if node.label in _CHOICES:
             return formula(_CHOICES[node.label], **parts, **dict(zip("pqr", inner, strict=False)))
         total = ZERO

@@ -111,7 +111,9 @@ class _Ranges:
     """The range of each node, worked out once."""
 
     def __init__(self, scope: Mapping[str, Any], box: Mapping[str, Range], limit: float) -> None:
-        self._scope, self._box, self._limit = scope, box, limit
+        self._scope = scope
+        self._box = box
+        self._limit = limit
         self._known: dict[int, Range] = {}
 
     def __call__(self, node: Node) -> Range:
@@ -129,7 +131,8 @@ class _Ranges:
             return (node(self._scope),) * 2
         if node.function is None:
             return self._box[node.label]
-        label, function = node.label, node.function
+        label = node.label
+        function = node.function
         parts = [self.argument(node)] if label in _EXPONENTIAL else list(map(self, node.children))
         if label in ("add", "logic", "chain", "min", "max", "clip"):  # Rising in every argument
             lows, highs = zip(*parts, strict=True)
@@ -139,7 +142,8 @@ class _Ranges:
             return _hull([function(a, d), function(b, c)])
         if label == "where":
             (low, high), chosen, other = parts
-            always, never = (low > 0) | (high < 0), (low == 0) & (high == 0)
+            always = (low > 0) | (high < 0)
+            never = (low == 0) & (high == 0)
             ends = [np.where(never, b, a) for a, b in zip(chosen, other, strict=True)]
             return _hull(
                 ends + [np.where(always, a, b) for a, b in zip(chosen, other, strict=True)]
@@ -158,7 +162,8 @@ class _Ranges:
             low = np.where(_holds(parts[0], crest + np.pi, 2 * np.pi), -1, low)
             return low, np.where(_holds(parts[0], crest, 2 * np.pi), 1, high)
         if label == "mod":
-            wraps, (least, most) = _wraps(*parts), _hull([0, *parts[1]])
+            wraps = _wraps(*parts)
+            (least, most) = _hull([0, *parts[1]])
             return np.where(wraps, least, low), np.where(wraps, most, high)
         unbounded = self._unbounded(label, parts)
         return np.where(unbounded, -np.inf, low), np.where(unbounded, np.inf, high)
@@ -203,7 +208,8 @@ def _overlap(a: Range, b: Range) -> Any:
 
 
 def _judge(node: Node, ranges: _Ranges, variation: float) -> Verdict:
-    label, parts = node.label, list(map(ranges, _watched(node)))
+    label = node.label
+    parts = list(map(ranges, _watched(node)))
     first = parts[0]
     if label in _STEPS:
         return Verdict(jump=np.less(*ranges(node)))
@@ -228,7 +234,8 @@ def _judge(node: Node, ranges: _Ranges, variation: float) -> Verdict:
         return Verdict(pole=_nears(ranges(node), 0, variation, offset=label == "atan2"))
     if label == "power":
         # aᵇ = exp(b log a), and a whole exponent that is a parameter is as smooth as any other.
-        (low, high), base = parts[1], np.log(np.abs(first[1]))
+        (low, high) = parts[1]
+        base = np.log(np.abs(first[1]))
         swing = np.clip(high * base, -_SATURATED, _SATURATED)
         swing = swing - np.clip(low * base, -_SATURATED, _SATURATED)
         whole = (low == high) & (low >= 0) & (low == np.round(low))

@@ -107,5 +107,6 @@ def _powers_of_x(tree: Node, most: int) -> list[Product] | None:
                 return None
         return found if len(found) <= most else None
 
-    found, x = weights(tree), variable("x")
+    found = weights(tree)
+    x = variable("x")
     return found and [Product(a, reduce(mul, [x] * k, ONE)) for k, a in enumerate(found)]  # type: ignore[return-value]

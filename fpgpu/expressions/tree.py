@@ -35,7 +35,8 @@ class Node:
 
     def walk(self) -> Iterator["Node"]:
         """This node and all below it, each once."""
-        pending, seen = [self], set()
+        pending = [self]
+        seen = set()
         while pending:
             if (node := pending.pop()) not in seen:
                 seen.add(node)
@@ -87,4 +88,5 @@ def variable(name: str, averaged: Node | None = None) -> Node:
     return Node(name, frozenset([name]), averaged=averaged)
 
 
-ZERO, ONE = number(0.0), number(1.0)
+ZERO = number(0.0)
+ONE = number(1.0)

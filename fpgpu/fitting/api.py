@@ -93,7 +93,8 @@ def fit(
     (best, *rivals), others = search.peaks()
     search.refuse_impossible(best)
     report.say("measuring the standard errors")
-    point, found = best.region.point, uncertainty(cube.objective(best.discretization), best.region)
+    point = best.region.point
+    found = uncertainty(cube.objective(best.discretization), best.region)
 
     params = dict(zip(cube.names, cube.values(point).tolist(), strict=True))
     named = {name: each for name, each in params.items() if name != "sigma"}

@@ -11,7 +11,9 @@ class Progress:
     """`say` names the stage, and `tick` shows it when that is due."""
 
     def __init__(self, shown: bool) -> None:
-        self._shown, self._stage, self._lock = shown, "starting", threading.Lock()
+        self._shown = shown
+        self._stage = "starting"
+        self._lock = threading.Lock()
         self._began = self._last = time.monotonic()
 
     def say(self, stage: str) -> None:

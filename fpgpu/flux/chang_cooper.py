@@ -124,8 +124,10 @@ def _same_through_all_sections(flux: Array, traffic: Array, grid: Grid, index: i
     In a well it is the difference of two large one-way fluxes, and a tiny one is lost to rounding.
     So it is taken from the section with the least traffic, and the others are brought into line.
     """
-    position, ring = grid.cell_axes[index], grid.axes[index].periodic
-    net, through = flux, traffic
+    position = grid.cell_axes[index]
+    ring = grid.axes[index].periodic
+    net = flux
+    through = traffic
     if grid.ndim > 1:
         across = grid.cell_axes[1 - index]
         widths = along(grid.axes[1 - index].widths, across)

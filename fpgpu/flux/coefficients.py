@@ -45,10 +45,11 @@ class Coefficients:
         return self.corrected or bool(self.cross)
 
     def expanded(self, faces: slice = slice(None)) -> "Coefficients":
-        """The same with its separable part in the velocity. The velocity then has only these `faces`."""
+        """The same with its separable part in the velocity, which then has only these `faces`."""
         if self.separable is None:
             return self
-        (weights, shapes), velocity = self.separable, self.velocity[0][..., faces]
+        (weights, shapes) = self.separable
+        velocity = self.velocity[0][..., faces]
         for k in range(len(shapes)):
             velocity = velocity + weights[:, :, k, None] * shapes[k, :, faces]
         return dataclasses.replace(self, velocity=(velocity,), separable=None)
@@ -101,7 +102,8 @@ class Coefficients:
 
 def _middle_cells(values: Array, axis: Axis, position: int, xp: Any) -> Array:
     """The mean of the first, middle and last fine cell in each coarse cell."""
-    first, last = axis.coarse_faces[:-1], axis.coarse_faces[1:] - 1
+    first = axis.coarse_faces[:-1]
+    last = axis.coarse_faces[1:] - 1
     picks = [
         values[at(position, xp.asarray(cells))] for cells in (first, (first + last) // 2, last)
     ]

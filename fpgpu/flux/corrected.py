@@ -70,15 +70,18 @@ def flux_factor(velocity: Array, diffusion: Array, logs: Array, axis: Axis, posi
     def geometry(values: Array) -> Array:
         return along(values.astype(logs.dtype), position)
 
-    found, backward = slopes(logs, axis, position), velocity < 0
+    found = slopes(logs, axis, position)
+    backward = velocity < 0
     with np.errstate(all="ignore"):
         peclet = np.abs(velocity) / (diffusion / geometry(axis.spacing))
     peclet = np.minimum(np.fmax(peclet, PECLET_RANGE[0]), PECLET_RANGE[1])
-    against, small = bernoulli(peclet), np.minimum(peclet, SERIES_BELOW)
+    against = bernoulli(peclet)
+    small = np.minimum(peclet, SERIES_BELOW)
     theta = np.where(
         peclet < SERIES_BELOW, small / 6 - small**3 / 360, 1 - 2 * (1 - against) / peclet
     )
-    lean, rise = np.where(backward, -theta, theta), np.where(backward, -found.rise, found.rise)
+    lean = np.where(backward, -theta, theta)
+    rise = np.where(backward, -found.rise, found.rise)
     factor = np.exp(((1 + lean) * found.bend_below + (1 - lean) * found.bend_above) / -12)
     factor *= bernoulli(-rise) * bernoulli(rise - peclet) / (against + peclet)
     inner = axis.periodic | (np.arange(axis.cells + 1) % axis.cells > 0)

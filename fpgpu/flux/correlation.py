@@ -49,13 +49,13 @@ def _between_cells(values: Array, lean: Array, axis: Axis, position: int) -> Arr
 
 def with_cross_flux(coefficients: Coefficients, grid: Grid, logs: Array) -> Coefficients:
     """The coefficients with the cross flux of the density exp(logs) in their velocities."""
-    velocities, along_axes = [], [*map(partial(slopes, logs), grid.axes, grid.cell_axes)]
+    velocities = []
+    along_axes = [*map(partial(slopes, logs), grid.axes, grid.cell_axes)]
     for index, cross in enumerate(coefficients.cross):
-        across, position = grid.axes[1 - index], grid.cell_axes[1 - index]
-        (cross_below, cross_above), (below, above) = (
-            sides(cross, position),
-            _face_ratios(along_axes[1 - index], across, position),
-        )
+        across = grid.axes[1 - index]
+        position = grid.cell_axes[1 - index]
+        (cross_below, cross_above) = sides(cross, position)
+        (below, above) = _face_ratios(along_axes[1 - index], across, position)
         # An even mean where u is smooth. Beside a steep flank, the full cell alone counts.
         steepness = along_axes[index].rise / STEEPEST
         lean = (1 + steepness * steepness * steepness) / 2

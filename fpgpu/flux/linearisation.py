@@ -22,7 +22,8 @@ _NEGLIGIBLE = 1e-15  # Free: of the largest density. Cells below it are left as 
 
 def _colours(axis: Axis) -> Array:
     """Cells of one colour act on no common cell. Those left over on a ring each get their own."""
-    period, cells = 2 * _STENCIL_RADIUS + 1, np.arange(axis.cells)
+    period = 2 * _STENCIL_RADIUS + 1
+    cells = np.arange(axis.cells)
     whole = axis.cells - axis.cells % period * axis.periodic
     return np.where(cells < whole, cells % period, cells - whole + period)
 
@@ -43,11 +44,13 @@ def response_matrix(coefficients: Coefficients, grid: Grid, logs: Array) -> Any:
         return np.asarray(-np.add(*parts)[0])
 
     live = density[0] > _NEGLIGIBLE * density.max()
-    colours, plain = np.ix_(*map(_colours, grid.axes)), gains(0 * live)
+    colours = np.ix_(*map(_colours, grid.axes))
+    plain = gains(0 * live)
     entries = []
     for colour in itertools.product(*map(np.unique, colours)):
         nudged = live & (colours[0] == colour[0]) & (colours[1] == colour[1])
-        cells, change = np.nonzero(nudged), (gains(nudged) - plain) / _NUDGE
+        cells = np.nonzero(nudged)
+        change = (gains(nudged) - plain) / _NUDGE
         masses = (density[0] * grid.volumes)[cells]
         for offsets in itertools.product(*(_offsets(axis) for axis in grid.axes)):
             if any(offsets):

@@ -24,8 +24,10 @@ class Sampler:
         """
         if diffusion.shape[-1] == 1:
             return drift, diffusion
-        below, above = diffusion[..., :-1], diffusion[..., 1:]
-        low, rise = np.minimum(below, above), above - below
+        below = diffusion[..., :-1]
+        above = diffusion[..., 1:]
+        low = np.minimum(below, above)
+        rise = above - below
         gap = np.abs(rise)
         with np.errstate(all="ignore"):
             mean = np.where(gap > 0, gap / np.log1p(gap / low), low)

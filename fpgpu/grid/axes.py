@@ -23,7 +23,9 @@ class Axis:
     """
 
     def __init__(self, edges: Array, walls: Walls, stretch: Stretch | None = None) -> None:
-        self.edges, self.walls, self.stretch = frozen(edges.copy()), walls, stretch
+        self.edges = frozen(edges.copy())
+        self.walls = walls
+        self.stretch = stretch
         self.cells = len(edges) - 1
         self.periodic = walls[0].periodic
         self.length = float(edges[-1] - edges[0])
@@ -65,7 +67,8 @@ class Axis:
 
         It is 1/width, and 0 at a wall, where there is no cell to jump to.
         """
-        down, up = 1 / self.widths, 1 / self.widths
+        down = 1 / self.widths
+        up = 1 / self.widths
         if not self.periodic:
             down[0] = up[-1] = 0
         return frozen(down), frozen(up)

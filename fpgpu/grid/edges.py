@@ -65,7 +65,8 @@ def graded_edges(
     if point is None:
         edges = lo + (hi - lo) * even**power / (even**power + (1 - even) ** power)
     else:
-        before, after = (point - lo) ** (1 / power), (hi - point) ** (1 / power)
+        before = (point - lo) ** (1 / power)
+        after = (hi - point) ** (1 / power)
         stretched = even * (before + after) - before
         edges = point + np.sign(stretched) * np.abs(stretched) ** power
     edges[[0, -1]] = lo, hi

@@ -31,7 +31,10 @@ def marginal(density: Array, grid: Grid, index: int) -> Array:
 
 def moments(density: Array, grid: Grid) -> Answer:
     """Moments, the mass beside each wall, and the least value. The first axis is the member."""
-    means, variances, strips, offsets = [], [], [], []
+    means = []
+    variances = []
+    strips = []
+    offsets = []
     for index, axis in enumerate(grid.axes):
         masses = marginal(density, grid, index)
         mass = masses.sum(axis=-1)

@@ -37,7 +37,8 @@ def transfer(stencils: tuple[Stencil, ...], values: Array) -> Array:
 def lagrange_weights(nodes: Array, points: Array) -> Array:
     """Weights that evaluate the polynomial through each row of `nodes` at that row's point."""
     columns = np.ascontiguousarray(nodes.T)
-    offsets, weights = points - columns, np.ones(columns.shape)
+    offsets = points - columns
+    weights = np.ones(columns.shape)
     for k in range(len(columns)):
         for other in set(range(len(columns))) - {k}:
             weights[k] *= offsets[other] / (columns[k] - columns[other])
@@ -64,7 +65,8 @@ def _interpolation(source: Axis, target: Axis, on_edges: bool, points: int) -> S
     slack = _COINCIDENT * spacing + 8 * np.spacing(np.abs(wanted))
     if (np.abs(nodes[nearest] - wanted) <= slack).all():
         return Stencil(nearest[:, None], np.ones((len(wanted), 1)))
-    count, period = min(points, len(nodes)), source.length * (source.periodic and not on_edges)
+    count = min(points, len(nodes))
+    period = source.length * (source.periodic and not on_edges)
     indices, places = neighbourhoods(nodes, above - count // 2, count, period)
     return Stencil(indices, lagrange_weights(places, wanted))
 

@@ -69,13 +69,15 @@ class Stretch:
     def _coordinate(self, x: Array) -> tuple[Array, Array]:
         """ξ and its slope. The bulk and each graded wall span a range of one."""
         length = self.hi - self.lo
-        level, slope = (x - self.lo) / length, np.full(len(x), 1 / length)
+        level = (x - self.lo) / length
+        slope = np.full(len(x), 1 / length)
         if self.scale is not None:
             span = np.ptp(self._ends(self.scale))
             level = np.arcsinh((x - self.centre) / self.scale) / span
             slope = 1 / (span * np.hypot(x - self.centre, self.scale))
         for wall, side in self._graded_walls():
-            finest, distance = self._finest(wall), np.abs(x - wall)
+            finest = self._finest(wall)
+            distance = np.abs(x - wall)
             span = np.log1p(length / finest)
             level = level + side * np.log1p(distance / finest) / span
             slope = slope + 1 / (span * (finest + distance))

@@ -43,7 +43,8 @@ def zero_flux_with_gaps(velocity: Array, diffusion: Array, axis: Axis) -> tuple[
     # A stable fixed point that lies exactly on a face belongs to both cells.
     two_way[:, 1:-1] |= (velocity[:, 1:-1] == 0) & (velocity[:, :-2] > 0) & (velocity[:, 2:] < 0)
     wall = np.zeros((len(velocity), 1), bool)
-    starts, ends = np.hstack([~wall, ~two_way]), np.hstack([~two_way, ~wall])
+    starts = np.hstack([~wall, ~two_way])
+    ends = np.hstack([~two_way, ~wall])
     leaves_down = np.hstack([wall, velocity < 0]) & starts
     leaves_up = np.hstack([velocity > 0, wall]) & ends
 
@@ -73,7 +74,8 @@ def constant_flux(velocity: Array, diffusion: Array, axis: Axis) -> tuple[Array,
     )
     size = np.maximum(np.abs(peclet), 1e-300)
     faster = conductance * size / -np.expm1(-size)  # The larger of a face's two speeds
-    potential, turn = _running_sum(peclet[:, :-1]), peclet.sum(axis=1, keepdims=True)
+    potential = _running_sum(peclet[:, :-1])
+    turn = peclet.sum(axis=1, keepdims=True)
     exponents = -potential - np.minimum(peclet, 0)
     if size.sum(axis=1).max() < IN_RANGE and faster.max() < faster.min() * np.exp(IN_RANGE):
         terms = np.exp(exponents) * (faster.min() / faster)
@@ -87,7 +89,9 @@ def constant_flux(velocity: Array, diffusion: Array, axis: Axis) -> tuple[Array,
     ahead = np.logaddexp.accumulate(terms[:, ::-1], axis=1)[:, ::-1]
     behind = np.logaddexp.accumulate(terms[:, :-1], axis=1) - turn
     ahead[:, 1:] = np.logaddexp(ahead[:, 1:], behind)
-    levels, turn = potential + ahead, turn[:, 0]
-    peak, density = levels.max(axis=1), _density(levels, axis.widths)
+    levels = potential + ahead
+    turn = turn[:, 0]
+    peak = levels.max(axis=1)
+    density = _density(levels, axis.widths)
     current = -np.expm1(-np.abs(turn)) * np.exp(np.maximum(-turn, 0) - peak) * density.max(axis=1)
     return density, np.where(turn < 0, -current, current)

@@ -121,7 +121,8 @@ class Kernels:
             x += np.where(going, splitting.shift * change, 0)
             residual = self.residual(splitting.system, splitting.diagonal, x, rhs)
             count += going
-            before, size = size, self.norm(residual)
+            before = size
+            size = self.norm(residual)
             # The first correction may roughen the residual, and shows nothing of the pace.
             pace = np.where(count > 1, size / before, 0)
             hopeful = size * pace ** (factorisation.MOST_CORRECTIONS - count) <= limit

@@ -76,7 +76,8 @@ class SparseDirect:
         self._closed = not sink.any()
         jumps = jump_matrix(system)
         self._factor_free_cells(jumps, sink, pins)
-        free, pins = self._free, self.pins
+        free = self._free
+        pins = self.pins
         if pins.size:
             from_pins = jumps[:, pins]
             self._into_pins = jumps[pins][:, free]
@@ -126,7 +127,8 @@ class SparseDirect:
         for pin, pivot, _, inflow in self._steps[::-1]:
             at_pins[pin] = (reduced[pin] + inflow @ at_pins) / pivot
         x = np.empty(self._shape)
-        x.ravel()[self.pins], x.ravel()[self._free] = at_pins, own + self._response @ at_pins
+        x.ravel()[self.pins] = at_pins
+        x.ravel()[self._free] = own + self._response @ at_pins
         return x
 
     def _factor_free_cells(self, jumps: Any, sink: Array, pins: Array | None) -> None:
@@ -139,7 +141,8 @@ class SparseDirect:
             pinned[pins] = True
         pinned[diagonal.argmin()] |= self._closed and (pins is None or not len(pins))
         while pinned.sum() <= _MOST_PINS:
-            self._free, self.pins = np.flatnonzero(~pinned), np.flatnonzero(pinned)
+            self._free = np.flatnonzero(~pinned)
+            self.pins = np.flatnonzero(pinned)
             self._lu = sparse_lu(matrix[self._free][:, self._free] if self.pins.size else matrix)
             if (sink * _MOST_JUMPS > diagonal).all():
                 return
@@ -170,7 +173,8 @@ class SparseDirect:
             pin = int(pivots.argmax())
             if not pivots[pin] > 1e-300:
                 raise Trapped("mass never leaves some well, or more slowly than floats can express")
-            outflow, inflow = rates[:, pin].copy(), rates[pin].copy()
+            outflow = rates[:, pin].copy()
+            inflow = rates[pin].copy()
             self._steps.append((pin, pivots[pin], outflow, inflow))
             rates[:, pin] = rates[pin] = remaining[pin] = False
             rates += np.outer(outflow / pivots[pin], inflow)

@@ -83,7 +83,8 @@ def _values(values: Array, nodes: Array, places: Array, points: int) -> Array:
     differences = [values]  # Newton's form, which needs no weights for each place
     for k in range(1, count):
         differences.append(np.diff(differences[-1]) / (nodes[k:] - nodes[:-k]))
-    rows, found = np.arange(values[..., 0].size).reshape(*values.shape[:-1], 1), np.zeros(1)
+    rows = np.arange(values[..., 0].size).reshape(*values.shape[:-1], 1)
+    found = np.zeros(1)
     for k, each in reversed(list(enumerate(differences))):
         found = found * (places - nodes[first + k]) + each.take(first + rows * each.shape[-1])
     return found
@@ -96,20 +97,24 @@ def _cell_masses(
 
     A cell that a wall cuts holds the mass that is in it, unless the density vanishes at that wall.
     """
-    density, mass, (lo, hi) = fields[q.DENSITY], fields[q.MASS], inner.edges[[0, -1]]
+    density = fields[q.DENSITY]
+    mass = fields[q.MASS]
+    (lo, hi) = inner.edges[[0, -1]]
     below = np.concatenate([0 * density[..., :1], np.cumsum(density * inner.widths, axis=-1)], -1)
     exact = np.diff(_values(below, inner.edges, np.clip(edges, lo, hi), 2))
     masses = _values(density, inner.centres, centres, points) * np.diff(edges)
     masses *= (centres > lo) & (centres < hi)
     floor = np.where(density.min(axis=-1, keepdims=True) < 0, -np.inf, 0)
-    masses, exact = np.maximum(masses, floor), np.maximum(exact, floor)
+    masses = np.maximum(masses, floor)
+    exact = np.maximum(exact, floor)
     for wall, end in zip(inner.walls, (lo, hi), strict=True):
         if wall.feeds or not wall.vanishes:
             margin = 1e-9 * np.diff(edges)
             masses = np.where(
                 (edges[..., :-1] < end - margin) & (edges[..., 1:] > end + margin), exact, masses
             )
-    summed, size = masses.sum(axis=-1), np.abs(exact).sum(axis=-1)
+    summed = masses.sum(axis=-1)
+    size = np.abs(exact).sum(axis=-1)
     defect = np.nan_to_num(np.abs(summed - mass) / size)
     masses *= np.where(
         (defect <= goal / 2) & (summed > 0) & (floor[..., 0] == 0), mass / summed, 1

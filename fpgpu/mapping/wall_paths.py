@@ -44,7 +44,8 @@ def _scanned_times(problem: Problem, scope: dict[str, Any], outputs: Array) -> A
     if not problem.varies_in_time or not len(outputs):
         return np.zeros(1)
     even = np.linspace(0, outputs[-1], _SCAN + 1)
-    integrands, found = Integrands([*filter(None, problem.ends)], ["t"], scope, 2), [even, outputs]
+    integrands = Integrands([*filter(None, problem.ends)], ["t"], scope, 2)
+    found = [even, outputs]
     if integrands.shared and (verdict := integrands.suspects([even])):
         for panels in integrands.panels([even], verdict.rough):
             found += [panels.lo[0, panels.needed], panels.hi[0, panels.needed]]
@@ -55,7 +56,8 @@ def _follow(problem: Problem, block: Block, outputs: Array) -> _Paths:
     scope = _scope(problem, block)
     times = _scanned_times(problem, scope, outputs)
     ends = _ends_at(problem, scope, times[None])
-    stops, sound = np.full(len(ends[0]), np.inf), np.isfinite(sum(ends)[:, 0])  # type: ignore[index]
+    stops = np.full(len(ends[0]), np.inf)
+    sound = np.isfinite(sum(ends)[:, 0])  # type: ignore[index]
     if len(ends) == 2:
         gaps = ends[1] - ends[0]
         sound &= gaps[:, 0] > 0
@@ -66,7 +68,8 @@ def _follow(problem: Problem, block: Block, outputs: Array) -> _Paths:
 
 def _first_meeting(problem: Problem, scope: dict[str, Any], times: Array, gaps: Array) -> Array:
     """Zoom in on the first sample at which the walls have met, or else on the nearest."""
-    rows, least = np.arange(len(gaps)), MET * gaps[:, :1]
+    rows = np.arange(len(gaps))
+    least = MET * gaps[:, :1]
     places = np.broadcast_to(times, gaps.shape)
     for zoom in range(_ZOOMS + 1):
         met = ~(gaps > least)
@@ -92,7 +95,9 @@ def survey(
         raise ProblemError("The ends of a ring cannot move. Remove t from the domain.")
     swept = any(end and end.names & set(sweep.values) for end in problem.ends)
     size = max(_VALUES_AT_ONCE // (_SCAN + len(outputs)), 1)
-    lows, highs, meet = [], [], False
+    lows = []
+    highs = []
+    meet = False
     for first in range(0, sweep.size if swept else 1, size):
         block = sweep.block(first, min(first + size, sweep.size))
         with np.errstate(all="ignore"):
@@ -106,7 +111,8 @@ def survey(
             meet |= bool(np.isfinite(stops[sound]).any())
     if not lows:
         checked_stops(problem, sweep.block(0, 1), outputs)
-    low, high = np.min(lows, axis=0).tolist(), np.max(highs, axis=0).tolist()
+    low = np.min(lows, axis=0).tolist()
+    high = np.max(highs, axis=0).tolist()
     lo, hi = problem.intervals[0]
     return (
         (lo if np.isinf(lo) else low[0], hi if np.isinf(hi) else high[-1]),
@@ -135,11 +141,13 @@ def checked_stops(problem: Problem, block: Block, outputs: Array) -> Array:
 
 def _refuse_jumps(problem: Problem, block: Block, paths: _Paths) -> None:
     """The map would stretch the density with a wall that jumps, and not cut it off."""
-    scope, end = _scope(problem, block), paths.times[-1]
+    scope = _scope(problem, block)
+    end = paths.times[-1]
     for index, term in enumerate(filter(None, problem.ends)):
         if not can_jump(term.watched(("t",))):
             continue
-        integrands, edges = Integrands([term], ["t"], scope, 2), np.linspace(0, end, _SCAN + 1)
+        integrands = Integrands([term], ["t"], scope, 2)
+        edges = np.linspace(0, end, _SCAN + 1)
         verdict = integrands.suspects([edges])
         size = np.nanmax(np.abs(paths.ends[index] - paths.ends[index][:, :1]))
         for panels in integrands.panels([edges], verdict.jump) if verdict else ():

@@ -126,7 +126,8 @@ def _from_callable(
     positional: list[str] = []
     keywords: list[str] = []
     if isinstance(function, np.ufunc) and function.nin == 1:
-        positional, parameters = ["x"], []
+        positional = ["x"]
+        parameters = []
     elif all(parameter.kind is parameter.VAR_POSITIONAL for parameter in parameters) and parameters:
         raise ProblemError(f"{what} does not name its arguments. Wrap it: lambda x: f(x).")
     for parameter in parameters:
@@ -169,7 +170,8 @@ class _Call:
                 raise
         # `if t < 1` and math.sin(t) are natural to write, and need one time per call.
         shape = np.broadcast_shapes(*map(np.shape, given.values()))
-        times, result = given["t"], np.empty(shape)
+        times = given["t"]
+        result = np.empty(shape)
         if times.size == len(times) and len(shape) == times.ndim:
             for row, t in enumerate(times.ravel().tolist()):
                 rows = {name: _row(value, row, len(shape)) for name, value in given.items()}

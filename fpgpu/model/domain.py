@@ -45,9 +45,11 @@ def ends_of(
     pair: Any, values: Mapping[str, float], on_line: bool
 ) -> tuple[tuple[float, float], list[Coefficient | None]]:
     """An axis's ends at t = 0, and each as a term, or None if it is infinite."""
-    places, terms = [], list[Coefficient | None]()
+    places = []
+    terms = list[Coefficient | None]()
     for which, given in zip(("lower", "upper"), pair, strict=True):
-        what, term = f"The domain's {which} end", None
+        what = f"The domain's {which} end"
+        term = None
         if not (place := infinity(given)):
             given = given if isinstance(given, str) else checks.number(what, given)
             term = coefficient(what, given, ["t", *values])

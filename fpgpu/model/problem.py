@@ -96,8 +96,13 @@ class Problem:
         normalize: bool | None = None,
         correlation: CoefficientLike | None = None,
     ) -> None:
-        self.drift, self.sigma, self.domain, self.initial = drift, sigma, domain, initial
-        self.source, self.loss, self.boundary = source, loss, boundary
+        self.drift = drift
+        self.sigma = sigma
+        self.domain = domain
+        self.initial = initial
+        self.source = source
+        self.loss = loss
+        self.boundary = boundary
         pairs = pairs_of(domain)
         self.dimensions = len(pairs)
         self.axes = AXES[: self.dimensions]
@@ -127,11 +132,13 @@ class Problem:
             raise ProblemError("In the plane the drift has two parts. Give drift=(fx, fy).")
         self.drifts = self._per_axis("drift", 0 if self.potential else drift)
         self.noises = self._per_axis("sigma", sigma if amplitude is None else "sigma")
-        self.correlation, self.correlation_term = correlation, self._correlation(correlation)
+        self.correlation = correlation
+        self.correlation_term = self._correlation(correlation)
         self.loss_term = None if loss is None else self._coefficient("loss", loss, density=True)
         self.injection = Injection(source) if isinstance(source, Shape) else None
         self.injection = source if isinstance(source, Injection) else self.injection
-        self.source_term, self.injection_arguments = None, []  # An injection's term is its rate.
+        self.source_term = None
+        self.injection_arguments = []  # An injection's term is its rate.
         if self.injection:
             self.source_term = self._in_time("the injection's rate", self.injection.rate)
             self.injection_arguments = self._shape_arguments("source", self.injection.shape)
@@ -375,7 +382,8 @@ class Problem:
             zip(self.all_walls, self.wall_arguments, strict=True)
         ):
             if wall.returns and not terms[0].names:
-                at, (lo, hi) = constant(terms[0].what, terms[0].spec), self.intervals[0]
+                at = constant(terms[0].what, terms[0].spec)
+                (lo, hi) = self.intervals[0]
                 if not lo <= at <= hi or at == (lo, hi)[index]:
                     raise ProblemError(
                         f"The return point {at:g} is outside the domain [{lo:g}, {hi:g}], or on "

@@ -106,7 +106,8 @@ def _from_mapping(what: str, spec: dict[str, Any], folder: Path | None) -> Any:
     kinds = ["table", "column", "x", *_FURTHER_KEYS.get(what, ())]
     given = checks.section(what, spec, kinds)
     if "potential" in given:
-        energy, temperature = given.pop("potential"), given.pop("kt", None)
+        energy = given.pop("potential")
+        temperature = given.pop("kt", None)
         if given:
             raise ProblemError(
                 f"drift has {next(iter(given))!r} beside its potential. Put it inside: "

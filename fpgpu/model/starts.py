@@ -125,7 +125,8 @@ class Point(Shape):
         share = (position - nodes[below]) / (nodes[below + 1] - nodes[below])
         masses = np.zeros((len(position), len(nodes)))
         rows = np.arange(len(position))
-        masses[rows, below], masses[rows, below + 1] = 1 - share, share
+        masses[rows, below] = 1 - share
+        masses[rows, below + 1] = share
         # An absorbing wall keeps its share, which gives a start beside it the right exit odds.
         for wall, end, inner, opposite in ((walls[0], 0, 1, -2), (walls[1], -1, -2, 1)):
             if not wall.vanishes:
@@ -176,7 +177,8 @@ class Gaussian(Shape):
                 z = (edges + turn * length - mean) / std
             # Difference the nearer tail: 1 - (1 - tiny) would lose it.
             tail = ndtr(-np.abs(z))
-            lower, upper = tail[:, :-1], tail[:, 1:]
+            lower = tail[:, :-1]
+            upper = tail[:, 1:]
             straddles = (z[:, :-1] < 0) & (z[:, 1:] > 0)
             cells = cells + np.where(straddles, 1 - lower - upper, np.abs(upper - lower))
         return _with_empty_walls(cells)

@@ -98,13 +98,15 @@ class Members:
 
     def without(self, names: Collection[str]) -> "Members | None":
         """The same rows without the columns of some parameters, or None if none is left."""
-        members, dropped = copy.copy(self), {_folded(name) for name in names}
+        members = copy.copy(self)
+        dropped = {_folded(name) for name in names}
 
         def kept(columns: dict[str, Any]) -> dict[str, Any]:
             exact = dropped - {_folded(name) for name in names if name in columns}
             return {k: v for k, v in columns.items() if k not in names and _folded(k) not in exact}
 
-        members.columns, members.labels = kept(self.columns), kept(self.labels)
+        members.columns = kept(self.columns)
+        members.labels = kept(self.labels)
         return members if members.columns else None
 
     def __len__(self) -> int:
@@ -169,9 +171,11 @@ class Sweep:
             if isinstance(given, Members)
             else _columns({} if given is None else given)
         )
-        labels, origin = {}, None
+        labels = {}
+        origin = None
         if isinstance(given, Members):
-            origin, parameters = given.origin, set(map(_folded, known)) | {"sigma"}
+            origin = given.origin
+            parameters = set(map(_folded, known)) | {"sigma"}
             for name, texts in given.labels.items():
                 if _folded(name) not in parameters:
                     labels[name] = np.array(texts, object)

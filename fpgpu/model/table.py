@@ -87,7 +87,8 @@ class Table:
         columns = read_columns(path, _names_a_position)
         named = (None if each is None else columns.pick(each) for each in (x, column))
         x_at, values_at = _choose(columns, *named)
-        points, heights = columns.numbers(x_at), columns.numbers(values_at)
+        points = columns.numbers(x_at)
+        heights = columns.numbers(values_at)
         clash = _first_clash(points, heights)
         if clash is not None:
             raise ProblemError(
@@ -110,9 +111,11 @@ class Table:
 
     def covering(self, what: str, lo: float, hi: float, ring: bool) -> "Table":
         """A read-only copy with points up to both ends of a domain, or an error for `what`."""
-        x, values = self.x.copy(), self.values.copy()
+        x = self.x.copy()
+        values = self.values.copy()
         steps = np.diff(x)[[0, -1]]
-        short, slack = np.array([x[0] - lo, hi - x[-1]]), _PRINTED * steps
+        short = np.array([x[0] - lo, hi - x[-1]])
+        slack = _PRINTED * steps
         period = hi - lo if ring else np.ptp(x) + steps[0]
         gap = period - np.ptp(x)
         if (short <= slack).all():
@@ -124,7 +127,8 @@ class Table:
         ):
             once = slice(None if gap > slack.max() else -1)
             turns = np.floor((lo - x[0]) / period) + np.arange(3)[:, None]
-            x, values = (x[once] + turns * period).ravel(), np.tile(values[once], 3)
+            x = (x[once] + turns * period).ravel()
+            values = np.tile(values[once], 3)
         else:
             # A bin has its centre's value up to its edge.
             at_edges = (np.abs(short - steps / 2) <= slack) | (short <= slack)
@@ -137,7 +141,9 @@ class Table:
             x = np.concatenate([x[:1] - steps[0] / 2, x, x[-1:] + steps[1] / 2])
             values = np.pad(values, 1, "edge")
         table = Table(x, values)
-        table.x, table.values, table.origin = frozen(table.x), frozen(table.values), self.origin
+        table.x = frozen(table.x)
+        table.values = frozen(table.values)
+        table.origin = self.origin
         return table
 
 
@@ -153,7 +159,8 @@ class SmoothTable(Table):
         x, values = self.x, self.values = table.x, table.values
         self.origin = table.origin
         if ring:  # One more point at each end gives both the same slope.
-            period, rise = x[-1] - x[0], values[-1] - values[0]
+            period = x[-1] - x[0]
+            rise = values[-1] - values[0]
             x = np.concatenate([x[-2:-1] - period, x, x[1:2] + period])
             values = np.concatenate([values[-2:-1] - rise, values, values[1:2] + rise])
         with np.errstate(over="ignore"):
@@ -210,7 +217,8 @@ def _positions(columns: Columns, free: list[int], values: int | None) -> int:
     named = [at for at in free if titles[at] == "x"] or [
         at for at in free if _names_a_position(titles[at])
     ]
-    chosen, rivals = (named or free)[0], named[1:]
+    chosen = (named or free)[0]
+    rivals = named[1:]
     if named:  # A remark in a comment may merely look like a header.
         if columns.guessed and chosen != free[0] and is_grid(free[0]) and not is_grid(chosen):
             rivals = free[:1]
@@ -231,6 +239,7 @@ def _positions(columns: Columns, free: list[int], values: int | None) -> int:
 
 def _first_clash(points: Array, heights: Array) -> int | None:
     order = np.argsort(points, kind="stable")
-    earlier, later = order[:-1], order[1:]
+    earlier = order[:-1]
+    later = order[1:]
     clashes = later[(points[earlier] == points[later]) & (heights[earlier] != heights[later])]
     return int(clashes[0]) if clashes.size else None

@@ -125,7 +125,8 @@ class Reinjecting(Absorbing):
     """
 
     at: float | str
-    returns, quantity = True, "position"
+    returns = True
+    quantity = "position"
 
 
 @dataclass(frozen=True)
@@ -141,7 +142,8 @@ class Held(Absorbing):
     """
 
     value: float | str
-    feeds, quantity = True, "density"
+    feeds = True
+    quantity = "density"
 
     def feed(self, inward: Array, *arguments: Array) -> Array:
         return typed(inward * arguments[0])
@@ -161,7 +163,8 @@ class Inflow(Wall):
     """
 
     flux: float | str
-    feeds, quantity = True, "flux"
+    feeds = True
+    quantity = "flux"
 
     def feed(self, inward: Array, *arguments: Array) -> Array:
         return arguments[0]

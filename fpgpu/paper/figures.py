@@ -8,7 +8,8 @@ from fpgpu.paper import experiments
 
 def _stationary(backend: str) -> Figure:
     found, _ = experiments.stationary(81, backend)
-    figure, fine = Figure(figsize=(6, 4), layout="constrained"), np.linspace(-6, 6, 600)
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    fine = np.linspace(-6, 6, 600)
     axes = figure.add_subplot(xlabel="x", ylabel="density", title="Stationary, N = 81")
     axes.plot(fine, np.exp(-(fine**2)) / np.sqrt(np.pi), label="exact")
     axes.plot(found.x, found.density, ".", label="red-black cycle")
@@ -28,7 +29,8 @@ def _mohammadi_borzi(backend: str) -> Figure:
 
 
 def _double_well(backend: str) -> Figure:
-    figure, fine = Figure(figsize=(8, 5), layout="constrained"), np.linspace(-3, 3, 600)
+    figure = Figure(figsize=(8, 5), layout="constrained")
+    fine = np.linspace(-3, 3, 600)
     at_rest = np.exp((fine**2 - fine**4 / 2) / 0.4**2)
     panels = figure.subplots(2, 3, sharex=True, sharey=True)
     for axes, end in zip(panels.flat, (0.5, 1, 3, 5, 15, 30), strict=True):

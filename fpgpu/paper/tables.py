@@ -39,7 +39,9 @@ def _stationary(backend: str) -> str:
     for cells, (l1, l2, cycles, seconds) in printed.STATIONARY.items():
         began = time.perf_counter()
         found, exact = experiments.stationary(cells, backend)
-        took, h, error = time.perf_counter() - began, _spacing(found), np.abs(found.density - exact)
+        took = time.perf_counter() - began
+        h = _spacing(found)
+        error = np.abs(found.density - exact)
         errors = [
             _beside(h * error.sum(), l1),
             _beside(h * h * (error @ error), l2),
@@ -60,7 +62,8 @@ def _decaying(
     for cells, (l1, l2, cycles, seconds) in values.items():
         began = time.perf_counter()
         found, exact = experiments.decaying(example, cells, cells, scheme, backend)
-        took, error = time.perf_counter() - began, np.abs(found.density - exact)
+        took = time.perf_counter() - began
+        error = np.abs(found.density - exact)
         weight = _spacing(found) ** 2 / cells
         relative = (
             printed.RELATIVE_ERRORS[cells]

@@ -24,7 +24,8 @@ def draw(
     at: Mapping[str, float] | None = None,
 ) -> Figure:
     """A new figure. See `Solution.plot`."""
-    view, kind = View(result, over, at or {}), checks.choice("plot kind", kind, KINDS)
+    view = View(result, over, at or {})
+    kind = checks.choice("plot kind", kind, KINDS)
     on_line = "y_edge" not in result.coords
     if kind == "auto":
         kind = (
@@ -60,7 +61,8 @@ def animate(result: Dataset, path: Path, at: Mapping[str, float] | None = None) 
         raise ProblemError("An animation needs densities at several times. Ask for more times.")
     member = member.isel(t=slice(None, None, -(-member.sizes["t"] // _MOST_FRAMES)))
     highest = float(member["density"].max())
-    figure, writer = plt.figure(layout="constrained"), PillowWriter(fps=8)
+    figure = plt.figure(layout="constrained")
+    writer = PillowWriter(fps=8)
     with writer.saving(figure, path, dpi=90):
         for frame in range(member.sizes["t"]):
             figure.clear()

@@ -40,7 +40,8 @@ def draw_fit(record: FitRecord) -> Figure:
 
 def draw_groups(records: Mapping[str | None, FitRecord]) -> Figure:
     """Each parameter in each group, with its 95% interval."""
-    names, places = list(next(iter(records.values())).params), range(len(records))
+    names = list(next(iter(records.values())).params)
+    places = range(len(records))
     figure, panels = _panels(len(names))
     labelled = slice(None, None, math.ceil(len(records) / _MOST_LABELS))
     labels = [str(label) for label in records][labelled]

@@ -12,7 +12,8 @@ _MOST_TICKS = 12  # Free
 
 def curves(figure: Figure, member: Dataset) -> None:
     """One member's density at several times."""
-    axes, moments = figure.subplots(), some_times(member, 10)
+    axes = figure.subplots()
+    moments = some_times(member, 10)
     for moment, shade in zip(moments, np.linspace(0, 0.9, len(moments)), strict=True):
         name = f"t = {float(moment['t']):.4g}" if "t" in member.dims else None
         axes.plot(moment["x"], moment["density"], color=colormaps["viridis"](shade), label=name)
@@ -25,7 +26,8 @@ def curves(figure: Figure, member: Dataset) -> None:
 def heat_maps(figure: Figure, view: View) -> None:
     """The density against a swept parameter, in one panel for each of up to six times."""
     members, order = view.along_sweep()
-    moments, values = some_times(members, 6), members[view.over].values[order]
+    moments = some_times(members, 6)
+    values = members[view.over].values[order]
     by_row = len(view.columns) > 1 or len(np.unique(values)) < len(values)
     values = np.arange(len(values)) if by_row else values
     rows = 1 + (len(moments) > 3)
@@ -44,7 +46,8 @@ def heat_maps(figure: Figure, view: View) -> None:
         )
         axes.set_ylim(values[0] - by_row / 2, values[-1] + by_row / 2)
         if by_row:
-            names, ticks = view.columns or [view.over], values[:: -(-len(values) // _MOST_TICKS)]
+            names = view.columns or [view.over]
+            ticks = values[:: -(-len(values) // _MOST_TICKS)]
             settings = np.stack([members[name].values[order] for name in names], axis=1)
             axes.set(ylabel=", ".join(map(label, names)), yscale="linear")
             axes.set_yticks(ticks, [", ".join(f"{v:.3g}" for v in settings[at]) for at in ticks])

@@ -15,10 +15,8 @@ def picture(figure: Figure, member: Dataset) -> None:
     density, x_edges, y_edges = (member[name].values for name in ("density", "x_edge", "y_edge"))
     grid = figure.add_gridspec(2, 2, width_ratios=(5, 1), height_ratios=(1, 5))
     main = figure.add_subplot(grid[1, 0], xlabel="x", ylabel="y")
-    top, side = (
-        figure.add_subplot(grid[0, 0], sharex=main),
-        figure.add_subplot(grid[1, 1], sharey=main),
-    )
+    top = figure.add_subplot(grid[0, 0], sharex=main)
+    side = figure.add_subplot(grid[1, 1], sharey=main)
     mesh = main.pcolormesh(x_edges, y_edges, density.T, cmap="magma", vmin=0, rasterized=True)
     if "current_x" in member:
         _streamlines(main, member)

@@ -58,9 +58,11 @@ def outflow(view: View) -> Figure:
     timed = result.sizes.get("t", 0) > 1
     if not (timed or view.over):
         raise ProblemError("An outflow is drawn over several times, or a sweep. Ask for either.")
-    along, order = "t", np.arange(result.sizes.get("t", 0))
+    along = "t"
+    order = np.arange(result.sizes.get("t", 0))
     if not timed:
-        (result, order), along = view.along_sweep(), str(view.over)
+        (result, order) = view.along_sweep()
+        along = str(view.over)
         result = some_times(result, 1)[0]
     parts = [
         (name, rates)

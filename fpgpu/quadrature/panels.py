@@ -145,7 +145,8 @@ class Integrands:
             yield found.take(np.lexsort((found.lo[0], found.cell, found.row)))
 
     def _subdivide(self, active: Panels, edges: Sequence[Array], widths: Array) -> Panels:
-        ndim, done = len(edges), []
+        ndim = len(edges)
+        done = []
         for table in self._tables:
             active = _cut_at(active, table.x)
         extents = [np.diff(each).max() for each in edges]
@@ -166,7 +167,8 @@ class Integrands:
                 needed=active.needed | verdict.rough, singular=verdict.pole & thin
             )
             done.append(ended.take(~cut))
-            active, parts = active._replace(needed=smoothly).take(cut), parts[:, cut]
+            active = active._replace(needed=smoothly).take(cut)
+            parts = parts[:, cut]
             for axis in range(ndim):
                 active, origin = cut_evenly(active, axis, parts[axis])
                 parts = parts[:, origin]
@@ -174,7 +176,8 @@ class Integrands:
 
     def _halvings(self, panels: Panels) -> Array:
         """Parts along each axis in the plane. A feature along one axis is only cut across."""
-        middle, across = (panels.lo + panels.hi) / 2, []
+        middle = (panels.lo + panels.hi) / 2
+        across = []
         for axis in np.eye(2, dtype=bool)[:, :, None]:
             ends = (np.where(axis, end, middle) for end in (panels.lo, panels.hi))
             across.append(self._judge_panels(panels, *ends).rough)
@@ -201,7 +204,8 @@ class Integrands:
         shares = np.ix_(*[np.linspace(_THINNEST, 1 - _THINNEST, samples)] * ndim)
         outer = (..., *[None] * ndim)
         points = [a[outer] + (b - a)[outer] * s for a, b, s in zip(lo, hi, shares, strict=True)]
-        values, inner = self.values(term, rows[outer], points), tuple(range(-ndim, 0))
+        values = self.values(term, rows[outer], points)
+        inner = tuple(range(-ndim, 0))
         with np.errstate(all="ignore"):
             size = np.abs(values).max(axis=inner)
             usual = self._usual.setdefault(term.what, _usual(size))
@@ -239,7 +243,9 @@ def _repeated(panels: Panels, parts: Array) -> tuple[Panels, Array, Array]:
 def cut_evenly(panels: Panels, axis: int, parts: Array) -> tuple[Panels, Array]:
     """Each panel in so many equal `parts` along one axis, and the index of each one's original."""
     found, origin, copy = _repeated(panels, parts)
-    lo, hi, count = found.lo[axis].copy(), found.hi[axis].copy(), parts[origin]
+    lo = found.lo[axis].copy()
+    hi = found.hi[axis].copy()
+    count = parts[origin]
     found.lo[axis] = lo + (hi - lo) * (copy / count)
     found.hi[axis] = np.where(copy + 1 < count, lo + (hi - lo) * ((copy + 1) / count), hi)
     return found, origin
@@ -268,7 +274,8 @@ def widened(cells: Array, level: int, ndim: int = 1, ring: bool = False) -> Arra
     from scipy.ndimage import maximum_filter
 
     size = 2 * round(_MARGIN * _zoom(level)) + 1
-    axes, mode = tuple(range(-ndim, 0)), "wrap" if ring else "constant"
+    axes = tuple(range(-ndim, 0))
+    mode = "wrap" if ring else "constant"
     return np.asarray(maximum_filter(cells, size, mode=mode, axes=axes))
 
 

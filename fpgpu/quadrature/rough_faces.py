@@ -76,7 +76,8 @@ class Face(NamedTuple):
             if self.potential is None:
                 return own
             # A difference in the logarithm of the distance is exact for U = κ log d.
-            distance, diffusion = x - point, noise(x) ** 2 / 2
+            distance = x - point
+            diffusion = noise(x) ** 2 / 2
             fall = self.fall(
                 lines, rows, point + distance / _SPAN, point + distance * _SPAN, diffusion
             )
@@ -109,8 +110,10 @@ class _Conductor(NamedTuple):
 
 def _joined(lower: _Conductor, upper: _Conductor) -> _Conductor:
     """Eliminate the point between two stretches. Its mass goes to the end that it reaches first."""
-    leaving, mass = lower.backward + upper.forward, lower.above + upper.below
-    from_below, from_above = lower.forward / leaving, upper.backward / leaving
+    leaving = lower.backward + upper.forward
+    mass = lower.above + upper.below
+    from_below = lower.forward / leaving
+    from_above = upper.backward / leaving
     return _Conductor(
         np.maximum(from_below * upper.forward, _TINY),
         np.maximum(from_above * lower.backward, _TINY),
@@ -125,18 +128,21 @@ def _join_runs(conductor: _Conductor, run: Array) -> _Conductor:
     """One stretch for each run of equal labels, by joining neighbours in pairs."""
     while len(starts := run_starts(run)) < len(run):
         place = np.arange(len(run)) - np.repeat(starts, np.diff(starts, append=len(run)))
-        odd, even = np.flatnonzero(place % 2), place % 2 == 0
+        odd = np.flatnonzero(place % 2)
+        even = place % 2 == 0
         for whole, pair in zip(
             conductor, _joined(conductor.take(odd - 1), conductor.take(odd)), strict=True
         ):
             whole[..., odd - 1] = pair
-        conductor, run = conductor.take(even), run[even]
+        conductor = conductor.take(even)
+        run = run[even]
     return conductor
 
 
 def _thin_conductors(face: Face, integrands: Integrands, rows: Array, panels: Panels) -> _Conductor:
     """Each panel's own flux, with the coefficients at its middle."""
-    width, middle = panels.hi[0] - panels.lo[0], (panels.lo[0] + panels.hi[0]) / 2
+    width = panels.hi[0] - panels.lo[0]
+    middle = (panels.lo[0] + panels.hi[0]) / 2
     width = np.maximum(width, _LEAST_NOISE)
     drift = integrands.values(face.drift, rows, [middle])
     diffusion = integrands.values(face.noise, rows, [middle]) ** 2 / 2
@@ -239,7 +245,8 @@ def _rough_faces(
         jump = _by_faces(verdict.jump, axis.periodic)
         steep = _by_faces(verdict.steep | keep(verdict.pole), axis.periodic)
     if diffusion.shape[-1] > 1:
-        below, above = diffusion[..., :-1], diffusion[..., 1:]
+        below = diffusion[..., :-1]
+        above = diffusion[..., 1:]
         leaps = np.zeros((1, 1), bool)
         if diffusion.max() > _NOISE_JUMP * diffusion.min():
             leaps = np.maximum(below, above) > _NOISE_JUMP * np.minimum(below, above)
@@ -274,7 +281,8 @@ def integrated_faces(
     if not (integrands.may_be_rough or diffusion.shape[-1] > 1 or axis.periodic):
         return None
     halves = np.empty(2 * axis.cells + 1)
-    halves[::2], halves[1::2] = axis.edges, axis.centres
+    halves[::2] = axis.edges
+    halves[1::2] = axis.centres
     marks = _rough_faces(face, integrands, axis, halves, diffusion, level)
     if marks is None:
         return None
@@ -288,7 +296,8 @@ def integrated_faces(
     needed = np.asarray(needed.any(axis=0, keepdims=True)) if integrands.shared else needed
     needed = np.broadcast_to(needed, (1 if integrands.shared else integrands.rows, len(halves) - 1))
 
-    some, cells = np.flatnonzero(chosen.any(axis=0)), np.flatnonzero(beside.any(axis=0))
+    some = np.flatnonzero(chosen.any(axis=0))
+    cells = np.flatnonzero(beside.any(axis=0))
 
     def in_rows(values: Array, length: int) -> Array:
         return np.array(np.broadcast_to(values, (*integrands.shape, length))).reshape(-1, length)
@@ -326,7 +335,8 @@ def _capacities(conductor: _Conductor, faces: Array, cells: Array, axis: Axis) -
     """The mass of some cells for v = 1 at their centres, with the share of a closed wall."""
     lower = np.searchsorted(faces, cells)
     total = conductor.above[:, lower] + conductor.below[:, lower + 1]
-    first, last = conductor.take(0), conductor.take(-1)
+    first = conductor.take(0)
+    last = conductor.take(-1)
     if cells[0] == 0 and not (axis.periodic or axis.walls[0].vanishes):
         total[:, 0] += first.below * first.backward / first.forward
     if cells[-1] == axis.cells - 1 and not (axis.periodic or axis.walls[1].vanishes):
@@ -338,7 +348,8 @@ def _as_faces(
     conductor: _Conductor, below: Array, above: Array, spacing: Array
 ) -> tuple[Array, Array]:
     """Velocity and diffusion, where v is the density times `below` and `above` on the two sides."""
-    forward, backward = conductor.forward * below, conductor.backward * above
+    forward = conductor.forward * below
+    backward = conductor.backward * above
     peclet = conductor.peclet + np.log(below / above)
     velocity, diffusion = from_speeds(np.maximum(forward, backward), peclet, spacing)
     one_way = forward * (conductor.forward > _NO_SPEED) - backward * (

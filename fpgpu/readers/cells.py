@@ -51,7 +51,8 @@ def to_float(cell: str) -> float:
 
 def read_sheet(text: str, path: str) -> Sheet:
     """Empty lines are left out."""
-    body, comments = [], []
+    body = []
+    comments = []
     lines = enumerate(text.translate(_TYPOGRAPHY).split("\n"), 1)
     for at, line in lines:
         if _COMMENT.match(line):

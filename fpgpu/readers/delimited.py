@@ -158,7 +158,8 @@ def read_columns(path: str | os.PathLike[str], telling: Callable[[str], object])
     sheet = read_sheet(read_text(path, limits.TABLE_BYTES), name)
     numeric = _numeric_columns(sheet.rows, name)
     first = _first_data_row(sheet.rows, numeric, name)
-    above, data = sheet.rows[:first], sheet.rows[first:]
+    above = sheet.rows[:first]
+    data = sheet.rows[first:]
     comments = [text for at, text in sheet.comments if at < data[0].line]
     width = Counter(filled(row.cells) for row in data[-_SAMPLED_ROWS:]).most_common(1)[0][0]
     width = max(width, numeric[-1] + 1)
@@ -286,7 +287,8 @@ def _fitted(cells: list[str], data: list[Row], width: int, separator: str) -> li
     """A row above the table as its header, if it has a title for each column."""
     if all(map(UNIT.fullmatch, cells)):
         return None
-    count, room = filled(cells), len(data[0].cells)
+    count = filled(cells)
+    room = len(data[0].cells)
     if count == width or (count > width and (room >= count or (separator != " " and width > 1))):
         return cells[:count]
     # R, and pandas with spaces, give the row names no title.

@@ -45,12 +45,16 @@ class Result:
         0 if solved. In a batch, 1 for bad input and 2 for no convergence, with NaN values.
     """
 
-    warnings, status = Field[IntArray](), Field[IntArray]()
+    warnings = Field[IntArray]()
+    status = Field[IntArray]()
 
-    refinement, corrected = Field[IntArray](), Field[IntArray]()
+    refinement = Field[IntArray]()
+    corrected = Field[IntArray]()
 
     def __init__(self, header: Header, chunk: Chunk, problem: Problem | None = None) -> None:
-        self._header, self._chunk, self._problem = header, chunk, problem
+        self._header = header
+        self._chunk = chunk
+        self._problem = problem
 
     @property
     def sweep(self) -> dict[str, FloatArray]:

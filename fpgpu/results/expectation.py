@@ -53,7 +53,8 @@ def expectation(
     term: Coefficient, scope: Mapping[str, Any], grid: Grid, densities: Densities
 ) -> Expectation:
     """`scope` holds the parameters and t, with the axes (member, output)."""
-    names, density = AXES[: grid.ndim], densities.values
+    names = AXES[: grid.ndim]
+    density = densities.values
     integrands = Integrands([term], names, scope, 2)
     rows = np.arange(integrands.rows).reshape(*integrands.shape, *[1] * grid.ndim)
     centres = [along(axis.centres, at) for axis, at in zip(grid.axes, grid.cell_axes, strict=True)]
@@ -66,7 +67,8 @@ def expectation(
     def in_tail(weights: Array) -> Array:
         if not densities.tail_floor.any():
             return np.zeros((1, 1))
-        floor, weights = densities.tail_floor[(..., *[None] * grid.ndim)], np.abs(weights)
+        floor = densities.tail_floor[(..., *[None] * grid.ndim)]
+        weights = np.abs(weights)
         return np.asarray(total(weights * (density <= floor)) / total(weights))
 
     rough = cell_integrals.rough_cells(integrands, grid) is not None
@@ -80,18 +82,21 @@ def expectation(
         if rough
         else samples * grid.volumes
     )
-    flat, scale = total(plain), np.abs(total(np.abs(plain)))
+    flat = total(plain)
+    scale = np.abs(total(np.abs(plain)))
     if grid.ndim == 1 and (poles := _wall_poles(integrands, term, grid.axes[0], samples)):
         return _with_wall_poles(samples * density * grid.volumes, poles, grid.axes[0])
 
     def interpolated(count: int) -> Array:
         unit = reduce(np.multiply.outer, [_unit_weights(axis, count) for axis in grid.axes])
-        own, summed = total(unit), total(grid.volumes)
+        own = total(unit)
+        summed = total(grid.volumes)
         mass = np.where(np.abs(densities.mass / summed - 1) < _MASS_CHANGED, densities.mass, summed)
         factor = np.where(np.abs(mass / own - 1) < _MASS_CHANGED, mass / own, 1)
         return np.asarray(total(_weights(moments, grid, count)) * factor)
 
-    high, low = interpolated(points), interpolated(max(points - 2, 1))
+    high = interpolated(points)
+    low = interpolated(max(points - 2, 1))
     # Interpolation must settle, and must not move the answer by as much as there is.
     settled = (np.abs(high - low) < np.abs(high - flat)) & (np.abs(high - flat) < scale / 2)
     better = settled & ~densities.cell_means & (rough | densities.refined)
@@ -162,7 +167,8 @@ def _with_wall_poles(terms: Array, ends: list[int], axis: Axis) -> Expectation:
 
     That cell then holds 2^γ/(1 + γ) times its centre value, which is infinite for γ ≤ −1.
     """
-    value, error = terms.sum(axis=-1), 0.0
+    value = terms.sum(axis=-1)
+    error = 0.0
     for end in ends:
         integrals = []
         for first in (0, 1):  # Fitting one cell further in measures the error.
@@ -174,6 +180,7 @@ def _with_wall_poles(terms: Array, ends: list[int], axis: Axis) -> Expectation:
                 power > -1, 2 ** np.minimum(power, 0) / (1 + np.minimum(power, 0)), np.inf
             )
             integrals.append(np.where(terms[..., end] != 0, terms[..., end] * (factor - 1), 0))
-        value, error = value + integrals[0], error + np.abs(integrals[1] - integrals[0])
+        value = value + integrals[0]
+        error = error + np.abs(integrals[1] - integrals[0])
     error = error / np.abs(terms).sum(axis=-1)
     return Expectation(value, error, np.ones((1, 1)), np.zeros((1, 1)))

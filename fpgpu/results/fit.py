@@ -49,13 +49,20 @@ class Fit:
         problem: Problem | None = None,
         panels: Callable[[], Iterable[Panel]] | None = None,
     ) -> None:
-        self._record, self._problem, self._panels = record, problem, panels
-        self.params, self.stderr = dict(record.params), record.stderr
+        self._record = record
+        self._problem = problem
+        self._panels = panels
+        self.params = dict(record.params)
+        self.stderr = record.stderr
         self.covariance: FloatArray = np.array(record.covariance)
-        self.log_likelihood, self.error_estimate = record.log_likelihood, record.error_estimate
-        self.aic, self.bic = record.scores["aic"], record.scores["bic"]
-        self.observations, self.backend = record.observations, record.backend
-        self.bounds, self.warnings = dict(record.bounds), list(record.warnings)
+        self.log_likelihood = record.log_likelihood
+        self.error_estimate = record.error_estimate
+        self.aic = record.scores["aic"]
+        self.bic = record.scores["bic"]
+        self.observations = record.observations
+        self.backend = record.backend
+        self.bounds = dict(record.bounds)
+        self.warnings = list(record.warnings)
 
     @property
     def problem(self) -> Problem:

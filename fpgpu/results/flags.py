@@ -68,7 +68,8 @@ class WarningLog:
             warnings.warn("\n".join(self.messages()), AccuracyWarning, stacklevel=stacklevel + 1)
 
     def _error(self, flag: Flag) -> str:
-        error, bound = self._errors[flag], "up to " if self._counts[flag] > 1 else ""
+        error = self._errors[flag]
+        bound = "up to " if self._counts[flag] > 1 else ""
         return "" if np.isnan(error) else f": the measured error is {bound}{error:.1e}"
 
     def _members(self, flag: Flag) -> str:

@@ -122,7 +122,8 @@ class Solution(Result):
     @property
     def covariance(self) -> FloatArray:
         """In the plane, the covariance matrix, (*sweep, t, 2, 2)."""
-        across, variance = self._shaped("covariance"), self.variance
+        across = self._shaped("covariance")
+        variance = self.variance
         entries = np.stack([variance[..., 0], across, across, variance[..., 1]], axis=-1)
         return entries.reshape(*variance.shape, 2)
 
@@ -145,8 +146,12 @@ class Solution(Result):
             If the cells are too wide to integrate f against the density to 1%, or if the answer
             rests on a far tail that is not accurate.
         """
-        grid, header, stored = self._grid, self._header, self._chunk.fields
-        spec, sweep, density = header.problem, header.sweep, self._flat("density")
+        grid = self._grid
+        header = self._header
+        stored = self._chunk.fields
+        spec = header.problem
+        sweep = header.sweep
+        density = self._flat("density")
         density = density if self.t is not None else density[:, None]
         scope: dict[str, Any] = {name: np.float64(value) for name, value in spec["params"].items()}
         if isinstance(spec["sigma"], int | float):
@@ -209,7 +214,8 @@ class Solution(Result):
 
     @cached_property
     def _grid(self) -> Grid:
-        coords, pairs = self._header.coords, zip(AXES, self._header.walls, strict=False)
+        coords = self._header.coords
+        pairs = zip(AXES, self._header.walls, strict=False)
         graded = self._header.settings.get("stretch") or [None, None]
         return Grid(
             tuple(
@@ -247,7 +253,9 @@ class Solution(Result):
 
     def _fill_currents(self) -> None:
         """The currents of the density as it was solved, a few members at a time."""
-        stored, sweep, problem = self._chunk.fields, self._header.sweep, self._equation_problem()
+        stored = self._chunk.fields
+        sweep = self._header.sweep
+        problem = self._equation_problem()
         density = stored["density"] if self._as_solved is None else self._as_solved
         times = np.empty(0) if self.t is None else self.t
         if self._walls_move:
@@ -281,4 +289,5 @@ class Solution(Result):
                         shape = (sweep.size, *values.shape[1:])
                         stored[quantity.name] = np.full(shape, np.nan, values.dtype)
                     stored[quantity.name][block.index] = values
-        self._chunk.currents_wait, self._as_solved = False, None
+        self._chunk.currents_wait = False
+        self._as_solved = None

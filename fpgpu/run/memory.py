@@ -8,7 +8,8 @@ from pathlib import Path
 
 from fpgpu.errors import ProblemError
 
-OWN_GROUPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+OWN_GROUPS = Path("/proc/self/cgroup")
+GROUPS = Path("/sys/fs/cgroup")
 _NO_LIMIT = 2**60  # Derived: a control group with no limit states a larger one than this.
 _ALWAYS_FITS = 2**25  # Free: bytes. Asking would cost a small solve more than it takes.
 # The files that hold a group's limit and its use, and the entry for the cache that it can drop
@@ -33,7 +34,8 @@ def available() -> int:
 def _room_in_groups() -> Iterator[int]:
     for folder, names in _limited_groups(OWN_GROUPS, GROUPS):
         with contextlib.suppress(OSError, ValueError):
-            limit, used = int((folder / names[0]).read_text()), 0
+            limit = int((folder / names[0]).read_text())
+            used = 0
             with contextlib.suppress(OSError):
                 used = int((folder / names[1]).read_text())
                 statistics = (folder / "memory.stat").read_text().splitlines()
@@ -44,7 +46,8 @@ def _room_in_groups() -> Iterator[int]:
 @cache  # The search takes a millisecond.
 def _limited_groups(own_groups: Path, groups: Path) -> list[tuple[Path, tuple[str, str, str]]]:
     """Containers and SLURM set the limit on our group, or on any above it."""
-    entries, found = own_groups.read_text().splitlines() if own_groups.exists() else [], []
+    entries = own_groups.read_text().splitlines() if own_groups.exists() else []
+    found = []
     for _, controllers, group in (entry.split(":", 2) for entry in entries):
         if controllers and "memory" not in controllers.split(","):
             continue

@@ -107,7 +107,8 @@ def history(
     wanted = total(term)
     xp.maximum(term, xp.where(repair, 0.0, -np.inf).astype(kernels.dtype), out=term)
     kept = total(term)
-    cut, collapsed = kept > wanted, repair & (wanted < 0)
+    cut = kept > wanted
+    collapsed = repair & (wanted < 0)
     term *= xp.where(cut, wanted / xp.where(cut, kept, 1), 1)
     if kernels.may_be_negative(wanted):
         term = xp.where(collapsed, now, term)
@@ -118,25 +119,27 @@ def integrate(
     resolvent: Resolvent, start: Array, batches: Iterable[StepBatch], output_count: int
 ) -> Trajectory:
     """Take the steps in `batches` from the masses `start`."""
-    kernels, xp, grid, members = (
-        resolvent.kernels,
-        resolvent.kernels.xp,
-        resolvent.grid,
-        resolvent.members,
-    )
+    kernels = resolvent.kernels
+    xp = resolvent.kernels.xp
+    grid = resolvent.grid
+    members = resolvent.members
     now = before = kernels.filled(kernels.upload(start), (members, *grid.shape))
     masses = xp.empty((members, output_count, *grid.shape), dtype=kernels.dtype)
     recorded = xp.empty((members, output_count, grid.flows))
-    outflow, walls = xp.zeros((members, output_count, len(grid.walls))), len(grid.walls)
-    totals, increments = xp.zeros((members, grid.flows)), xp.zeros((members, grid.flows))
+    outflow = xp.zeros((members, output_count, len(grid.walls)))
+    walls = len(grid.walls)
+    totals = xp.zeros((members, grid.flows))
+    increments = xp.zeros((members, grid.flows))
     factored: float | None = None
 
     for batch in batches:
-        steps, stack = batch.steps, batch.coefficients_on(kernels, now, before).expanded()
+        steps = batch.steps
+        stack = batch.coefficients_on(kernels, now, before).expanded()
         repair_until = kernels.upload(steps.repair_until).reshape(resolvent.failed.shape)
         varies = stack.rates_vary
         for step in range(len(batch)):
-            shift, beta = float(steps.shift[step]), float(steps.beta[step])
+            shift = float(steps.shift[step])
+            beta = float(steps.beta[step])
             coefficients = stack.at_step(step)
             if varies or (batch.fresh and step == 0):
                 resolvent.assemble(coefficients)
@@ -158,7 +161,8 @@ def integrate(
                 if feed is not None:
                     rhs[at(*grid.beside(wall)[1:])] += feed
             guess = resolvent.predict(now, before, float(steps.ratio[step]))
-            before, now = now, resolvent.solve(rhs, guess)
+            before = now
+            now = resolvent.solve(rhs, guess)
 
             # The totals follow the same formula as the cells, gainⁿ⁺¹ = β gainⁿ + γ flowⁿ⁺¹,
             # so that the mass balances to rounding.
@@ -166,7 +170,8 @@ def integrate(
             increments += float(steps.gamma[step]) * flows
             totals += increments
             if (output_index := int(steps.output_index[step])) >= 0:
-                masses[:, output_index], recorded[:, output_index] = now, totals
+                masses[:, output_index] = now
+                recorded[:, output_index] = totals
                 outflow[:, output_index] = flows[:, :walls]
 
     cycles, failed = (
@@ -185,10 +190,8 @@ def integrate(
 
 def _flows(resolvent: Resolvent, source: Array | None, masses: Array) -> Array:
     """The rate of each flow, (member, flow). That of a wall is net of what it feeds."""
-    rates, flows = (
-        resolvent.generator,
-        resolvent.kernels.xp.zeros((resolvent.members, resolvent.grid.flows)),
-    )
+    rates = resolvent.generator
+    flows = resolvent.kernels.xp.zeros((resolvent.members, resolvent.grid.flows))
     for wall, (exits, feed) in enumerate(zip(rates.exits, rates.feeds, strict=True)):
         beside = masses[at(*resolvent.grid.beside(wall)[1:])]
         if exits is not None:

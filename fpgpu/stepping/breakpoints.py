@@ -71,7 +71,8 @@ class _Signals:
     """A few numbers for each time, which change whenever any coefficient does."""
 
     def __init__(self, equation: Equation) -> None:
-        problem, block = equation.problem, equation.block
+        problem = equation.problem
+        block = equation.block
         self._terms = problem.forcing_terms
         trees = [term.tree for term in self._terms if term.tree]
         self.scan = EXPRESSION_SCAN if len(trees) == len(self._terms) else CALLABLE_SCAN
@@ -139,7 +140,8 @@ def _panel_ends(equation: Equation, edges: Array) -> Iterator[Array]:
     integrands = _in_time(equation, callables=False)
     if verdict := integrands.suspects([edges]):
         for panels in integrands.panels([edges], verdict.rough):
-            lo, hi = panels.lo[0, panels.needed], panels.hi[0, panels.needed]
+            lo = panels.lo[0, panels.needed]
+            hi = panels.hi[0, panels.needed]
             yield from (lo, (lo + hi) / 2, hi)
 
 
@@ -148,7 +150,8 @@ def _windows(equation: Equation, end: float) -> Array:
 
     A spot that is narrow in space and time together can lie between all the probes.
     """
-    problem, spans = equation.problem, [np.empty((0, 2))]
+    problem = equation.problem
+    spans = [np.empty((0, 2))]
     box: dict[str, Any] = {
         name: axis.edges[[0, -1]]
         for name, axis in zip(problem.axes, equation.grid.axes, strict=True)
@@ -158,7 +161,8 @@ def _windows(equation: Equation, end: float) -> Array:
         if not (names := deciding_names([node])).intersection(box):
             continue
         row = np.arange(len(equation.block) if names & set(equation.block.values) else 1)
-        lo, width = np.zeros(len(row)), end
+        lo = np.zeros(len(row))
+        width = end
         while len(row) and width > _BRIEFEST * end and len(row) < _MOST_SAMPLES // 100:
             scope = equation.parameters((-1,))
             scope |= {name: each[row] for name, each in equation.block.values.items()}
@@ -171,11 +175,10 @@ def _windows(equation: Equation, end: float) -> Array:
             throughout = np.broadcast_to(np.all(moments, axis=0), row.shape)
             if width < end:
                 spans.append(np.stack([lo[throughout], lo[throughout] + width], axis=1))
-            cut, width = during & ~throughout, width / _PARTS
-            row, lo = (
-                np.repeat(row[cut], _PARTS),
-                (lo[cut, None] + width * np.arange(_PARTS)).ravel(),
-            )
+            cut = during & ~throughout
+            width = width / _PARTS
+            row = np.repeat(row[cut], _PARTS)
+            lo = (lo[cut, None] + width * np.arange(_PARTS)).ravel()
     found = np.concatenate(spans)
     found = found[np.argsort(found[:, 0])]
     reached = np.maximum.accumulate(found[:, 1])
@@ -190,7 +193,8 @@ def misses_pulse(equation: Equation, ends: Array) -> tuple[bool, bool]:
 
     Longer steps would pass over the same, so comparing with them cannot show it.
     """
-    edges, integrands = np.append(0, ends), _in_time(equation, callables=True)
+    edges = np.append(0, ends)
+    integrands = _in_time(equation, callables=True)
     brief = _PULSE_STEPS * np.diff(edges).max()
     if (np.diff(_windows(equation, ends[-1])) < brief).any():
         return True, True

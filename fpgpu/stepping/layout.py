@@ -24,7 +24,8 @@ _SAME_TIME = 1e-12  # Derived: times closer than this, relative to their size, d
 
 def _changes_slowly(equation: Equation, until: float) -> bool:
     """Whether a start in the plane is so smooth that short first steps would be wasted."""
-    grid, problem = equation.grid, equation.problem
+    grid = equation.grid
+    problem = equation.problem
     if grid.ndim == 1 or problem.is_fed:
         return False
     found = equation.coefficients(np.array([until * _FIRST_AGE])).at_step(0)
@@ -55,7 +56,9 @@ def coarsest_time_grid(
     ]
 
     spans = []
-    now, age, jumped = 0.0, 0.0, True
+    now = 0.0
+    age = 0.0
+    jumped = True
     for node, feature, jumps_here in zip(
         nodes.tolist(), feature_lengths.tolist(), np.isin(nodes, jumps).tolist(), strict=True
     ):
@@ -64,14 +67,17 @@ def coarsest_time_grid(
             age = (node - now) * (_FIRST_AGE if graded_here else 1 / _GROWTH)
         if node - now <= _SAME_TIME * node:  # A jump on an output time, to within rounding
             spans.append((node, 1, index_at.get(node, -1), jumped))
-            now, jumped = node, jumped or jumps_here
+            now = node
+            jumped = jumped or jumps_here
             continue
         while now < node:
             age = max(min(age, feature * _SPAN_STEPS / _GROWTH), _SAME_TIME / 100 * node)
             end = node if now + _STRETCHED * age >= node else now + _GROWTH * age
             count = math.ceil(_SPAN_STEPS * (end - now) / (_GROWTH * age) - 1e-6)
             spans.append((end, max(count, 1), index_at.get(end, -1), jumped))
-            now, age, jumped = end, age + end - now, False
+            age = age + end - now
+            now = end
+            jumped = False
         jumped = jumps_here
 
     time_grid = TimeGrid(*map(np.array, zip(*spans, strict=True)))

@@ -137,7 +137,8 @@ def step_batches(
     `signed` marks the members whose density may be negative at the start. Without `repair`, BDF2
     stays linear, and may leave small negative values.
     """
-    problem, separable = equation.problem, None
+    problem = equation.problem
+    separable = None
     feedback = Feedback(equation) if problem.state_names else None
     if varying := [term for term in problem.terms if "t" in term.names]:
         separable = None if feedback else Separable.of(equation)
@@ -145,7 +146,8 @@ def step_batches(
     sizes, first_ratio = _sizes_and_ratios(time_grid)
     beyond = np.cumsum(time_grid.counts)
 
-    masses, cell_axes = equation.start.masses, equation.grid.cell_axes
+    masses = equation.start.masses
+    cell_axes = equation.grid.cell_axes
     sharp = np.asarray(
         masses.max(axis=cell_axes) > _SHARP**equation.grid.ndim * equation.start.mass
     )
@@ -168,7 +170,8 @@ def step_batches(
         if problem.is_fed:
             source = coefficients.source if coefficients else equation.source(times)
             turns = equation.first_negative(times, source)
-            repair_until, signed = np.minimum(repair_until, turns), signed | (turns < len(index))
+            repair_until = np.minimum(repair_until, turns)
+            signed = signed | (turns < len(index))
         output_index = np.where(remaining == 0, time_grid.output_indices[span], -1)
         if time_grid.checkpoints.size:
             marks = time_grid.checkpoint_steps()
@@ -191,7 +194,8 @@ def _is_compact(
     equation: Equation, varying: list[Coefficient], separable: Separable | None
 ) -> bool:
     """Whether what varies in time takes a few numbers for each step and member, and no cells."""
-    problem, on_faces = equation.problem, equation.face(0).terms
+    problem = equation.problem
+    on_faces = equation.face(0).terms
 
     def compact(term: Coefficient) -> bool:
         if any(term is each for each in on_faces):

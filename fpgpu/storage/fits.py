@@ -16,7 +16,8 @@ from fpgpu.storage import files, gridded, tabular
 from fpgpu.storage.header import FORMAT_VERSION, check_format
 from fpgpu.version import __version__
 
-TASK, RECORD = "fit", "fpgpu_fit"
+TASK = "fit"
+RECORD = "fpgpu_fit"
 MOST_PANELS = 12  # Free: in the picture of a fit
 CURVE_POINTS = 120  # Free: in each of its curves
 _BINS = (10, 60)  # Free
@@ -81,7 +82,8 @@ class FitRecord:
     @property
     def scores(self) -> dict[str, float]:
         """The numbers that compare one fit with another."""
-        free, fall = len(self.params), -2 * self.log_likelihood
+        free = len(self.params)
+        fall = -2 * self.log_likelihood
         return {
             "log_likelihood": self.log_likelihood,
             "error_estimate": self.error_estimate,

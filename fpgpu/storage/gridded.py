@@ -119,7 +119,8 @@ def write_zarr(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
 
     for name, (dim, values) in header.all_coords().items():
         create(name, (dim,), values.shape, values.shape, _stored_type(values))[:] = values
-    leading, sweep = tuple(header.sweep_dims), header.sweep.shape
+    leading = tuple(header.sweep_dims)
+    sweep = header.sweep.shape
     arrays = {REASON: create(REASON, leading, sweep, _pieces(sweep, 512), str)}
     for name, (dims, dtype) in header.variables.items():
         own = header.shape(name)
@@ -131,7 +132,8 @@ def write_zarr(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
 
 def _pieces(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
     """Zarr chunks that are runs of consecutive members."""
-    room, sizes = _ZARR_PIECE_BYTES // itemsize, []
+    room = _ZARR_PIECE_BYTES // itemsize
+    sizes = []
     for length in shape[::-1]:
         sizes.append(max(min(length, room), 1))
         room //= length
@@ -142,7 +144,8 @@ def to_dataset(header: Header, chunk: Chunk) -> "xarray.Dataset":
     """A whole result as xarray would open its file."""
     import xarray
 
-    leading, sweep = tuple(header.sweep_dims), header.sweep.shape
+    leading = tuple(header.sweep_dims)
+    sweep = header.sweep.shape
     variables = {
         name: (leading + dims, chunk.fields[name].reshape(sweep + header.shape(name)))
         for name, (dims, _) in header.variables.items()

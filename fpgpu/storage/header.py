@@ -99,10 +99,8 @@ class Header:
     @property
     def note_labels(self) -> dict[str, str]:
         """The same for the members' own labels, whose titles may be any text."""
-        taken, labels = (
-            {*self.coords, *self.variables, *self.labels.values(), REASON, "member", "t"},
-            {},
-        )
+        taken = {*self.coords, *self.variables, *self.labels.values(), REASON, "member", "t"}
+        labels = {}
         for name in self.sweep.labels:
             label = re.sub(r"\W", "_", name).lstrip("_") or "label"
             while label in taken:

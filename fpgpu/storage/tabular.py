@@ -49,7 +49,8 @@ def _columns(header: Header, name: str) -> list[str]:
 
 def _packed(values: Array) -> Any:
     """Equal cells' edges by their ends and count, and any other coordinate as a list."""
-    ends, cells = values[[0, -1]].tolist(), len(values) - 1
+    ends = values[[0, -1]].tolist()
+    cells = len(values) - 1
     if (
         values.dtype.kind == "f"
         and cells > 2
@@ -117,7 +118,8 @@ def long_cells(path: Path) -> Iterator[Iterator[list[str]]]:
 def read_csv(path: Path) -> tuple[Header, Chunk]:
     """The reverse of `write_csv`."""
     with long_cells(path) as reader:
-        titles, first = next(reader, []), next(reader, [])
+        titles = next(reader, [])
+        first = next(reader, [])
         # The last title is the header's, and says into how many pieces that was cut.
         last = re.fullmatch(rf"{METADATA}(?:_(\d+))?", titles[-1]) if titles else None
         pieces = int(last[1] or 1) if last else 0
@@ -125,7 +127,8 @@ def read_csv(path: Path) -> tuple[Header, Chunk]:
         check_format(path, about)
         notes = json.loads(about["sweep"]).get("notes", {})
         numeric = len(titles) - pieces - 1 - len(notes)
-        rows, texts = [], []
+        rows = []
+        texts = []
         for row in itertools.chain([first], reader):
             rows.append(np.array(row[:numeric], dtype=float))
             texts.append([_plain_text(row[at]) for at in range(numeric, len(titles) - pieces)])
@@ -133,7 +136,8 @@ def read_csv(path: Path) -> tuple[Header, Chunk]:
     coords = {name: _unpacked(values) for name, values in about["coords"].items()}
     for name in (each for each in AXES if f"{each}_edge" in coords):
         coords.setdefault(name, (coords[f"{name}_edge"][1:] + coords[f"{name}_edge"][:-1]) / 2)
-    shape, layout = tuple(about["shape"]), json.loads(about["sweep"])
+    shape = tuple(about["shape"])
+    layout = json.loads(about["sweep"])
     repeats = len(coords.get("t", [0]))
     table = np.array(rows).reshape(int(np.prod(shape)), repeats, -1)
     for index, label in enumerate(layout["labels"].values()):
@@ -149,7 +153,8 @@ def read_csv(path: Path) -> tuple[Header, Chunk]:
     }
     header = Header.restore(about, coords, variables)
 
-    fields, column = {}, len(layout["labels"]) + ("t" in coords)
+    fields = {}
+    column = len(layout["labels"]) + ("t" in coords)
     for name, (dims, dtype) in variables.items():
         width = len(_columns(header, name))
         values = table[:, slice(None) if "t" in dims else 0, column : column + width]

@@ -87,7 +87,8 @@ class SteadyTask(Task):
 
 def _rival_wells(equation: Equation) -> Array:
     """The bottoms of wells that may be as deep as the deepest, given the error of coarse cells."""
-    found, (axis,) = equation.coefficients(), equation.grid.axes
+    found = equation.coefficients()
+    (axis,) = equation.grid.axes
     rises = np.nan_to_num(np.asarray(found.velocity[0][0] * axis.spacing / found.diffusion[0][0]))
     rises = np.clip(rises, -1e100, 1e100)
     rises[:, [0, -1]] = 1e-100, -1e-100
@@ -106,10 +107,12 @@ def _rival_wells(equation: Equation) -> Array:
 def _mark_infinite_moments(answer: Answer, grid: Grid) -> None:
     """In a window for heavy tails, a moment that still grows in the outer cells is infinite."""
     for index, axis in enumerate(grid.axes):
-        stretch, outer = axis.stretch, max(axis.cells // 10, 1)
+        stretch = axis.stretch
+        outer = max(axis.cells // 10, 1)
         if not (stretch and stretch.scale and axis.length > _HEAVY_WINDOW * stretch.scale):
             continue
-        masses, offsets = marginal(answer[q.DENSITY], grid, index), axis.centres - stretch.centre
+        masses = marginal(answer[q.DENSITY], grid, index)
+        offsets = axis.centres - stretch.centre
         column = (slice(None), index)[: grid.ndim]
         for quantity, power in ((q.MEAN, 1), (q.VARIANCE, 2)):
             terms = np.abs(masses * offsets**power)
@@ -117,10 +120,8 @@ def _mark_infinite_moments(answer: Answer, grid: Grid) -> None:
             below, above = (
                 each.sum(axis=1) > least for each in (terms[:, :outer], terms[:, -outer:])
             )
-            below, above = (
-                below & (offsets[0] < -_HEAVY_WINDOW / 2 * stretch.scale),
-                above & (offsets[-1] > _HEAVY_WINDOW / 2 * stretch.scale),
-            )
+            below = below & (offsets[0] < -_HEAVY_WINDOW / 2 * stretch.scale)
+            above = above & (offsets[-1] > _HEAVY_WINDOW / 2 * stretch.scale)
             answer[quantity][column] += np.where(above, np.inf, 0) + np.where(
                 below, (-1) ** power * np.inf, 0
             )

@@ -63,7 +63,8 @@ class NumbaBackend(Backend):
 
     def constant_flux(self, velocity: Array, diffusion: Array, axis: Axis) -> tuple[Array, Array]:
         members = max(len(velocity), len(diffusion))
-        out, current = np.empty((members, axis.cells)), np.empty(members)
+        out = np.empty((members, axis.cells))
+        current = np.empty(members)
         work = workspace((steady.RING_PLANES, axis.cells // WIDTH + 1), float)
         coefficients = fused.Faces(plain(velocity, float), plain(diffusion, float))
         geometry = plain(axis.spacing, float), plain(axis.widths, float)
@@ -76,10 +77,8 @@ class NumbaBackend(Backend):
     def moments(self, density: Array, grid: Grid) -> Answer:
         if grid.ndim > 1:
             return super().moments(density, grid)
-        rows, sums = (
-            plain(density, float).reshape(-1, grid.size),
-            np.empty((6, *density.shape[:-1])),
-        )
+        rows = plain(density, float).reshape(-1, grid.size)
+        sums = np.empty((6, *density.shape[:-1]))
         steady.moments(rows, _weights(grid.axes[0]), sums.reshape(6, -1))
         return fused.named_moments(sums)
 
@@ -126,11 +125,10 @@ def _layout(axis: Axis, dtype: np.dtype[Any]) -> layout.Layout:
 
 
 def _exact_loop(job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
-    kernels, (axis,) = PlainKernels(job.dtype), job.grid.axes
-    lanes, summary = (
-        _layout(axis, job.dtype),
-        layout.Summary(np.arange(job.output_count), np.empty((0, 0, 0))),
-    )
+    kernels = PlainKernels(job.dtype)
+    (axis,) = job.grid.axes
+    lanes = _layout(axis, job.dtype)
+    summary = layout.Summary(np.arange(job.output_count), np.empty((0, 0, 0)))
     if job.kept is not None:
         summary = layout.Summary(
             np.full(job.output_count, -1), np.empty((6, job.members, job.output_count))
@@ -155,7 +153,8 @@ def _exact_loop(job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
 def _red_black_loop(
     settings: RedBlack, job: Integration, batches: Iterable[StepBatch]
 ) -> Trajectory:
-    kernels, grid = PlainKernels(job.dtype), job.grid
+    kernels = PlainKernels(job.dtype)
+    grid = job.grid
     state, record = fused.begin(kernels, job)
     fine, coarse = (
         workspace((red_black.PLANES, (each.size + 2) | 1), job.dtype)

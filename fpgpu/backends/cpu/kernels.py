@@ -74,7 +74,8 @@ class PlaneKernels(PlainKernels):
     def _rates(
         self, faces: Faces, logs: Array, axis: Axis, position: int, shape: tuple[int, ...]
     ) -> tuple[Array, Array]:
-        down, up = np.empty(shape, self.dtype), np.empty(shape, self.dtype)
+        down = np.empty(shape, self.dtype)
+        up = np.empty(shape, self.dtype)
         scratch = np.empty((jump_rates.SCRATCH_ROWS, shape[-1] + 3), self.dtype)
         faces = Faces(*(plain(each, self.dtype) for each in faces))
         geometry = _geometry(axis, position, self.dtype)
@@ -84,7 +85,8 @@ class PlaneKernels(PlainKernels):
     def logarithms(self, masses: Array, volumes: Array) -> Array:
         if volumes.size < WIDTH:
             return super().logarithms(masses, volumes)
-        out, rows = np.empty_like(masses), (len(masses), -1)
+        out = np.empty_like(masses)
+        rows = (len(masses), -1)
         tiny = float(np.finfo(self.dtype).tiny)
         jump_rates.logarithms(out.reshape(rows), masses.reshape(rows), volumes.ravel(), tiny)
         return out
@@ -95,7 +97,8 @@ class PlaneKernels(PlainKernels):
         return out
 
     def diagonal(self, system: Generator) -> Array:
-        out, rates = np.empty(system.sink.shape, self.dtype), (*system.down, *system.up)
+        out = np.empty(system.sink.shape, self.dtype)
+        rates = (*system.down, *system.up)
         v_cycle.outflows(out.ravel(), system.sink.ravel(), tuple(each.ravel() for each in rates))
         return out
 
@@ -156,5 +159,6 @@ def _geometry(axis: Axis, position: int, dtype: np.dtype[Any]) -> jump_rates.Geo
     down, up = axis.rate_scales
     tables = 1 / axis.spacing[1:], up, np.roll(down, -1), wall_fade(axis)[1:]
     spacing, up, down, fade = (plain(each, dtype) for each in tables)
-    along_y, largest = position == -1, largest_exponent(dtype)
+    along_y = position == -1
+    largest = largest_exponent(dtype)
     return jump_rates.Geometry(spacing, up, down, fade, along_y, axis.periodic, largest)

@@ -31,7 +31,8 @@ class Lanes(types.Type):  # type: ignore[misc]
     """The Numba type of floats in registers."""
 
     def __init__(self, dtype: Any, width: int = WIDTH) -> None:
-        self.dtype, self.width = dtype, width
+        self.dtype = dtype
+        self.width = width
         super().__init__(f"Lanes({dtype}, {width})")
 
 
@@ -214,7 +215,8 @@ def split_mantissa(typing: Any, a: Any) -> Any:
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, lanes: Lanes) -> Any:
     """A vector pointer to array[index], where missing trailing indices are zero."""
-    (array, index), (array_type, kind) = values[:2], signature.args[:2]
+    (array, index) = values[:2]
+    (array_type, kind) = signature.args[:2]
     parts = cgutils.unpack_tuple(builder, index) if isinstance(kind, types.BaseTuple) else [index]
     kinds = kind if isinstance(kind, types.BaseTuple) else [kind]
     indices = [context.cast(builder, *pair, types.intp) for pair in zip(parts, kinds, strict=True)]

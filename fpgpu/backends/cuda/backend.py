@@ -42,10 +42,12 @@ class CupyBackend(Backend):
     batch_work = 2**30
     stack_cells = 2**24
     # A few lines that are longer than this would leave the card idle with one block each.
-    longest_line, few_lines = 2**16, 16
+    longest_line = 2**16
+    few_lines = 16
 
     def __init__(self, cupy: Any, modules: Modules) -> None:
-        self._cupy, self._modules = cupy, modules
+        self._cupy = cupy
+        self._modules = modules
         self._shared_limit = cupy.cuda.Device().attributes["MaxSharedMemoryPerBlockOptin"]
         self._kernels = cache(partial(CudaKernels, cupy, modules))
         self._plane_kernels = cache(partial(CudaPlaneKernels, cupy, modules))
@@ -74,7 +76,8 @@ class CupyBackend(Backend):
             yield batch
 
     def fused_loop(self, job: Integration) -> FusedLoop | None:
-        grid, settings = job.grid, job.cycle.iterate
+        grid = job.grid
+        settings = job.cycle.iterate
         too_long = grid.size > self.longest_line and job.members < self.few_lines
         if grid.ndim > 1 or too_long or grid.takes_mass_at_walls:
             return None
@@ -98,7 +101,8 @@ class CupyBackend(Backend):
         self, launch: Launch, job: Integration, batches: Iterable[StepBatch]
     ) -> Trajectory:
         kernels = self.kernels(job.dtype, job.grid)
-        run, (state, record) = self._prepared(launch, job, kernels), fused.begin(kernels, job)
+        run = self._prepared(launch, job, kernels)
+        (state, record) = fused.begin(kernels, job)
         for batch in batches:
             stack = batch.coefficients_on(kernels, state.now, state.before)
             run(
@@ -116,8 +120,10 @@ class CupyBackend(Backend):
     def _red_black_loop(
         self, launch: Launch, settings: RedBlack, job: Integration, batches: Iterable[StepBatch]
     ) -> Trajectory:
-        grid, kernels = job.grid, self.kernels(job.dtype, job.grid)
-        run, (state, record) = self._prepared(launch, job, kernels), fused.begin(kernels, job)
+        grid = job.grid
+        kernels = self.kernels(job.dtype, job.grid)
+        run = self._prepared(launch, job, kernels)
+        (state, record) = fused.begin(kernels, job)
         stencils = upload_stencils(kernels, list(line_transfers(grid, settings)))
         cycle = (fused.smoothing(settings, grid), *stencils, Stopping.of(settings, job.dtype))
         budget = max(self.batch_work // (_CYCLE_COST * self.step_work(job)), 1)
@@ -125,10 +131,8 @@ class CupyBackend(Backend):
             stack = batch.coefficients_on(kernels, state.now, state.before).expanded()
             if batch.fresh:
                 jumps = fused.jumps_on_both_grids(kernels, job, stack, len(batch))
-            exchange, steps = (
-                fused.exchange(kernels, grid, stack)[0],
-                Steps(*map(kernels.upload, batch.steps)),
-            )
+            exchange = fused.exchange(kernels, grid, stack)[0]
+            steps = Steps(*map(kernels.upload, batch.steps))
             progress = Progress(self._cupy.zeros(job.members, dtype="int32"), budget)
             unfinished = True
             while unfinished:
@@ -147,7 +151,8 @@ class CupyBackend(Backend):
         """Through pinned memory on a stream of their own, while the next block's kernels run."""
         import cupyx
 
-        cupy, stream = self._cupy, self._copies
+        cupy = self._cupy
+        stream = self._copies
         sources = {
             name: cupy.ascontiguousarray(values.data)
             for name, values in fields.items()
@@ -181,13 +186,15 @@ class CupyBackend(Backend):
     def moments(self, density: Array, grid: Grid) -> Answer:
         if grid.ndim > 1 or grid.size > self.longest_line or isinstance(density, np.ndarray):
             return super().moments(density, grid)
-        kernels, sums = self._kernels(density.dtype), self._cupy.empty((6, *density.shape[:-1]))
+        kernels = self._kernels(density.dtype)
+        sums = self._cupy.empty((6, *density.shape[:-1]))
         arguments = (grid.size, kernels.upload(density), kernels.weights(grid.axes[0]), sums)
         self._modules.get("moments", density.dtype)(sums.size // 6, _WARP, 0, *arguments)
         return fused.named_moments(kernels.resident(sums))
 
     def line_rates(self, system: Generator, orders: Array) -> Array:
-        kernels, (_, cells) = self._kernels(_DOUBLE), system.sink.shape
+        kernels = self._kernels(_DOUBLE)
+        (_, cells) = system.sink.shape
         lowest = math.log(bisection.SMALLEST_RATE / 2)
         highest = np.log(2 * system.diagonal().max(axis=1, keepdims=True) + 1)
         lows = self._cupy.full(orders.shape, lowest)

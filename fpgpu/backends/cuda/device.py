@@ -90,7 +90,8 @@ def describe_device() -> str:
     """What a bug report should say of the device and its software."""
     import cupy
 
-    found, driver = _properties(), cupy.cuda.runtime.driverGetVersion()
+    found = _properties()
+    driver = cupy.cuda.runtime.driverGetVersion()
     return (
         f"{device_name()} (sm_{found['major']}{found['minor']}, "
         f"{found['totalGlobalMem'] / 2**30:.0f} GiB, CUDA driver "

@@ -66,7 +66,9 @@ class Program:
     def __init__(self, term: Coefficient, scope: Scope) -> None:
         self.numbers: list[float] = [0.0]  # An empty array has no address.
         self.arrays: list[Array] = []
-        self._scope, self._lines, self._known = scope, list[str](), dict[object, str]()
+        self._scope = scope
+        self._lines = list[str]()
+        self._known = dict[object, str]()
         if term.table:
             given = (term.table.x, term.table.values)
             position = self._variable("x")
@@ -120,7 +122,8 @@ class CudaSampler(Sampler):
 
     def evaluate(self, term: Coefficient, scope: Scope, ndim: int) -> Array:
         shapes = [np.shape(scope[name]) for name in term.names]
-        shape, kernels = np.broadcast_shapes((1,) * ndim, *shapes), self._kernels
+        shape = np.broadcast_shapes((1,) * ndim, *shapes)
+        kernels = self._kernels
         is_bare = term.tree is not None and not term.tree.children  # It has its values already.
         if (
             term.is_callable
@@ -134,7 +137,8 @@ class CudaSampler(Sampler):
         def operand(values: Array) -> Operand:
             return Operand(values.reshape((1,) * (_AXES - values.ndim) + values.shape))
 
-        program, out = Program(term, scope), kernels.xp.empty(shape)
+        program = Program(term, scope)
+        out = kernels.xp.empty(shape)
         arrays = (operand(kernels.upload(each)) for each in program.arrays)
         numbers = kernels.upload(np.array(program.numbers))
         kernels.launch(

@@ -34,7 +34,8 @@ class CudaKernels(Kernels):
 
     def __init__(self, cupy: Any, modules: Modules, dtype: np.dtype[Any]) -> None:
         super().__init__(dtype)
-        self.xp, self._modules = cupy, modules
+        self.xp = cupy
+        self._modules = modules
         # Small tables go to the device once, and not in each step.
         self._geometry = WeakKeyDictionary[Axis, Geometry]()
         self._weights = WeakKeyDictionary[Axis, Array]()
@@ -105,7 +106,8 @@ class CudaKernels(Kernels):
             return (1,) * (2 + ndim - len(given)) + given + (1,) * (2 - ndim)
 
         inputs = Faces(*(each.reshape(as_four(each.shape)) for each in (velocity, diffusion)))
-        down, up = self._empty(*shape), self._empty(*shape)
+        down = self._empty(*shape)
+        up = self._empty(*shape)
         faces = math.prod(shape) // axis.cells * (axis.cells + 1)
         sizes = (*as_four(shape)[1:], ndim + position)
         self.launch("assemble", faces, *sizes, inputs, self.geometry(axis), down, up)
@@ -148,7 +150,8 @@ class CudaKernels(Kernels):
     def smooth(
         self, system: Generator, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
     ) -> None:
-        colours, rates = self.colours(grid), five_point(system, diagonal)
+        colours = self.colours(grid)
+        rates = five_point(system, diagonal)
         for done in range(sweeps * colours.number):
             self.launch("smooth", x.size, rates, colours, done % colours.number, rhs, x)
 
@@ -178,5 +181,6 @@ def _line(system: Generator) -> Line:
 
 def five_point(system: Generator, diagonal: Array) -> FivePoint:
     """A system as kernels take it."""
-    down, up = system.down, system.up
+    down = system.down
+    up = system.up
     return FivePoint(*_plane(diagonal), down[0], up[0], down[-1], up[-1], diagonal)

@@ -36,7 +36,8 @@ class Resident(NDArrayOperatorsMixin):
     __slots__ = ("_cupy", "data")
 
     def __init__(self, cupy: Any, data: Any) -> None:
-        self._cupy, self.data = cupy, data
+        self._cupy = cupy
+        self.data = data
 
     shape = property(lambda self: self.data.shape)
     ndim = property(lambda self: self.data.ndim)
@@ -115,10 +116,12 @@ class Resident(NDArrayOperatorsMixin):
         return self._wrap(getattr(self.data, name)(*arguments, **options))
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        name, (out,) = ufunc.__name__, options.pop("out", (None,))
+        name = ufunc.__name__
+        (out,) = options.pop("out", (None,))
         if method == "__call__" and not options and not isinstance(out, np.ndarray):
             if name in UFUNCS:
-                function, operands = getattr(self._cupy, name), map(self._operand, inputs)
+                function = getattr(self._cupy, name)
+                operands = map(self._operand, inputs)
                 if out is None:
                     return self._wrap(function(*operands))
                 function(*operands, out=out.data)
@@ -134,7 +137,8 @@ class Resident(NDArrayOperatorsMixin):
         return out
 
     def __array_function__(self, function: Any, types: Any, given: Any, options: Any) -> Any:
-        name, cupy = function.__name__, self._cupy
+        name = function.__name__
+        cupy = self._cupy
         if name in FUNCTIONS and isinstance(given[0], Resident):
             return self._wrap(getattr(cupy, name)(given[0].data, *given[1:], **options))
         if name in JOINS:

@@ -86,7 +86,9 @@ class Band(NamedTuple):
     pivots: Array  # (member, place)
 
 
-_IN, _OUT, _INTS = "const Real*", "Real*", "const int*"
+_IN = "const Real*"
+_OUT = "Real*"
+_INTS = "const int*"
 _STACK = "View<const Real, 3>"
 # The C++ type of each field, in the tuple's order. view.cu defines View.
 FIELD_TYPES: dict[Any, list[str]] = {

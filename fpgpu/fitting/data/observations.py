@@ -88,7 +88,8 @@ class ExitTimes:
         self._check_window()
 
     def _check_window(self) -> None:
-        times, window = self.times, self.window
+        times = self.times
+        window = self.window
         if window is None:
             if self.lapse:
                 raise ProblemError(

@@ -56,7 +56,8 @@ def read_fit_file(path: Path, overrides: Sequence[str] = ()) -> FitFile:
             "[free], with bounds such as k = [0, 10]."
         )
     document = arranged(raw, _LAYOUT, overrides)[0]
-    problem, given = problem_from_spec(document["problem"], path.parent), document["data"]
+    problem = problem_from_spec(document["problem"], path.parent)
+    given = document["data"]
     checks.require("[data]", given, "file", "kind")
     kind = _KINDS[checks.choice("kind of data", given["kind"], _KINDS)]
     checks.section(f"[data] for {given['kind']}", given, (*_COMMON, *kind.needed, *kind.optional))
@@ -66,10 +67,12 @@ def read_fit_file(path: Path, overrides: Sequence[str] = ()) -> FitFile:
     columns = read_columns(
         path_from(path.parent, given["file"]), lambda title: without_unit(title) in named
     )
-    title, parts = "group", dict[str | None, Columns]({None: columns})
+    title = "group"
+    parts = dict[str | None, Columns]({None: columns})
     if "group" in given:
         by = columns.pick(given["group"])
-        title, parts = (columns.header[by] if columns.header else "") or title, _split(columns, by)
+        title = (columns.header[by] if columns.header else "") or title
+        parts = _split(columns, by)
     groups = {}
     for label, part in parts.items():
         with naming_lines(part):
@@ -90,7 +93,8 @@ def naming_lines(columns: Columns) -> Iterator[None]:
 
 def _split(columns: Columns, by: int) -> dict[str | None, Columns]:
     """The rows with each label, in the order in which the labels first appear."""
-    rows, spellings = dict[str, list[int]](), dict[str | Decimal, str]()
+    rows = dict[str, list[int]]()
+    spellings = dict[str | Decimal, str]()
     for at, cell in enumerate(columns.texts(by)):
         label = spelling(cell)
         where = f"{columns.path}, line {columns.rows[at].line}"

@@ -132,7 +132,9 @@ def read_densities(
 
     The lattice's stencil runs over the tables' other axes.
     """
-    (axis,), reference, known = domain.grid(level).axes, domain.reference, interpolation.readings
+    (axis,) = domain.grid(level).axes
+    reference = domain.reference
+    known = interpolation.readings
     tables = tables.reshape(len(tables), -1, axis.cells) - domain.wall_factor(axis.centres)
 
     def reading(point: Points) -> _Reading:
@@ -140,10 +142,8 @@ def read_densities(
         places = places % 1 if axis.periodic and reference.frame else places
         within = (places >= axis.edges[0]) & (places <= axis.edges[-1]) & (length > 0)
         places = np.clip(np.nan_to_num(places), axis.edges[0], axis.edges[-1])
-        cells, outer = (
-            cubic(axis.centres, places, axis.length * axis.periodic),
-            interpolation.stencil,
-        )
+        cells = cubic(axis.centres, places, axis.length * axis.periodic)
+        outer = interpolation.stencil
         return _Reading(
             outer._replace(indices=outer.indices * axis.cells + cells.indices[:, :1]),
             cells.weights.T.copy(),

@@ -38,7 +38,10 @@ class RowGroup(ABC):
     def __init__(
         self, rows: Array, columns: Points, intervals: dict[str, float] | None = None
     ) -> None:
-        self.rows, self.columns, self.level, self.fineness = rows, columns, 0, 0
+        self.rows = rows
+        self.columns = columns
+        self.level = 0
+        self.fineness = 0
         self._intervals = dict.fromkeys(columns, float(FEWEST_INTERVALS)) | (intervals or {})
         self._interpolations: dict[int, list[Interpolation]] = {}
 
@@ -105,7 +108,8 @@ class Discretization:
     """All rows, in groups. It is smooth in the parameters, so differences give true slopes."""
 
     def __init__(self, row_groups: list[RowGroup]) -> None:
-        self._groups, self._rows = row_groups, sum(len(group.rows) for group in row_groups)
+        self._groups = row_groups
+        self._rows = sum(len(group.rows) for group in row_groups)
 
     def __call__(self, points: Points, finer: int = 0) -> Array:
         """The log densities, as (point, row)."""
@@ -190,7 +194,9 @@ class _Probe:
     """A group's answers at fixed points, of which none is computed twice."""
 
     def __init__(self, group: RowGroup, points: Points) -> None:
-        self.group, self._points, self._known = group, points, dict[tuple[int, int], Array]()
+        self.group = group
+        self._points = points
+        self._known = dict[tuple[int, int], Array]()
 
     def _logs(self, level: int, fineness: int) -> Array:
         keys = [(each, fineness) for each in (level, level + 1)]
@@ -201,7 +207,8 @@ class _Probe:
 
     def changes(self) -> tuple[Array, Array, Array]:
         """The best answer, and what a finer grid and finer nodes each added to it."""
-        level, fineness = self.group.level, self.group.fineness
+        level = self.group.level
+        fineness = self.group.fineness
         own = self._logs(level, fineness)
         exact = all(each.exact for each in self.group.interpolations(fineness))
         by_grid = self._logs(level + 1, fineness) - own

@@ -28,7 +28,8 @@ from fpgpu.quantities import declared as q
 from fpgpu.storage.fits import CURVE_POINTS, MOST_PANELS, Panel
 from fpgpu.tasks.passage import without_returns
 
-TIME, OUTCOME = "the time", "the outcome"
+TIME = "the time"
+OUTCOME = "the outcome"
 UNDECIDED = 2  # The outcome after those of the two walls
 OUTCOMES = 3
 _CELLS = 32  # Free: on the first level
@@ -52,7 +53,8 @@ class ExitLikelihood(Likelihood):
         self, problem: Problem, data: ExitTimes, varied: Collection[str], solver: Solver
     ) -> None:
         super().__init__(solver)
-        problem, self.data = without_returns(problem), data
+        problem = without_returns(problem)
+        self.data = data
         refuse_feeding(problem, "A fit to exit times")
         if problem.initial is None or not problem.has_exit:
             raise ProblemError(
@@ -99,7 +101,9 @@ class ExitLikelihood(Likelihood):
         return np.reshape(self.reference.scope(points)[given], (-1, 1))
 
     def narrowed(self, bounds: Bounds) -> Bounds:
-        delay, lapse, decided = self.data.delay, self.data.lapse, self.columns[OUTCOME] != UNDECIDED
+        delay = self.data.delay
+        lapse = self.data.lapse
+        decided = self.columns[OUTCOME] != UNDECIDED
         for name, top in ((delay, np.inf), (lapse, 1)):
             if name in bounds and not 0 <= bounds[str(name)][0] < bounds[str(name)][1] <= top:
                 raise ProblemError(
@@ -153,7 +157,9 @@ class ExitLikelihood(Likelihood):
             for end, wall in zip(problem.intervals[0], problem.all_walls, strict=True)
             if wall.leaks
         ]
-        lo, hi, start = min(lo, *exits), max(hi, *exits), float(np.median(lows + highs)) / 2
+        lo = min(lo, *exits)
+        hi = max(hi, *exits)
+        start = float(np.median(lows + highs)) / 2
         nearest = min(exits, key=lambda end: abs(end - start))
         gap = max(abs(nearest - start), float(np.median(highs - lows)) / 8) or (hi - lo) / 100
         stretch = Stretch(
@@ -171,7 +177,8 @@ class ExitLikelihood(Likelihood):
                 ): np.flatnonzero(group == at)
                 for at, row in enumerate(first)
             }
-        times, outcome = self.columns[TIME], self.columns[OUTCOME]
+        times = self.columns[TIME]
+        outcome = self.columns[OUTCOME]
         longest = float(np.quantile(times, 0.995)) or self.horizon
         signed = np.where(outcome == UNDECIDED, np.nan, np.where(outcome, times, -times))
         leaks = [
@@ -212,7 +219,9 @@ class _Trials(RowGroup):
         self._cushion = cushion
         rows = np.argsort(likelihood.columns[TIME])  # Rising times are quicker to look up.
         super().__init__(rows, picked(conditions, rows))
-        self._likelihood, self._domain, self._graded_steps = likelihood, domain, graded_steps
+        self._likelihood = likelihood
+        self._domain = domain
+        self._graded_steps = graded_steps
 
     def costs(self, level: int) -> tuple[int, int]:
         return (self._domain.cells << level) * self._graded_steps.steps(
@@ -221,7 +230,8 @@ class _Trials(RowGroup):
 
     def _outcomes(self, points: Points, interpolation: Interpolation, level: int) -> Array:
         """The logarithms of both outflows and of the share that is undecided, after each step."""
-        solver, time_grid = self._likelihood.solver, self._graded_steps.time_grid(level)
+        solver = self._likelihood.solver
+        time_grid = self._graded_steps.time_grid(level)
 
         def compute(block: Block) -> Array:
             equation = self._domain.equation(block, level, solver.backend.sampler)
@@ -250,18 +260,14 @@ class _Trials(RowGroup):
         )[same]
 
     def read(self, points: Points, interpolation: Interpolation, level: int) -> Array:
-        likelihood, data, steps = (
-            self._likelihood,
-            self._likelihood.data,
-            self._graded_steps.steps(level),
-        )
+        likelihood = self._likelihood
+        data = self._likelihood.data
+        steps = self._graded_steps.steps(level)
         tables = self._outcomes(points, interpolation, level)
         rows = self.rows[interpolation.rows]
         times, outcome = (likelihood.columns[name][rows] for name in (TIME, OUTCOME))
-        outer, decided = (
-            product(interpolation.stencil, exactly(outcome), OUTCOMES),
-            outcome != UNDECIDED,
-        )
+        outer = product(interpolation.stencil, exactly(outcome), OUTCOMES)
+        decided = outcome != UNDECIDED
         delays = likelihood.term(data.delay, points, rows)
         logs = np.empty((len(tables), len(times)))
         _, first, same = np.unique(delays[:, 0], return_index=True, return_inverse=True)

@@ -27,7 +27,8 @@ class GradedSteps:
         self._scale = _SCALE * typical
         end = float(self._reading(np.array(horizon)))
         ticks = np.linspace(0, end, max(int(end / _TICK), _FEWEST_STEPS) + 1)
-        jumps, step = np.empty(0), ticks[1]
+        jumps = np.empty(0)
+        step = ticks[1]
         with np.errstate(all="ignore"):
             if equation.problem.varies_in_time and any(
                 misses_pulse(equation, self._time(ticks[1:]))
@@ -38,7 +39,8 @@ class GradedSteps:
                 ticks = _ticks(
                     np.concatenate([[0], self._reading(jumps), [end]]), self._reading(nodes), step
                 )
-        self._ticks, self._jumps = ticks, jumps
+        self._ticks = ticks
+        self._jumps = jumps
         # The tick on which each smooth stretch of time begins, and the last tick
         self._breaks = np.concatenate(
             [[0], np.searchsorted(ticks, self._reading(jumps)), [len(ticks) - 1]]
@@ -60,7 +62,8 @@ class GradedSteps:
 
     def time_grid(self, level: int) -> TimeGrid:
         """The steps, each of which is recorded."""
-        ends, output_indices = self._time(self._ends(level)), np.arange(self.steps(level))
+        ends = self._time(self._ends(level))
+        output_indices = np.arange(self.steps(level))
         after = self._breaks[1:-1] << level
         ends[after - 1] = self._jumps  # Rounding must not carry a step past its jump.
         return TimeGrid(
@@ -72,9 +75,11 @@ class GradedSteps:
 
         Times before the first step ends read that step, and get their share of it too.
         """
-        ends, breaks = self._ends(level), self._breaks << level
+        ends = self._ends(level)
+        breaks = self._breaks << level
         u = self._reading(np.maximum(t, 0))
-        share, u = np.minimum(u / ends[0], 1) ** 2, np.maximum(u, ends[0])
+        share = np.minimum(u / ends[0], 1) ** 2
+        u = np.maximum(u, ends[0])
         stretch = np.searchsorted(self._jumps, t)
         first = np.clip(
             np.searchsorted(ends, u) - POINTS // 2, breaks[stretch], breaks[stretch + 1] - POINTS
@@ -85,7 +90,8 @@ class GradedSteps:
 
 def _ticks(breaks: Array, nodes: Array, step: float) -> Array:
     """Ticks on all `breaks` and `nodes`, at most `step` apart, and enough to interpolate."""
-    ticks, slack = [breaks[:1]], _SAME * breaks[-1]
+    ticks = [breaks[:1]]
+    slack = _SAME * breaks[-1]
     for lo, hi in itertools.pairwise(breaks):
         marks = np.concatenate([[lo], nodes[(nodes > lo + slack) & (nodes < hi - slack)], [hi]])
         counts = np.ceil(np.diff(marks) / min(step, (hi - lo) / POINTS)).astype(int)

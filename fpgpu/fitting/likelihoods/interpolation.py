@@ -55,7 +55,8 @@ def _renumbered(stencil: Stencil) -> tuple[Array, Stencil]:
     indices = stencil.indices
     if indices.max() < _DENSE * indices.size:  # Then marking them is quicker than sorting.
         marked = np.bincount(indices.ravel()) > 0
-        used, places = np.flatnonzero(marked), (np.cumsum(marked) - 1)[indices]
+        used = np.flatnonzero(marked)
+        places = (np.cumsum(marked) - 1)[indices]
     else:
         used, places = np.unique(indices, return_inverse=True)
     return used, Stencil(places.reshape(indices.shape), stencil.weights)
@@ -77,7 +78,8 @@ def applied(stencil: Stencil, tables: Array) -> Array:
 
 def distinct_rows(columns: Mapping[str, Array], rows: int) -> tuple[Array, Array]:
     """The first row with each combination of values, and each row's combination."""
-    first, combination = np.zeros(1, np.int64), np.zeros(rows, np.int64)
+    first = np.zeros(1, np.int64)
+    combination = np.zeros(rows, np.int64)
     for values in columns.values():
         key = combination * rows + np.unique(values, return_inverse=True)[1]
         _, first, combination = np.unique(key, return_index=True, return_inverse=True)
@@ -98,7 +100,8 @@ def interpolations(
     nodes, stencil = found
     if _count(nodes) <= _MOST_NODES:
         return [Interpolation(np.arange(rows), nodes, _count(nodes), stencil, {})]
-    order, parts = np.argsort(stencil.indices[:, 0], kind="stable"), []
+    order = np.argsort(stencil.indices[:, 0], kind="stable")
+    parts = []
     for picked in np.array_split(order, -(-_count(nodes) // _MOST_NODES)):
         used, own = _renumbered(Stencil(stencil.indices[picked], stencil.weights[picked]))
         parts.append(
@@ -116,7 +119,8 @@ def _count(nodes: dict[str, Array]) -> int:
 def _interpolating(
     columns: Mapping[str, Array], rows: int, intervals: Mapping[str, float]
 ) -> tuple[dict[str, Array], Stencil] | None:
-    stencil, nodes = exactly(np.zeros(rows, np.int64)), dict[str, Array]()
+    stencil = exactly(np.zeros(rows, np.int64))
+    nodes = dict[str, Array]()
     for name, values in columns.items():
         line = np.unique(values)
         if len(line) > max(intervals[name] + 1, _ALWAYS_EXACT):
@@ -137,7 +141,8 @@ def spread(values: Array, intervals: int) -> Array:
     span = values[-1] - values[0]
     blend = (np.linspace(0, 1, len(values)) + (values - values[0]) / (span or 1)) / 2
     picks = np.interp(np.linspace(0, 1, intervals + 1), blend, np.arange(len(values)))
-    kept, closest = [values[0]], _CLOSEST * span / intervals
+    kept = [values[0]]
+    closest = _CLOSEST * span / intervals
     for value in values[picks.round().astype(int)]:
         if min(value - kept[-1], values[-1] - value) > closest:
             kept.append(value)

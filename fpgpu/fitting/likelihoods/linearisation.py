@@ -26,7 +26,8 @@ class LinearisedPath(NamedTuple):
 
     def parabola(self) -> tuple[Array, Array]:
         """The a and b of a·s + b·s², which meets the first point's path at s = 1/2 and s = 1."""
-        half, whole = self.moves[len(self.moves) // 2 - 1, 0], self.moves[-1, 0]
+        half = self.moves[len(self.moves) // 2 - 1, 0]
+        whole = self.moves[-1, 0]
         return 4 * half - whole, 2 * whole - 4 * half
 
 
@@ -42,9 +43,13 @@ def linearised_path(
     """From each `start` at its `begin`, for its `span`. Slopes are taken across the `gap`."""
     from scipy.special import exprel
 
-    (lo, hi), ring = reference.user.intervals[0], reference.user.all_walls[0].periodic
-    h, x = span / parts, start + np.zeros((size_of(points), 1))
-    variance, moves, spreads = 0 * x, [], []
+    (lo, hi) = reference.user.intervals[0]
+    ring = reference.user.all_walls[0].periodic
+    h = span / parts
+    x = start + np.zeros((size_of(points), 1))
+    variance = 0 * x
+    moves = []
+    spreads = []
     with np.errstate(all="ignore"):
         for part in range(parts):
             within = lo + (x - lo) % (hi - lo) if ring else x
@@ -52,7 +57,8 @@ def linearised_path(
             places = (within[..., None] + gap * np.arange(-1, 2)).reshape(len(x), -1)
             scope = reference.scope(points) | {"t": np.repeat(begin + (part + 0.5) * h, 3)}
             _, diffusion, drift = flux_terms(reference.user, scope, places)
-            below, above = drift[:, ::3], drift[:, 1::3]
+            below = drift[:, ::3]
+            above = drift[:, 1::3]
             growth = np.minimum((above - below) / gap * h, _FASTEST_GROWTH)
             x = x + (below + above) / 2 * h * exprel(growth)
             noise = (diffusion[:, ::3] + diffusion[:, 1::3]) * h

@@ -47,7 +47,9 @@ class Solver:
     def __init__(
         self, backend: Backend, threads: int | None, tick: Callable[[], None] = lambda: None
     ) -> None:
-        self.backend, self._threads, self._tick = backend, backend.threads(threads), tick
+        self.backend = backend
+        self._threads = backend.threads(threads)
+        self._tick = tick
         self.reason = ""
 
     def tables(
@@ -81,7 +83,8 @@ class Solver:
 
     def evolve(self, equation: Equation, time_grid: TimeGrid, densities: bool = True) -> Trajectory:
         """Linear BDF2, with no repair, so that the answer is smooth in the parameters."""
-        members, output_count = len(equation.block), time_grid.output_count
+        members = len(equation.block)
+        output_count = time_grid.output_count
         kept = None if densities else np.array([output_count - 1])
         job = Integration(
             equation.grid,
@@ -92,7 +95,8 @@ class Solver:
             np.dtype(float),
             kept,
         )
-        longest, signed = partial(self.backend.batch_steps, job), np.zeros(members, bool)
+        longest = partial(self.backend.batch_steps, job)
+        signed = np.zeros(members, bool)
         return self.backend.integrate(
             job, step_batches(time_grid, equation, 2, longest, signed, repair=False)
         )

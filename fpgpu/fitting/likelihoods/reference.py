@@ -35,9 +35,13 @@ class ReferenceProblem:
     """A problem up to a `horizon`. Walls that move or are `varied` put it in their frame."""
 
     def __init__(self, user: Problem, varied: Collection[str], horizon: float) -> None:
-        self.user, self.problem, self.frame, self.home = user, user, None, None
+        self.user = user
+        self.problem = user
+        self.frame = None
+        self.home = None
         self.horizon = horizon
-        (span,), ends = user.intervals, [*filter(None, user.ends)]
+        (span,) = user.intervals
+        ends = [*filter(None, user.ends)]
         edges = np.array(span)
         if isinstance(user.start, np.ndarray):
             if user.unbounded:

@@ -67,11 +67,13 @@ class SampleLikelihood(Likelihood):
                 yield _OverTime(self, rows, domain, graded_steps)
 
     def _domain(self, anchors: Points, rows: Array) -> ComputationalDomain:
-        reference, times = self.reference, self.columns["t"][rows]
+        reference = self.reference
+        times = self.columns["t"][rows]
         x = reference.typical_places(anchors, times, self.columns["x"][rows])
         least, low, centre, high, most = np.quantile(x, [0, 0.1, 0.5, 0.9, 1]).tolist()
         scale = (high - low) / 2 or most - least or abs(centre) / 10 or 1.0
-        lo, hi = least - scale, most + scale
+        lo = least - scale
+        hi = most + scale
         if self.job:
             lo = np.nanmin([lo, *support.tail(reference, anchors, least, scale, -1)])
             hi = np.nanmax([hi, *support.tail(reference, anchors, most, scale, 1)])
@@ -92,7 +94,8 @@ class SampleLikelihood(Likelihood):
         )
 
     def panels(self, point: Points) -> Iterator[Panel]:
-        times, values = self.columns["t"], self.columns["x"]
+        times = self.columns["t"]
+        values = self.columns["x"]
         groups = {"all times": np.argsort(times)}
         if len(distinct := np.unique(times)) <= MOST_PANELS:
             groups = {
@@ -114,13 +117,16 @@ class _AtRest(RowGroup):
         self, likelihood: SampleLikelihood, rows: Array, domain: ComputationalDomain
     ) -> None:
         super().__init__(rows, {})
-        self._likelihood, self._domain = likelihood, domain
+        self._likelihood = likelihood
+        self._domain = domain
 
     def costs(self, level: int) -> tuple[int, int]:
         return 1000 * self._domain.cells << level, self._domain.cells << level  # No use in more
 
     def read(self, points: Points, interpolation: Interpolation, level: int) -> Array:
-        likelihood, domain, solver = self._likelihood, self._domain, self._likelihood.solver
+        likelihood = self._likelihood
+        domain = self._domain
+        solver = self._likelihood.solver
         assert likelihood.job is not None
         job = likelihood.job
         widths = domain.grid(level).volumes
@@ -152,19 +158,20 @@ class _OverTime(RowGroup):
         graded_steps: GradedSteps,
     ) -> None:
         super().__init__(rows, {})
-        self._likelihood, self._domain, self._graded_steps = likelihood, domain, graded_steps
+        self._likelihood = likelihood
+        self._domain = domain
+        self._graded_steps = graded_steps
         self._times = len(np.unique(likelihood.columns["t"][rows]))
 
     def costs(self, level: int) -> tuple[int, int]:
-        cells, steps = self._domain.cells << level, self._graded_steps.steps(level)
+        cells = self._domain.cells << level
+        steps = self._graded_steps.steps(level)
         return cells * steps, cells * min(steps, POINTS * self._times)
 
     def read(self, points: Points, interpolation: Interpolation, level: int) -> Array:
-        domain, solver, time_grid = (
-            self._domain,
-            self._likelihood.solver,
-            self._graded_steps.time_grid(level),
-        )
+        domain = self._domain
+        solver = self._likelihood.solver
+        time_grid = self._graded_steps.time_grid(level)
         widths = domain.grid(level).volumes
         t, x = (self._likelihood.columns[name][self.rows[interpolation.rows]] for name in "tx")
         output_indices = self._graded_steps.stencil(t, level)[0]

@@ -68,7 +68,8 @@ class SeriesLikelihood(Likelihood):
         super().__init__(solver)
         refuse_feeding(problem, "A fit to a series")
         self.reference = ReferenceProblem(problem.replace(initial=None), varied, float(data.t[-1]))
-        x, spans = inside(self.reference, data.x), np.log(np.diff(data.t))
+        x = inside(self.reference, data.x)
+        spans = np.log(np.diff(data.t))
         spans = spans[0] + np.round(spans - spans[0], _SPAN_DIGITS)
         self.columns = {START: x[:-1], LOG_SPAN: spans, BEGIN: data.t[:-1], END: x[1:]}
         self._gap = _GAP * float(np.abs(np.diff(x)).mean() or 1)
@@ -90,7 +91,8 @@ class SeriesLikelihood(Likelihood):
         return picked(self.columns, np.s_[:: -(-len(self) // count)])
 
     def _wrapped(self, moves: Array) -> Array:
-        (lo, hi), ring = self.reference.user.intervals[0], self.reference.user.all_walls[0].periodic
+        (lo, hi) = self.reference.user.intervals[0]
+        ring = self.reference.user.all_walls[0].periodic
         return np.asarray(moves - (hi - lo) * np.round(moves / (hi - lo)) if ring else moves)
 
     def _moves(self, steps: Points) -> Array:
@@ -115,7 +117,8 @@ class SeriesLikelihood(Likelihood):
 
     def _unrolls(self, anchors: Points) -> bool:
         """Whether the domain is a ring whose terms repeat beyond it, so that it has no seam."""
-        problem, (lo, hi) = self.reference.user, self.reference.user.intervals[0]
+        problem = self.reference.user
+        (lo, hi) = self.reference.user.intervals[0]
         if not problem.all_walls[0].periodic or problem.loss_term:
             return False
         x = np.linspace(lo, hi, _PROBES)[None]
@@ -152,7 +155,8 @@ class SeriesLikelihood(Likelihood):
         return gaussian
 
     def row_groups(self, anchors: Points) -> Iterator[RowGroup]:
-        spans, middle = self.columns[LOG_SPAN], picked(anchors, np.array([size_of(anchors) // 2]))
+        spans = self.columns[LOG_SPAN]
+        middle = picked(anchors, np.array([size_of(anchors) // 2]))
         bands = np.floor((spans.max() - spans) / np.log(_BAND))
         with np.errstate(all="ignore"):
             units = self.spreads(middle, self.columns)[0]
@@ -172,7 +176,8 @@ class SeriesLikelihood(Likelihood):
         """How far below and above its start each step's mass gets, in spreads."""
         starts, first = np.unique(steps[START], return_index=True)
         probes = picked(steps, first[np.searchsorted(starts, spread(starts, _PROBES))])
-        members, span = crossed(anchors, probes), float(np.exp(steps[LOG_SPAN].max()))
+        members = crossed(anchors, probes)
+        span = float(np.exp(steps[LOG_SPAN].max()))
         for side in (-1, 1):
             ends = support.support_end(
                 self.reference, members, members[START], members[BEGIN], span, side
@@ -185,7 +190,8 @@ class SeriesLikelihood(Likelihood):
         self, anchors: Points, middle: Points, band: Array, carried: bool
     ) -> Iterator[RowGroup]:
         """Those of the rows that can be solved in a frame of their own."""
-        steps, (lo, hi) = picked(self.columns, band), self.reference.problem.intervals[0]
+        steps = picked(self.columns, band)
+        (lo, hi) = self.reference.problem.intervals[0]
         longest = steps | {LOG_SPAN: np.full(len(band), steps[LOG_SPAN].max())}
         path = np.zeros((1, len(band)))
         with np.errstate(all="ignore"):
@@ -194,7 +200,8 @@ class SeriesLikelihood(Likelihood):
                 s = np.linspace(0, 1, _PARTS + 1)[:, None]
                 path = (frames[PACE] + frames[BEND] * s) * s
                 way = self._path(anchors, steps, _PARTS)
-                aside, room = way.moves - path[1:, None], _ROOM * way.spreads
+                aside = way.moves - path[1:, None]
+                room = _ROOM * way.spreads
                 reaches = [
                     (room + side * aside).max(axis=(0, 1)) / frames[LENGTH] for side in (-1, 1)
                 ]
@@ -236,7 +243,8 @@ class SeriesLikelihood(Likelihood):
         cuts = np.flatnonzero(gaps & (gaps.sum() < _APART and not self.reference.frame)) + 1
         for near in np.split(rows, cuts):
             steps = picked(self.columns, near)
-            span, begin = np.exp(steps[LOG_SPAN]), steps[BEGIN]
+            span = np.exp(steps[LOG_SPAN])
+            begin = steps[BEGIN]
             starts = self.reference.typical_places(middle, begin, steps[START])
             x = np.append(starts, self.reference.typical_places(middle, begin + span, steps[END]))
             members = crossed(anchors, {BEGIN: np.quantile(begin, np.linspace(0, 1, 9))})
@@ -274,7 +282,8 @@ class SeriesLikelihood(Likelihood):
         centres, widths = self._guide(point, self.columns)
         with np.errstate(all="ignore"):
             sizes = self._wrapped(self.columns[END] - centres) / widths
-        rows, (lo, hi) = np.flatnonzero(np.isfinite(sizes)), self.reference.user.intervals[0]
+        rows = np.flatnonzero(np.isfinite(sizes))
+        (lo, hi) = self.reference.user.intervals[0]
         least, most = np.quantile(sizes[rows], [0.001, 0.999])
         z = np.linspace(least - 0.5, most + 0.5, CURVE_POINTS)
 
@@ -283,7 +292,8 @@ class SeriesLikelihood(Likelihood):
             centre, unit = (each[:, None] for each in self._guide(point, firsts))
             ends = centre + unit * z
             if self.reference.user.all_walls[0].periodic:
-                ends, within = lo + (ends - lo) % (hi - lo), np.abs(unit * z) < (hi - lo) / 2
+                ends = lo + (ends - lo) % (hi - lo)
+                within = np.abs(unit * z) < (hi - lo) / 2
             else:
                 within = ((ends > lo) & (ends < hi)) | bool(self.reference.frame)
             return {END: np.where(within, ends, steps[START]), "factor": unit * within}

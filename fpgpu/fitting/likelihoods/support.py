@@ -38,7 +38,8 @@ def flux_terms(problem: Problem, scope: dict[str, Any], x: Array) -> tuple[Array
         return np.asarray(term(scope | {"x": places, "t": t}, 2) + 0 * places)
 
     with np.errstate(all="ignore"):
-        middles, steps = (x[:, 1:] + x[:, :-1]) / 2, np.diff(x)
+        middles = (x[:, 1:] + x[:, :-1]) / 2
+        steps = np.diff(x)
         diffusion = at(problem.noises[0], middles) ** 2 / 2
         slope = np.nan_to_num(np.diff(at(problem.noises[0], x) ** 2 / 2) / steps)
         share = 0.0 if problem.temperature else CALCULI[problem.calculus]
@@ -63,7 +64,8 @@ def support_end(
     side: int,
 ) -> Array:
     """Where each member's mass gets to from its origin, below it for a `side` of −1."""
-    problem, scope = reference.problem, reference.scope(members)
+    problem = reference.problem
+    scope = reference.scope(members)
     times = [begin[:, None] + span * each for each in (_MOMENTS if problem.varies_in_time else [0])]
     with np.errstate(all="ignore"):
         noise = problem.noises[0](scope | {"x": origins[:, None], "t": times[len(times) // 2]}, 2)[
@@ -85,7 +87,8 @@ def support_end(
     # A march ends where the action is large enough, or just before the terms are undefined.
     ended = ~((action < _ACTION) & sound)
     ended[:, -1] = True
-    rows, last = np.arange(len(ended)), ended.argmax(axis=1)
+    rows = np.arange(len(ended))
+    last = ended.argmax(axis=1)
     return np.asarray(np.broadcast_to(x, (len(rows), x.shape[1]))[rows, last + sound[rows, last]])
 
 
@@ -94,13 +97,12 @@ def tail(
 ) -> Array:
     """The same for the density at rest. It is NaN for members whose density does not decay."""
     problem = reference.problem
-    x, scope = (
-        _marched(problem, np.array([origin]), unit, side),
-        reference.scope(members) | {"t": 0.0},
-    )
+    x = _marched(problem, np.array([origin]), unit, side)
+    scope = reference.scope(members) | {"t": 0.0}
     with np.errstate(all="ignore"):
         velocity, diffusion, _ = flux_terms(problem, scope, x)
-        velocity, steps = side * velocity, np.abs(np.diff(x))
+        velocity = side * velocity
+        steps = np.abs(np.diff(x))
         if problem.loss_term:  # The solution of D u″ − v u′ = loss·u that decays
             loss = problem.loss_term(scope | {"x": x[:, 1:]}, 2)
             velocity = (velocity - np.sqrt(velocity**2 + 4 * diffusion * loss)) / 2
@@ -117,7 +119,8 @@ def tail(
 
 def start_range(reference: ReferenceProblem, members: Points) -> tuple[Array, Array]:
     """Where each member's start begins and ends."""
-    problem, scope = reference.problem, reference.scope(members) | {"t": 0.0}
+    problem = reference.problem
+    scope = reference.scope(members) | {"t": 0.0}
     lo, hi = problem.intervals[0]
     ends = np.array([[lo], [hi]])
     with np.errstate(all="ignore"):
@@ -156,7 +159,8 @@ def covering(
                 terms[0](reference.scope(members) | {"t": begin[:, None]}, 2)[:, 0],
                 *problem.intervals[0],
             )
-            lows, highs = np.fmin(lows, back), np.fmax(highs, back)
+            lows = np.fmin(lows, back)
+            highs = np.fmax(highs, back)
     lo = support_end(reference, members, lows, begin, span, -1).min()
     hi = support_end(reference, members, highs, begin, span, 1).max()
     return snapped(problem, float(lo), float(hi))

@@ -23,7 +23,8 @@ from fpgpu.model.sweep import Block
 from fpgpu.stepping.breakpoints import misses_pulse
 from fpgpu.stepping.time_grid import TimeGrid
 
-END, LOG_SPAN = "the step's end", "the logarithm of the step's span"
+END = "the step's end"
+LOG_SPAN = "the logarithm of the step's span"
 # Free: a density at z standard deviations needs z² over this in time steps.
 _SIZE_SQUARED_PER_STEP = 2
 _FEWEST_STEPS = 16  # Free: on the first level
@@ -46,11 +47,11 @@ class Transitions(RowGroup):
         frames: Callable[[Points], Points] | None,
         intervals: float = FEWEST_INTERVALS,
     ) -> None:
-        self._solver, self._domain, self._frames = likelihood.solver, domain, frames
-        self._steps, timed = (
-            picked(likelihood.columns, rows),
-            likelihood.reference.user.varies_in_time,
-        )
+        self._solver = likelihood.solver
+        self._domain = domain
+        self._frames = frames
+        self._steps = picked(likelihood.columns, rows)
+        timed = likelihood.reference.user.varies_in_time
         # A forcing may be too quick for any lattice over time, so each step is then a member.
         columns = {name: self._steps[name] for name in (START, LOG_SPAN, *[BEGIN] * timed)}
         super().__init__(
@@ -83,8 +84,11 @@ class Transitions(RowGroup):
         return members | {START: self._domain.reference.mapped(members, begin, start)[0][:, 0]}
 
     def read(self, points: Points, interpolation: Interpolation, level: int) -> Array:
-        domain, solver, time_grid = self._domain, self._solver, self._plan(level)
-        widths, members = domain.grid(level).volumes, self._members(points, interpolation.nodes)
+        domain = self._domain
+        solver = self._solver
+        time_grid = self._plan(level)
+        widths = domain.grid(level).volumes
+        members = self._members(points, interpolation.nodes)
 
         def compute(block: Block) -> Array:
             equation = domain.equation(block, level, solver.backend.sampler)

@@ -42,7 +42,8 @@ def diagnose(
             "parameter."
         )
     for at in np.flatnonzero(found.on_bound & ~found.flat):
-        name, side = cube.names[at], int(best.region.point[at] > 0.5)
+        name = cube.names[at]
+        side = int(best.region.point[at] > 0.5)
         remedy = (
             "Widen it"
             if np.isclose(values[at], bounds[name][side])

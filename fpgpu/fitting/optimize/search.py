@@ -61,7 +61,9 @@ class Search:
     ) -> None:
         from scipy.stats import qmc
 
-        self._likelihood, self._cube, self._say = likelihood, cube, say
+        self._likelihood = likelihood
+        self._cube = cube
+        self._say = say
         self._sobol = qmc.Sobol(len(cube.names), seed=seed)
         self._random = np.random.default_rng(seed)
         self._count = max(_FEWEST_SCREENED, 1 << (_SCREENED * len(cube.names) - 1).bit_length())
@@ -92,7 +94,9 @@ class Search:
             finer = self._sums(
                 partial(discretization, finer=1), np.array([each.point for each in ends])
             )
-        doubt, peaks, others = np.abs(finer - rough), list[Peak](), list[TrustRegion]()
+        doubt = np.abs(finer - rough)
+        peaks = list[Peak]()
+        others = list[TrustRegion]()
         for at in np.argsort(doubt - finer):
             best = max((each.value for each in peaks), default=-np.inf)
             if peaks and not finer[at] + doubt[at] + RIVAL > best:

@@ -74,9 +74,11 @@ class TrustRegion:
 
     def proposal(self) -> tuple[Array, float]:
         """The best step of the model within the trusted box, and what it should gain."""
-        slope, matrix = self.scores.sum(axis=1), self.curvature()
+        slope = self.scores.sum(axis=1)
+        matrix = self.curvature()
         limit = self.radius * self.shape
-        lower, upper = np.maximum(-limit, -self.point), np.minimum(limit, 1 - self.point)
+        lower = np.maximum(-limit, -self.point)
+        upper = np.minimum(limit, 1 - self.point)
         scale = np.sqrt(np.abs(np.diag(matrix))) + _RIDGE
         sizes, axes = np.linalg.eigh(matrix / np.outer(scale, scale))
         roots = np.sqrt(np.maximum(sizes, _RIDGE))
@@ -103,14 +105,17 @@ class TrustRegion:
 
     def consider(self, probes: Array, logs: Array, promised: float) -> None:
         """Move to the first of the `probes` if it is higher, and learn from it."""
-        value, step = float(logs[0].sum()), probes[0] - self.point
+        value = float(logs[0].sum())
+        step = probes[0] - self.point
         length = self.length(step)
         if not value > self.value or np.isnan(logs).any():
-            self.radius, self.pairs = length / 3, []
+            self.radius = length / 3
+            self.pairs = []
             return
         scores = (logs[1:] - logs[0]) / np.diag(probes[1:] - probes[0])[:, None]
         if promised:
-            fall, quality = (self.scores - scores).sum(axis=1), (value - self.value) / promised
+            fall = (self.scores - scores).sum(axis=1)
+            quality = (value - self.value) / promised
             self.radius = (
                 length / 2 if quality < 0.25 else max(self.radius, 2.5 * length * (quality > 0.6))
             )
@@ -118,13 +123,16 @@ class TrustRegion:
             self.shape = self.shape * np.where(
                 at_limit, _RESHAPING ** np.sign(step * self.last_step), 1
             )
-            self.shape, self.last_step = self.shape / np.max(self.shape), step
+            self.shape = self.shape / np.max(self.shape)
+            self.last_step = step
             # Where the scores turn, as along a bent ridge, earlier steps would only mislead.
             change = scores - self.scores
             turn = np.trace(np.linalg.solve(self._information(), change @ change.T))
             useful = step @ fall > 0 and turn < _TURN**2
             self.pairs = [*self.pairs[-len(step) :], (step, fall)] if useful else []
-        self.point, self.value, self.scores = probes[0], value, scores
+        self.point = probes[0]
+        self.value = value
+        self.scores = scores
 
     def meets(self, other: "TrustRegion") -> bool:
         """Whether both are on the same peak, as far as the other's curvature can tell."""
@@ -141,8 +149,10 @@ def maximize(
     """The distinct ends, best first. A climb ends when it can gain less than `tolerance`."""
     for each in regions:
         if each.converged:  # On another objective, which says nothing of what can be trusted here
-            each.radius, each.shape = max(each.radius, _FIRST_RADIUS / 4), 1.0
-        each.value, each.converged = -np.inf, False
+            each.radius = max(each.radius, _FIRST_RADIUS / 4)
+            each.shape = 1.0
+        each.value = -np.inf
+        each.converged = False
     moves = [(each, each.point, 0.0) for each in regions]
     for count in range(steps):
         if not moves:

@@ -40,7 +40,8 @@ def uncertainty(objective: Objective, peak: TrustRegion) -> Uncertainty:
     Differences along the axes would be lost in a narrow ridge. So they are taken along the
     directions in which the scores are uncorrelated, with the same effect in each.
     """
-    count, outer = len(peak.point), peak.scores @ peak.scores.T
+    count = len(peak.point)
+    outer = peak.scores @ peak.scores.T
     flat = np.diag(outer) < _NO_EFFECT
     on_bound = (np.minimum(peak.point, 1 - peak.point) < _ON_BOUND) & ~flat
     # A ridge often ends on a bound, which must not hide it.
@@ -50,7 +51,8 @@ def uncertainty(objective: Objective, peak: TrustRegion) -> Uncertainty:
 
     sizes, axes, scale = _directions(outer, ~on_bound & (np.diag(outer) >= _NO_EFFECT))
     whitened = (axes[:, sizes >= _FLAT] / np.sqrt(sizes[sizes >= _FLAT])).T / scale
-    covariance, curved = np.zeros((count, count)), True
+    covariance = np.zeros((count, count))
+    curved = True
     if len(whitened):
         steps = whitened * np.minimum(
             _STEP, _LONGEST_STEP / np.abs(whitened).max(axis=1, keepdims=True)
@@ -96,7 +98,8 @@ def _second_differences(objective: Objective, point: Array, steps: Array) -> Arr
     scores, seconds = map(np.vstack, zip(*differences(steps), strict=True))
     if not np.isfinite(scores).all():
         return np.full((len(steps), len(steps)), np.nan)
-    outer, regressed = scores @ scores.T, len(centre) > _ROWS_FOR_A_BEND * len(steps)
+    outer = scores @ scores.T
+    regressed = len(centre) > _ROWS_FOR_A_BEND * len(steps)
 
     def falls_of(seconds: Array) -> Array:
         bends = seconds @ scores.T @ np.linalg.pinv(outer) * regressed
@@ -104,7 +107,8 @@ def _second_differences(objective: Objective, point: Array, steps: Array) -> Arr
         return np.asarray(strays - seconds.sum(axis=1))
 
     falls = falls_of(seconds)
-    matrix, (a, b) = np.diag(falls), np.triu_indices(len(steps), 1)
+    matrix = np.diag(falls)
+    (a, b) = np.triu_indices(len(steps), 1)
     if len(a):
         both = np.concatenate([falls_of(each) for _, each in differences(steps[a] + steps[b])])
         matrix[a, b] = matrix[b, a] = (both - falls[a] - falls[b]) / 2

@@ -16,7 +16,8 @@ class UnitCube:
     """Positive bounds that are `_WIDE` times apart get a logarithmic scale."""
 
     def __init__(self, bounds: Bounds) -> None:
-        self.names, (self.lower, self.upper) = list(bounds), np.array(list(bounds.values())).T
+        self.names = list(bounds)
+        (self.lower, self.upper) = np.array(list(bounds.values())).T
         self._logarithmic = (self.lower > 0) & (self.upper > _WIDE * self.lower)
         self._ratio = np.where(
             self._logarithmic, self.upper / np.where(self.lower > 0, self.lower, 1), 1

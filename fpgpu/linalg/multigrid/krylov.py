@@ -24,7 +24,8 @@ def bicgstab(
         found: Array = xp.where(usable, above, 0) / xp.where(usable, below, 1)
         return found
 
-    shadow, direction = r.copy(), r.copy()
+    shadow = r.copy()
+    direction = r.copy()
     rho = total(shadow * r)
     while True:
         step = precondition(direction)
@@ -41,6 +42,7 @@ def bicgstab(
         r -= omega * second
         yield
 
-        previous, rho = rho, total(shadow * r)
+        previous = rho
+        rho = total(shadow * r)
         beta = quotient(rho, previous) * quotient(alpha, omega)
         direction = r + beta * (direction - omega * image)

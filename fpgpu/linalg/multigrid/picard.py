@@ -55,7 +55,8 @@ class PicardResolvent(PlaneResolvent):
 
     def predict(self, now: Array, before: Array, ratio: float) -> Array:
         if self._terms.follows_density:
-            xp, earlier = self.kernels.xp, self._logs
+            xp = self.kernels.xp
+            earlier = self._logs
             self._ahead = self._logs = self.kernels.logarithms(now, self._volumes)
             if earlier is not None and ratio:
                 growth = self._logs - earlier
@@ -71,16 +72,21 @@ class PicardResolvent(PlaneResolvent):
             return super()._solve_stencil(rhs, guess)
         if not self._shift:
             return self._settle(rhs)
-        kernels, xp, logs = self.kernels, self.kernels.xp, self._ahead
+        kernels = self.kernels
+        xp = self.kernels.xp
+        logs = self._ahead
         self._follow(logs, rhs)
-        x, wanted, (residual, size, limit) = guess, self._everyone, self._begin(rhs, guess)
+        x = guess
+        wanted = self._everyone
+        (residual, size, limit) = self._begin(rhs, guess)
         again = self._needs_second_pass()
         for _ in range(_MOST_STEP_PASSES - 1):
             if not again.any():
                 break
             marked = self._column(again)
             rough = xp.where(marked, xp.maximum(limit, _ROUGHLY * self._is_inexact * size), limit)
-            x, wanted = self._improve(x, rhs, residual, size, rough, wanted), again
+            x = self._improve(x, rhs, residual, size, rough, wanted)
+            wanted = again
             found = kernels.logarithms(x, self._volumes)
             logs = found if again.all() else xp.where(marked, found, logs)
             self._follow(logs, rhs)
@@ -93,7 +99,8 @@ class PicardResolvent(PlaneResolvent):
         if self._terms.cross or not self._extrapolates:
             return self._everyone
         if self._pace is None:
-            grid, velocities = self.grid, map(self.kernels.resident, self._terms.velocity)
+            grid = self.grid
+            velocities = map(self.kernels.resident, self._terms.velocity)
             paces = (
                 (np.abs(velocity) / along(axis.spacing, position)).max(axis=grid.cell_axes)
                 for velocity, axis, position in zip(
@@ -105,7 +112,10 @@ class PicardResolvent(PlaneResolvent):
 
     def _follow(self, logs: Array, rhs: Array) -> None:
         """Take the rates of the density exp(logs). What the walls feed changes in `rhs`."""
-        kernels, grid, terms, rates = self.kernels, self.grid, self._terms, self.generator
+        kernels = self.kernels
+        grid = self.grid
+        terms = self._terms
+        rates = self.generator
         if not terms.cross:
             down, up = jump_rates(kernels, grid, terms, logs.shape, logs)
             self._take(Generator(down, up, self._finest.system.sink))
@@ -131,7 +141,8 @@ class PicardResolvent(PlaneResolvent):
 
     def _settle(self, rhs: Array | None) -> Array:
         """The masses at rest. With no `rhs` the domain is closed."""
-        wanted, zero = self._everyone, self.kernels.xp.zeros_like(self._finest.diagonal)
+        wanted = self._everyone
+        zero = self.kernels.xp.zeros_like(self._finest.diagonal)
         noiseless = not all(bool(each.all()) for each in self._terms.diffusion)
         if noiseless and self._cycle.direct and self.grid.size <= CELLS_TO_FACTOR:
             self._method[:] = Method.DIRECT  # Cycles would be slow, and lose the far tails.
@@ -151,7 +162,8 @@ class PicardResolvent(PlaneResolvent):
 
     def _from_coarse_grid(self, rhs: Array | None) -> Array | None:
         """A first guess at ℓ, which saves the dearest passes."""
-        kernels, grid = self.kernels, self.grid
+        kernels = self.kernels
+        grid = self.grid
         if min(grid.shape) < _FEWEST_TO_NEST:
             return None
         cycle = dataclasses.replace(self._cycle, settled=_ROUGHLY_AT_REST**2)
@@ -201,7 +213,8 @@ class PicardResolvent(PlaneResolvent):
         return self._directly(x, None, left)
 
     def _logs_at_rest(self, x: Array) -> Array:
-        xp, logs = self.kernels.xp, self.kernels.logarithms(x, self._volumes)
+        xp = self.kernels.xp
+        logs = self.kernels.logarithms(x, self._volumes)
         depth = np.where(self._method == Method.DIRECT, np.inf, -np.log(_CYCLES_FLOOR))
         floor = logs.max(axis=(1, 2), keepdims=True) - self._column(depth)
         return typed(xp.maximum(logs, floor))

@@ -57,11 +57,14 @@ class PlaneResolvent(Resolvent):
 
     def __init__(self, kernels: Kernels, grid: Grid, members: int, cycle: Cycle) -> None:
         super().__init__(kernels, grid, members)
-        self._cycle, self._settings = cycle, cycle.iterate or RedBlack()
+        self._cycle = cycle
+        self._settings = cycle.iterate or RedBlack()
         self._stopping = Stopping.of(self._settings, kernels.dtype)
         self._method = np.full(members, Method.POINTS if cycle.iterate else Method.DIRECT)
-        self._everyone, self._gave_up = np.ones(members, bool), np.zeros(members, bool)
-        self._direct, self._extrapolates = Direct(kernels), False
+        self._everyone = np.ones(members, bool)
+        self._gave_up = np.zeros(members, bool)
+        self._direct = Direct(kernels)
+        self._extrapolates = False
         self._shift = np.nan
 
     def assemble(self, coefficients: Coefficients) -> None:
@@ -102,9 +105,12 @@ class PlaneResolvent(Resolvent):
 
     def _begin(self, rhs: Array, guess: Array) -> tuple[Array, Array, Array]:
         """The guess's residual, its size, and the size that the solve must get below."""
-        kernels, xp, rule = self.kernels, self.kernels.xp, self._stopping
+        kernels = self.kernels
+        xp = self.kernels.xp
+        rule = self._stopping
         residual = self._finest.residual(guess, rhs)
-        size, self._scale = kernels.norm(residual), kernels.norm(rhs)
+        size = kernels.norm(residual)
+        self._scale = kernels.norm(rhs)
         limit = rule.tol * self._scale
         if rule.tol < rule.rounding:
             limit = rule.threshold(kernels, self._scale, self._finest.diagonal, guess)
@@ -117,7 +123,8 @@ class PlaneResolvent(Resolvent):
         self, x: Array, rhs: Array, residual: Array, size: Array, limit: Array, wanted: Array
     ) -> Array:
         """Solve from the guess x, which may be overwritten."""
-        kernels, balanced = self.kernels, False
+        kernels = self.kernels
+        balanced = False
         if self._shift and self._cycle.iterate and self._cycle.direct:
             wanted = self._by_factoring(x, rhs, residual, size, limit, wanted)
             balanced = self._splitting_keeps_mass and not wanted.any()
@@ -139,7 +146,8 @@ class PlaneResolvent(Resolvent):
 
         The cycle may simply have kept those of its start. So a second start must reach the same.
         """
-        kernels, shape = self.kernels, (self.members, *self.grid.shape)
+        kernels = self.kernels
+        shape = (self.members, *self.grid.shape)
         flat, tilted = (
             kernels.filled(kernels.upload(start), shape) for start in _two_starts(self.grid)
         )
@@ -166,7 +174,8 @@ class PlaneResolvent(Resolvent):
         return typed(self.kernels.xp.asarray(marks.reshape(-1, 1, 1)))
 
     def _below(self, limit: Array) -> Done:
-        rule, scale = self._stopping, self._scale
+        rule = self._stopping
+        scale = self._scale
         ceiling = limit + rule.ceiling * scale
 
         def converged(x: Array, size: Array) -> Array:
@@ -181,7 +190,8 @@ class PlaneResolvent(Resolvent):
         self, x: Array, rhs: Array, residual: Array, size: Array, limit: Array, wanted: Array
     ) -> Array:
         """Improve x in place, and return the members that are left."""
-        kernels, finest = self.kernels, self._finest
+        kernels = self.kernels
+        finest = self._finest
         if self._splitting is None:
             sinks = factorisation.line_sinks(
                 kernels.xp, self.grid, self.generator, finest.system.sink, self._shift
@@ -209,13 +219,15 @@ class PlaneResolvent(Resolvent):
             self._multigrid.assemble(self._coarse_terms)
         if self._coarse_terms or not self._coarse_is_factored:
             self._multigrid.factor(self._shift, self._closed)
-        self._coarse_terms, self._coarse_is_factored = None, True
+        self._coarse_terms = None
+        self._coarse_is_factored = True
         self._multigrid.cycle(self._finest, x, rhs, by_lines)
         return x
 
     def _by_cycles(self, x: Array, rhs: Array, done: Done, wanted: Array) -> tuple[Array, Array]:
         """The improved x, and the members that are left."""
-        budget, left = self._settings.max_cycles, wanted.copy()
+        budget = self._settings.max_cycles
+        left = wanted.copy()
 
         def by_points(trial: Array) -> Iterator[None]:
             while True:
@@ -224,7 +236,8 @@ class PlaneResolvent(Resolvent):
 
         if (rows := left & (self._method == Method.POINTS)).any():
             x, slow = self._iterate(x, rhs, done, rows, by_points, budget, impatient=True)
-            self._method[slow], left[rows & ~slow] = Method.LINES, False
+            self._method[slow] = Method.LINES
+            left[rows & ~slow] = False
 
         may_factor = self._cycle.direct
         pays = may_factor and self._uses >= _USES_TO_FACTOR and self.grid.size <= CELLS_TO_FACTOR
@@ -252,7 +265,8 @@ class PlaneResolvent(Resolvent):
     def _accelerated(
         self, rhs: Array, precondition: Callable[[Array], Array], x: Array
     ) -> Iterator[None]:
-        zero, residual = self.kernels.xp.zeros_like(x), self._finest.residual
+        zero = self.kernels.xp.zeros_like(x)
+        residual = self._finest.residual
         return bicgstab(
             lambda v: -residual(v, zero), precondition, x, residual(x, rhs), self.kernels.xp
         )
@@ -268,7 +282,9 @@ class PlaneResolvent(Resolvent):
         impatient: bool = False,
     ) -> tuple[Array, Array]:
         """Follow a method until `done`. Returns x, and the members for which it is unchanged."""
-        kernels, xp, trial = self.kernels, self.kernels.xp, x.copy()
+        kernels = self.kernels
+        xp = self.kernels.xp
+        trial = x.copy()
         going = self._column(wanted.copy())
         previous: Array | float = np.inf
         solved = xp.zeros_like(going)
@@ -293,7 +309,8 @@ class PlaneResolvent(Resolvent):
             self._gave_up |= wanted
             self.failed |= self._column(wanted)
             return x
-        self._method[wanted], self.direct[wanted] = Method.DIRECT, True
+        self._method[wanted] = Method.DIRECT
+        self.direct[wanted] = True
         for row in np.flatnonzero(wanted).tolist():
             if not self._is_factored[row]:
                 self._direct.factor(self._finest.system, row)

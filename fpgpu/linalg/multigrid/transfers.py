@@ -20,7 +20,8 @@ def injection(axis: Axis) -> Stencil:
 
 def aggregation(axis: Axis) -> Stencil:
     """The mean density of the fine cells in a coarse one, which is the sum of their masses."""
-    first, beyond = axis.coarse_faces[:-1, None], axis.coarse_faces[1:, None]
+    first = axis.coarse_faces[:-1, None]
+    beyond = axis.coarse_faces[1:, None]
     indices = first + np.arange((beyond - first).max())
     return Stencil(np.minimum(indices, beyond - 1), (indices < beyond) * 1.0)
 

@@ -62,7 +62,8 @@ class TwoLevelResolvent(Resolvent):
 
     def __init__(self, kernels: Kernels, grid: Grid, members: int, settings: RedBlack) -> None:
         super().__init__(kernels, grid, members)
-        self._settings, self._stopping = settings, Stopping.of(settings, kernels.dtype)
+        self._settings = settings
+        self._stopping = Stopping.of(settings, kernels.dtype)
         self._restriction, self._prolongation = (
             upload_stencils(kernels, [stencil]) for stencil in line_transfers(grid, settings)
         )
@@ -84,7 +85,8 @@ class TwoLevelResolvent(Resolvent):
 
     def null_vector(self, peaks: Array) -> Array:
         """The steady state of mass 1. `peaks` marks a well-filled coarse cell of each member."""
-        kernels, coarse = self.kernels, self._coarse_rates
+        kernels = self.kernels
+        coarse = self._coarse_rates
         self._system = self.generator.shifted(0.0)
         self._diagonal = self._system.diagonal()
         # A sink in one cell makes the coarse system regular, and takes nothing from a
@@ -102,7 +104,9 @@ class TwoLevelResolvent(Resolvent):
 
     def cycle(self, x: Array, rhs: Array, weights: Any, target: Any) -> None:
         """One cycle, in place."""
-        kernels, system, diagonal = self.kernels, self._system, self._diagonal
+        kernels = self.kernels
+        system = self._system
+        diagonal = self._diagonal
         kernels.smooth(system, diagonal, self.grid, x, rhs, self._settings.pre)
         coarse_rhs = kernels.restrict(self._restriction, kernels.residual(system, diagonal, x, rhs))
         kernels.prolong(self._prolongation, self._solve_coarse(coarse_rhs), x)
@@ -110,7 +114,8 @@ class TwoLevelResolvent(Resolvent):
         kernels.smooth(system, diagonal, self.grid, x, rhs, self._settings.post)
 
     def _iterate(self, x: Array, rhs: Array, scale: Array, weights: Any, target: Any) -> Array:
-        kernels, xp = self.kernels, self.kernels.xp
+        kernels = self.kernels
+        xp = self.kernels.xp
         active = ~self.failed
         for count in range(self._settings.max_cycles):
             # A member that has converged is left alone, so it equals its own separate solve.

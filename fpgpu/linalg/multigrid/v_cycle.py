@@ -21,7 +21,9 @@ class Level:
     """One grid's system, and its two smoothers."""
 
     def __init__(self, kernels: Kernels, grid: Grid, system: Generator) -> None:
-        self.kernels, self.grid, self.system = kernels, grid, system
+        self.kernels = kernels
+        self.grid = grid
+        self.system = system
         self.diagonal = kernels.diagonal(system)
 
     def residual(self, x: Array, rhs: Array) -> Array:
@@ -30,7 +32,8 @@ class Level:
 
     def factor_lines(self, sinks: list[Array]) -> list[Any]:
         """The factors of the lines along each axis, which have these sinks."""
-        grid, system = self.grid, self.system
+        grid = self.grid
+        system = self.system
         parts = zip(system.down, system.up, sinks, grid.axes, grid.cell_axes, strict=True)
         return [
             self.kernels.factor_lines(Generator((down,), (up,), sink), axis, position)
@@ -60,7 +63,9 @@ class Multigrid:
     """Rediscretised operators on ever coarser grids, with a direct solve on the last."""
 
     def __init__(self, kernels: Kernels, grid: Grid, members: int, settings: RedBlack) -> None:
-        self._kernels, self._members, self._settings = kernels, members, settings
+        self._kernels = kernels
+        self._members = members
+        self._settings = settings
         small_enough = max(_COARSEST[0], min(grid.size // _DIRECT_COST, _COARSEST[1]))
         self._grids = [grid, grid.coarse]
         while self._grids[-1].size > small_enough:

@@ -44,7 +44,8 @@ def _triples(values: Array) -> tuple[Array, Array, Array]:
 def _below(coarse: Array, pairs: int) -> Array:
     """The value in the coarse cell below each pair. The first pair's is the last cell."""
     values = np.empty_like(coarse[..., :pairs])
-    values[..., 0], values[..., 1:] = coarse[..., -1], coarse[..., : pairs - 1]
+    values[..., 0] = coarse[..., -1]
+    values[..., 1:] = coarse[..., : pairs - 1]
     return values
 
 
@@ -61,9 +62,11 @@ def eliminate(system: Generator) -> tuple[Pairs, Generator]:
     count = down_a.shape[-1]
 
     inverse_a = 1 / (sink_a + down_a + up_a)
-    onward, back = up_a * inverse_a, down_b * inverse_a
+    onward = up_a * inverse_a
+    back = down_b * inverse_a
     inverse_b = 1 / (sink_b + up_b + back * (sink_a + down_a))
-    from_below, from_above = _below(up, count), down[..., :count]
+    from_below = _below(up, count)
+    from_above = down[..., :count]
     b_from_below = from_below * onward * inverse_b
     b_from_above = from_above * inverse_b
     a_from_below = from_below * inverse_a + back * b_from_below
@@ -74,7 +77,8 @@ def eliminate(system: Generator) -> tuple[Pairs, Generator]:
     _add_below(sink, sink_a * a_from_below + sink_b * b_from_below)
     down[..., :count] = down_a * a_from_above
     crossing = up_b * b_from_below
-    up[..., -1], up[..., : count - 1] = crossing[..., 0], crossing[..., 1:]
+    up[..., -1] = crossing[..., 0]
+    up[..., : count - 1] = crossing[..., 1:]
     pairs = Pairs(
         *(onward, back, inverse_a, inverse_b),
         *(down_a.copy("K"), up_b.copy("K")),
@@ -96,12 +100,14 @@ def reduce_pairs(pairs: Pairs, rhs: Array) -> tuple[tuple[Array, Array], Array]:
 def expand_pairs(pairs: Pairs, own: tuple[Array, Array], coarse: Array) -> Array:
     """The fine solution, from the coarse one and each pair's own."""
     count = own[0].shape[-1]
-    below, above = _below(coarse, count), coarse[..., :count]
+    below = _below(coarse, count)
+    above = coarse[..., :count]
     fine = np.empty((*coarse.shape[:-1], coarse.shape[-1] + 2 * count), coarse.dtype, order="F")
     end = 3 * count
     np.add(own[0] + pairs.a_from_below * below, pairs.a_from_above * above, out=fine[..., 0:end:3])
     np.add(own[1] + pairs.b_from_below * below, pairs.b_from_above * above, out=fine[..., 1:end:3])
-    fine[..., 2:end:3], fine[..., end:] = above, coarse[..., count:]
+    fine[..., 2:end:3] = above
+    fine[..., end:] = coarse[..., count:]
     return fine
 
 
@@ -112,5 +118,6 @@ def solve_smallest(system: Generator, rhs: Array) -> Array:
     across = system.down[0] + system.up[0]
     # Of what enters the other cell, this share comes over, and the rest sinks there.
     other_total = (system.sink + across)[..., ::-1]
-    comes, sinks = across[..., ::-1] / other_total, system.sink[..., ::-1] / other_total
+    comes = across[..., ::-1] / other_total
+    sinks = system.sink[..., ::-1] / other_total
     return np.asarray((rhs + comes * rhs[..., ::-1]) / (system.sink + across * sinks))

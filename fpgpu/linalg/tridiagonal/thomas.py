@@ -14,7 +14,9 @@ class Thomas:
     """
 
     def __init__(self, system: Generator) -> None:
-        down, up, sink = system.down[0].T, system.up[0].T, system.sink.T
+        down = system.down[0].T
+        up = system.up[0].T
+        sink = system.sink.T
         self._inverse = np.empty(sink.shape, sink.dtype)
         sinking = np.zeros_like(sink[0])
         for cell in range(len(sink)):
@@ -27,7 +29,8 @@ class Thomas:
 
     def solve(self, rhs: Array) -> Array:
         """The solution, which overwrites `rhs`."""
-        rows, carried = list(rhs.T), np.empty_like(rhs[:, 0])
+        rows = list(rhs.T)
+        carried = np.empty_like(rhs[:, 0])
         for row, previous, onward in zip(rows[1:], rows, self._onward, strict=False):
             row += np.multiply(onward, previous, carried)
         rhs *= self._inverse.T

@@ -19,9 +19,12 @@ def line_rates(logs: Array, jumps: Jumps, orders: Array, highest: Array) -> None
     Every array is shaped (group of members, mode or cell, lane).
     """
     for group in range(len(logs)):
-        down, up, sink = jumps.down[group], jumps.up[group], jumps.leak[group]
+        down = jumps.down[group]
+        up = jumps.up[group]
+        sink = jumps.leak[group]
         for mode in range(logs.shape[1]):
-            low, width = spread(logs, _LOWEST), load(highest, group * WIDTH) - _LOWEST
+            low = spread(logs, _LOWEST)
+            width = load(highest, group * WIDTH) - _LOWEST
             for _ in range(HALVINGS):
                 width *= 0.5
                 scale, series = exp_parts(low + width)

@@ -50,7 +50,8 @@ from fpgpu.flux.chang_cooper import LEAST_PECLET
 def add_forcing(work: Array, rows: int, weights: Array) -> None:
     """As `Coefficients.expanded`, for one step of one member."""
     for k in range(len(weights)):
-        so_far, weight = VELOCITY if k else UNFORCED, weights[k]
+        so_far = VELOCITY if k else UNFORCED
+        weight = weights[k]
         for row in range(rows + 1):
             as_written()
             shaped = weight * load(work, (SHAPES + k, row))
@@ -129,8 +130,10 @@ def factor(work: Array, geometry: Array, ring: Array, rows: int, shift: float) -
     down = up = sink = lost = spread(work, 0.0)
     for lane in range(0, WIDTH, part_width(work)):
         as_written()
-        back, stays = load_part(ring, (FIRST_BACK, lane)), load_part(work, (HISTORY, 0, lane))
-        entering, sunk = load_part(ring, (FINAL, lane)), spread_part(work, 0.0)
+        back = load_part(ring, (FIRST_BACK, lane))
+        stays = load_part(work, (HISTORY, 0, lane))
+        entering = load_part(ring, (FINAL, lane))
+        sunk = spread_part(work, 0.0)
         gap = 1.0 - load_part(geometry, (REAL, 0, lane))
         for row in range(last):
             pivot = load_part(work, (INVERSE, row, lane))
@@ -144,8 +147,10 @@ def factor(work: Array, geometry: Array, ring: Array, rows: int, shift: float) -
             back *= returning
             stays = load_part(work, (LEAK, row + 1, lane)) + shift + returning * stays
             gap = spread_part(work, 0.0)
-        down, up = push_part(down, back), push_part(up, entering)
-        sink, lost = push_part(sink, stays), push_part(lost, sunk)
+        down = push_part(down, back)
+        up = push_part(up, entering)
+        sink = push_part(sink, stays)
+        lost = push_part(lost, sunk)
     # Written out, for in a loop the strides would not be constants.
     rates = _reduce(ring, 0, down, neighbour(up, 1), sink + neighbour(lost, 1))
     rates = _reduce(ring, 1, *rates)
@@ -158,7 +163,9 @@ def _reduce(ring: Array, level: int, down: Any, up: Any, sink: Any) -> tuple[Any
     """One round of cyclic reduction: the rates between lanes that lie twice as far apart."""
     stride = 1 << level
     inverse = 1.0 / (sink + down + up)
-    goes_down, goes_up, sinks = down * inverse, up * inverse, sink * inverse
+    goes_down = down * inverse
+    goes_up = up * inverse
+    sinks = sink * inverse
     store(ring, 2 * level, neighbour(goes_up, -stride))
     store(ring, 2 * level + 1, neighbour(goes_down, stride))
     sink += down * neighbour(sinks, -stride) + up * neighbour(sinks, stride)
@@ -191,7 +198,8 @@ def sweep_down(
             store(work, (second, row, lane), term)
             returned += back * term
             back *= load_part(work, (BACK, row, lane))
-        all_wanted, all_kept = push_part(all_wanted, wanted), push_part(all_kept, kept)
+        all_wanted = push_part(all_wanted, wanted)
+        all_kept = push_part(all_kept, kept)
         all_arrived = push_part(all_arrived, onward * carried)
         all_returned = push_part(all_returned, returned)
     last = load(work, (first, rows - 1)) - pull * load(work, (second, rows - 1))
@@ -205,7 +213,8 @@ def sweep_up(
 ) -> None:
     """Solve the coarse ring and substitute upstream, scaling the right-hand side by `gain`."""
     for level in range(ROUNDS):
-        below, above = neighbour(coarse, -(1 << level)), neighbour(coarse, 1 << level)
+        below = neighbour(coarse, -(1 << level))
+        above = neighbour(coarse, 1 << level)
         coarse = coarse + load(ring, 2 * level) * below + load(ring, 2 * level + 1) * above
     x = coarse * (load(ring, FINAL) * gain)
     below = neighbour(x, -1)

@@ -82,7 +82,8 @@ def _step(
     before = 1 - now
     while True:
         # history/γ = gain·(now − pull·before), which saves an operation for each cell.
-        pull, gain = beta / (1 + beta), shift * (1 + beta)
+        pull = beta / (1 + beta)
+        gain = shift * (1 + beta)
         if has_source:
             coarse = wanted = kept = spread(work, 0.0)
             for row in range(rows):
@@ -105,7 +106,8 @@ def _step(
             store(
                 work, (before, row), gain * load(work, (HISTORY, row)) + load(work, (SOURCE, row))
             )
-        coarse, gain = sweep_down(work, ring, rows, before, before, 0.0, -np.inf)[0], 1.0
+        coarse = sweep_down(work, ring, rows, before, before, 0.0, -np.inf)[0]
+        gain = 1.0
     sweep_up(work, geometry, ring, rows, before, coarse, gain)
     return beta
 
@@ -139,7 +141,8 @@ def _respond(
     work: Array, ring: Array, layout: Layout, wall: int, place: float, shift: float
 ) -> float:
     """As `Woodbury`: solve for a unit flux at a place, and return how much of that is sunk."""
-    rows, plane = len(layout.cells), RESPONSES + wall
+    rows = len(layout.cells)
+    plane = RESPONSES + wall
     for row in range(rows):
         as_written()
         distance = magnitude(load(layout.geometry, (INDEX, row)) - place)
@@ -186,13 +189,16 @@ def exact_steps(
 ) -> None:
     """Take one stage. `work` and `ring` are scratch, and planes that are not used hold zeros."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
-    geometry, cells, (velocity, diffusion) = layout.geometry, layout.cells, faces
-    rows, share, (weights, shapes) = cells.shape[0], layout.distinct / WIDTH, separable
-    has_loss, has_source = exchange.loss.size > 0, exchange.source.size > 0
-    has_feed, places = (
-        feeds.lower.size + feeds.upper.size > 0,
-        (feeds.lower_return, feeds.upper_return),
-    )
+    geometry = layout.geometry
+    cells = layout.cells
+    (velocity, diffusion) = faces
+    rows = cells.shape[0]
+    share = layout.distinct / WIDTH
+    (weights, shapes) = separable
+    has_loss = exchange.loss.size > 0
+    has_source = exchange.source.size > 0
+    has_feed = feeds.lower.size + feeds.upper.size > 0
+    places = (feeds.lower_return, feeds.upper_return)
     exit_steps = max(len(exchange.lower_exit), len(exchange.upper_exit))
     return_steps = max(len(places[0]), len(places[1]))
     varies = (
@@ -255,10 +261,8 @@ def exact_steps(
                         sunk = (sunk[0], lost) if wall else (lost, sunk[1])
             if has_source and (step == 0 or len(exchange.source) > 1):
                 gather(work, SOURCE, exchange.source[step], member, cells)
-                added, own_source = (
-                    share * weighted_sum(work, rows, SOURCE, -1),
-                    _at_walls(work, layout, SOURCE),
-                )
+                added = share * weighted_sum(work, rows, SOURCE, -1)
+                own_source = _at_walls(work, layout, SOURCE)
             if has_feed:
                 fed = entry(feeds.lower, step, member), entry(feeds.upper, step, member)
                 _set_at_walls(work, layout, SOURCE, own_source[0] + fed[0], own_source[1] + fed[1])
@@ -275,7 +279,8 @@ def exact_steps(
                 floor,
                 has_source or has_feed,
             )
-            now, output_index = 1 - now, steps.output_index[step]
+            now = 1 - now
+            output_index = steps.output_index[step]
             if return_steps:
                 _reinject(work, layout, now, exits, sunk)
             # On a short line the totals cost as much as the step, and a closed one needs none.

@@ -19,15 +19,19 @@ def sampled_faces(drift: Array, nodes: Array, slopes: Array, out: Faces) -> None
         for member in range(out.velocity.shape[1]):
             given = drift[min(step, len(drift) - 1), min(member, drift.shape[1] - 1)]
             values = nodes[min(step, len(nodes) - 1), min(member, nodes.shape[1] - 1)]
-            velocity, mean, steep = out.velocity[step, member], out.diffusion[step, member], 0
+            velocity = out.velocity[step, member]
+            mean = out.diffusion[step, member]
+            steep = 0
             for face in range(len(slopes)):
-                rise, total = values[face + 1] - values[face], values[face + 1] + values[face]
+                rise = values[face + 1] - values[face]
+                total = values[face + 1] + values[face]
                 q = (rise / total) ** 2
                 series = 1 / 3 + q * (4 / 45 + q * (44 / 945 + q * (428 / 14175)))
                 mean[face] = 0.5 * total * (1 - q * series)
                 velocity[face] = given[face] - rise * slopes[face]
                 steep += not q < _SERIES_BELOW**2
             for face in range(len(slopes) if steep else 0):
-                low, gap = min(values[face], values[face + 1]), abs(values[face + 1] - values[face])
+                low = min(values[face], values[face + 1])
+                gap = abs(values[face + 1] - values[face])
                 if not gap < _SERIES_BELOW * low:
                     mean[face] = gap / np.log1p(gap / low) if gap > 0 else low

@@ -24,20 +24,29 @@ from fpgpu.backends.cpu.lanes import (
 from fpgpu.flux.coefficients import MOST_SHAPES
 
 # Planes 0 and 1 hold the masses now and before, in turns. Then come the factors:
-ONWARD, INVERSE, BACK, FROM_BELOW = 2, 3, 4, 5
+ONWARD = 2
+INVERSE = 3
+BACK = 4
+FROM_BELOW = 5
 # The rates and the source, and the coefficients on each row's lower face:
 DOWN, UP, LEAK, LOSS, SOURCE, HISTORY, VELOCITY, CONDUCTANCE, RESISTANCE = range(6, 15)
 # The velocity without its forcing, and the first of the forcing's shapes:
-UNFORCED, SHAPES = 15, 16
+UNFORCED = 15
+SHAPES = 16
 RESPONSES = SHAPES + MOST_SHAPES  # One for each wall that reinjects
 PLANES = RESPONSES + 2
 # Planes of `geometry`. REAL is 0 in a gap, and 1 elsewhere.
 INVERSE_SPACING, DOWN_SCALE, UP_SCALE, REAL = range(4)
 # For the moments: OFFSET is from the middle cell, and there is a plane of STRIPS for each wall.
-INVERSE_WIDTH, OFFSET, STRIPS = 4, 5, 6
-INDEX, SPACING, GEOMETRY_PLANES = 8, 9, 10  # INDEX is the number of each cell.
+INVERSE_WIDTH = 4
+OFFSET = 5
+STRIPS = 6
+INDEX = 8
+SPACING = 9
+GEOMETRY_PLANES = 10  # INDEX is the number of each cell.
 # Rows of `ring`: two multipliers for each round of cyclic reduction, and then
-FINAL, FIRST_BACK = 8, 9
+FINAL = 8
+FIRST_BACK = 9
 RING_ROWS = 10
 ROUNDS = WIDTH.bit_length() - 1  # Of cyclic reduction
 
@@ -92,14 +101,16 @@ def summarise(work: Array, geometry: Array, rows: int, plane: int, share: float)
     for row in range(rows):
         as_written()
         values = load(work, (plane, row))
-        masses, firsts = masses + values, firsts + values * load(geometry, (OFFSET, row))
+        masses = masses + values
+        firsts = firsts + values * load(geometry, (OFFSET, row))
     mass = lane_sum(masses)
     mean = lane_sum(firsts) / mass
     least = if_less(0.0, load(geometry, (REAL, 0)), load(work, (plane, 0)), np.inf)
     least *= load(geometry, (INVERSE_WIDTH, 0))
     for row in range(rows):
         as_written()
-        values, offsets = load(work, (plane, row)), load(geometry, (OFFSET, row)) - mean
+        values = load(work, (plane, row))
+        offsets = load(geometry, (OFFSET, row)) - mean
         seconds += values * offsets * offsets
         if row:
             density = values * load(geometry, (INVERSE_WIDTH, row))
@@ -108,7 +119,8 @@ def summarise(work: Array, geometry: Array, rows: int, plane: int, share: float)
         as_written()
         lower += load(work, (plane, row)) * load(geometry, (STRIPS, row))
         upper += load(work, (plane, row)) * load(geometry, (STRIPS + 1, row))
-    variance, strips = lane_sum(seconds) / mass, (share * lane_sum(lower), share * lane_sum(upper))
+    variance = lane_sum(seconds) / mass
+    strips = (share * lane_sum(lower), share * lane_sum(upper))
     return (
         share * mass,
         np.float64(mean),

@@ -32,7 +32,8 @@ from fpgpu.stepping.bdf import Steps
 # Planes of both grids, then those of the fine one, then those of the coarse one:
 DOWN, UP, LEAK, X, INVERSE = range(5)
 DIAGONAL, RHS, NOW, BEFORE, SOURCE = range(5, 10)
-TO_END, FROM_END = 5, 6
+TO_END = 5
+FROM_END = 6
 PLANES = 10
 # Rows of `lanes`, which hands one value per member between vector and scalar code:
 REPAIR, ALIVE, USED, CYCLES = range(4)
@@ -83,8 +84,10 @@ def _wrap(work: Array, plane: int, cells: int) -> None:
 @helper
 def _factor_coarse(coarse: Array, cells: int, shift: float) -> None:
     """Eliminate around the ring by addition alone, keeping the last cell to the end."""
-    to_end, from_end = load(coarse, (DOWN, 1)), load(coarse, (UP, cells))
-    sink, sunk = load(coarse, (LEAK, 1)) + shift, spread(coarse, 0.0)
+    to_end = load(coarse, (DOWN, 1))
+    from_end = load(coarse, (UP, cells))
+    sink = load(coarse, (LEAK, 1)) + shift
+    sunk = spread(coarse, 0.0)
     for row in range(1, cells):
         up = load(coarse, (UP, row))
         inverse = 1.0 / (sink + to_end + up)
@@ -153,7 +156,8 @@ def _correct(
     fine: Array, coarse: Array, cells: int, restriction: Stencil, prolongation: Stencil
 ) -> None:
     """Restrict the residual, solve for the coarse error, and add it."""
-    indices, weights = restriction.indices, restriction.weights
+    indices = restriction.indices
+    weights = restriction.weights
     for cell in range(cells // 3):
         total = spread(fine, 0.0)
         for k in range(indices.shape[1]):
@@ -162,7 +166,8 @@ def _correct(
             total += weights[cell, k] * (_supply(fine, row) - outflow)
         store(coarse, (X, cell + 1), total)
     _solve_coarse(coarse, cells // 3)
-    indices, weights = prolongation.indices, prolongation.weights
+    indices = prolongation.indices
+    weights = prolongation.weights
     for cell in range(cells):
         x = load(fine, (X, cell + 1))
         for k in range(3):
@@ -243,7 +248,9 @@ def _iterate(
 @helper
 def _flows(fine: Array, exchange: Exchange, cells: int, step: int, member: int, lane: int) -> Any:
     """The rate of each flow, for the member in one lane."""
-    loss, lost, added = exchange.loss, 0.0, 0.0
+    loss = exchange.loss
+    lost = 0.0
+    added = 0.0
     if loss.size:
         rates = loss[min(step, len(loss) - 1), min(member, loss.shape[1] - 1)]
         for cell in range(cells):
@@ -273,8 +280,10 @@ def red_black_steps(
 ) -> None:
     """Take one stage. The first three arguments are scratch."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
-    (members, cells), source = state.now.shape, exchange.source
-    varies, factored = len(jumps.down) > 1, 0.0
+    (members, cells) = state.now.shape
+    source = exchange.source
+    varies = len(jumps.down) > 1
+    factored = 0.0
     for first in range(0, members, WIDTH):
         count = min(WIDTH, members - first)
         _gather(fine, NOW, state.now, first)

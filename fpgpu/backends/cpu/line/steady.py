@@ -34,7 +34,9 @@ def _sum_outward(logs: Array, cells: int) -> None:
     """Turn the rises across the faces into levels in the cells, with the highest at zero."""
     middle = cells // 2
     # From the middle, so that two chains of additions overlap.
-    rising, falling, pending = 0.0, 0.0, logs[middle]
+    rising = 0.0
+    falling = 0.0
+    pending = logs[middle]
     logs[middle] = 0.0
     for offset in range(1, middle + 1):
         falling -= pending
@@ -66,7 +68,8 @@ def zero_flux(
 ) -> None:
     """As `linalg.equilibrium.zero_flux`. Arrays 2 to 4 are padded to vectors."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
-    cells, even_noise = out.shape[1], diffusion.shape[1] == 1
+    cells = out.shape[1]
+    even_noise = diffusion.shape[1] == 1
     for member in range(out.shape[0]):
         speeds = velocity[min(member, velocity.shape[0] - 1)]
         noise = diffusion[min(member, diffusion.shape[0] - 1)]
@@ -118,7 +121,9 @@ def moments(density: Array, weights: Weights, out: Array) -> None:
             lowest = if_less(values, lowest, values, lowest)
             masses += values * load(widths, cell)
             firsts += values * load(widths, cell) * load(centres, cell)
-        mass, first, least = lane_sum(masses), lane_sum(firsts), lane_min(lowest)
+        mass = lane_sum(masses)
+        first = lane_sum(firsts)
+        least = lane_min(lowest)
         for cell in range(whole, cells):
             least = min(least, density[row, cell])
             mass += density[row, cell] * widths[cell]
@@ -128,7 +133,9 @@ def moments(density: Array, weights: Weights, out: Array) -> None:
         for cell in range(0, whole, WIDTH):
             offsets = load(centres, cell) - mean
             seconds += load(density, (row, cell)) * load(widths, cell) * (offsets * offsets)
-        second, below, above = lane_sum(seconds), 0.0, 0.0
+        second = lane_sum(seconds)
+        below = 0.0
+        above = 0.0
         for cell in range(whole, cells):
             second += density[row, cell] * widths[cell] * (centres[cell] - mean) ** 2
         for cell in range(len(lower)):
@@ -137,8 +144,12 @@ def moments(density: Array, weights: Weights, out: Array) -> None:
         for cell in range(len(upper)):
             as_written()
             above += density[row, cells - len(upper) + cell] * upper[cell]
-        out[0, row], out[1, row], out[2, row] = mass, mean, second / mass
-        out[3, row], out[4, row], out[5, row] = least, below, above
+        out[0, row] = mass
+        out[1, row] = mean
+        out[2, row] = second / mass
+        out[3, row] = least
+        out[4, row] = below
+        out[5, row] = above
     swap_float_mode(mode)
 
 
@@ -164,22 +175,27 @@ def constant_flux(
             as_written()
             work[SCALE, cell] = spacing[cell + 1] / noise[min(cell + 1, len(noise) - 1)]
             work[PECLET, cell] = speeds[min(cell + 1, len(speeds) - 1)] * work[SCALE, cell]
-            turn, climb = turn + work[PECLET, cell], climb + abs(work[PECLET, cell])
+            turn = turn + work[PECLET, cell]
+            climb = climb + abs(work[PECLET, cell])
         for cell in range(0, cells, WIDTH):
             peclet = load(work, (PECLET, cell))
             against = bernoulli(larger(magnitude(peclet), LEAST_PECLET))
             inverse = 1.0 / (against + larger(peclet, 0.0))
             store(work, (RATIO, cell), (against + larger(0.0 - peclet, 0.0)) * inverse)
             store(work, (SUM, cell), inverse * load(work, (SCALE, cell)))
-        ahead, onward = 0.0, 1.0
+        ahead = 0.0
+        onward = 1.0
         for cell in range(cells - 1, -1, -1):
             ahead = out[member, cell] = work[SUM, cell] + work[RATIO, cell] * ahead
             onward = work[SCALE, cell] = onward * work[RATIO, cell]
-        behind, onward, mass = 0.0, 1.0, 0.0
+        behind = 0.0
+        onward = 1.0
+        mass = 0.0
         for cell in range(cells):
             out[member, cell] += work[SCALE, cell] * behind
             mass += out[member, cell] * widths[cell]
-            behind, onward = behind + onward * work[SUM, cell], onward * work[RATIO, cell]
+            behind = behind + onward * work[SUM, cell]
+            onward = onward * work[RATIO, cell]
         inverse_mass = 1 / mass
         for cell in range(cells):
             out[member, cell] *= inverse_mass

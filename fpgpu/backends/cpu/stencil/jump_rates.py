@@ -56,7 +56,8 @@ def _rise(above: Any, below: Any) -> Any:
 @helper
 def _shape(rise: Any, bend: Any) -> tuple[Any, Any]:
     """B(−rise)·exp(−bend), as a fraction of [8/8] and [7/7] Padé forms. Both are small numbers."""
-    q, r = rise * rise, bend * bend
+    q = rise * rise
+    r = bend * bend
     even = 1 + q * (7 / 60 + q * (1 / 624 + q * (1 / 205920 + q * (1 / 518918400))))
     odd = 1 + q * (1 / 30 + q * (1 / 4680 + q * (1 / 3603600)))
     even_exp = 1 + r * (3 / 26 + r * (5 / 3432 + r * (1 / 308880)))
@@ -69,8 +70,10 @@ def _factor(
     rows: Any, j: int, velocity: Any, peclet: Any, against: Any, fade: Any, largest: float
 ) -> Any:
     """As `corrected.flux_factor`. `rows` holds ℓ in the four cells around each face."""
-    below, above = load(rows[1], j), load(rows[2], j)
-    before, rise = _rise(below, load(rows[0], j)), _rise(above, below)
+    below = load(rows[1], j)
+    above = load(rows[2], j)
+    before = _rise(below, load(rows[0], j))
+    rise = _rise(above, below)
     after = _rise(load(rows[3], j), above)
     series = peclet * (1 / 6 - peclet * peclet * (1 / 360))
     theta = if_less(peclet, SERIES_BELOW, series, 1 - 2 * (1 - against) / peclet)
@@ -86,7 +89,9 @@ def _factor(
 def _around(logs: Array, i: int, geometry: Geometry, scratch: Array) -> Any:
     """The rows of ℓ around the faces above row i. Beyond a wall, ℓ goes on in a straight line."""
     nx, ny = logs.shape
-    own, ghost, ring = logs[i], scratch[1], geometry.ring
+    own = logs[i]
+    ghost = scratch[1]
+    ring = geometry.ring
     if geometry.along_y:
         for j in range(ny):
             ghost[j + 1] = own[j]
@@ -94,7 +99,9 @@ def _around(logs: Array, i: int, geometry: Geometry, scratch: Array) -> Any:
         ghost[ny + 1] = own[0] if ring else 2 * own[ny - 1] - own[ny - 2]
         ghost[ny + 2] = own[1]
         return ghost[0:], ghost[1:], ghost[2:], ghost[3:]
-    below, above, beyond = logs[(i + nx - 1) % nx], logs[(i + 1) % nx], logs[(i + 2) % nx]
+    below = logs[(i + nx - 1) % nx]
+    above = logs[(i + 1) % nx]
+    beyond = logs[(i + 2) % nx]
     if not ring and i == 0:
         below = ghost
         for j in range(ny):
@@ -113,7 +120,8 @@ def _table(values: Array, i: int, j: int, along_y: bool) -> Any:
 
 @helper
 def _on_faces(values: Array, member: int, i: int, j: int, along_y: bool) -> Any:
-    member, i = min(member, len(values) - 1), min(i + (not along_y), values.shape[1] - 1)
+    member = min(member, len(values) - 1)
+    i = min(i + (not along_y), values.shape[1] - 1)
     if values.shape[2] == 1:
         return spread(values, values[member, i, 0])
     return load(values, (member, i, j + along_y))
@@ -125,7 +133,9 @@ def plane_rates(
 ) -> None:
     """As `Kernels.assemble_corrected`, or with empty `logs` as `Kernels.assemble`."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
-    (members, nx, ny), along_y, largest = down.shape, geometry.along_y, geometry.largest_exponent
+    (members, nx, ny) = down.shape
+    along_y = geometry.along_y
+    largest = geometry.largest_exponent
     backward = scratch[0]
     rows = backward, backward, backward, backward
     for member in range(members):
@@ -145,7 +155,8 @@ def plane_rates(
                 if len(logs):
                     fade = _table(geometry.fade, i, j, along_y)
                     factor = _factor(rows, j, velocity, peclet, against, fade, largest)
-                    rising, falling = rising * factor, falling * factor
+                    rising = rising * factor
+                    falling = falling * factor
                 store(up, (member, i, j), rising * _table(geometry.up_scale, i, j, along_y))
                 store(backward, j, falling * _table(geometry.down_scale, i, j, along_y))
             if along_y:

@@ -30,8 +30,12 @@ CARRIED_ROWS = 4
 def _factor(lines: Any, sink: Array, ring: bool, first: int, count: int, carried: Array) -> None:
     """For arrays of (cell, line). Eliminate in order, with each pivot a sum of the ways out."""
     down, up, inverse, to_last, from_last = lines
-    sinking, returning, entering, last_sink = carried[0], carried[1], carried[2], carried[3]
-    last, span = len(sink) - 1, range(uint(first), uint(first + count))
+    sinking = carried[0]
+    returning = carried[1]
+    entering = carried[2]
+    last_sink = carried[3]
+    last = len(sink) - 1
+    span = range(uint(first), uint(first + count))
     for line in span:
         sinking[line] = 0
     if not ring:
@@ -42,13 +46,17 @@ def _factor(lines: Any, sink: Array, ring: bool, first: int, count: int, carried
                 sinking[line] = excess * reciprocal
         return
     for line in span:
-        returning[line], entering[line], last_sink[line] = 1, up[last, line], sink[last, line]
+        returning[line] = 1
+        entering[line] = up[last, line]
+        last_sink[line] = sink[last, line]
     for k in range(last):
         for line in span:
             excess = sink[k, line] + down[k, line] * sinking[line]
-            to_last[k, line], from_last[k, line] = down[k, line] * returning[line], entering[line]
+            to_last[k, line] = down[k, line] * returning[line]
+            from_last[k, line] = entering[line]
             inverse[k, line] = reciprocal = 1 / (excess + to_last[k, line] + up[k, line])
-            sinking[line], returning[line] = excess * reciprocal, to_last[k, line] * reciprocal
+            sinking[line] = excess * reciprocal
+            returning[line] = to_last[k, line] * reciprocal
             last_sink[line] += entering[line] * sinking[line]
             entering[line] *= up[k, line] * reciprocal
     for line in span:
@@ -58,7 +66,8 @@ def _factor(lines: Any, sink: Array, ring: bool, first: int, count: int, carried
 @helper
 def _solve(lines: Any, x: Array, ring: bool, first: int, count: int) -> None:
     down, up, inverse, to_last, from_last = lines
-    last, span = len(x) - 1, range(uint(first), uint(first + count))
+    last = len(x) - 1
+    span = range(uint(first), uint(first + count))
     for line in span:
         x[0, line] *= inverse[0, line]
     for k in range(last):
@@ -68,7 +77,8 @@ def _solve(lines: Any, x: Array, ring: bool, first: int, count: int) -> None:
         for line in span:
             x[k + 1, line] = (x[k + 1, line] + up[k, line] * x[k, line]) * inverse[k + 1, line]
     for back in range(last):
-        k, above = uint(last - 1 - back), uint(last - back)
+        k = uint(last - 1 - back)
+        above = uint(last - back)
         if ring:
             for line in span:
                 x[k, line] += from_last[k, line] * inverse[k, line] * x[uint(last), line]
@@ -80,7 +90,9 @@ def _solve(lines: Any, x: Array, ring: bool, first: int, count: int) -> None:
 def _four(values: Array, first: int) -> Any:
     """Four rows. Past the end the last one repeats, and is then written twice with one value."""
     last = len(values) - 1
-    second, third, fourth = min(first + 1, last), min(first + 2, last), min(first + 3, last)
+    second = min(first + 1, last)
+    third = min(first + 2, last)
+    fourth = min(first + 3, last)
     return values[first], values[second], values[third], values[fourth]
 
 
@@ -94,7 +106,9 @@ def _eliminated(sink: float, down: float, up: float, sinking: float) -> tuple[fl
 @helper
 def _factor_rows(lines: Any, sinks: Array) -> None:
     for first in range(0, len(sinks), 4):
-        down, up, inverse = _four(lines[0], first), _four(lines[1], first), _four(lines[2], first)
+        down = _four(lines[0], first)
+        up = _four(lines[1], first)
+        inverse = _four(lines[2], first)
         sink = _four(sinks, first)
         a = b = c = d = 0.0
         for k in range(sinks.shape[1]):
@@ -108,21 +122,39 @@ def _factor_rows(lines: Any, sinks: Array) -> None:
 def _solve_rows(lines: Any, values: Array) -> None:
     """a, b, c and d carry what each row's last cell passes on to the next."""
     for first in range(0, len(values), 4):
-        down, up, inverse = _four(lines[0], first), _four(lines[1], first), _four(lines[2], first)
+        down = _four(lines[0], first)
+        up = _four(lines[1], first)
+        inverse = _four(lines[2], first)
         x = _four(values, first)
         a = b = c = d = 0.0
         for k in range(values.shape[1]):
-            a, b, c, d = a + x[0][k], b + x[1][k], c + x[2][k], d + x[3][k]
-            x[0][k], x[1][k], x[2][k], x[3][k] = a, b, c, d
-            a, b = a * (up[0][k] * inverse[0][k]), b * (up[1][k] * inverse[1][k])
-            c, d = c * (up[2][k] * inverse[2][k]), d * (up[3][k] * inverse[3][k])
+            a = a + x[0][k]
+            b = b + x[1][k]
+            c = c + x[2][k]
+            d = d + x[3][k]
+            x[0][k] = a
+            x[1][k] = b
+            x[2][k] = c
+            x[3][k] = d
+            a = a * (up[0][k] * inverse[0][k])
+            b = b * (up[1][k] * inverse[1][k])
+            c = c * (up[2][k] * inverse[2][k])
+            d = d * (up[3][k] * inverse[3][k])
         a = b = c = d = 0.0
         for back in range(values.shape[1]):
             k = uint(values.shape[1] - 1 - back)
-            a, b = (a + x[0][k]) * inverse[0][k], (b + x[1][k]) * inverse[1][k]
-            c, d = (c + x[2][k]) * inverse[2][k], (d + x[3][k]) * inverse[3][k]
-            x[0][k], x[1][k], x[2][k], x[3][k] = a, b, c, d
-            a, b, c, d = a * down[0][k], b * down[1][k], c * down[2][k], d * down[3][k]
+            a = (a + x[0][k]) * inverse[0][k]
+            b = (b + x[1][k]) * inverse[1][k]
+            c = (c + x[2][k]) * inverse[2][k]
+            d = (d + x[3][k]) * inverse[3][k]
+            x[0][k] = a
+            x[1][k] = b
+            x[2][k] = c
+            x[3][k] = d
+            a = a * down[0][k]
+            b = b * down[1][k]
+            c = c * down[2][k]
+            d = d * down[3][k]
 
 
 @helper
@@ -154,7 +186,8 @@ def _solve_member(lines: Lines, member: int, x: Array) -> None:
 @kernel
 def factor_lines(sink: Array, lines: Lines, carried: Array) -> None:
     """Fill in the factors. `carried` is scratch, with a value for each line."""
-    mode, ring = swap_float_mode(FLUSH_SUBNORMALS), lines.ring > 0
+    mode = swap_float_mode(FLUSH_SUBNORMALS)
+    ring = lines.ring > 0
     members, nx, ny = sink.shape
     for member in range(members):
         if not lines.along_y:
@@ -190,16 +223,20 @@ def factored_corrections(
     """As `factored.corrections`, for one member after the other, so that each stays in cache."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
     for member in range(len(x)):
-        own, change = x[member], progress.residual[member]
+        own = x[member]
+        change = progress.residual[member]
         rates = along_x.down[member], along_y.down[member], along_x.up[member], along_y.up[member]
-        size, limit, count = progress.size[member, 0, 0], progress.limit[member, 0, 0], 0
+        size = progress.size[member, 0, 0]
+        limit = progress.limit[member, 0, 0]
+        count = 0
         while progress.verdict[member, 0, 0] == GOING:
             for lines in (along_x, along_y):
                 _solve_member(lines, member, change)
             for i in range(own.shape[0]):
                 for j in range(own.shape[1]):
                     own[i, j] += shift * change[i, j]
-            before, size = size, residual_of(change, own, rhs[member], rates, diagonal[member])
+            before = size
+            size = residual_of(change, own, rhs[member], rates, diagonal[member])
             count += 1
             pace = size / before if count > 1 else 0.0
             if size <= limit:

@@ -23,7 +23,8 @@ from fpgpu.backends.cpu.lanes import (
 def _supply(rates: Any, x: Array, rhs: Array, i: int, j: int, west: int, east: int) -> float:
     """The right-hand side plus the inflow, for one cell at the end of a row."""
     down_x, down_y, up_x, up_y = rates
-    south, north = (j or x.shape[1]) - 1, j + 1 if j + 1 < x.shape[1] else 0
+    south = (j or x.shape[1]) - 1
+    north = j + 1 if j + 1 < x.shape[1] else 0
     along_x = up_x[west, j] * x[west, j] + down_x[east, j] * x[east, j]
     return rhs[i, j] + along_x + up_y[i, south] * x[i, south] + down_y[i, north] * x[i, north]  # type: ignore[no-any-return]
 
@@ -43,17 +44,21 @@ def _relax_row(
     rates: Any, diagonal: Array, x: Array, rhs: Array, i: int, colour: int, colours: Array
 ) -> None:
     """Update the cells of row i whose entry in `colours` is `colour`."""
-    west, east = (i or x.shape[0]) - 1, i + 1 if i + 1 < x.shape[0] else 0
-    j, end = 1, x.shape[1] - 1
+    west = (i or x.shape[0]) - 1
+    east = i + 1 if i + 1 < x.shape[0] else 0
+    j = 1
+    end = x.shape[1] - 1
     if end > WIDTH:
         # Each vector is stored one turn late: the next one's loads overlap it, and would stall.
-        pending, at = load(x, (i, 1)), 1
+        pending = load(x, (i, 1))
+        at = 1
         while j < end:
             j = min(j, end - WIDTH)
             relaxed = _supplies(rates, x, rhs, i, j, west, east) / load(diagonal, (i, j))
             relaxed = if_less(magnitude(load(colours, j) - colour), 0.5, relaxed, load(x, (i, j)))
             store(x, (i, at), pending)
-            pending, at = relaxed, j
+            pending = relaxed
+            at = j
             j += WIDTH
         store(x, (i, at), pending)
     for j in range(0, end + 1, end if end > WIDTH else 1):
@@ -78,7 +83,8 @@ def smooth_plane(
     At a lag of one, all passes share one trip through memory. A ring in x needs a full lag.
     """
     mode = swap_float_mode(FLUSH_SUBNORMALS)
-    rows, passes = x.shape[0], sweeps * count
+    rows = x.shape[0]
+    passes = sweeps * count
     for front in range(rows + lag * (passes - 1)):
         for done in range(passes):
             i = front - lag * done
@@ -91,9 +97,11 @@ def smooth_plane(
 @helper
 def residual_of(out: Array, x: Array, rhs: Array, rates: Any, diagonal: Array) -> float:
     """As `linalg.multigrid.smoother.residual`, for one member. Returns its L1 norm."""
-    end, size = x.shape[1] - 1, 0.0
+    end = x.shape[1] - 1
+    size = 0.0
     for i in range(x.shape[0]):
-        west, east = (i or x.shape[0]) - 1, i + 1 if i + 1 < x.shape[0] else 0
+        west = (i or x.shape[0]) - 1
+        east = i + 1 if i + 1 < x.shape[0] else 0
         for start in range(1, end if end > WIDTH else 0, WIDTH):
             j = min(start, end - WIDTH)
             outflow = load(diagonal, (i, j)) * load(x, (i, j))
@@ -119,7 +127,8 @@ def _mix_rows(out: Array, row: int, stencil: Any, i: int, values: Array) -> None
     """Add row i of a stencil along x to out[row]."""
     indices, weights = stencil
     for k in range(indices.shape[1]):
-        source, weight = np.uintp(indices[i, k]), weights[i, k]
+        source = np.uintp(indices[i, k])
+        weight = weights[i, k]
         for j in range(values.shape[1]):
             out[row, j] += weight * values[source, j]
 

@@ -44,7 +44,8 @@ class CudaPlaneKernels(CudaKernels):
     ) -> tuple[Array, Array]:
         if axis not in self._fades:
             self._fades[axis] = self.upload(wall_fade(axis))
-        down, up = self._empty(*logs.shape), self._empty(*logs.shape)
+        down = self._empty(*logs.shape)
+        up = self._empty(*logs.shape)
         self.launch(
             "assemble_corrected",
             logs.size // axis.cells * (axis.cells + 1),
@@ -71,7 +72,8 @@ class CudaPlaneKernels(CudaKernels):
         self, splitting: Splitting, x: Array, rhs: Array, progress: FactorisationState
     ) -> None:
         members, _, ny = x.shape
-        system, sizes = five_point(splitting.system, splitting.diagonal), self._empty(members, ny)
+        system = five_point(splitting.system, splitting.diagonal)
+        sizes = self._empty(members, ny)
         while True:
             for _ in range(BURST):
                 for lines in (splitting.along_x, splitting.along_y):
@@ -84,8 +86,10 @@ class CudaPlaneKernels(CudaKernels):
     def smooth(
         self, system: Generator, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
     ) -> None:
-        colours, rates = self.colours(grid), five_point(system, diagonal)
-        launch, out = self._modules.get("smooth_tiles", self.dtype), self._empty(*x.shape)
+        colours = self.colours(grid)
+        rates = five_point(system, diagonal)
+        launch = self._modules.get("smooth_tiles", self.dtype)
+        out = self._empty(*x.shape)
         for first in range(0, sweeps * colours.number, _MOST_PASSES):
             passes = min(sweeps * colours.number - first, _MOST_PASSES)
             tiles = math.prod(-(-cells // (_TILE - 2 * passes)) for cells in grid.shape)
@@ -107,7 +111,8 @@ class CudaPlaneKernels(CudaKernels):
         return bordered(partial(self._solve_band, self._band(pinned, grid)), null)
 
     def _band(self, system: Generator, grid: Grid) -> Band:
-        (places, reach), members = _band_order(grid), len(system.sink)
+        (places, reach) = _band_order(grid)
+        members = len(system.sink)
         rates = self.xp.zeros((members, grid.size, 2 * reach + 1), dtype=self.dtype)
         band = Band(grid.size, reach, self.upload(places), rates, self._empty(members, grid.size))
         launch = self._modules.get("band_factor", self.dtype)
@@ -115,7 +120,8 @@ class CudaPlaneKernels(CudaKernels):
         return band
 
     def _solve_band(self, band: Band, rhs: Array, at_rest: bool = False) -> Array:
-        work, x = self._empty(*rhs.shape), self._empty(*rhs.shape)
+        work = self._empty(*rhs.shape)
+        x = self._empty(*rhs.shape)
         launch = self._modules.get("band_solve", self.dtype)
         launch(len(rhs), _SOLVE_THREADS, 0, band, int(at_rest), rhs, work, x)
         return x
@@ -126,7 +132,8 @@ def _band_order(grid: Grid) -> tuple[Array, int]:
     """Each cell's place in the narrowest band, and how far apart neighbours then lie at most."""
     orders = []
     for outer, inner in ((0, 1), (1, 0)):
-        axis, width = grid.axes[outer], grid.shape[inner]
+        axis = grid.axes[outer]
+        width = grid.shape[inner]
         rank = np.arange(axis.cells)
         if axis.periodic:  # Folded flat, so that the seam joins near places
             rank = np.minimum(2 * rank, 2 * (axis.cells - rank) - 1)
