@@ -225,13 +225,13 @@ def _survey(
     return _Survey(Stretch(ends[0], ends[1], centre, scale), settled, escaping)
 
 
-def _final(found: Stretch, ends: tuple[float, float]) -> Stretch:
+def _final(stretch: Stretch, ends: tuple[float, float]) -> Stretch:
     """With round numbers, so that every backend comes to the same cells."""
-    if found.scale is None:
-        return found
-    unit = 10 ** np.floor(np.log10(found.scale) - 1)
+    if stretch.scale is None:
+        return stretch
+    unit = 10 ** np.floor(np.log10(stretch.scale) - 1)
     centre, scale = (
-        float(np.round(each / unit) * unit) for each in (found.centre, 2 * found.scale)
+        float(np.round(each / unit) * unit) for each in (stretch.centre, 2 * stretch.scale)
     )
 
     def outward(end: float) -> float:
@@ -239,9 +239,10 @@ def _final(found: Stretch, ends: tuple[float, float]) -> Stretch:
         return centre + float(np.copysign(np.ceil(abs(end - centre) / step) * step, end - centre))
 
     lo, hi = (
-        outward(a) if np.isinf(b) else b for a, b in zip((found.lo, found.hi), ends, strict=True)
+        outward(a) if np.isinf(b) else b
+        for a, b in zip((stretch.lo, stretch.hi), ends, strict=True)
     )
-    return Stretch(lo, hi, centre, None if hi - lo < _EQUAL_UP_TO * found.scale else scale)
+    return Stretch(lo, hi, centre, None if hi - lo < _EQUAL_UP_TO * stretch.scale else scale)
 
 
 def outgrown(job: Job, density: Array) -> Array:

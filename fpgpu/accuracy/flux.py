@@ -100,18 +100,18 @@ def _plain_error(pilot: Equation, grid: Grid, times: Array, masses: Array) -> Ar
     Chang–Cooper is exact where the flux F is constant along its axis. Otherwise it errs by
     F′ · (added diffusion)/|velocity|. The pilot's `masses` are (member, time, *cells).
     """
-    found = pilot.changed(sampler=HOST).coefficients(times)
-    found = found.map(lambda values: values.swapaxes(0, 1))
+    terms = pilot.changed(sampler=HOST).coefficients(times)
+    terms = terms.map(lambda values: values.swapaxes(0, 1))
     coarse = pilot.grid
     density = masses / np.abs(masses).sum(axis=(2, 3), keepdims=True) / coarse.volumes
     density = np.nan_to_num(density)
     shares = []
-    for index, flux in enumerate(currents(found, coarse, density)):
+    for index, flux in enumerate(currents(terms, coarse, density)):
         axis = coarse.axes[index]
         position = coarse.cell_axes[index]
         own = grid.axes[index]
-        speed = np.abs(found.velocity[index])
-        diffusion = found.diffusion[index]
+        speed = np.abs(terms.velocity[index])
+        diffusion = terms.diffusion[index]
         spacing = along(np.interp(axis.edges, own.edges, own.spacing), position)
         lag = np.nan_to_num(added_diffusion(speed * spacing, diffusion) / speed)
         lag = (lag[at(position, slice(1, None))] + lag[at(position, slice(-1))]) / 2

@@ -37,8 +37,8 @@ def outflow_at_start(equation: Equation, density: Array) -> Array:
     if not equation.problem.has_exit:
         return rates
     when = np.array([_JUST_AFTER_START * equation.scheme.horizon])
-    found = coefficients_given(equation, when, density)
-    pairs = zip(*chang_cooper.wall_rates(found.map(np.asarray), grid), strict=True)
+    terms = coefficients_given(equation, when, density)
+    pairs = zip(*chang_cooper.wall_rates(terms.map(np.asarray), grid), strict=True)
     masses = density[:, 0] * grid.volumes
     for wall, (exits, feed) in enumerate(pairs):
         if exits is not None:

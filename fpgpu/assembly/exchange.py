@@ -47,7 +47,7 @@ def source(terms: Terms, times: Array) -> Array:
 
 def wall_arguments(terms: Terms, times: Array) -> tuple[tuple[Array, ...], ...]:
     """Each as (time, member, 1, ...). A point of return counts cells from the first centre."""
-    found = []
+    by_wall = []
     for index, wall in enumerate(terms.grid.walls):
         given_terms = terms.problem.wall_arguments[index]
         arguments = [terms.sample(term, times, advice=wall.advice) for term in given_terms]
@@ -62,5 +62,5 @@ def wall_arguments(terms: Terms, times: Array) -> tuple[tuple[Array, ...], ...]:
                 "it inside at all times.",
             )
             arguments = [np.interp(at, axis.centres, np.arange(axis.cells))]
-        found.append(tuple(arguments))
-    return tuple(found)
+        by_wall.append(tuple(arguments))
+    return tuple(by_wall)

@@ -30,27 +30,27 @@ def faces_of(terms: Terms, index: int, times: Array) -> tuple[Array, Array]:
     drift = drift.swapaxes(position, -1)
     noise = noise.swapaxes(position, -1)
     diffusion = noise * noise / 2
-    found = terms.sampler.faces(drift, diffusion, face.slope_share, axis)
+    faces = terms.sampler.faces(drift, diffusion, face.slope_share, axis)
     if face.potential:
-        found = found[0] + potential_drift(terms, face.potential, times, found[1]), found[1]
+        faces = faces[0] + potential_drift(terms, face.potential, times, faces[1]), faces[1]
     # A capacity along one axis holds in the plane only if the two motions are independent.
     capacities = problem.independent_axes
     if terms.scheme.integrates_faces:
         lines = terms.lines(index, times)
         if better := rough_faces.integrated_faces(
-            face, lines, axis, found, diffusion, terms.scheme.level, capacities
+            face, lines, axis, faces, diffusion, terms.scheme.level, capacities
         ):
             what = f"{(face.potential or face.drift).what} or {face.noise.what}"
             terms.accept_integrals(what, better[0] + better[1])
-            found = better
+            faces = better
     for wall in (2 * index, 2 * index + 1):
         graded = capacities and axis.stretch and axis.stretch.graded[wall % 2]
         if (graded or grid.walls[wall].leaks) and (end := terms.boundary_class(wall, times)):
             end = end._replace(
                 reachable=end.reachable | (end.attracting & terms.scheme.opens_attracting_walls)
             )
-            found = _at_wall(found, axis, wall % 2, end, bool(graded))
-    return found[0].swapaxes(position, -1), found[1].swapaxes(position, -1)
+            faces = _at_wall(faces, axis, wall % 2, end, bool(graded))
+    return faces[0].swapaxes(position, -1), faces[1].swapaxes(position, -1)
 
 
 def potential_drift(
@@ -99,7 +99,7 @@ def _mean_across(
 
 
 def _at_wall(
-    found: tuple[Array, Array], axis: Axis, upper: int, end: feller.BoundaryClass, graded: bool
+    faces: tuple[Array, Array], axis: Axis, upper: int, end: feller.BoundaryClass, graded: bool
 ) -> tuple[Array, Array]:
     """The faces beside a singular wall: closed if it cannot be reached.
 
@@ -107,9 +107,9 @@ def _at_wall(
     last cell its true capacity, which is 2^α/(1 + α) times that of its centre value.
     """
     shape = np.broadcast_shapes(
-        *(each.shape for each in found), (*end.reachable.shape, axis.cells + 1)
+        *(each.shape for each in faces), (*end.reachable.shape, axis.cells + 1)
     )
-    velocity, diffusion = (np.array(np.broadcast_to(each, shape)) for each in found)
+    velocity, diffusion = (np.array(np.broadcast_to(each, shape)) for each in faces)
     closed = ~end.reachable | (not axis.walls[upper].leaks)
     for values in (velocity, diffusion):
         values[..., -upper] *= end.reachable

@@ -49,11 +49,11 @@ def with_typical_state(equation: Equation) -> Equation:
 def coefficients_given(equation: Equation, times: Array, density: Array) -> Coefficients:
     """Any equation at each of `times`, where its density is this, shaped (member, time, *cells)."""
     if not equation.problem.state_names:
-        found = equation.coefficients(times)
-        if not found.follows_density:
-            return found
+        terms = equation.coefficients(times)
+        if not terms.follows_density:
+            return terms
         logs = np.log(np.abs(density.astype(float)) + np.finfo(float).tiny).swapaxes(0, 1)
-        return frozen_at(found, equation.grid, logs)
+        return frozen_at(terms, equation.grid, logs)
     masses = (density * equation.grid.volumes).swapaxes(0, 1)
     return Feedback(equation).coefficients(times, masses).expanded()
 
@@ -162,16 +162,16 @@ class Feedback:
         problem = self._problem
         state = self.state(times, masses)
         means = {name: state[name][..., 0] for name in problem.means}
-        if self._separable and (found := self._separable.coefficients(times, means)):
-            return found
+        if self._separable and (coefficients := self._separable.coefficients(times, means)):
+            return coefficients
         if not self._local and len(times) == 1 and self._is_rough:
             block = equation.block.extended(
                 {name: np.asarray(each)[0] for name, each in means.items()}
             )
             linear = equation.changed(block=block)
-            found = linear.coefficients(times)
+            coefficients = linear.coefficients(times)
             equation.is_rough |= linear.is_rough
-            return found
+            return coefficients
 
         walls = equation.walls(times)
         loss = problem.loss_term
@@ -265,10 +265,10 @@ class Feedback:
             spike = np.repeat(masses / factor, factor, axis=1)
             spike[np.arange(len(peaks)), cells] *= factor
             try:
-                found = Feedback(equation.on(grid, 0)).coefficients(time, spike[None])
+                terms = Feedback(equation.on(grid, 0)).coefficients(time, spike[None])
             except ProblemError:  # Some term cannot take so high a density.
                 return
-            pull = np.asarray(found.velocity[0] * grid.axes[0].spacing / found.diffusion[0])[0]
+            pull = np.asarray(terms.velocity[0] * grid.axes[0].spacing / terms.diffusion[0])[0]
             pull = np.broadcast_to(pull, (len(peaks), grid.size + 1)).copy()
             pull[:, [0, -1]] *= self._axis.periodic
             pull = np.take_along_axis(pull, cells[:, None] + [0, 1], axis=1) * [1, -1]

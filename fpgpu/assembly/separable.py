@@ -42,10 +42,12 @@ class Separable:
             each.names & changing for each in face.terms[1:]
         ):
             return None
-        if not drift.names & changing or not (found := separate(drift.tree, changing, MOST_SHAPES)):
+        if not drift.names & changing or not (
+            separation := separate(drift.tree, changing, MOST_SHAPES)
+        ):
             return None
 
-        (constant, products) = found
+        (constant, products) = separation
         (axis,) = equation.grid.axes
         term = drift.changed
         terms = [term(each.shape) for each in products]
@@ -78,8 +80,8 @@ class Separable:
         """The equation at each of `times`, with a forcing, or None if that is not finite."""
         if (changing_drift := self.changing_drift(times, means)) is None:
             return None
-        found = self.unforced.coefficients(times)
-        velocity = found.velocity[0]
+        coefficients = self.unforced.coefficients(times)
+        velocity = coefficients.velocity[0]
         if velocity.shape[-1] == 1:
             velocity = np.broadcast_to(velocity, (*velocity.shape[:2], self.shapes.shape[-1]))
-        return dataclasses.replace(found, velocity=(velocity,), separable=changing_drift)
+        return dataclasses.replace(coefficients, velocity=(velocity,), separable=changing_drift)

@@ -99,11 +99,11 @@ class Backend:
 
     def integrate(self, job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
         """Take all steps: in a fused loop, or else in the reference loop on single operators."""
-        found = (self.fused_loop(job) or self._reference_loop)(job, batches)
-        if job.kept is not None and found.moments is None:
-            found.moments = self.moments(found.masses / job.grid.volumes, job.grid)
-            found.masses = found.masses[:, job.kept]
-        return found
+        trajectory = (self.fused_loop(job) or self._reference_loop)(job, batches)
+        if job.kept is not None and trajectory.moments is None:
+            trajectory.moments = self.moments(trajectory.masses / job.grid.volumes, job.grid)
+            trajectory.masses = trajectory.masses[:, job.kept]
+        return trajectory
 
     def _reference_loop(self, job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
         resolvent = self.resolvent(job.grid, job.members, job.cycle, job.dtype)

@@ -128,8 +128,8 @@ def remote_backend(client: Any, job: Job) -> tuple[str, Capacity]:
         if not client.nthreads():
             print("fpgpu: the scheduler has no workers. Waiting for one...", file=sys.stderr)
         packed = cloudpickle.dumps(job)
-        found: tuple[str, Capacity] = client.submit(_probe, packed, pure=False).result()
-        return found
+        chosen: tuple[str, Capacity] = client.submit(_probe, packed, pure=False).result()
+        return chosen
 
 
 def solve_remotely(

@@ -58,8 +58,8 @@ def parse(text: str, name: str) -> dict[str, Any]:
 def _with_plain_paths(text: str) -> str:
     """In a path, a backslash is Windows' slash. To TOML, "data\\force" would hold a form feed."""
 
-    def turned(found: re.Match[str]) -> str:
-        return found[1] + re.sub(r"\\(\\|(?!u[0-9a-fA-F]{4}))", "/", found[2])
+    def turned(match: re.Match[str]) -> str:
+        return match[1] + re.sub(r"\\(\\|(?!u[0-9a-fA-F]{4}))", "/", match[2])
 
     return re.sub(r'(?i)(\b(?:table|file)\s*=\s*")([^"\n]*)', turned, text)
 
@@ -67,8 +67,8 @@ def _with_plain_paths(text: str) -> str:
 def _with_quoted_keys(text: str) -> str:
     """TOML wants quotes around a key such as γ. Strings and comments are passed over."""
 
-    def quoted(found: re.Match[str]) -> str:
-        return found[0] if found[1] is None or found[1].isascii() else f'"{found[1]}"'
+    def quoted(match: re.Match[str]) -> str:
+        return match[0] if match[1] is None or match[1].isascii() else f'"{match[1]}"'
 
     return re.sub(r"""#.*|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|(?<!\w)(\w+)(?=\s*[=.])""", quoted, text)
 

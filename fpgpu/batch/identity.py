@@ -90,7 +90,7 @@ def callable_values(job: Job, start: int, stop: int) -> dict[str, str]:
     That shows a change in the data which its code reads.
     """
     grid = job.request.user_grid
-    found = {}
+    digests = {}
     densities = (np.arange(grid.size) % 7 / 6)[None, None] ** 2  # For a callable of u
     for term in _callables(job):
         times = np.zeros(1)
@@ -113,8 +113,8 @@ def callable_values(job: Job, start: int, stop: int) -> dict[str, str]:
             # Without its last bits, for another processor may round them otherwise.
             fraction, exponent = np.frexp(values)
             digest.update(fraction.astype(np.float32).tobytes() + exponent.tobytes())
-        found[term.what] = digest.hexdigest()[:16]
-    return found
+        digests[term.what] = digest.hexdigest()[:16]
+    return digests
 
 
 def differences(old: Any, new: Any, name: str = "") -> Iterator[str]:

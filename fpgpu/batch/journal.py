@@ -110,8 +110,8 @@ class Journal:
         reached = 0
         spoilt = []
         for path in sorted(self.folder.glob("chunk-*")):
-            found = re.fullmatch(r"chunk-(\d+)-(\d+)", path.name)
-            start, stop = map(int, found.groups()) if found else (-1, -1)
+            match = re.fullmatch(r"chunk-(\d+)-(\d+)", path.name)
+            start, stop = map(int, match.groups()) if match else (-1, -1)
             notes = start >= reached and chunkfile.verified_notes(
                 path, self._header, self._seed, start, stop
             )

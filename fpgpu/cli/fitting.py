@@ -45,8 +45,8 @@ def _fitted(spec: FitFile) -> fits.Records:
         try:
             with warnings.catch_warnings(), naming_lines(columns):
                 warnings.simplefilter("ignore", AccuracyWarning)  # The summary has them.
-                found = fit(spec.problem, data, spec.free, **spec.options)
-            record = record_of(found)
+                fitted = fit(spec.problem, data, spec.free, **spec.options)
+            record = record_of(fitted)
             records[label] = record
             said = record.headline
         except ProblemError as error:

@@ -31,13 +31,15 @@ class Trial(NamedTuple):
 
 def _stepped(problem: Problem, options: dict[str, Any], backend: str) -> Array:
     options = {"sweep": _FEW, "dt": 1e-3, "estimate_error": False, **options}
-    found = solve(problem, options["dt"] * np.array([1, 4]), backend=backend, **options)
-    return np.append(found.density, [found.mean.sum(), found.absorbed.sum(), found.lost.sum()])
+    solution = solve(problem, options["dt"] * np.array([1, 4]), backend=backend, **options)
+    return np.append(
+        solution.density, [solution.mean.sum(), solution.absorbed.sum(), solution.lost.sum()]
+    )
 
 
 def _static(function: Callable[..., Any], problem: Problem, name: str, backend: str) -> Array:
-    found = function(problem, sweep=_FEW, cells=81, backend=backend)
-    return np.asarray(getattr(found, name, found))
+    answer = function(problem, sweep=_FEW, cells=81, backend=backend)
+    return np.asarray(getattr(answer, name, answer))
 
 
 def _by_lines(problem: Problem, backend: str) -> Array:

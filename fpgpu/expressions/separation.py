@@ -32,10 +32,10 @@ def separate(tree: Node, changing: Set[str], most: int) -> tuple[Node, list[Prod
         constant = sum((a * g for a, g in products if not a.names & changing), ZERO)
         varying = [each for each in products if each.weight.names & changing]
         uniform = [a * g for a, g in varying if "x" not in g.names]
-        found = [each for each in varying if "x" in each.shape.names]
-        found += [Product(sum(uniform, ZERO), ONE)] * bool(uniform)
-        if 0 < len(found) <= most:
-            return constant, found
+        shaped = [each for each in varying if "x" in each.shape.names]
+        shaped += [Product(sum(uniform, ZERO), ONE)] * bool(uniform)
+        if 0 < len(shaped) <= most:
+            return constant, shaped
     return None
 
 
@@ -44,7 +44,7 @@ def _products(node: Node, changing: Set[str]) -> list[Product] | None:
         return [Product(node, ONE)]
     if not node.names & changing:
         return [Product(ONE, node)]
-    parts = [found for child in node.children if (found := _products(child, changing))]
+    parts = [expanded for child in node.children if (expanded := _products(child, changing))]
     if len(parts) < len(node.children):
         return None
     match node.label, parts:
@@ -81,32 +81,32 @@ def _powers_of_x(tree: Node, most: int) -> list[Product] | None:
     """A polynomial, as any is between moving walls, with each power's terms gathered."""
 
     def times(left: list[Node], right: list[Node]) -> list[Node]:
-        found = [ZERO] * (len(left) + len(right) - 1)
+        product = [ZERO] * (len(left) + len(right) - 1)
         for i, a in enumerate(left):
             for j, b in enumerate(right):
-                found[i + j] += a * b
-        return found
+                product[i + j] += a * b
+        return product
 
     def weights(node: Node) -> list[Node] | None:
         if "x" not in node.names or node.function is None:
             return [ZERO, ONE] if "x" in node.names else [node]
-        parts = [found for child in node.children if (found := weights(child))]
+        parts = [product for child in node.children if (product := weights(child))]
         match node.label, parts if len(parts) == len(node.children) else None:
             case (("add" | "subtract") as label, [left, right]):
                 pairs = zip_longest(left, right, fillvalue=ZERO)
-                found = [a + b if label == "add" else a - b for a, b in pairs]
+                product = [a + b if label == "add" else a - b for a, b in pairs]
             case "negative", [inner]:
-                found = [-each for each in inner]
+                product = [-each for each in inner]
             case "multiply", [left, right]:
-                found = times(left, right)
+                product = times(left, right)
             case "divide", [left, [divisor]]:
-                found = [each / divisor for each in left]
+                product = [each / divisor for each in left]
             case "power", [base, [power]] if any(map(power.is_number, range(1, most))):
-                found = reduce(times, [base] * int(power.value))
+                product = reduce(times, [base] * int(power.value))
             case _:
                 return None
-        return found if len(found) <= most else None
+        return product if len(product) <= most else None
 
-    found = weights(tree)
+    product = weights(tree)
     x = variable("x")
-    return found and [Product(a, reduce(mul, [x] * k, ONE)) for k, a in enumerate(found)]  # type: ignore[return-value]
+    return product and [Product(a, reduce(mul, [x] * k, ONE)) for k, a in enumerate(product)]  # type: ignore[return-value]

@@ -94,7 +94,7 @@ def fit(
     search.refuse_impossible(best)
     report.say("measuring the standard errors")
     point = best.region.point
-    found = uncertainty(cube.objective(best.discretization), best.region)
+    spread = uncertainty(cube.objective(best.discretization), best.region)
 
     params = dict(zip(cube.names, cube.values(point).tolist(), strict=True))
     named = {name: each for name, each in params.items() if name != "sigma"}
@@ -103,15 +103,15 @@ def fit(
     likelihood.reference.refuse_uncovered(fitted)
     messages = list(
         diagnostics.diagnose(
-            cube, bounds, best, [*(each.region for each in rivals), *others], found
+            cube, bounds, best, [*(each.region for each in rivals), *others], spread
         )
     )
-    if messages and found.on_bound.any():
+    if messages and spread.on_bound.any():
         messages[-1] += likelihood.hint
     record = FitRecord(
         params=params,
         bounds=bounds,
-        covariance=(found.covariance * np.outer(cube.slopes(point), cube.slopes(point))).tolist(),
+        covariance=(spread.covariance * np.outer(cube.slopes(point), cube.slopes(point))).tolist(),
         log_likelihood=best.value,
         error_estimate=float(best.measured.error[0]),
         observations=len(likelihood),

@@ -70,7 +70,7 @@ def flux_factor(velocity: Array, diffusion: Array, logs: Array, axis: Axis, posi
     def geometry(values: Array) -> Array:
         return along(values.astype(logs.dtype), position)
 
-    found = slopes(logs, axis, position)
+    profile = slopes(logs, axis, position)
     backward = velocity < 0
     with np.errstate(all="ignore"):
         peclet = np.abs(velocity) / (diffusion / geometry(axis.spacing))
@@ -81,8 +81,8 @@ def flux_factor(velocity: Array, diffusion: Array, logs: Array, axis: Axis, posi
         peclet < SERIES_BELOW, small / 6 - small**3 / 360, 1 - 2 * (1 - against) / peclet
     )
     lean = np.where(backward, -theta, theta)
-    rise = np.where(backward, -found.rise, found.rise)
-    factor = np.exp(((1 + lean) * found.bend_below + (1 - lean) * found.bend_above) / -12)
+    rise = np.where(backward, -profile.rise, profile.rise)
+    factor = np.exp(((1 + lean) * profile.bend_below + (1 - lean) * profile.bend_above) / -12)
     factor *= bernoulli(-rise) * bernoulli(rise - peclet) / (against + peclet)
     inner = axis.periodic | (np.arange(axis.cells + 1) % axis.cells > 0)
     return typed(1 + (factor - 1) * np.maximum(theta, geometry(wall_fade(axis))) * geometry(inner))

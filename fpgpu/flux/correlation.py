@@ -22,20 +22,20 @@ def sides(values: Array, position: int) -> tuple[Array, Array]:
     return values[at(position, slice(-1))], values[at(position, slice(1, None))]
 
 
-def _face_ratios(found: Slopes, axis: Axis, position: int) -> tuple[Array, Array]:
+def _face_ratios(profile: Slopes, axis: Axis, position: int) -> tuple[Array, Array]:
     """u on the lower and the upper face of each cell, over u in it.
 
     u_face = u_below · B(−d) · exp(−(c_below + c_above)/12), whose differences are exact for an
     exponential. Both cells see the same face value, so the cross flux sums to zero over a section.
     """
-    shape = np.exp((found.bend_below + found.bend_above) / -12)
+    shape = np.exp((profile.bend_below + profile.bend_above) / -12)
     for wall, end in zip(axis.walls, (0, -1), strict=True):
         if wall.vanishes:
             shape[at(position, end)] = 0
-    from_above = bernoulli(found.rise)
+    from_above = bernoulli(profile.rise)
     return (
         sides(shape * from_above, position)[0],
-        sides(shape * (from_above + found.rise), position)[1],
+        sides(shape * (from_above + profile.rise), position)[1],
     )
 
 
@@ -72,12 +72,12 @@ def with_cross_flux(coefficients: Coefficients, grid: Grid, logs: Array) -> Coef
 
 def frozen_at(coefficients: Coefficients, grid: Grid, logs: Array) -> Coefficients:
     """The linear equation that has the same flux as this one at the density exp(logs)."""
-    found = with_cross_flux(coefficients, grid, logs) if coefficients.cross else coefficients
-    if not found.corrected:
-        return found
-    axes = zip(found.velocity, found.diffusion, grid.axes, grid.cell_axes, strict=True)
+    terms = with_cross_flux(coefficients, grid, logs) if coefficients.cross else coefficients
+    if not terms.corrected:
+        return terms
+    axes = zip(terms.velocity, terms.diffusion, grid.axes, grid.cell_axes, strict=True)
     factors = [flux_factor(v, d, logs, axis, position) for v, d, axis, position in axes]
     velocity, diffusion = (
-        tuple(map(np.multiply, each, factors)) for each in (found.velocity, found.diffusion)
+        tuple(map(np.multiply, each, factors)) for each in (terms.velocity, terms.diffusion)
     )
-    return dataclasses.replace(found, velocity=velocity, diffusion=diffusion, corrected=False)
+    return dataclasses.replace(terms, velocity=velocity, diffusion=diffusion, corrected=False)

@@ -84,10 +84,12 @@ def _values(values: Array, nodes: Array, places: Array, points: int) -> Array:
     for k in range(1, count):
         differences.append(np.diff(differences[-1]) / (nodes[k:] - nodes[:-k]))
     rows = np.arange(values[..., 0].size).reshape(*values.shape[:-1], 1)
-    found = np.zeros(1)
+    interpolated = np.zeros(1)
     for k, each in reversed(list(enumerate(differences))):
-        found = found * (places - nodes[first + k]) + each.take(first + rows * each.shape[-1])
-    return found
+        interpolated = interpolated * (places - nodes[first + k]) + each.take(
+            first + rows * each.shape[-1]
+        )
+    return interpolated
 
 
 def _cell_masses(

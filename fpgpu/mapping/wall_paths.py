@@ -45,11 +45,11 @@ def _scanned_times(problem: Problem, scope: dict[str, Any], outputs: Array) -> A
         return np.zeros(1)
     even = np.linspace(0, outputs[-1], _SCAN + 1)
     integrands = Integrands([*filter(None, problem.ends)], ["t"], scope, 2)
-    found = [even, outputs]
+    times = [even, outputs]
     if integrands.shared and (verdict := integrands.suspects([even])):
         for panels in integrands.panels([even], verdict.rough):
-            found += [panels.lo[0, panels.needed], panels.hi[0, panels.needed]]
-    return np.unique(np.concatenate(found))
+            times += [panels.lo[0, panels.needed], panels.hi[0, panels.needed]]
+    return np.unique(np.concatenate(times))
 
 
 def _follow(problem: Problem, block: Block, outputs: Array) -> _Paths:

@@ -269,19 +269,19 @@ class Problem:
     @cached_property
     def means(self) -> dict[str, Coefficient]:
         """The f of each mean(f), by the name that stands for it. Inner ones come first."""
-        found: dict[str, Coefficient] = {}
+        by_label: dict[str, Coefficient] = {}
 
         def collect(tree: Node) -> None:
             for node in tree.walk():
                 if node.averaged is not None:
                     collect(node.averaged)
-                    found[node.label] = Coefficient(
+                    by_label[node.label] = Coefficient(
                         node.label, node.averaged.names, node.averaged, None, node.averaged
                     )
 
         for term in self.operator_terms:
             collect(term.function if isinstance(term.function, Node) else term.node)
-        return found
+        return by_label
 
     @cached_property
     def state_names(self) -> frozenset[str]:

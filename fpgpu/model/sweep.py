@@ -141,11 +141,11 @@ def _columns(given: object) -> dict[str, Array]:
 def match_name(name: object, known: Collection[str], what: str = "sweep name") -> str:
     """The one of `known` that a user means. Letter case counts only to break a tie."""
     typed = "sigma" if name == "σ" and name not in known else str(name)
-    found = (
+    matches = (
         [typed] if typed in known else [each for each in known if _folded(each) == _folded(typed)]
     )
-    if len(found) == 1:
-        return found[0]
+    if len(matches) == 1:
+        return matches[0]
     if typed == "sigma":
         raise ProblemError(
             "sigma can be varied only when it is one number. Put a parameter in it, as in "

@@ -15,8 +15,8 @@ _CENTRES = {"linear-drift": 0, "mohammadi-borzi": 5}
 def stationary(cells: int, backend: str) -> tuple[Solution, Array]:
     """The red-black steady state, and the exact one."""
     problem = read_run_file("stationary").problem
-    found = steady_state(problem, cells=cells, backend=backend, cycle="red-black")
-    return found, np.exp(-(found.x**2)) / np.sqrt(np.pi)
+    solution = steady_state(problem, cells=cells, backend=backend, cycle="red-black")
+    return solution, np.exp(-(solution.x**2)) / np.sqrt(np.pi)
 
 
 def decaying(
@@ -26,10 +26,10 @@ def decaying(
     times = np.arange(1, steps + 1) / steps
     # The quoted Mohammadi–Borzì grids do not coarsen by three. Both cycles solve one system.
     options: dict[str, Any] = {"cycle": "exact" if cells % 3 else "red-black", "backend": backend}
-    found = solve(
+    solution = solve(
         read_run_file(example).problem, times, dt=1 / steps, scheme=scheme, cells=cells, **options
     )
-    return found, np.exp(-((found.x - _CENTRES[example]) ** 2) - times[:, None])
+    return solution, np.exp(-((solution.x - _CENTRES[example]) ** 2) - times[:, None])
 
 
 def double_well(end: float, backend: str) -> Solution:

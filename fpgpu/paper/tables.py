@@ -25,30 +25,30 @@ def _beside(ours: float, theirs: float | None, form: str = ".2e") -> str:
     return f"{ours:{form}}" + ("" if theirs is None else f" ({theirs:{form}})")
 
 
-def _spacing(found: Solution) -> float:
-    return float(found.x[1] - found.x[0])
+def _spacing(solution: Solution) -> float:
+    return float(solution.x[1] - solution.x[0])
 
 
-def space_time_error(found: Solution, exact: Array) -> float:
+def space_time_error(solution: Solution, exact: Array) -> float:
     """The true norm sqrt(τ h ΣΣ e²), for outputs after every step to T = 1."""
-    return float(np.sqrt(_spacing(found) / len(exact) * np.sum((found.density - exact) ** 2)))
+    return float(np.sqrt(_spacing(solution) / len(exact) * np.sum((solution.density - exact) ** 2)))
 
 
 def _stationary(backend: str) -> str:
     rows = []
     for cells, (l1, l2, cycles, seconds) in printed.STATIONARY.items():
         began = time.perf_counter()
-        found, exact = experiments.stationary(cells, backend)
+        solution, exact = experiments.stationary(cells, backend)
         took = time.perf_counter() - began
-        h = _spacing(found)
-        error = np.abs(found.density - exact)
+        h = _spacing(solution)
+        error = np.abs(solution.density - exact)
         errors = [
             _beside(h * error.sum(), l1),
             _beside(h * h * (error @ error), l2),
             f"{np.sqrt(h * (error @ error)):.2e}",
         ]
         rows.append(
-            [str(cells), *errors, f"{found.cycles} ({cycles})", _beside(took, seconds, ".3f")]
+            [str(cells), *errors, f"{solution.cycles} ({cycles})", _beside(took, seconds, ".3f")]
         )
     return _table(
         "Table 1: stationary", ["N", "L1", "Paper's L2", "True L2", "Cycles", "Seconds"], rows
@@ -61,10 +61,10 @@ def _decaying(
     rows = []
     for cells, (l1, l2, cycles, seconds) in values.items():
         began = time.perf_counter()
-        found, exact = experiments.decaying(example, cells, cells, scheme, backend)
+        solution, exact = experiments.decaying(example, cells, cells, scheme, backend)
         took = time.perf_counter() - began
-        error = np.abs(found.density - exact)
-        weight = _spacing(found) ** 2 / cells
+        error = np.abs(solution.density - exact)
+        weight = _spacing(solution) ** 2 / cells
         relative = (
             printed.RELATIVE_ERRORS[cells]
             if (example, scheme) == ("mohammadi-borzi", "bdf1")
@@ -75,9 +75,9 @@ def _decaying(
                 f"{cells} × {cells}",
                 _beside(weight * error.sum(), l1),
                 _beside(weight * (error[-1] @ error[-1]), l2),
-                f"{space_time_error(found, exact):.2e}",
+                f"{space_time_error(solution, exact):.2e}",
                 _beside(float(np.linalg.norm(error[-1]) / np.linalg.norm(exact[-1])), relative),
-                f"{found.cycles / cells:.1f} ({cycles})",
+                f"{solution.cycles / cells:.1f} ({cycles})",
                 _beside(took, seconds, ".2f"),
             ]
         )

@@ -113,10 +113,10 @@ class Integrands:
 
         def judge(rows: Array, saturate: bool = True) -> Verdict:
             column = rows.reshape(-1, *[1] * len(shape))
-            found = self._judge(column, lo, hi, variation, _CELL_SAMPLES[len(shape)], saturate)
+            judged = self._judge(column, lo, hi, variation, _CELL_SAMPLES[len(shape)], saturate)
             for table in self._tables:
-                found = found.merged(Verdict(steep=_misfit(table, edges[0])))
-            return Verdict(*(np.broadcast_to(each, (len(rows), *shape)) for each in found))
+                judged = judged.merged(Verdict(steep=_misfit(table, edges[0])))
+            return Verdict(*(np.broadcast_to(each, (len(rows), *shape)) for each in judged))
 
         everyone = np.arange(1 if self.shared else self.rows)
         cost = math.prod(shape) * (_CELL_SAMPLES[1] if self._sampled else 1)
@@ -141,8 +141,8 @@ class Integrands:
         firsts = np.unique(np.searchsorted(row, row[::_CELLS_AT_ONCE]))
         widths = reduce(np.maximum, np.meshgrid(*map(np.diff, edges), indexing="ij")).ravel()
         for first, beyond in itertools.pairwise([*firsts, len(row)]):
-            found = self._subdivide(cells.take(np.arange(first, beyond)), edges, widths)
-            yield found.take(np.lexsort((found.lo[0], found.cell, found.row)))
+            smooth = self._subdivide(cells.take(np.arange(first, beyond)), edges, widths)
+            yield smooth.take(np.lexsort((smooth.lo[0], smooth.cell, smooth.row)))
 
     def _subdivide(self, active: Panels, edges: Sequence[Array], widths: Array) -> Panels:
         ndim = len(edges)
@@ -184,17 +184,19 @@ class Integrands:
         return 1 + (np.array(across) | ~np.any(across, axis=0))  # type: ignore[no-any-return]
 
     def _judge_panels(self, panels: Panels, lo: Any, hi: Any) -> Verdict:
-        found = self._judge(panels.row, lo, hi, _PANEL_VARIATION, _PANEL_SAMPLES[len(lo)])
-        return Verdict(*(np.broadcast_to(each, panels.row.shape) for each in found))
+        verdict = self._judge(panels.row, lo, hi, _PANEL_VARIATION, _PANEL_SAMPLES[len(lo)])
+        return Verdict(*(np.broadcast_to(each, panels.row.shape) for each in verdict))
 
     def _judge(
         self, rows: Array, lo: Any, hi: Any, variation: float, samples: int, saturate: bool = True
     ) -> Verdict:
         box = dict(zip(self.along, zip(lo, hi, strict=True), strict=True))
-        found = intervals.survey(self._nodes, self.scope(rows), box, variation, saturate)
+        verdict = intervals.survey(self._nodes, self.scope(rows), box, variation, saturate)
         for term in self._sampled:
-            found = found.merged(Verdict(pole=self._bends(term, rows, lo, hi, variation, samples)))
-        return found
+            verdict = verdict.merged(
+                Verdict(pole=self._bends(term, rows, lo, hi, variation, samples))
+            )
+        return verdict
 
     def _bends(
         self, term: Coefficient, rows: Array, lo: Any, hi: Any, variation: float, samples: int
@@ -242,23 +244,23 @@ def _repeated(panels: Panels, parts: Array) -> tuple[Panels, Array, Array]:
 
 def cut_evenly(panels: Panels, axis: int, parts: Array) -> tuple[Panels, Array]:
     """Each panel in so many equal `parts` along one axis, and the index of each one's original."""
-    found, origin, copy = _repeated(panels, parts)
-    lo = found.lo[axis].copy()
-    hi = found.hi[axis].copy()
+    cut, origin, copy = _repeated(panels, parts)
+    lo = cut.lo[axis].copy()
+    hi = cut.hi[axis].copy()
     count = parts[origin]
-    found.lo[axis] = lo + (hi - lo) * (copy / count)
-    found.hi[axis] = np.where(copy + 1 < count, lo + (hi - lo) * ((copy + 1) / count), hi)
-    return found, origin
+    cut.lo[axis] = lo + (hi - lo) * (copy / count)
+    cut.hi[axis] = np.where(copy + 1 < count, lo + (hi - lo) * ((copy + 1) / count), hi)
+    return cut, origin
 
 
 def _cut_at(panels: Panels, points: Array) -> Panels:
     first = np.searchsorted(points, panels.lo[0], "right")
     inside = np.searchsorted(points, panels.hi[0]) - first
-    found, origin, copy = _repeated(panels, inside + 1)
+    cut, origin, copy = _repeated(panels, inside + 1)
     nearest = np.minimum(first[origin] + copy, len(points) - 1)
-    found.lo[0] = np.where(copy > 0, points[first[origin] + copy - 1], found.lo[0])
-    found.hi[0] = np.where(copy < inside[origin], points[nearest], found.hi[0])
-    return found
+    cut.lo[0] = np.where(copy > 0, points[first[origin] + copy - 1], cut.lo[0])
+    cut.hi[0] = np.where(copy < inside[origin], points[nearest], cut.hi[0])
+    return cut
 
 
 def run_starts(*keys: Array) -> Array:

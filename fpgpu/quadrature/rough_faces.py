@@ -183,8 +183,8 @@ def _close_poles(
     middle = (panels.lo[0, poles] + panels.hi[0, poles]) / 2
     for side, speeds in ((-1, conductor.forward), (1, conductor.backward)):
         width = side * widths[panels.cell[poles]]
-        found = face.boundary_class(integrands, rows, middle, width)
-        closed = found.singular & ~found.reachable
+        boundary = face.boundary_class(integrands, rows, middle, width)
+        closed = boundary.singular & ~boundary.reachable
         speeds[:, poles] = np.where(closed, _TINY, speeds[:, poles])
         conductor.broken[:, poles] += closed
 
@@ -197,7 +197,7 @@ def _half_cells(
     All that no row has chosen share column 0. What is not chosen holds ones.
     """
     column = np.cumsum(chosen.any(axis=0)) * chosen.any(axis=0)
-    found = _Conductor(*np.ones((len(_Conductor._fields), integrands.rows, column.max() + 1)))
+    conductors = _Conductor(*np.ones((len(_Conductor._fields), integrands.rows, column.max() + 1)))
     for panels in integrands.panels([halves], chosen):
         rejoins = np.append(False, ~panels.needed[1:] & ~panels.needed[:-1])
         rejoins[run_starts(panels.row, panels.cell)] = False
@@ -215,11 +215,11 @@ def _half_cells(
                 _close_poles(conductor, face, integrands, rows, panels, np.diff(halves))
             joined = _join_runs(conductor, panels.row * len(halves) + panels.cell)
             where = index if integrands.shared else index[starts]
-            for whole, values in zip(found, joined, strict=True):
+            for whole, values in zip(conductors, joined, strict=True):
                 whole[where, column[panels.cell[starts]]] = (
                     values if integrands.shared else values[0]
                 )
-    return found, column
+    return conductors, column
 
 
 def _by_faces(halves: Array, ring: bool) -> Array:

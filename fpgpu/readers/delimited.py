@@ -67,25 +67,25 @@ class Columns:
         """The column called `name`. Letter case and a unit count only to break a tie."""
         for titles in (self.header, *self.others):
             for same in (str.strip, str.casefold, without_unit):
-                found = [at for at, title in enumerate(titles) if same(title) == same(name)]
-                if len(found) > 1:
+                columns = [at for at, title in enumerate(titles) if same(title) == same(name)]
+                if len(columns) > 1:
                     raise ProblemError(
                         f"{self.path} has two columns called {name!r}. Rename one, or pick it by "
-                        f"its number: {' or '.join(map(str, found))}."
+                        f"its number: {' or '.join(map(str, columns))}."
                     )
-                if found:
-                    return found[0]
+                if columns:
+                    return columns[0]
         return None
 
     def pick(self, given: object) -> int:
         """The column that a user gives by its name or its number."""
         if checks.is_number(given):
             return checks.whole(f"The column of {self.path}", given, 0, self.width - 1)
-        found = self.find(given) if isinstance(given, str) else None
-        if found is None:
+        column = self.find(given) if isinstance(given, str) else None
+        if column is None:
             error = checks.unknown(f"column of {self.path}:", given, filter(None, self.header))
             raise ProblemError(f"{error} A number, counted from 0, picks one too.")
-        return found
+        return column
 
     def only(self, rows: Iterable[int]) -> "Columns":
         """The same with some of the rows."""
@@ -115,8 +115,8 @@ class Columns:
         cells = [(line, row[column]) for line, row in self.rows]
         for line, cell in cells:
             if not NUMBER.fullmatch(cell) or math.isinf(to_float(cell)):
-                found = checks.brief(cell) if cell else "an empty cell"
-                raise self._error(line, f"{found} is not a finite number. Mend or remove the row")
+                shown = checks.brief(cell) if cell else "an empty cell"
+                raise self._error(line, f"{shown} is not a finite number. Mend or remove the row")
         commas = [(line, cell) for line, cell in cells if "," in cell]
         if commas:
             line, cell = commas[0]

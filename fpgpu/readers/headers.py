@@ -29,9 +29,9 @@ def declared_titles(comments: list[str], width: int) -> list[str] | None:
     for comment in reversed(comments):
         if (fields := _FIELDS.match(comment)) and len(fields[1].split()) == width:
             return fields[1].split()
-    labels = {found[1]: found[2] for found in map(_AXIS_LABEL.match, comments) if found}
+    labels = {match[1]: match[2] for match in map(_AXIS_LABEL.match, comments) if match}
     legends = {
-        int(found[1] or found[2]): found[3] for found in map(_LEGEND.match, comments) if found
+        int(match[1] or match[2]): match[3] for match in map(_LEGEND.match, comments) if match
     }
     if not (labels or legends):
         return None
@@ -43,7 +43,7 @@ def titles_in(text: str, separator: str, width: int) -> list[str] | None:
     """The titles in a line of text, if some way of cutting it gives one for each column."""
     text = re.sub(r"(?i)^\s*(#!\s*FIELDS|[#%!/]+\s*(columns?\s*:)?)", "", text[:_LONGEST_COMMENT])
     ways = [split(text.lstrip(" "), each, "A comment") for each in (separator, ",", ";", "\t")]
-    words = [found[0] for found in re.finditer(r'"[^"]*"|\S+(\s+(\(.*?\)|\[.*?\]))?', text)]
+    words = [match[0] for match in re.finditer(r'"[^"]*"|\S+(\s+(\(.*?\)|\[.*?\]))?', text)]
     for titles in (*ways, [word.strip('"') for word in words], re.split(r"\s\s+", text.strip())):
         names = [each for each in titles if not UNIT.fullmatch(each)]
         if filled(titles) == width and names and not any(map(NUMBER.fullmatch, titles)):

@@ -140,5 +140,5 @@ def record_of(fit: Fit) -> FitRecord:
 
 def fits_in(records: fits.Records) -> Fit | dict[str, Fit]:
     """The one fit of a file, or those of its groups that succeeded."""
-    found = {group: Fit(each) for group, each in fits.succeeded(records).items()}
-    return found.get(None) or {str(group): each for group, each in found.items()}
+    by_group = {group: Fit(each) for group, each in fits.succeeded(records).items()}
+    return by_group.get(None) or {str(group): each for group, each in by_group.items()}

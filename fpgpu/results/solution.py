@@ -160,7 +160,7 @@ class Solution(Result):
             scope["t"] = self.t[None]
         term = coefficient("f", f, [*AXES[: grid.ndim], *scope])
 
-        found = np.empty((len(Expectation._fields), *density.shape[:2]))
+        table = np.empty((len(Expectation._fields), *density.shape[:2]))
         size = max(_PIECE // density[0].size, 1) if term.names & set(sweep.values) else sweep.size
         for first in range(0, sweep.size, size):
             rows = slice(first, min(first + size, sweep.size))
@@ -170,7 +170,7 @@ class Solution(Result):
                 for name in ("mass", "refinement", "cell_means", "tail_floor")
             )
             with np.errstate(all="ignore"):
-                found[:, rows] = np.broadcast_arrays(
+                table[:, rows] = np.broadcast_arrays(
                     *expectation(
                         term,
                         scope | {name: values[:, None] for name, values in swept.items()},
@@ -184,8 +184,8 @@ class Solution(Result):
                         ),
                     )
                 )
-        self._warn_of_expectation(*found[1:])
-        shaped: FloatArray = found[0].reshape(sweep.shape + self._flat("mass").shape[1:])[()]
+        self._warn_of_expectation(*table[1:])
+        shaped: FloatArray = table[0].reshape(sweep.shape + self._flat("mass").shape[1:])[()]
         return shaped
 
     def _warn_of_expectation(self, errors: Array, sizes: Array, in_tail: Array) -> None:

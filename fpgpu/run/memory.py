@@ -47,7 +47,7 @@ def _room_in_groups() -> Iterator[int]:
 def _limited_groups(own_groups: Path, groups: Path) -> list[tuple[Path, tuple[str, str, str]]]:
     """Containers and SLURM set the limit on our group, or on any above it."""
     entries = own_groups.read_text().splitlines() if own_groups.exists() else []
-    found = []
+    limited = []
     for _, controllers, group in (entry.split(":", 2) for entry in entries):
         if controllers and "memory" not in controllers.split(","):
             continue
@@ -56,8 +56,8 @@ def _limited_groups(own_groups: Path, groups: Path) -> list[tuple[Path, tuple[st
         for folder in (root / each for each in (own, *own.parents)):
             with contextlib.suppress(OSError, ValueError):  # No such group here, or "max"
                 if int((folder / names[0]).read_text()) < _NO_LIMIT:
-                    found.append((folder, names))
-    return found
+                    limited.append((folder, names))
+    return limited
 
 
 def check_memory(needed: int, remedy: str) -> None:

@@ -71,10 +71,10 @@ class StepBatch:
 
     def coefficients_on(self, kernels: Kernels, now: Array, before: Array) -> Coefficients:
         """The coefficients on the device, given the masses with which the stage begins."""
-        found = self.coefficients
-        if not isinstance(found, Coefficients):
-            found = found(kernels.resident(now), kernels.resident(before))
-        return found.map(kernels.upload)
+        coefficients = self.coefficients
+        if not isinstance(coefficients, Coefficients):
+            coefficients = coefficients(kernels.resident(now), kernels.resident(before))
+        return coefficients.map(kernels.upload)
 
 
 @dataclass

@@ -179,13 +179,13 @@ def _windows(equation: Equation, end: float) -> Array:
             width = width / _PARTS
             row = np.repeat(row[cut], _PARTS)
             lo = (lo[cut, None] + width * np.arange(_PARTS)).ravel()
-    found = np.concatenate(spans)
-    found = found[np.argsort(found[:, 0])]
-    reached = np.maximum.accumulate(found[:, 1])
-    opens = found[:, 0] > np.append(-np.inf, reached[:-1]) + _BRIEFEST * end
+    joined = np.concatenate(spans)
+    joined = joined[np.argsort(joined[:, 0])]
+    reached = np.maximum.accumulate(joined[:, 1])
+    opens = joined[:, 0] > np.append(-np.inf, reached[:-1]) + _BRIEFEST * end
     # The search stops short of each end, and a step that ended just inside would be fed throughout.
     margin = _BRIEFEST * end * _PARTS
-    return np.stack([found[opens, 0] - margin, reached[np.roll(opens, -1)] + margin], axis=1)
+    return np.stack([joined[opens, 0] - margin, reached[np.roll(opens, -1)] + margin], axis=1)
 
 
 def misses_pulse(equation: Equation, ends: Array) -> tuple[bool, bool]:

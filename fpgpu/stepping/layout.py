@@ -28,11 +28,11 @@ def _changes_slowly(equation: Equation, until: float) -> bool:
     problem = equation.problem
     if grid.ndim == 1 or problem.is_fed:
         return False
-    found = equation.coefficients(np.array([until * _FIRST_AGE])).at_step(0)
+    terms = equation.coefficients(np.array([until * _FIRST_AGE])).at_step(0)
     density = equation.start.masses / grid.volumes
-    change = 0 if found.loss is None else found.loss * density
+    change = 0 if terms.loss is None else terms.loss * density
     for flux, axis, position in zip(
-        currents(found, grid, density), grid.axes, grid.cell_axes, strict=True
+        currents(terms, grid, density), grid.axes, grid.cell_axes, strict=True
     ):
         change = change + np.diff(flux, axis=position) / along(axis.widths, position)
     pace = total(np.abs(change) * grid.volumes) / total(np.abs(equation.start.masses))

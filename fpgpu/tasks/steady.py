@@ -87,9 +87,9 @@ class SteadyTask(Task):
 
 def _rival_wells(equation: Equation) -> Array:
     """The bottoms of wells that may be as deep as the deepest, given the error of coarse cells."""
-    found = equation.coefficients()
+    terms = equation.coefficients()
     (axis,) = equation.grid.axes
-    rises = np.nan_to_num(np.asarray(found.velocity[0][0] * axis.spacing / found.diffusion[0][0]))
+    rises = np.nan_to_num(np.asarray(terms.velocity[0][0] * axis.spacing / terms.diffusion[0][0]))
     rises = np.clip(rises, -1e100, 1e100)
     rises[:, [0, -1]] = 1e-100, -1e-100
     marks = np.zeros((len(rises), axis.cells), bool)

@@ -143,11 +143,11 @@ def _exact_loop(job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
         terms = fused.Faces(stack.velocity[0], stack.diffusion[0]), fused.separable(kernels, stack)
         exchange = fused.exchange(kernels, job.grid, stack)
         exact.exact_steps(work, ring, lanes, *terms, *exchange, batch.steps, state, record, summary)
-    found = fused.trajectory(kernels, state, record)
+    trajectory = fused.trajectory(kernels, state, record)
     if job.kept is not None:
-        found.moments = fused.named_moments(summary.sums)
-        found.moments[q.MEAN] += axis.centres[axis.cells // 2]
-    return found
+        trajectory.moments = fused.named_moments(summary.sums)
+        trajectory.moments[q.MEAN] += axis.centres[axis.cells // 2]
+    return trajectory
 
 
 def _red_black_loop(

@@ -162,12 +162,12 @@ class CupyBackend(Backend):
         arriving = {name: cupyx.empty_pinned(a.shape, a.dtype) for name, a in sources.items()}
         for name, source in sources.items():
             source.get(stream=stream, out=arriving[name], blocking=False)
-        found = {name: arriving.get(name, values) for name, values in fields.items()}
+        on_host = {name: arriving.get(name, values) for name, values in fields.items()}
 
         def wait() -> Answer:
             stream.synchronize()
             sources.clear()  # Only now may the pool hand their memory out again.
-            return found
+            return on_host
 
         return wait
 

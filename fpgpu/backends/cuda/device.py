@@ -90,11 +90,11 @@ def describe_device() -> str:
     """What a bug report should say of the device and its software."""
     import cupy
 
-    found = _properties()
+    properties = _properties()
     driver = cupy.cuda.runtime.driverGetVersion()
     return (
-        f"{device_name()} (sm_{found['major']}{found['minor']}, "
-        f"{found['totalGlobalMem'] / 2**30:.0f} GiB, CUDA driver "
+        f"{device_name()} (sm_{properties['major']}{properties['minor']}, "
+        f"{properties['totalGlobalMem'] / 2**30:.0f} GiB, CUDA driver "
         f"{driver // 1000}.{driver % 1000 // 10}, CuPy {cupy.__version__})"
     )
 

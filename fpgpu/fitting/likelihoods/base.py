@@ -166,9 +166,9 @@ class _Reading(NamedTuple):
     added: Array
 
     def __call__(self, tables: Array) -> Array:
-        found = np.repeat(self.added[:, None], len(tables), axis=1).T
+        logs = np.repeat(self.added[:, None], len(tables), axis=1).T
         for shift, weights in enumerate(self.weights):
             values = applied(self.first_cell, np.roll(tables, -shift, -1).reshape(len(tables), -1))
             values *= weights
-            found += values
-        return found
+            logs += values
+        return logs

@@ -69,16 +69,16 @@ class RowGroup(ABC):
 
     def on_level(self, points: Points, level: int, fineness: int) -> Array:
         """The log densities on one grid. A point that cannot be solved has NaN."""
-        found = np.empty((size_of(points), len(self.rows)))
+        logs = np.empty((size_of(points), len(self.rows)))
         for interpolation in self.interpolations(fineness):
             size = max(_TABLE_VALUES // (interpolation.size * self.costs(level)[1]), 1)
-            for first in range(0, len(found), size):
+            for first in range(0, len(logs), size):
                 batch = slice(first, first + size)
                 with np.errstate(all="ignore"):
-                    found[batch, interpolation.rows] = self.read(
+                    logs[batch, interpolation.rows] = self.read(
                         picked(points, batch), interpolation, level
                     )
-        return np.maximum(found, FLOOR)
+        return np.maximum(logs, FLOOR)
 
     def affords(self, level: int, fineness: int) -> bool:
         """Whether one point on such a grid is within the budget."""
@@ -113,23 +113,23 @@ class Discretization:
 
     def __call__(self, points: Points, finer: int = 0) -> Array:
         """The log densities, as (point, row)."""
-        found = np.empty((size_of(points), self._rows))
+        logs = np.empty((size_of(points), self._rows))
         for group in self._groups:
             levels = (
                 group.on_level(points, group.level + finer + k, group.fineness + finer)
                 for k in (0, 1)
             )
-            found[:, group.rows] = _extrapolated(*levels)
-        return found
+            logs[:, group.rows] = _extrapolated(*levels)
+        return logs
 
     def roughly(self, points: Points, finer: int = 0) -> Array:
         """The same on the finer of the two grids alone, which takes about half the time."""
-        found = np.empty((size_of(points), self._rows))
+        logs = np.empty((size_of(points), self._rows))
         for group in self._groups:
-            found[:, group.rows] = group.on_level(
+            logs[:, group.rows] = group.on_level(
                 points, group.level + finer + 1, group.fineness + finer
             )
-        return found
+        return logs
 
     def refine(self, points: Points, allowed: Callable[[Array], Array | float]) -> Measured:
         """Refine the worst group until the error is what is `allowed`, given the log-likelihoods.

@@ -235,11 +235,13 @@ class _Trials(RowGroup):
 
         def compute(block: Block) -> Array:
             equation = self._domain.equation(block, level, solver.backend.sampler)
-            found = solver.evolve(equation, time_grid, densities=False)
-            assert found.moments is not None
-            undecided = np.asarray(found.moments[q.MASS]) + np.asarray(found.totals)[..., LOST]
+            trajectory = solver.evolve(equation, time_grid, densities=False)
+            assert trajectory.moments is not None
+            undecided = (
+                np.asarray(trajectory.moments[q.MASS]) + np.asarray(trajectory.totals)[..., LOST]
+            )
             mass = np.asarray(equation.start.mass)[:, None]
-            outflows = np.moveaxis(np.asarray(found.outflow), -1, 0) / mass + self._cushion
+            outflows = np.moveaxis(np.asarray(trajectory.outflow), -1, 0) / mass + self._cushion
             return logarithm(np.hstack([*outflows, undecided / mass]))
 
         # Points that differ only in their delay or their lapses share a solve.
@@ -274,11 +276,11 @@ class _Trials(RowGroup):
         for at, point in enumerate(first):
             sharing = np.broadcast_to(same == at, len(tables))
             output_indices, share = self._graded_steps.stencil(times - delays[point], level)
-            found = applied(product(outer, output_indices, steps), tables[sharing])
+            interpolated = applied(product(outer, output_indices, steps), tables[sharing])
             if self._cushion:
-                found = logarithm(np.exp(found) - self._cushion * decided)
+                interpolated = logarithm(np.exp(interpolated) - self._cushion * decided)
             early = np.where(decided, _RISE * (1 - 1 / share), 0)
-            logs[sharing] = np.maximum(found * np.where(decided, 1, share) + early, FLOOR)
+            logs[sharing] = np.maximum(interpolated * np.where(decided, 1, share) + early, FLOOR)
         lapse = likelihood.term(data.lapse, points, rows)
         if data.window and data.lapse:
             logs = np.log((1 - lapse) * np.exp(logs) + lapse * decided / (2 * data.window))

@@ -90,14 +90,14 @@ def interpolations(
     columns: Mapping[str, Array], rows: int, intervals: Mapping[str, float]
 ) -> list[Interpolation]:
     """Lattices that cover all rows, with about so many `intervals` along each column."""
-    found = _interpolating(columns, rows, intervals)
+    chosen = _interpolating(columns, rows, intervals)
     # Interpolation serves only if it takes fewer nodes than there are distinct rows.
     at_least = max((len(np.unique(each)) for each in columns.values()), default=1)
-    if not (found and _count(found[0]) < at_least):
+    if not (chosen and _count(chosen[0]) < at_least):
         first, combination = distinct_rows(columns, rows)
-        if not (found and _count(found[0]) < len(first)):
-            found = {name: each[first] for name, each in columns.items()}, exactly(combination)
-    nodes, stencil = found
+        if not (chosen and _count(chosen[0]) < len(first)):
+            chosen = {name: each[first] for name, each in columns.items()}, exactly(combination)
+    nodes, stencil = chosen
     if _count(nodes) <= _MOST_NODES:
         return [Interpolation(np.arange(rows), nodes, _count(nodes), stencil, {})]
     order = np.argsort(stencil.indices[:, 0], kind="stable")

@@ -73,9 +73,9 @@ def support_end(
         ]
         unit = np.nan_to_num(np.abs(noise) * np.sqrt(span), posinf=0)
         x = _marched(problem, origins, np.where(unit > 0, unit, 1e-6 * (1 + np.abs(origins))), side)
-        found = [flux_terms(problem, scope | {"t": t}, x) for t in times]
-        drift = np.fmax.reduce([side * each[2] for each in found])
-        diffusion = np.fmax.reduce([each[1] for each in found])
+        terms = [flux_terms(problem, scope | {"t": t}, x) for t in times]
+        drift = np.fmax.reduce([side * each[2] for each in terms])
+        diffusion = np.fmax.reduce([each[1] for each in terms])
         energy = _ENERGIES[:, None, None] / span
         # This form of the integrand holds without noise too.
         root = np.sqrt(drift**2 + 4 * diffusion * energy)

@@ -25,7 +25,7 @@ def too_coarse(error: float) -> str:
 
 
 def diagnose(
-    cube: UnitCube, bounds: Bounds, best: Peak, others: list[TrustRegion], found: Uncertainty
+    cube: UnitCube, bounds: Bounds, best: Peak, others: list[TrustRegion], spread: Uncertainty
 ) -> Iterator[str]:
     """Each reason not to take the fit at its word. `others` are the ends of the other climbs."""
     values = cube.values(best.region.point)
@@ -41,7 +41,7 @@ def diagnose(
             "The search stopped before it reached the optimum. Narrow the bounds, or fix a "
             "parameter."
         )
-    for at in np.flatnonzero(found.on_bound & ~found.flat):
+    for at in np.flatnonzero(spread.on_bound & ~spread.flat):
         name = cube.names[at]
         side = int(best.region.point[at] > 0.5)
         remedy = (
@@ -54,22 +54,22 @@ def diagnose(
             f"so it has no standard error, and the others' hold for that value. {remedy}, or fix "
             f"{name}."
         )
-    if found.flat.sum() == 1:
+    if spread.flat.sum() == 1:
         yield (
-            f"The data cannot identify {listed(found.flat)}: it changes nothing here. Fix its "
+            f"The data cannot identify {listed(spread.flat)}: it changes nothing here. Fix its "
             "value."
         )
-    elif found.flat.any():
+    elif spread.flat.any():
         yield (
-            f"The data cannot tell {listed(found.flat)} apart: other values fit equally well, so "
+            f"The data cannot tell {listed(spread.flat)} apart: other values fit equally well, so "
             "they are not identifiable. Fix one of them."
         )
-    if found.vague.any():
+    if spread.vague.any():
         yield (
-            f"The data can hardly tell the values of {listed(found.vague)} apart, so their "
+            f"The data can hardly tell the values of {listed(spread.vague)} apart, so their "
             "standard errors are rough. Fix a parameter, or add data."
         )
-    if not found.curved:
+    if not spread.curved:
         yield (
             "The log-likelihood is not smooth and curved at the optimum, so the standard errors "
             "are rough. Draw its profile with log_likelihood."
@@ -77,7 +77,7 @@ def diagnose(
     # Ends on one ridge are no rivals, and a lower peak is none once the best has been found twice.
     for other in sorted(others, key=lambda each: -each.value)[:1]:
         gap = best.value - other.value
-        if (gap < RIVAL or best.region.arrivals == 1) and not (found.flat.any() and gap < 1):
+        if (gap < RIVAL or best.region.arrivals == 1) and not (spread.flat.any() and gap < 1):
             place = ", ".join(
                 f"{name} = {value:.4g}"
                 for name, value in zip(cube.names, cube.values(other.point), strict=True)

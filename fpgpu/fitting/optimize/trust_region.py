@@ -87,8 +87,8 @@ class TrustRegion:
         if ((step < lower) | (step > upper)).any():
             from scipy.optimize import lsq_linear
 
-            found = lsq_linear((axes * roots).T, target, (lower * scale, upper * scale), "bvls")
-            step = np.clip(found.x / scale, lower, upper)
+            bounded = lsq_linear((axes * roots).T, target, (lower * scale, upper * scale), "bvls")
+            step = np.clip(bounded.x / scale, lower, upper)
         return step, float(slope @ step - step @ matrix @ step / 2)
 
     def length(self, step: Array) -> float:
@@ -159,8 +159,8 @@ def maximize(
             break
         probes = np.array([each.probes(point) for each, point, _ in moves])
         logs = objective(probes.reshape(-1, probes.shape[-1])).reshape(*probes.shape[:2], -1)
-        for (each, _, promised), places, found in zip(moves, probes, logs, strict=True):
-            each.consider(places, found, promised)
+        for (each, _, promised), places, own_logs in zip(moves, probes, logs, strict=True):
+            each.consider(places, own_logs, promised)
         regions = distinct([each for each in regions if np.isfinite(each.value)])
         moves = []
         for each in (each for each in regions if not each.converged):

@@ -21,8 +21,8 @@ def bicgstab(
 
     def quotient(above: Array, below: Array) -> Array:
         usable = xp.abs(below) > 0
-        found: Array = xp.where(usable, above, 0) / xp.where(usable, below, 1)
-        return found
+        ratio: Array = xp.where(usable, above, 0) / xp.where(usable, below, 1)
+        return ratio
 
     shadow = r.copy()
     direction = r.copy()

@@ -87,8 +87,8 @@ class PicardResolvent(PlaneResolvent):
             rough = xp.where(marked, xp.maximum(limit, _ROUGHLY * self._is_inexact * size), limit)
             x = self._improve(x, rhs, residual, size, rough, wanted)
             wanted = again
-            found = kernels.logarithms(x, self._volumes)
-            logs = found if again.all() else xp.where(marked, found, logs)
+            new_logs = kernels.logarithms(x, self._volumes)
+            logs = new_logs if again.all() else xp.where(marked, new_logs, logs)
             self._follow(logs, rhs)
             residual = self._finest.residual(x, rhs)
             size = kernels.norm(residual)
