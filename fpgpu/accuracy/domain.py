@@ -125,7 +125,9 @@ def _computational_domain(job: Job, context: Context, block: Block) -> Grid:
             equation = job.request.equation(block, HOST, grid)
             equation = equation.changed(integrates_faces=not problem.varies_in_time)
             equation = equation.on(equation.graded_grid() or grid, 0)
-            if ndim > 1:  # The plain flux would heat an oscillator, and widen its window.
+            if (
+                ndim > 1
+            ):  # The plain flux would heat an oscillator, and widen its computational domain.
                 corrected = needs_correction(job, context, equation).any()
                 equation = equation.changed(corrected=bool(corrected))
             pilot = _pilot(job, context, equation)

@@ -77,7 +77,7 @@ class Separable:
     def coefficients(
         self, times: Array, means: Mapping[str, Array] | None = None
     ) -> Coefficients | None:
-        """The equation at each of `times`, with a forcing, or None if that is not finite."""
+        """The equation at each of `times`, or None if its changing drift is not finite."""
         if (changing_drift := self.changing_drift(times, means)) is None:
             return None
         coefficients = self.unforced.coefficients(times)

@@ -30,7 +30,7 @@ _VARYING_COST = 4  # Free: of a step that assembles and factors, over one that d
 
 @dataclass(frozen=True)
 class Integration:
-    """A block of members to take through time: what stays the same over all stages."""
+    """A block of members to take through time: what stays the same over all batches."""
 
     grid: Grid
     start: Array  # Masses, with one row or one for each member
@@ -38,7 +38,7 @@ class Integration:
     output_count: int
     cycle: Cycle
     dtype: np.dtype[Any]
-    kept: Array | None = None  # The only slots whose masses are wanted. Of all, the moments are.
+    kept: Array | None = None  # The only outputs whose masses are wanted. Of all, the moments are.
 
 
 FusedLoop: TypeAlias = Callable[[Integration, Iterable[StepBatch]], Trajectory]
@@ -66,8 +66,8 @@ class Backend:
 
     name = "numpy"
     capacity = Capacity(2**18)
-    batch_work = 2**25  # Cell updates in one stage
-    stack_cells = 2**20  # Values of one coefficient that varies in time, in one stage
+    batch_work = 2**25  # Cell updates in one batch
+    stack_cells = 2**20  # Values of one coefficient that varies in time, in one batch
     sampler = Sampler()
 
     def threads(self, wanted: int | None) -> int:
@@ -75,10 +75,10 @@ class Backend:
         return wanted or 1
 
     def batch_steps(self, job: Integration, varies: bool, compact: bool) -> int:
-        """How many steps one stage may take, if the coefficients vary and if so how."""
+        """How many steps one batch may take, if the coefficients vary and if so how."""
         steps = self.batch_work // (self.step_work(job) * (_VARYING_COST if varies else 1))
         if varies:
-            # The fused loops of the exact cycle never expand a forcing.
+            # The fused loops of the exact cycle never expand a separable drift.
             factored = compact and not job.cycle.iterate and self.fused_loop(job)
             values = job.members * (MOST_SHAPES if factored else job.grid.size)
             steps = min(steps, self.stack_cells // values)
@@ -90,7 +90,7 @@ class Backend:
         return job.members * job.grid.size * cycles
 
     def kernels(self, dtype: np.dtype[Any], grid: Grid) -> Kernels:
-        """The single operators, which serve whatever has no fused loop."""
+        """The single kernels, which serve whatever has no fused loop."""
         return Kernels(dtype)
 
     def fused_loop(self, job: Integration) -> FusedLoop | None:
@@ -98,7 +98,7 @@ class Backend:
         return None
 
     def integrate(self, job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
-        """Take all steps: in a fused loop, or else in the reference loop on single operators."""
+        """Take all steps: in a fused loop, or else in the reference loop on single kernels."""
         trajectory = (self.fused_loop(job) or self._reference_loop)(job, batches)
         if job.kept is not None and trajectory.moments is None:
             trajectory.moments = self.moments(trajectory.masses / job.grid.volumes, job.grid)

@@ -26,7 +26,7 @@ FLOWS = 4
 
 
 class State(NamedTuple):
-    """What carries a block from one stage to the next."""
+    """What carries a block from one batch to the next."""
 
     now: Array  # Masses, (member, cell)
     before: Array
@@ -37,10 +37,10 @@ class State(NamedTuple):
 
 
 class Record(NamedTuple):
-    """Where the steps with a slot leave their results."""
+    """Where the steps that are recorded leave their results."""
 
-    masses: Array  # (member, slot, cell)
-    # (each flow and then both outflows, member, slot): NumPy is slow along a short last axis.
+    masses: Array  # (member, output, cell)
+    # (each flow and then both outflows, member, output): NumPy is slow along a short last axis.
     totals: Array
 
 
@@ -112,7 +112,7 @@ class Lines(NamedTuple):
 
 
 def begin(kernels: Kernels, job: Integration, kept: int = 0) -> tuple[State, Record]:
-    """The state at t = 0, and room for the results: with masses in all slots, or in `kept`."""
+    """The state at t = 0, and room for the results: with masses in all outputs, or in `kept`."""
     xp = kernels.xp
     members = job.members
     cells = job.grid.size
@@ -142,7 +142,7 @@ def trajectory(kernels: Kernels, state: State, record: Record) -> Trajectory:
 
 
 def separable(kernels: Kernels, stack: Coefficients) -> SeparableDrift:
-    """The forcing of coefficients that are on the device."""
+    """The separable drift of coefficients that are on the device."""
     return stack.separable or SeparableDrift(
         *[kernels.xp.empty((0, 0, 0), dtype=kernels.dtype)] * 2
     )

@@ -193,7 +193,7 @@ def _measured(likelihood: Likelihood, points: Points) -> tuple[Array, Array]:
     values = np.where(logs.min(axis=1) < IMPOSSIBLE, -np.inf, logs.sum(axis=1))
     if (
         size_of(points) > 1 and likelihood.reference.user.unbounded
-    ):  # Another's window may be to blame.
+    ):  # Another's computational domain may be to blame.
         for at in np.flatnonzero(np.isnan(values)):
             (values[at],), (errors[at],) = _measured(likelihood, picked(points, np.array([at])))
     return values, errors

@@ -91,7 +91,9 @@ def edges_for(problem: Problem, cells: Any, edges: Any) -> tuple[Array, ...]:
         edges if problem.dimensions == 2 else [edges], problem.intervals, strict=True
     ):
         line = checks.rising("edges", checks.vector("edges", given, limits.CELLS + 1))
-        gaps = np.abs([line[0] - lo, line[-1] - hi])  # Toward an infinite end, they set the window.
+        gaps = np.abs(
+            [line[0] - lo, line[-1] - hi]
+        )  # Toward an infinite end, they set the computational domain.
         if (gaps[np.isfinite(gaps)] > 1e-9 * (line[-1] - line[0])).any():
             raise ProblemError(
                 f"edges run from {line[0]:g} to {line[-1]:g}, but the domain is [{lo:g}, {hi:g}]. "
@@ -105,7 +107,7 @@ def edges_for(problem: Problem, cells: Any, edges: Any) -> tuple[Array, ...]:
 
 
 def _first_window(ends: tuple[float, float]) -> tuple[float, float]:
-    """Finite ends, to stand in until the solver has found its window."""
+    """Finite ends, to stand in until the solver has found its computational domain."""
     lo, hi = ends
     if math.isinf(lo):
         lo = -1.0 if math.isinf(hi) else hi - max(abs(hi), 1)

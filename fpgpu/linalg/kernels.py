@@ -1,4 +1,4 @@
-"""The operators of the method, gathered so that a backend can replace any of them."""
+"""The kernels of the method, gathered so that a backend can replace any of them."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -45,7 +45,7 @@ class Kernels:
         return np.require(values, None, ["C", "W"])
 
     def filled(self, values: Array, shape: tuple[int, ...]) -> Array:
-        """`values` broadcast to `shape`, and laid out as the operators like it."""
+        """`values` broadcast to `shape`, and laid out as the kernels like it."""
         # On a line, members vary fastest: every slice of cells is then a run of whole rows.
         order: Any = "F" if len(shape) == 2 else "C"
         return np.require(

@@ -45,8 +45,8 @@ class Problem:
     sigma : coefficient, or one or a pair in the plane
         The noise amplitude. The diffusion coefficient is sigma²/2.
     domain : (lo, hi) or ((x0, x1), (y0, y1))
-        An end may be infinite. The solver then finds a window that holds the answer. On a line
-        an end may also be an expression of t and the parameters.
+        An end may be infinite. The solver then finds a computational domain that holds the answer.
+        On a line an end may also be an expression of t and the parameters.
     initial : Gaussian, Point, Uniform, array of cell values or coefficient, optional
         The density at t = 0. A steady state needs none.
     params : dict of str to float, optional

@@ -205,7 +205,7 @@ def walls_of(boundary: Any, dimensions: int) -> tuple[Walls, ...]:
 
 
 def facing_infinity(walls: Walls, ends: tuple[float, float]) -> Walls:
-    """The walls of an axis. Nothing reaches an infinite end, so its window is closed there."""
+    """The walls of an axis. Nothing reaches an infinite end, so it is closed."""
     if walls[0].periodic and any(map(math.isinf, ends)):
         raise ProblemError("A periodic axis cannot be infinite. Give the ends of one period.")
     lower, upper = (Reflecting() if math.isinf(ends[at]) else walls[at] for at in (0, 1))

@@ -30,7 +30,7 @@ _TABLE_MISFIT = 1e-4
 # Free: samples and integrals differ by O(h²) times the slope where they meet. So integrals go on
 # for this many cells around a steep feature, to where it is flat.
 _MARGIN = 12
-_DEEPEST_LEVEL = 3  # Free: from here on the margin and the reach stay as they are, in cells.
+_DEEPEST_LEVEL = 3  # Free: from here on the margin and the variation stay as they are, in cells.
 # Free: where rows differ, about so many values are looked at before all rows are,
 _SCREEN_VALUES = 2**16
 _FEWEST_PROBES = 3  # Free: in at least so many rows.
@@ -286,7 +286,7 @@ def _zoom(level: int) -> float:
 
 
 def cell_variation(level: int) -> float:
-    """The reach on a refined grid. All levels then integrate over the same part of the domain.
+    """The variation on a refined grid, so that all levels integrate over the same stretch.
 
     Otherwise a coarse grid could be the more exact, and comparing with it would show too little.
     """

@@ -1,1 +1,1 @@
-"""Time: the BDF formulas, plans of steps, and the control of their error."""
+"""Time: the BDF formulas, time grids, and the mass balance."""

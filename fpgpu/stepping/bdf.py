@@ -37,7 +37,7 @@ class Steps(NamedTuple):
         The shift is 1/γ, or 0 for a solve with no time in it.
     ratio
         ω, which is also how far an iterative cycle extrapolates its first guess.
-    slot
+    output
         Where to record the step's result, or -1.
     repair_until
         For each member, the first of these steps at which its density may rightly be negative.
@@ -57,8 +57,8 @@ class StepBatch:
 
     The `coefficients` are those at the end of each step, or once for all. Where they depend on
     the density, they are a function of the last two masses, for one step. `fresh` says whether the
-    rates differ from those of the stage before. `signed` marks the members whose density may be
-    negative by the end of this stage.
+    rates differ from those of the batch before. `signed` marks the members whose density may be
+    negative by the end of this batch.
     """
 
     steps: Steps
@@ -70,7 +70,7 @@ class StepBatch:
         return len(self.steps.gamma)
 
     def coefficients_on(self, kernels: Kernels, now: Array, before: Array) -> Coefficients:
-        """The coefficients on the device, given the masses with which the stage begins."""
+        """The coefficients on the device, given the masses with which the batch begins."""
         coefficients = self.coefficients
         if not isinstance(coefficients, Coefficients):
             coefficients = coefficients(kernels.resident(now), kernels.resident(before))
@@ -81,14 +81,14 @@ class StepBatch:
 class Trajectory:
     """What a time loop records. Every array starts with the member axis."""
 
-    masses: Array  # (member, slot, *cells)
-    totals: Array  # (member, slot, flow): mass absorbed by each wall, lost and added so far
-    outflow: Array  # (member, slot, wall): the rate at which each wall takes mass
+    masses: Array  # (member, output, *cells)
+    totals: Array  # (member, output, flow): mass absorbed by each wall, lost and added so far
+    outflow: Array  # (member, output, wall): the rate at which each wall takes mass
     cycles: Array
     failed: Array
     direct: Array  # This and the next are on the host: see `Resolvent`.
     unsettled: Array
-    moments: Answer | None = None  # Of every slot, if `masses` holds only some
+    moments: Answer | None = None  # Of every output, if `masses` holds only some
 
 
 def history(
@@ -164,8 +164,8 @@ def integrate(
             before = now
             now = resolvent.solve(rhs, guess)
 
-            # The totals follow the same formula as the cells, gainⁿ⁺¹ = β gainⁿ + γ flowⁿ⁺¹,
-            # so that the mass balances to rounding.
+            # The totals follow the same formula as the cells, incrementⁿ⁺¹ = β incrementⁿ + γ
+            # flowⁿ⁺¹, so that the mass balances to rounding.
             flows = _flows(resolvent, coefficients.source, now)
             increments += float(steps.gamma[step]) * flows
             totals += increments

@@ -1,4 +1,4 @@
-"""Plans of time steps, and how they are cut into stages for a backend."""
+"""Time grids, and how they are cut into batches for a backend."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -131,9 +131,9 @@ def step_batches(
     signed: Array,
     repair: bool = True,
 ) -> Iterator[StepBatch]:
-    """The plan in stages, each of which asks `equation` for its operators.
+    """The time grid in batches, each of which asks `equation` for its operators.
 
-    `batch_steps` gives the length of a stage, given whether any term varies, and only compactly.
+    `batch_steps` gives the length of a batch, given whether any term varies, and only compactly.
     `signed` marks the members whose density may be negative at the start. Without `repair`, BDF2
     stays linear, and may leave small negative values.
     """

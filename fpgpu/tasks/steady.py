@@ -105,7 +105,7 @@ def _rival_wells(equation: Equation) -> Array:
 
 
 def _mark_infinite_moments(answer: Answer, grid: Grid) -> None:
-    """In a window for heavy tails, a moment that still grows in the outer cells is infinite."""
+    """In a domain for heavy tails, a moment that still grows in the outer cells is infinite."""
     for index, axis in enumerate(grid.axes):
         stretch = axis.stretch
         outer = max(axis.cells // 10, 1)

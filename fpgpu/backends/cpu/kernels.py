@@ -1,4 +1,4 @@
-"""The single operators, with kernels in place of those that take the most time."""
+"""The single kernels, compiled where they take the most time."""
 
 import math
 from functools import lru_cache
@@ -41,7 +41,7 @@ class NumbaSampler(Sampler):
 
 
 class PlainKernels(Kernels):
-    """NumPy's operators, on arrays that a kernel can take."""
+    """NumPy's kernels, on arrays that a kernel can take."""
 
     def upload(self, values: Array) -> Array:
         return self.contiguous(super().upload(values))

@@ -1,4 +1,4 @@
-"""The CUDA backend's Python side: it picks a fused kernel if one fits, and feeds it stages."""
+"""The CUDA backend's Python side: it picks a fused kernel if one fits, and feeds it batches."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -34,7 +34,7 @@ _CYCLE_COST = 4  # Free: of a red-black cycle, in steps of the exact one
 
 
 class CupyBackend(Backend):
-    """Fused loops on a line, and the single operators in the plane. Results stay on the device."""
+    """Fused loops on a line, and the single kernels in the plane. Results stay on the device."""
 
     name = "cupy"
     capacity = Capacity(2**22)
@@ -57,7 +57,7 @@ class CupyBackend(Backend):
         return 1  # A new thread would not inherit the user's choice of device.
 
     def step_work(self, job: Integration) -> int:
-        if job.grid.ndim > 1:  # The host waits in every step, so a stage need not be short.
+        if job.grid.ndim > 1:  # The host waits in every step, so a batch need not be short.
             return job.members * job.grid.size
         if not self.fused_loop(job):
             return super().step_work(job)

@@ -1,4 +1,4 @@
-"""The single operators as kernel launches."""
+"""Launches of the single kernels."""
 
 import math
 from collections.abc import Callable

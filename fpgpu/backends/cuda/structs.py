@@ -28,7 +28,7 @@ class Partition(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """How many of a stage's steps each member has taken, and the cycles that a launch may use."""
+    """How many of a batch's steps each member has taken, and the cycles that a launch may use."""
 
     taken: Array
     budget: int
@@ -80,9 +80,9 @@ class Band(NamedTuple):
     """The factors of small systems in the plane, whose cells are put in the order `places`."""
 
     cells: int
-    reach: int  # No jump goes further in that order.
+    bandwidth: int  # No jump goes further in that order.
     places: Array
-    rates: Array  # (member, from, reach + to − from)
+    rates: Array  # (member, from, bandwidth + to − from)
     pivots: Array  # (member, place)
 
 

@@ -49,11 +49,11 @@ class Likelihood(ABC):
         return Discretization(list(self.row_groups(anchors)))
 
     def gaussian_approximation(self) -> Callable[[Points], Array] | None:
-        """Rough log densities that need no mesh, if a mesh needs a first guess."""
+        """Rough log densities that need no grid, if a discretization needs a first guess."""
         return None
 
     def groups(self, points: Points) -> Array:
-        """A label for each point, which is the same for those that can share a mesh."""
+        """A label for each point, which is the same for those that can share a discretization."""
         return np.zeros(size_of(points))
 
     def narrowed(self, bounds: Bounds) -> Bounds:

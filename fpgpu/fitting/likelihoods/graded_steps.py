@@ -71,7 +71,7 @@ class GradedSteps:
         )
 
     def stencil(self, t: Array, level: int) -> tuple[Stencil, Array]:
-        """Interpolation over the slots, never across a jump.
+        """Interpolation over the outputs, never across a jump.
 
         Times before the first step ends read that step, and get their share of it too.
         """

@@ -1,4 +1,4 @@
-"""The user's problem as a fit solves it: between fixed walls, in a window, and for one step."""
+"""The user's problem as a fit solves it: between fixed walls, cut off, and for one step."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field

@@ -212,7 +212,7 @@ class SeriesLikelihood(Likelihood):
         short = np.maximum(*reaches) < (_CARRIED_REACH if carried else _LOCAL_REACH)
         short &= units > 0
         lows, highs = (steps[START] + each for each in (path.min(axis=0), path.max(axis=0)))
-        if self._unrolls(anchors):  # The window need only be shorter than the ring.
+        if self._unrolls(anchors):  # The computational domain need only be shorter than the ring.
             lows = highs = np.full(len(band), (lo + hi) / 2)
         classes = np.searchsorted(_SIZES, np.abs(sizes))
         for rows in (np.flatnonzero(short & (classes == each)) for each in range(len(_SIZES))):

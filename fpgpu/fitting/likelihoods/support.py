@@ -1,4 +1,4 @@
-"""How far the mass goes, from the coefficients alone. That sets the window of a fit.
+"""How far the mass goes, from the coefficients alone. That sets the computational domain of a fit.
 
 A path over a distance in the time T has the probability exp(−S), with the action
 
@@ -149,7 +149,7 @@ def covering(
     begin: Array,
     span: float,
 ) -> tuple[float, float]:
-    """The ends of a window that holds what spreads from between `lows` and `highs`."""
+    """The ends of a domain that holds what spreads from between `lows` and `highs`."""
     problem = reference.problem
     if problem.all_walls[0].periodic:
         return problem.intervals[0]

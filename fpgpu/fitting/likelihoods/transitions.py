@@ -32,7 +32,7 @@ _MOST_STEPS = 1024  # Free: on the first level, however brief a pulse is
 
 
 class Transitions(RowGroup):
-    """`frames` gives steps their LENGTH, and their PACE and BEND. Without it the window is in x.
+    """`frames` gives steps their LENGTH, PACE and BEND. Without it the domain is in x.
 
     `size` is the longest move, in spreads.
     """
@@ -52,7 +52,7 @@ class Transitions(RowGroup):
         self._frames = frames
         self._steps = picked(likelihood.columns, rows)
         timed = likelihood.reference.user.varies_in_time
-        # A forcing may be too quick for any lattice over time, so each step is then a member.
+        # A forcing may be too quick for any interpolation over time, so each step is then a member.
         columns = {name: self._steps[name] for name in (START, LOG_SPAN, *[BEGIN] * timed)}
         super().__init__(
             rows, columns, dict.fromkeys(columns, np.inf) if timed else {START: intervals}

@@ -27,7 +27,7 @@ def too_coarse(error: float) -> str:
 def diagnose(
     cube: UnitCube, bounds: Bounds, best: Peak, others: list[TrustRegion], spread: Uncertainty
 ) -> Iterator[str]:
-    """Each reason not to take the fit at its word. `others` are the ends of the other climbs."""
+    """Each reason not to take the fit at its word. `others` are the ends of the other searches."""
     values = cube.values(best.region.point)
 
     def listed(mask: Array) -> str:

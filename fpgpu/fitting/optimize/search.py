@@ -1,4 +1,4 @@
-"""Search the bounds on a coarse mesh, and polish what is found on one that is fine enough."""
+"""Search the bounds on coarse grids, and polish the best points on grids that are fine enough."""
 
 import dataclasses
 from collections.abc import Callable
@@ -37,7 +37,7 @@ _VALUES_AT_ONCE = 2**22  # Free
 
 
 class Peak(NamedTuple):
-    """A maximum, the mesh on which it was found, and what a finer one says of it."""
+    """A maximum, the discretization on which it was found, and what a finer one says of it."""
 
     region: TrustRegion
     discretization: Discretization
@@ -70,7 +70,7 @@ class Search:
         self._climbers = max(_FEWEST_CLIMBERS, _CLIMBERS * len(cube.names))
 
     def peaks(self) -> tuple[list[Peak], list[TrustRegion]]:
-        """The polished peaks, best first, and the ends of the other climbs."""
+        """The polished peaks, best first, and the ends of the other searches."""
         self._say("searching the bounds")
         starts = self._drawn()
         discretization, guesses = self._first_mesh(starts)
@@ -88,7 +88,8 @@ class Search:
             self._say("searching the bounds again")
             ends = self._explored(discretization, np.vstack([self._drawn(), self._shrunk()]), ends)
 
-        # A climb may have exploited the mesh's error, so the ends are judged on finer ones.
+        # A search may have exploited the discretization's error, so the ends are judged on finer
+        # ones.
         finer = rough = np.array([each.value for each in ends])
         if len(ends) > 1:
             finer = self._sums(
@@ -162,7 +163,7 @@ class Search:
         return bool(measured.logs.sum() + measured.error[0] + RIVAL < best)
 
     def _polished(self, region: TrustRegion, best: float) -> Peak:
-        """Each mesh serves for a few steps, since the way may need finer ones than the peak."""
+        """Each grid serves for a few steps, since the way may need finer ones than the peak."""
         for _ in range(_MOST_MESHES):
             discretization, measured = self._measured(start := region.point, best, _SHARE_OF_FALL)
             slack = float(_allowed(best, _SHARE_OF_FALL, measured.logs.sum())) / ACCURACY

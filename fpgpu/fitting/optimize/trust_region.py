@@ -146,7 +146,7 @@ class TrustRegion:
 def maximize(
     objective: Objective, regions: list[TrustRegion], tolerance: float, steps: int = _MOST_STEPS
 ) -> list[TrustRegion]:
-    """The distinct ends, best first. A climb ends when it can gain less than `tolerance`."""
+    """The distinct ends, best first. A search ends when it can gain less than `tolerance`."""
     for each in regions:
         if each.converged:  # On another objective, which says nothing of what can be trusted here
             each.radius = max(each.radius, _FIRST_RADIUS / 4)

@@ -1,7 +1,8 @@
 """Solves in the plane whose rates follow the density: the corrected flux, and correlated noise.
 
-Each pass takes the rates of a guess at ℓ = log u, and is a linear solve that keeps mass and sign.
-A time step takes one pass or two, as a rule. At rest they go on until nothing changes.
+This is Picard's iteration. Each pass takes the rates of a guess at ℓ = log u, and is a linear solve
+that keeps mass and sign. A time step takes one pass or two, as a rule. At rest they go on until
+nothing changes.
 """
 
 import dataclasses
@@ -161,7 +162,7 @@ class PicardResolvent(PlaneResolvent):
         return x
 
     def _from_coarse_grid(self, rhs: Array | None) -> Array | None:
-        """A first guess at ℓ, which saves the dearest passes."""
+        """A first guess at ℓ, which saves the costliest iterations."""
         kernels = self.kernels
         grid = self.grid
         if min(grid.shape) < _FEWEST_TO_NEST:

@@ -33,7 +33,7 @@ def add_flows(
     gamma: float,
     flows: Any,
 ) -> None:
-    """gain = β gain + γ flow is added to each total, which is recorded if the step has a slot."""
+    """Add increment = β·increment + γ·flow to each total, and record those at an output."""
     for flow in range(FLOWS):
         state.increments[member, flow] = beta * state.increments[member, flow] + gamma * flows[flow]
         state.totals[member, flow] += state.increments[member, flow]

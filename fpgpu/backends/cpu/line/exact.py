@@ -187,7 +187,7 @@ def exact_steps(
     record: Record,
     summary: Summary,
 ) -> None:
-    """Take one stage. `work` and `ring` are scratch, and planes that are not used hold zeros."""
+    """Take one batch. `work` and `ring` are scratch, and planes that are not used hold zeros."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
     geometry = layout.geometry
     cells = layout.cells

@@ -30,7 +30,7 @@ BACK = 4
 FROM_BELOW = 5
 # The rates and the source, and the coefficients on each row's lower face:
 DOWN, UP, LEAK, LOSS, SOURCE, HISTORY, VELOCITY, CONDUCTANCE, RESISTANCE = range(6, 15)
-# The velocity without its forcing, and the first of the forcing's shapes:
+# The velocity without its separable part, and the first of that part's shapes:
 UNFORCED = 15
 SHAPES = 16
 RESPONSES = SHAPES + MOST_SHAPES  # One for each wall that reinjects
@@ -62,10 +62,10 @@ class Layout(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """What to record in each slot."""
+    """What to record in each output."""
 
     places: Array  # Where its masses go in the `Record`, or -1
-    sums: Array  # (what `summarise` finds, member, slot), or absent
+    sums: Array  # (what `summarise` finds, member, output), or absent
 
 
 @helper

@@ -278,7 +278,7 @@ def red_black_steps(
     state: State,
     record: Record,
 ) -> None:
-    """Take one stage. The first three arguments are scratch."""
+    """Take one batch. The first three arguments are scratch."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
     (members, cells) = state.now.shape
     source = exchange.source

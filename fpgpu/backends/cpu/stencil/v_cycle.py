@@ -1,4 +1,4 @@
-"""The hot operators of the V-cycle in the plane."""
+"""The hot kernels of the V-cycle in the plane."""
 
 from typing import Any
 

@@ -7,15 +7,15 @@ struct Banded {
   Real *rates, *pivots;
 
   __device__ Banded(const Band<Real>& given) : band(given) {
-    rates = band.rates + (long long)blockIdx.x * band.cells * (2 * band.reach + 1);
+    rates = band.rates + (long long)blockIdx.x * band.cells * (2 * band.bandwidth + 1);
     pivots = band.pivots + (long long)blockIdx.x * band.cells;
   }
   __device__ Real& operator()(int to, int from) const {
-    return rates[(long long)from * (2 * band.reach + 1) + band.reach + to - from];
+    return rates[(long long)from * (2 * band.bandwidth + 1) + band.bandwidth + to - from];
   }
   // How many later places are linked with k.
   __device__ int after(int k) const {
-    return band.cells - 1 - k < band.reach ? band.cells - 1 - k : band.reach;
+    return band.cells - 1 - k < band.bandwidth ? band.cells - 1 - k : band.bandwidth;
   }
 };
 
@@ -74,7 +74,7 @@ __global__ void band_solve(const Band<Real> band, int at_rest, const Real* rhs, 
   for (int k = band.cells - 1; k >= 0; --k) {
     __syncthreads();
     const Real own = solution(k);
-    for (int to = 1 + threadIdx.x; to <= band.reach && to <= k; to += blockDim.x)
+    for (int to = 1 + threadIdx.x; to <= band.bandwidth && to <= k; to += blockDim.x)
       work[k - to] += matrix(k - to, k) * own;
   }
   for (int cell = threadIdx.x; cell < band.cells; cell += blockDim.x)

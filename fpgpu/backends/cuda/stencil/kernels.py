@@ -1,4 +1,4 @@
-"""The operators of the plane as kernel launches."""
+"""Launches of the plane's kernels."""
 
 import dataclasses
 import math
@@ -111,10 +111,12 @@ class CudaPlaneKernels(CudaKernels):
         return bordered(partial(self._solve_band, self._band(pinned, grid)), null)
 
     def _band(self, system: Generator, grid: Grid) -> Band:
-        (places, reach) = _band_order(grid)
+        places, bandwidth = _band_order(grid)
         members = len(system.sink)
-        rates = self.xp.zeros((members, grid.size, 2 * reach + 1), dtype=self.dtype)
-        band = Band(grid.size, reach, self.upload(places), rates, self._empty(members, grid.size))
+        rates = self.xp.zeros((members, grid.size, 2 * bandwidth + 1), dtype=self.dtype)
+        band = Band(
+            grid.size, bandwidth, self.upload(places), rates, self._empty(members, grid.size)
+        )
         launch = self._modules.get("band_factor", self.dtype)
         launch(members, _FACTOR_THREADS, 0, five_point(system, system.sink), band)
         return band
