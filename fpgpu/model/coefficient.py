@@ -27,7 +27,7 @@ def names_a_callable(spec: object) -> bool:
     return isinstance(spec, dict) and "callable" in spec
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Coefficient:
     """A function of the variables in `names`.
 

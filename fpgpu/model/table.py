@@ -156,7 +156,8 @@ class SmoothTable(Table):
     def __init__(self, table: Table, ring: bool) -> None:
         from scipy.interpolate import PchipInterpolator
 
-        x, values = self.x, self.values = table.x, table.values
+        x = self.x = table.x
+        values = self.values = table.values
         self.origin = table.origin
         if ring:  # One more point at each end gives both the same slope.
             period = x[-1] - x[0]

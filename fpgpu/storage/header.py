@@ -69,7 +69,7 @@ class Chunk:
         return column
 
 
-@dataclass(frozen=True)
+@dataclass
 class Header:
     """All about a result but its numbers."""
 

@@ -13,7 +13,7 @@ from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, Quantity
 from fpgpu.results.summaries import FirstPassage
 from fpgpu.solvers.answers import effort, flows
-from fpgpu.solvers.stationary import stationary
+from fpgpu.solvers.at_rest.stationary import stationary
 from fpgpu.tasks.shared import SOLVING_OPTIONS, require_constant, require_linear, require_start
 
 _RAREST = 1e-280  # Derived: smaller odds are lost to underflow.

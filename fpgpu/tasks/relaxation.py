@@ -13,9 +13,9 @@ from fpgpu.model.problem import Problem
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, Quantity
 from fpgpu.results.summaries import Spectrum
-from fpgpu.solvers.null_vector import null_vector
-from fpgpu.solvers.spectrum import decay_rates
-from fpgpu.solvers.stationary import drains, stationary
+from fpgpu.solvers.at_rest.null_vector import null_vector
+from fpgpu.solvers.at_rest.spectrum import decay_rates
+from fpgpu.solvers.at_rest.stationary import drains, stationary
 from fpgpu.tasks.shared import SHARED_OPTIONS, require_constant, require_linear
 
 _FACTOR = 6.0  # Free: between first and second order, for it is not known where the modes lie

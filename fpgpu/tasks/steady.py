@@ -18,7 +18,7 @@ from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, Quantity
 from fpgpu.results.solution import Solution
 from fpgpu.solvers.answers import with_moments
-from fpgpu.solvers.rest import refuse_unbalanced, state_at_rest
+from fpgpu.solvers.at_rest.state import refuse_unbalanced, state_at_rest
 from fpgpu.tasks.shared import SOLVING_OPTIONS, density_quantities, require_constant
 
 _NEARLY_BALANCED = 1e-2  # Free: a current below this share of its scale is measured against that.

@@ -10,8 +10,8 @@ from fpgpu.model.problem import Problem
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, Quantity
 from fpgpu.results.solution import Solution
-from fpgpu.solvers.evolution import evolve
-from fpgpu.solvers.steps import take_steps
+from fpgpu.solvers.over_time.evolution import evolve
+from fpgpu.solvers.over_time.steps import take_steps
 from fpgpu.stepping.time_grid import TimeGrid
 from fpgpu.tasks.shared import SOLVING_OPTIONS, density_quantities, require_start
 

@@ -21,7 +21,7 @@ from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import Block
 from fpgpu.quantities import declared as q
 from fpgpu.run.arguments import make_job
-from fpgpu.solvers.rest import state_at_rest
+from fpgpu.solvers.at_rest.state import state_at_rest
 from fpgpu.storage.fits import CURVE_POINTS, MOST_PANELS, Panel
 from fpgpu.tasks import TASKS
 

@@ -24,8 +24,8 @@ from fpgpu.linalg.fixed_point import Iterate, fixed_point
 from fpgpu.model.options import EXACT
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer
-from fpgpu.solvers.halving import by_halving
-from fpgpu.solvers.stationary import LEAST_SHIFT, implicit_step
+from fpgpu.solvers.at_rest.stationary import LEAST_SHIFT, implicit_step
+from fpgpu.solvers.over_time.halving import by_halving
 from fpgpu.stepping.bdf import Trajectory
 
 _GROWTH = 4  # Free: from one horizon to the next

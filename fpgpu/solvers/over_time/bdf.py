@@ -14,9 +14,9 @@ from fpgpu.job.job import DOUBLE, Job, Solved
 from fpgpu.model.options import SCHEME_ORDERS
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, Part, at_outputs, merged
-from fpgpu.solvers.checkpoints import checkpoints, with_settling, without_outputs
-from fpgpu.solvers.halving import by_halving
-from fpgpu.solvers.steps import take_steps
+from fpgpu.solvers.over_time.checkpoints import checkpoints, with_settling, without_outputs
+from fpgpu.solvers.over_time.halving import by_halving
+from fpgpu.solvers.over_time.steps import take_steps
 from fpgpu.stepping.breakpoints import misses_pulse
 from fpgpu.stepping.time_grid import TimeGrid
 

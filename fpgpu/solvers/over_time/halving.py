@@ -17,8 +17,8 @@ from fpgpu.job.job import Job
 from fpgpu.model.options import SCHEME_ORDERS
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, merged, take, worst
-from fpgpu.solvers.checkpoints import checkpoints, with_settling, without_outputs
-from fpgpu.solvers.steps import take_steps
+from fpgpu.solvers.over_time.checkpoints import checkpoints, with_settling, without_outputs
+from fpgpu.solvers.over_time.steps import take_steps
 from fpgpu.stepping.layout import coarsest_time_grid
 from fpgpu.stepping.time_grid import TimeGrid
 

@@ -14,9 +14,9 @@ from fpgpu.job.job import Job
 from fpgpu.linalg.kernels import build_generator
 from fpgpu.linalg.modes import centre_and_spread, slowest_modes
 from fpgpu.quantities import declared as q
+from fpgpu.solvers.at_rest.null_vector import null_vector
+from fpgpu.solvers.at_rest.stationary import drains, generator_of, stationary
 from fpgpu.solvers.failures import naming_trapped
-from fpgpu.solvers.null_vector import null_vector
-from fpgpu.solvers.stationary import drains, generator_of, stationary
 
 
 def decay_rates(job: Job, context: Context, equation: Equation, count: int) -> Array:

@@ -11,9 +11,9 @@ from fpgpu.job.job import Job, Solved
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer
 from fpgpu.solvers.answers import effort, flows, open_flows
-from fpgpu.solvers.continuation import continued
-from fpgpu.solvers.null_vector import null_vector
-from fpgpu.solvers.stationary import drains, stationary, supply
+from fpgpu.solvers.at_rest.continuation import continued
+from fpgpu.solvers.at_rest.null_vector import null_vector
+from fpgpu.solvers.at_rest.stationary import drains, stationary, supply
 
 _RAREST = 1e-100  # Free: flows are followed relative to their own size down to this share of all.
 _NET_SHARE = 1e-7  # Free: the same for the net flow of a wall that feeds, which rounding swamps

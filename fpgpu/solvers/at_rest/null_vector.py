@@ -27,8 +27,8 @@ from fpgpu.model.options import EXACT, RedBlack
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, merged
 from fpgpu.solvers.answers import effort, flows
+from fpgpu.solvers.at_rest.stationary import LEAST_SHIFT, generator_of, stationary
 from fpgpu.solvers.failures import naming_trapped, refuse_failed, refuse_unsettled
-from fpgpu.solvers.stationary import LEAST_SHIFT, generator_of, stationary
 
 # Free: a face has no noise if its Péclet number over the domain is past all meaning.
 _NOISELESS = 1e-30

@@ -6,7 +6,7 @@ from fpgpu.assembly.equation import Equation
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job, Solved
 from fpgpu.quantities.quantity import Answer
-from fpgpu.solvers.bdf import GivenSteps, HalvedSteps, SharedSteps
+from fpgpu.solvers.over_time.bdf import GivenSteps, HalvedSteps, SharedSteps
 
 
 class Integrator(Protocol):

@@ -1,0 +1,1 @@
+"""The integrators, which advance an equation in time."""
