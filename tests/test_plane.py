@@ -9,7 +9,7 @@ from scipy.linalg import solve_continuous_lyapunov
 import fpgpu as fp
 from fpgpu.assembly.equation import Equation
 from fpgpu.run.arguments import make_job
-from fpgpu.solvers.stationary import generator_of
+from fpgpu.solvers.at_rest.stationary import generator_of
 from fpgpu.tasks import TASKS
 from tests import dense
 
