@@ -326,6 +326,8 @@ class Problem:
             "source": self.source,
         }
         shown |= {"loss": self.loss, "boundary": self.boundary, "correlation": self.correlation}
+        if self.calculus != "ito":
+            shown["calculus"] = self.calculus
         parts = (f"{key}={checks.brief(item)}" for key, item in shown.items() if item is not None)
         return f"Problem({', '.join(parts)})"
 
