@@ -5,7 +5,6 @@ import sys
 from benchmarks import (
     accuracy,
     batch,
-    floor,
     gpu,
     host,
     line,
@@ -13,13 +12,12 @@ from benchmarks import (
     peers,
     plane,
     recovery,
-    release,
     startup,
 )
 from benchmarks.timing import machine, publish
 
 TABLES = {"machine": lambda: f"Measured on: {machine()}."}
-ON_THE_CPU = (line, models, floor, plane, batch, recovery, release, peers, startup, accuracy)
+ON_THE_CPU = (line, models, plane, batch, recovery, peers, startup, accuracy)
 for module in (*ON_THE_CPU, host, gpu):
     TABLES |= module.TABLES
 

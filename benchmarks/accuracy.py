@@ -103,7 +103,7 @@ def closed_forms():
     for name in CLOSED_FORMS:
         in_time, true, estimate = measure(name)
         rows.append([name, f"{in_time / TOL:.2f}", f"{true:.1e}", f"{estimate / true:.2f}"])
-    return table(["Problem", "Time error / tol", "True L1 error", "Estimate / true"], rows)
+    return table(["Problem", "Time error ÷ `tol`", "True L1 error", "Estimate ÷ true error"], rows)
 
 
 TABLES = {"accuracy": closed_forms}

@@ -45,8 +45,8 @@ def large_runs():
     rows = [
         ["Peak memory, with ten outputs", f"{peak_growth(partial(run, 100_000, 10)):.0f} MB"],
         ["Time with ten outputs", seconds(large)],
-        ["The same, over that of 10,000 members", ratio(large, small)],
-        ["Time with one output, over that of `fp.solve`", ratio(to_disk, in_memory)],
+        ["The same, divided by that of 10,000 members", ratio(large, small)],
+        ["Time with one output, divided by that of `fp.solve`", ratio(to_disk, in_memory)],
     ]
     return table(["`fpgpu run`, 100,000 × 243 × 243", "Measured"], rows)
 

@@ -8,7 +8,6 @@ The driver's own cost for each launch, and the bus, are not in it.
 import contextlib
 import cProfile
 import pstats
-import statistics
 import subprocess
 import sys
 import warnings
@@ -124,24 +123,23 @@ def measure(label, job, profile):
         pstats.Stats(profiler).sort_stats("cumulative").print_stats(45)
     traffic = f"{counts.uploaded / 1e6:.2g} / {counts.downloaded / 1e6:.3g}"
     row = [label, seconds(cpu), seconds(host), ratio(cpu, host), counts.launches, counts.waits]
-    return [*row, traffic], statistics.median(np.divide(cpu.repeats, host.repeats))
+    return [*row, traffic]
 
 
 def report(words=(), profile=False):
     warnings.simplefilter("ignore", fp.AccuracyWarning)
-    (over_time, others), rows, ceilings = jobs(), [], []
+    over_time, others = jobs()
+    rows = []
     for label, job in (over_time | others).items():
         if words and not any(word in label for word in words):
             continue
         if job.func not in (fp.solve, fp.steady_state):
-            rows.append(measure(label, job, profile)[0])
+            rows.append(measure(label, job, profile))
             continue
-        row, ceiling = measure(label, partial(job, keep="moments"), profile)
-        ceilings += [ceiling] * (label in over_time)
-        rows += [row] if profile else [row, measure("… with densities", job, False)[0]]
+        row = measure(label, partial(job, keep="moments"), profile)
+        rows += [row] if profile else [row, measure("… with densities", job, False)]
     titles = ["Job", "Numba", "Host", "Ceiling (quartiles)", "Launches", "Waits", "MB up / down"]
-    lowest = f"\n\nLowest ceiling of a sweep over time: {min(ceilings):.0f} ×" if ceilings else ""
-    return table(titles, rows) + lowest
+    return table(titles, rows)
 
 
 def in_own_process():

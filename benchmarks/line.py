@@ -91,7 +91,7 @@ def variants():
     ]
     usual, *times = side_by_side(plain, *(call for _, call in jobs), rounds=10)
     rows = [[label, ratio(time, usual)] for (label, _), time in zip(jobs, times, strict=True)]
-    return table(["256 × 729 with", "Time over the plain job's"], rows)
+    return table(["256 × 729 with", "Slowdown"], rows)
 
 
 def check_cost():
@@ -99,7 +99,7 @@ def check_cost():
     for members, cells in [(256, 729), (4096, 243), (20_000, 243)]:
         jobs = (job(members, cells, estimate_error=each) for each in (True, False))
         rows.append([f"{members} × {cells}", ratio(*side_by_side(*jobs))])
-    return table(["Members × cells", "Time with the error estimate, over that without"], rows)
+    return table(["Members × cells", "Slowdown from the error estimate"], rows)
 
 
 def scaling():

@@ -37,7 +37,7 @@ def costs():
         [name, seconds(time), ratio(time, forced)]
         for name, time in zip(MODELS, others, strict=True)
     ]
-    return table(["512 × 243 × 243 with", "Time", "Over that of the forced drift"], rows)
+    return table(["512 × 243 × 243 with", "Time", "Slowdown from the forced drift"], rows)
 
 
 TABLES = {"models": costs}

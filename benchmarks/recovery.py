@@ -35,7 +35,7 @@ def scaling():
         jobs = (partial(job, problem, draw(0, each), free) for each in (size, 10 * size))
         few, many = side_by_side(*jobs, rounds=3)
         rows.append([kind.capitalize(), f"{size:,}", seconds(few), ratio(many, few)])
-    return table(["Data", "Rows", "Time", "Time for ten times the rows, over that"], rows)
+    return table(["Data", "Rows", "Time", "Slowdown with ten times the rows"], rows)
 
 
 TABLES = {"fit-coverage": coverage, "fit-scaling": scaling}

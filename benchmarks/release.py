@@ -1,4 +1,4 @@
-"""This checkout beside the release, commit 778ae28: python -m benchmarks.release [word ...]
+"""This checkout beside the release, commit eb372d3: python -m benchmarks.release [word ...]
 
 Each side is a process of its own that stays alive, and they take turns. It needs the git history.
 """
@@ -13,9 +13,9 @@ from pathlib import Path
 
 from benchmarks.timing import ratio_row, side_by_side, table
 
-ROOT, RELEASE = Path(__file__).parent.parent, "778ae28"
+ROOT, RELEASE = Path(__file__).parent.parent, "eb372d3"
 WORKER = """
-import inspect, sys, warnings
+import sys, warnings
 import numpy as np
 import fpgpu as fp
 warnings.simplefilter("ignore")
@@ -32,7 +32,7 @@ ring = fp.Problem("0.5 + sin(x)", 1, (0, "2*pi"), boundary="periodic")
 duffing = fp.Problem(("y", "x - x^3 - y/2"), (0, 0.5), ((-2.5, 2.5), (-3, 3)))
 def plane_sweep(lo, hi):
     return fp.solve(flow, [1], dt=0.01, cells=81, sweep={"sigma": np.linspace(lo, hi, 16)}, **one)
-moments = {"keep": "moments"} if "keep" in inspect.signature(fp.solve).parameters else {}
+moments = {"keep": "moments"}
 for line in sys.stdin:
     exec(line)
     print(flush=True)
@@ -94,10 +94,8 @@ def beside_release(words=()):
                 for label, code in JOBS.items()
                 if not words or any(word in label for word in words)
             ]
-    return table(["Job", "This version", "Version 0.1.0", "Ratio"], rows)
+    return table(["Job", "This version", "The release", "Ratio"], rows)
 
-
-TABLES = {"release": beside_release}
 
 if __name__ == "__main__":
     print(beside_release(sys.argv[1:]))

@@ -31,7 +31,7 @@ def imports():
         [label, seconds(time), ratio(time, numpy)]
         for (label, _), time in zip(jobs, times, strict=True)
     ]
-    return table(["Command", "Time", "Over `import numpy`"], rows)
+    return table(["Command", "Time", "Times that of `import numpy`"], rows)
 
 
 def one_solve(solver, **environment):
