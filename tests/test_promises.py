@@ -81,7 +81,10 @@ def test_stored_results_open_whole_and_are_solved_alike(release, name, tmp_path)
     for field in stored.variables:
         assert solved[field].dims == stored[field].dims
         if field not in free:
-            assert_allclose(solved[field], stored[field], rtol=0, atol=gap, err_msg=field)
+            # A current is a difference of two densities over a cell's width. That magnifies their
+            # rounding, which differs between processors.
+            gain = 1 / np.diff(loaded.edges).min() if field == "current" and gap == 1e-6 else 1
+            assert_allclose(solved[field], stored[field], rtol=0, atol=gap * gain, err_msg=field)
 
 
 @pytest.mark.parametrize("name", record.FITS)
