@@ -13,7 +13,8 @@ from fpgpu.backends.base import Backend, Capacity, FusedLoop, Integration
 from fpgpu.backends.cpu.compiler import plain, workspace
 from fpgpu.backends.cpu.kernels import NumbaSampler, PlainKernels, PlaneKernels
 from fpgpu.backends.cpu.lanes import WIDTH
-from fpgpu.backends.cpu.line import eigenvalues, exact, layout, red_black, steady
+from fpgpu.backends.cpu.line import eigenvalues, layout, steady
+from fpgpu.backends.cpu.loops import exact, red_black
 from fpgpu.backends.cpu.special import largest_exponent
 from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Axis, Grid

@@ -19,7 +19,6 @@ from fpgpu.backends.cpu.lanes import (
     store,
     swap_float_mode,
 )
-from fpgpu.backends.cpu.line.bdf import add_flows, entry, repair
 from fpgpu.backends.cpu.line.elimination import (
     add_forcing,
     assemble,
@@ -47,6 +46,7 @@ from fpgpu.backends.cpu.line.layout import (
     summarise,
     weighted_sum,
 )
+from fpgpu.backends.cpu.loops.bdf import add_flows, entry, repair
 from fpgpu.backends.fused import Exchange, Faces, Feeds, Record, State
 from fpgpu.flux.coefficients import SeparableDrift
 from fpgpu.stepping.bdf import Steps

@@ -1,0 +1,1 @@
+"""The fused time loops on a line."""
