@@ -166,7 +166,7 @@ def integrate(
 
             # The totals follow the same formula as the cells, incrementⁿ⁺¹ = β incrementⁿ + γ
             # flowⁿ⁺¹, so that the mass balances to rounding.
-            flows = _flows(resolvent, coefficients.source, now)
+            flows = flow_rates(resolvent, coefficients.source, now)
             increments += float(steps.gamma[step]) * flows
             totals += increments
             if (output_index := int(steps.output_index[step])) >= 0:
@@ -188,7 +188,7 @@ def integrate(
     )
 
 
-def _flows(resolvent: Resolvent, source: Array | None, masses: Array) -> Array:
+def flow_rates(resolvent: Resolvent, source: Array | None, masses: Array) -> Array:
     """The rate of each flow, (member, flow). That of a wall is net of what it feeds."""
     rates = resolvent.generator
     flows = resolvent.kernels.xp.zeros((resolvent.members, resolvent.grid.flows))

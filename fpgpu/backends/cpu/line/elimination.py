@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from fpgpu.arrays import Array
 from fpgpu.backends.cpu.compiler import helper
 from fpgpu.backends.cpu.lanes import (
@@ -174,11 +176,18 @@ def _reduce(ring: Array, level: int, down: Any, up: Any, sink: Any) -> tuple[Any
 
 @helper
 def sweep_down(
-    work: Array, ring: Array, rows: int, first: int, second: int, pull: float, floor: float
+    work: Array,
+    ring: Array,
+    rows: int,
+    first: int,
+    second: int,
+    pull: float,
+    floor: float,
+    out: int,
 ) -> tuple[Any, Any, Any]:
     """Eliminate downstream with the right-hand side max(first − pull·second, floor).
 
-    Overwrites the plane `second`. Returns the coarse right-hand side, and the sums of the
+    Overwrites the plane `out`. Returns the coarse right-hand side, and the sums of the
     right-hand side before and after the cut.
     """
     all_wanted = all_kept = all_arrived = all_returned = spread(work, 0.0)
@@ -195,7 +204,7 @@ def sweep_down(
             carried = onward * carried + term
             onward = load_part(work, (ONWARD, row, lane))
             term = carried * load_part(work, (INVERSE, row, lane))
-            store(work, (second, row, lane), term)
+            store(work, (out, row, lane), term)
             returned += back * term
             back *= load_part(work, (BACK, row, lane))
         all_wanted = push_part(all_wanted, wanted)
@@ -224,3 +233,12 @@ def sweep_up(
         x = load(work, (BACK, row)) * x + own
         store(work, (plane, row), x)
     store(work, (plane, 0), x * load(geometry, (REAL, 0)))
+
+
+@helper
+def solve_stencil(
+    work: Array, geometry: Array, ring: Array, rows: int, given: int, out: int, gain: float
+) -> None:
+    """Both sweeps, for the right-hand side gain·`given`. The two planes may be the same."""
+    coarse = sweep_down(work, ring, rows, given, given, 0.0, -np.inf, out)[0]
+    sweep_up(work, geometry, ring, rows, out, coarse, gain)

@@ -5,9 +5,6 @@ Their passes over the cells differ, for one loop has cells in its lanes and the 
 
 from typing import Any
 
-import numpy as np
-
-from fpgpu.arrays import Array
 from fpgpu.backends.cpu.compiler import helper
 from fpgpu.backends.cpu.lanes import if_less
 from fpgpu.backends.fused import FLOWS, Record, State
@@ -44,11 +41,3 @@ def add_flows(
             record.totals[FLOWS, member, output_index],
             record.totals[FLOWS + 1, member, output_index],
         ) = flows[:2]
-
-
-@helper
-def entry(rates: Array, step: int, member: int) -> float:
-    """A number for one step and member, from an array that may broadcast or be absent."""
-    if not rates.size:
-        return 0.0
-    return np.float64(rates[min(step, rates.shape[0] - 1), min(member, rates.shape[1] - 1)])

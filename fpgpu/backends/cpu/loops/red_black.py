@@ -23,7 +23,8 @@ from fpgpu.backends.cpu.lanes import (
     store,
     swap_float_mode,
 )
-from fpgpu.backends.cpu.loops.bdf import add_flows, entry, repair
+from fpgpu.backends.cpu.line.operator import entry
+from fpgpu.backends.cpu.loops.bdf import add_flows, repair
 from fpgpu.backends.fused import Exchange, Jumps, Record, Smoothing, State
 from fpgpu.grid.resampling import Stencil
 from fpgpu.linalg.multigrid.two_level import Stopping
