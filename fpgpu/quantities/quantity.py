@@ -73,8 +73,8 @@ class Quantity:
         self.face_axis = face_axis
         self.needs_floor = needs_floor
         if norm:
-            self.error = Quantity(f"{name}_error")
-            self.floor = Quantity(f"{name}_floor")
+            self.error = Quantity(f"error of {name}")  # No stored field has such a name.
+            self.floor = Quantity(f"floor of {name}")
 
     def __repr__(self) -> str:
         return self.name
