@@ -21,7 +21,7 @@ class Start(NamedTuple):
 
     masses: Array
     totals: Array  # Of each flow
-    mass: Array  # The sum of both
+    mass: Array  # The sum of both, without what has returned
 
 
 def discrete_start(terms: Terms, keep_mean: bool = True) -> Start:
@@ -40,7 +40,9 @@ def discrete_start(terms: Terms, keep_mean: bool = True) -> Start:
         totals = np.zeros((len(masses), grid.flows))
     if totals.any():
         masses, totals = _off_unreachable_walls(terms, masses, totals, keep_mean)
-    mass = masses.sum(axis=grid.cell_axes) + totals.sum(axis=1)
+        masses = _with_returns(terms, masses, totals)
+    gone = np.array([not wall.returns for wall in grid.walls] + [1.0, 1.0])
+    mass = masses.sum(axis=grid.cell_axes) + totals @ gone
     if not problem.is_fed:
         reason = "initial is negative in places. Give a density of 0 or more."
         block.refuse(masses < 0, ProblemError, reason)
@@ -54,7 +56,7 @@ def discrete_start(terms: Terms, keep_mean: bool = True) -> Start:
         if problem.normalize:
             masses = masses / along(mass, -masses.ndim)
             totals = totals / mass[:, None]
-            mass = masses.sum(axis=grid.cell_axes) + totals.sum(axis=1)
+            mass = masses.sum(axis=grid.cell_axes) + totals @ gone
     return Start(masses, totals, mass)
 
 
@@ -81,6 +83,19 @@ def _off_unreachable_walls(
         totals = totals + np.zeros((len(stays), 1))
         totals[:, wall] = np.maximum(totals[:, wall] - stays.reshape(len(stays), -1).sum(axis=1), 0)
     return masses, totals
+
+
+def _with_returns(terms: Terms, masses: Array, totals: Array) -> Array:
+    """What a reinjecting wall takes at once is at its point of return at once."""
+    grid = terms.grid
+    for index, wall in enumerate(grid.walls):
+        if wall.returns:
+            (axis,) = grid.axes
+            at = np.asarray(terms.sample(terms.problem.wall_arguments[index][0]))[0]
+            place = np.interp(at, axis.centres, np.arange(axis.cells))
+            landing = np.maximum(1 - np.abs(np.arange(axis.cells) - place), 0)
+            masses = masses + totals[:, index, None] * landing
+    return masses
 
 
 def _from_values(terms: Terms, keep_mean: bool) -> Array:
