@@ -6,13 +6,13 @@ import numpy as np
 
 from fpgpu.arrays import Array, at, typed
 from fpgpu.grid.axes import Grid
+from fpgpu.grid.moments import TAIL_ERROR
 from fpgpu.grid.resampling import interpolate, regroup
 from fpgpu.job.job import Solved
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, Quantity, tabulate, worst
 
 _TAIL = 1e-2  # Free: a tail lies below this share of the peak.
-_TAIL_ERROR = 0.02  # Free: the relative error at which `tail_floor` lies
 # Free: a level is settling once it is this much nearer its last state than it was.
 _FORGOTTEN = 0.1
 _SETTLED = 1e-3  # Free: nearer than this share, the distance says more of the steps than the cells.
@@ -124,7 +124,7 @@ def tail_floor(density: Array, other: Array, factor: float) -> Array:
         density = density.reshape(*density.shape[:2], -1)
         other = other.reshape(*other.shape[:2], -1)
     ratio = other / density
-    allowed = (1 + _TAIL_ERROR) ** (factor - 1)
+    allowed = (1 + TAIL_ERROR) ** (factor - 1)
     off = (ratio > allowed) | (ratio < 1 / allowed)
     off &= density < _TAIL * density.max(axis=2, keepdims=True)
     return typed((density * off).max(axis=2))

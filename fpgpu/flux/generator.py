@@ -62,6 +62,10 @@ class Generator:
         final_sink = None if self.final_sink is None else self.final_sink + shift
         return dataclasses.replace(self, sink=self.sink + shift, final_sink=final_sink)
 
+    def unfed(self) -> "Generator":
+        """The same without what the walls supply."""
+        return dataclasses.replace(self, feeds=(None,) * len(self.feeds))
+
     def stencil(self) -> "Generator":
         """L without the landing of its transfers, which then only take mass away."""
         return Generator(self.down, self.up, self.sink)

@@ -10,6 +10,7 @@ from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer
 
 WALL_STRIP = 0.02  # Free: the share of an axis that counts as next to a wall
+TAIL_ERROR = 0.02  # Free: the relative error of a density at its `tail_floor`
 
 
 @lru_cache(maxsize=8)
