@@ -35,7 +35,7 @@ _PULSE_STEPS = 4  # Free: a pulse needs this many steps for longer ones to notic
 
 def breakpoints(equation: Equation, outputs: Array) -> tuple[Array, Array]:
     """Times between which the coefficients are nearly linear, and the moment before each jump."""
-    signals = _Signals(equation)
+    signals = Signals(equation)
     times = _scan(outputs, signals.scan)
     edges = np.concatenate([[0], times[:-1:_SAMPLES_PER_INTERVAL], times[-1:]])
     times = np.unique(np.concatenate([times, *_panel_ends(equation, edges)]))
@@ -67,7 +67,7 @@ def _scan(outputs: Array, count: int) -> Array:
     return np.unique(np.concatenate([outputs[-1] * even, early, outputs[outputs > 0]]))
 
 
-class _Signals:
+class Signals:
     """A few numbers for each time, which change whenever any coefficient does."""
 
     def __init__(self, equation: Equation) -> None:
@@ -210,7 +210,7 @@ def misses_pulse(equation: Equation, ends: Array) -> tuple[bool, bool]:
     return False, True
 
 
-def _refine(signals: _Signals, times: Array) -> tuple[Array, Array, Array]:
+def _refine(signals: Signals, times: Array) -> tuple[Array, Array, Array]:
     """Halve each steep interval. Returns the samples, their scaled signals, and the jumps."""
     values = signals(times)
     while True:

@@ -1,0 +1,42 @@
+"""An equation's coefficients at many times, in batches that are short enough to hold."""
+
+from collections.abc import Callable, Iterator
+
+from fpgpu.arrays import Array
+from fpgpu.assembly.equation import Equation
+from fpgpu.assembly.separable import Separable
+from fpgpu.flux.coefficients import Coefficients
+from fpgpu.model.coefficient import Coefficient
+
+
+class Operators:
+    """`batch_steps` gives a batch's length, given whether any term varies, and only compactly."""
+
+    def __init__(self, equation: Equation, batch_steps: Callable[[bool, bool], int]) -> None:
+        problem = equation.problem
+        varying = [term for term in problem.terms if "t" in term.names]
+        self._equation = equation
+        self._separable = Separable.of(equation) if varying and not problem.state_names else None
+        self._plain_length = batch_steps(bool(varying), False)
+        self.longest = batch_steps(bool(varying), all(map(self._is_compact, varying)))
+
+    def _is_compact(self, term: Coefficient) -> bool:
+        """Whether a term takes a few numbers for each step and member, and no cells."""
+        equation = self._equation
+        if any(term is each for each in equation.face(0).terms):
+            return self._separable is not None
+        is_source = any(term is each for each in equation.problem.source_terms)
+        return "x" not in term.names and not is_source
+
+    def at(self, times: Array) -> Iterator[tuple[slice, Coefficients]]:
+        """Runs of the times, each with its coefficients."""
+        separable = self._separable
+        for first in range(0, len(times), self.longest):
+            stop = min(first + self.longest, len(times))
+            if separable and (coefficients := separable.coefficients(times[first:stop])):
+                yield slice(first, stop), coefficients
+                continue
+            length = self._plain_length if separable else self.longest
+            for begin in range(first, stop, length):
+                some = slice(begin, min(begin + length, stop))
+                yield some, self._equation.coefficients(times[some])
