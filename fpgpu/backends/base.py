@@ -8,7 +8,7 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.errors import BackendError
-from fpgpu.flux.coefficients import MOST_SHAPES
+from fpgpu.flux.coefficients import MOST_SHAPES, Coefficients
 from fpgpu.flux.generator import Generator
 from fpgpu.flux.sampler import Sampler
 from fpgpu.grid import moments
@@ -21,8 +21,11 @@ from fpgpu.linalg.resolvent import ExactResolvent, Resolvent
 from fpgpu.linalg.tridiagonal import bisection
 from fpgpu.model.options import Cycle
 from fpgpu.quantities.quantity import Answer
-from fpgpu.stepping import bdf
+from fpgpu.stepping import bdf, multistep, series
 from fpgpu.stepping.bdf import StepBatch, Trajectory
+from fpgpu.stepping.envelope import Envelope
+from fpgpu.stepping.multistep import FormulaBatch
+from fpgpu.stepping.series import Expansion
 
 _LONGEST_BATCH = 4096  # Free: steps. Their formulas then take no memory to speak of.
 _VARYING_COST = 4  # Free: of a step that assembles and factors, over one that does not
@@ -108,6 +111,25 @@ class Backend:
     def _reference_loop(self, job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
         resolvent = self.resolvent(job.grid, job.members, job.cycle, job.dtype)
         return bdf.integrate(resolvent, job.start, batches, job.output_count)
+
+    def expand(
+        self,
+        job: Integration,
+        coefficients: Coefficients,
+        expansion: Expansion,
+        signed: Array,
+        supplied: bool = True,
+    ) -> tuple[Trajectory, Envelope]:
+        """Sum a series on a line, as `series.expand` does."""
+        resolvent = ExactResolvent(Kernels(job.dtype), job.grid, job.members)
+        return series.expand(resolvent, job.start, coefficients, expansion, signed, supplied)
+
+    def multistep(
+        self, job: Integration, steps: int, batches: Iterable[FormulaBatch]
+    ) -> tuple[Trajectory, Envelope]:
+        """Take so many steps of high order on a line, as `multistep.integrate` does."""
+        resolvent = ExactResolvent(Kernels(job.dtype), job.grid, job.members)
+        return multistep.integrate(resolvent, job.start, batches, job.output_count)
 
     def resolvent(self, grid: Grid, members: int, cycle: Cycle, dtype: np.dtype[Any]) -> Resolvent:
         """The solver that `cycle` means on this grid, on this backend's single kernels."""

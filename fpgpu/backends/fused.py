@@ -19,10 +19,17 @@ from fpgpu.model.options import RedBlack
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer
 from fpgpu.stepping.bdf import Trajectory
+from fpgpu.stepping.envelope import FLOWS, Envelope
 
 # The flows on a line, in the order of `Trajectory.totals`
-LOWER_WALL, UPPER_WALL, LOSS, SOURCE = range(4)
-FLOWS = 4
+LOWER_WALL, UPPER_WALL, LOSS, SOURCE = range(FLOWS)
+# `Outputs.sums` has two halves. Each holds six moments as for `named_moments`, each flow's total
+# and both outflows. The envelope has its tail floor in place of the least density.
+VALUES, ERRORS = range(2)
+FLOOR = 3
+TOTALS = 6
+OUTFLOWS = TOTALS + FLOWS
+SUMS = OUTFLOWS + 2
 
 
 class State(NamedTuple):
@@ -42,6 +49,15 @@ class Record(NamedTuple):
     masses: Array  # (member, output, cell)
     # (each flow and then both outflows, member, output): NumPy is slow along a short last axis.
     totals: Array
+
+
+class Outputs(NamedTuple):
+    """The same for a method that also gives an `Envelope`."""
+
+    masses: Array  # (member, output, cell)
+    sums: Array  # (VALUES or ERRORS, one of the SUMS, member, output)
+    last_envelope: Array  # (member, cell)
+    is_signed: Array  # (member,): whether the density may rightly be negative
 
 
 class Faces(NamedTuple):
@@ -141,6 +157,46 @@ def trajectory(kernels: Kernels, state: State, record: Record) -> Trajectory:
     return Trajectory(masses, flows, outflow, cycles, failed, direct, unsettled)
 
 
+def outputs_for(kernels: Kernels, job: Integration, signed: Array) -> Outputs:
+    """Room for all outputs."""
+    xp = kernels.xp
+    return Outputs(
+        xp.empty((job.members, job.output_count, job.grid.size), dtype=job.dtype),
+        xp.empty((2, SUMS, job.members, job.output_count)),
+        xp.empty((job.members, job.grid.size), dtype=job.dtype),
+        xp.asarray(signed),
+    )
+
+
+def enveloped(kernels: Kernels, outputs: Outputs, solves: int) -> tuple[Trajectory, Envelope]:
+    """What was recorded, by so many solves for each member."""
+    sums = kernels.resident(outputs.sums)
+    values = sums[VALUES]
+    errors = sums[ERRORS]
+    flows = sums.swapaxes(1, 2).swapaxes(2, 3)
+    never = np.zeros(1, bool)
+    trajectory = Trajectory(
+        kernels.resident(outputs.masses),
+        flows[VALUES, ..., TOTALS:OUTFLOWS],
+        flows[VALUES, ..., OUTFLOWS:],
+        np.array([solves]),
+        never,
+        never,
+        never,
+        named_moments(values[:TOTALS]),
+    )
+    envelope = Envelope(
+        errors[0],
+        errors[1],
+        errors[2],
+        flows[ERRORS, ..., TOTALS:OUTFLOWS],
+        flows[ERRORS, ..., OUTFLOWS:],
+        errors[FLOOR],
+        kernels.resident(outputs.last_envelope),
+    )
+    return trajectory, envelope
+
+
 def separable(kernels: Kernels, stack: Coefficients) -> SeparableDrift:
     """The separable drift of coefficients that are on the device."""
     return stack.separable or SeparableDrift(
@@ -148,8 +204,10 @@ def separable(kernels: Kernels, stack: Coefficients) -> SeparableDrift:
     )
 
 
-def exchange(kernels: Kernels, grid: Grid, stack: Coefficients) -> tuple[Exchange, Feeds]:
-    """What leaves and enters the line, for coefficients that are on the device."""
+def exchange(
+    kernels: Kernels, grid: Grid, stack: Coefficients, supplied: bool = True
+) -> tuple[Exchange, Feeds]:
+    """What leaves the line, and if it is `supplied` what enters, for coefficients on the device."""
     absent = {ndim: kernels.xp.empty((0,) * ndim, dtype=kernels.dtype) for ndim in (2, 3)}
 
     def present(values: Array | None, ndim: int = 2) -> Array:
@@ -160,7 +218,8 @@ def exchange(kernels: Kernels, grid: Grid, stack: Coefficients) -> tuple[Exchang
         exits, feeds = wall_rates(stack.expanded(np.s_[:: grid.size]), grid, kernels.xp)
     pairs = zip(grid.walls, stack.walls, strict=True)
     places = [arguments[0][..., 0] if wall.returns else None for wall, arguments in pairs]
-    cells = present(stack.loss, 3), present(stack.source, 3)
+    cells = present(stack.loss, 3), present(stack.source if supplied else None, 3)
+    feeds = feeds if supplied else [None, None]
     return Exchange(present(exits[0]), present(exits[1]), *cells), Feeds(
         *map(present, feeds + places)
     )

@@ -14,8 +14,9 @@ from fpgpu.backends.cpu.compiler import plain, workspace
 from fpgpu.backends.cpu.kernels import NumbaSampler, PlainKernels, PlaneKernels
 from fpgpu.backends.cpu.lanes import WIDTH
 from fpgpu.backends.cpu.line import eigenvalues, layout, steady
-from fpgpu.backends.cpu.loops import exact, red_black
+from fpgpu.backends.cpu.loops import exact, multistep, red_black, series
 from fpgpu.backends.cpu.special import largest_exponent
+from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.moments import wall_strips
@@ -25,6 +26,9 @@ from fpgpu.model.options import RedBlack
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer
 from fpgpu.stepping.bdf import StepBatch, Trajectory
+from fpgpu.stepping.envelope import FLOWS, Envelope
+from fpgpu.stepping.multistep import DEPTH, FormulaBatch
+from fpgpu.stepping.series import Expansion
 
 
 class NumbaBackend(Backend):
@@ -51,6 +55,58 @@ class NumbaBackend(Backend):
         if job.grid.ndim > 1 or (job.cycle.iterate and job.grid.takes_mass_at_walls):
             return None
         return partial(_red_black_loop, job.cycle.iterate) if job.cycle.iterate else _exact_loop
+
+    def expand(
+        self,
+        job: Integration,
+        coefficients: Coefficients,
+        expansion: Expansion,
+        signed: Array,
+        supplied: bool = True,
+    ) -> tuple[Trajectory, Envelope]:
+        kernels = PlainKernels(job.dtype)
+        lanes = _layout(job.grid.axes[0], job.dtype)
+        count = expansion.weights.shape[1]
+        work, ring = _scratch(lanes, series.TERMS + count, job.dtype)
+        stack = coefficients.map(kernels.upload)
+        faces = fused.Faces(stack.velocity[0], stack.diffusion[0])
+        exchange = fused.exchange(kernels, job.grid, stack, supplied)
+        outputs = fused.outputs_for(kernels, job, signed)
+        totals = np.empty((count, FLOWS + 2))
+        planes = np.arange(series.TERMS, series.TERMS + count)
+        start = kernels.upload(job.start)
+        series.series_sums(
+            work, ring, totals, planes, lanes, faces, *exchange, expansion, start, outputs
+        )
+        return fused.enveloped(kernels, outputs, sum(expansion.counts.tolist()))
+
+    def multistep(
+        self, job: Integration, steps: int, batches: Iterable[FormulaBatch]
+    ) -> tuple[Trajectory, Envelope]:
+        kernels = PlainKernels(job.dtype)
+        lanes = _layout(job.grid.axes[0], job.dtype)
+        work, ring = _scratch(lanes, multistep.ALL_PLANES, job.dtype)
+        outputs = fused.outputs_for(kernels, job, np.zeros(job.members, bool))
+        start = kernels.upload(job.start)
+        history = None
+        for table, coefficients, signed in batches:
+            if history is None:
+                kept = job.members * (len(table.shift) < steps)
+                history = multistep.History(
+                    np.empty((kept, 2 * DEPTH, len(lanes.cells), WIDTH), job.dtype),
+                    np.zeros((job.members, 2 * DEPTH, FLOWS + 2)),
+                    np.empty((2, DEPTH), np.int64),
+                )
+            outputs.is_signed[:] = signed
+            stack = coefficients.map(kernels.upload)
+            faces = fused.Faces(stack.velocity[0], stack.diffusion[0])
+            terms = (
+                faces,
+                fused.separable(kernels, stack),
+                *fused.exchange(kernels, job.grid, stack),
+            )
+            multistep.high_order_steps(work, ring, lanes, *terms, table, start, history, outputs)
+        return fused.enveloped(kernels, outputs, 2 * steps)
 
     def zero_flux(self, velocity: Array, diffusion: Array, axis: Axis) -> Array:
         out = np.empty((max(len(velocity), len(diffusion)), axis.cells))
@@ -122,7 +178,15 @@ def _layout(axis: Axis, dtype: np.dtype[Any]) -> layout.Layout:
     geometry[layout.OFFSET, :-1] = axis.centres[cells] - axis.centres[axis.cells // 2]
     geometry[layout.STRIPS : layout.STRIPS + 2, :-1] = [strip[cells] for strip in wall_strips(axis)]
     distinct = segments.distinct_lanes(axis.cells, WIDTH)
-    return layout.Layout(geometry, cells, faces, distinct, largest_exponent(dtype))
+    middle = float(axis.centres[axis.cells // 2])
+    return layout.Layout(geometry, cells, faces, distinct, largest_exponent(dtype), middle)
+
+
+def _scratch(lanes: layout.Layout, planes: int, dtype: np.dtype[Any]) -> tuple[Array, Array]:
+    """So many planes of zeros, and the rows of the ring."""
+    rows = len(lanes.faces) | 1  # An odd number keeps the planes out of each other's cache sets.
+    room = workspace((planes * rows + layout.RING_ROWS,), dtype)
+    return room[layout.RING_ROWS :].reshape(planes, rows, WIDTH), room[: layout.RING_ROWS]
 
 
 def _exact_loop(job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
@@ -136,9 +200,7 @@ def _exact_loop(job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
         )
         summary.places[job.kept] = np.arange(len(job.kept))
     state, record = fused.begin(kernels, job, int(summary.places.max()) + 1)
-    # An odd number of rows keeps the planes from competing for the same cache sets.
-    work = workspace((layout.PLANES, len(lanes.faces) | 1), job.dtype)
-    ring = workspace((layout.RING_ROWS,), job.dtype)
+    work, ring = _scratch(lanes, layout.PLANES, job.dtype)
     for batch in batches:
         stack = batch.coefficients_on(kernels, state.now, state.before)
         terms = fused.Faces(stack.velocity[0], stack.diffusion[0]), fused.separable(kernels, stack)
@@ -147,7 +209,7 @@ def _exact_loop(job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
     trajectory = fused.trajectory(kernels, state, record)
     if job.kept is not None:
         trajectory.moments = fused.named_moments(summary.sums)
-        trajectory.moments[q.MEAN] += axis.centres[axis.cells // 2]
+        trajectory.moments[q.MEAN] += lanes.middle
     return trajectory
 
 

@@ -59,6 +59,7 @@ class Layout(NamedTuple):
     faces: Array  # Each row's lower face, and then the last row's upper one
     distinct: int  # From `segments.distinct_lanes`
     largest_exponent: float  # Of an exponential that the float type can hold
+    middle: float  # Where OFFSET is zero
 
 
 class Summary(NamedTuple):

@@ -7,7 +7,8 @@ from typing import Any
 
 from fpgpu.backends.cpu.compiler import helper
 from fpgpu.backends.cpu.lanes import if_less
-from fpgpu.backends.fused import FLOWS, Record, State
+from fpgpu.backends.fused import Record, State
+from fpgpu.stepping.envelope import FLOWS
 
 
 @helper
