@@ -21,6 +21,7 @@ from fpgpu.quantities.flags import Flag, raise_flag
 from fpgpu.quantities.quantity import Answer, Part, Quantity, tabulate, take
 
 FACTORS = (9.0, 27.0, 81.0)  # Derived: of the error's terms in h² and τ², in τ³, and in h⁴ and τ⁴
+_EVEN_FACTORS = (9.0, 81.0, 729.0)  # Derived: of those in h², h⁴ and h⁶, if the steps leave none
 _ROUGH_FACTORS = (9.0, 6.0)  # Free: where a term was integrated, the second term is of low order.
 _UPWIND = (2.5, 3.5)  # Free: a factor in this range shows an error of first order.
 _NEGLIGIBLE = 0.1  # Free: an error below this share of the largest says nothing of the order.
@@ -93,9 +94,11 @@ class Level:
         shares_steps = job.method.dt is not None and job.target.accuracy is None
         compared = compare(self.judged, job.request.times, self.solved, coarse, shares_steps)
         if job.measures_tails and compared.restricted is not None:
-            self.solved.answer[q.TAIL_FLOOR] = comparison.tail_floor(
+            answer = self.solved.answer
+            floor = comparison.tail_floor(
                 compared.restricted, coarse.answer[q.DENSITY], SECOND_ORDER
             )
+            answer[q.TAIL_FLOOR] = np.maximum(floor, answer.get(q.TIME_TAIL_FLOOR, 0.0))
         return compared
 
     def finer(self, rows: Array) -> "Level":
@@ -114,7 +117,7 @@ class Level:
         for ours, theirs in zip(level.table[1:], before.table[1:], strict=False):
             columns = comparison.distances(self.judged, ours, theirs, job.request.grid)
             level.gaps.append(tabulate(columns, len(rows)))
-        factors = _ROUGH_FACTORS if equation.is_rough else FACTORS
+        factors = _ROUGH_FACTORS if equation.is_rough else level._factors
         follows = self.judged[0] is q.DENSITY
         plain, factor, romberg = estimate(level.gaps, before.gaps, factors, follows_first=follows)
         # Where drift rules, the first term is O(h). Removing it leaves less, by an unknown amount.
@@ -125,6 +128,14 @@ class Level:
         level.errors = [with_other_errors(each, compared) for each in errors]
         return level
 
+    @property
+    def _factors(self) -> tuple[float, ...]:
+        """The half cell at an open wall adds a term in h³, as BDF2 adds one in τ³."""
+        equation = self.solved.equation
+        is_open = equation.problem.has_exit or equation.grid.takes_mass_at_walls
+        exact_in_time = q.TIME_TAIL_FLOOR in self.solved.answer
+        return _EVEN_FACTORS if exact_in_time and not (is_open or equation.is_rough) else FACTORS
+
     @cached_property
     def _graded_grid(self) -> Grid | None:
         """More equal cells would help little at a singular wall, so it starts again on these."""
@@ -133,7 +144,7 @@ class Level:
     @cached_property
     def table(self) -> list[Answer]:
         """The answer on the reported grid, and then with ever more terms of the error removed."""
-        return report.romberg_row(self.job, self.solved, self.coarser, FACTORS)
+        return report.romberg_row(self.job, self.solved, self.coarser, self._factors)
 
     def take(self, rows: Array) -> "Level":
         """The same for some of the members."""
@@ -212,6 +223,7 @@ class Level:
             return report.extrapolated(table[0], self.coarser[0], FIRST_ORDER)
         if self.job.measures_tails and len(table) > 2:
             floor = comparison.tail_floor(table[-1][q.DENSITY], table[-2][q.DENSITY], FIRST_ORDER)
+            floor = np.maximum(floor, table[-1].get(q.TIME_TAIL_FLOOR, 0.0))
             return table[-1] | {q.TAIL_FLOOR: floor}
         return table[-1]
 

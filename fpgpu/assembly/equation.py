@@ -173,6 +173,21 @@ class Equation(Terms):
         pairs = zip(velocities, self.grid.axes, strict=True)
         return max(float(np.abs(velocity).max()) / axis.length for velocity, axis in pairs)
 
+    def coherence_time(self) -> float:
+        """A time in which no wave turns by much more than it decays. On a line only.
+
+        A wave of number κ decays at the rate Dκ² and turns at vκ. So those that outlast the time
+        D/v² have turned by about a radian. The scheme's own diffusion is part of D. The time is
+        infinite where mass cannot circulate, for no mode turns there.
+        """
+        if not self.grid.can_circulate:
+            return np.inf
+        terms = self.coefficients(_PROBES * self.scheme.horizon)
+        speed = np.abs(terms.velocity[0])
+        diffusion = np.maximum(terms.diffusion[0], speed * self.grid.axes[0].spacing / 2)
+        rate = float(np.where(speed > 0, speed * speed / diffusion, 0.0).max())
+        return 1 / rate if rate else np.inf
+
     @property
     def samples_suffice(self) -> bool:
         """Whether a line has no rough face and no singular wall at t = 0."""

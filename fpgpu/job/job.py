@@ -136,13 +136,14 @@ class Job(NamedTuple):
 
     def for_reference(self) -> "Job":
         """The same with automatic steps, to judge steps that were given."""
-        return self.for_checking().using(dt=None, scheme="bdf2").aiming(tol=_CHECKING_TOL)
+        scheme = "auto" if self.method.scheme == "auto" else "bdf2"
+        return self.for_checking().using(dt=None, scheme=scheme).aiming(tol=_CHECKING_TOL)
 
     def for_piloting(self) -> "Job":
         """The job on a grid that only serves to see where the mass lies."""
         job = self.for_reference().aiming(tol=_PILOT_TOL, accuracy=None, measured=False)
         cycle = dataclasses.replace(job.method.cycle, settled=_PILOT_TOL**2)
-        return job.using(cycle=cycle, dtype=DOUBLE).asking(checked_outputs=None)
+        return job.using(scheme="bdf2", cycle=cycle, dtype=DOUBLE).asking(checked_outputs=None)
 
     def solved_directly(self) -> "Job":
         """The job without cycles."""

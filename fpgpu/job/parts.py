@@ -115,6 +115,11 @@ class Method(NamedTuple):
     dtype: np.dtype[Any]
     purpose: Purpose = Purpose.ANSWER
 
+    @property
+    def order(self) -> int:
+        """That of the paper's steps, wherever they are taken."""
+        return 1 if self.scheme == "bdf1" else 2
+
 
 class Resources(NamedTuple):
     """Where to solve. This changes no number beyond rounding."""

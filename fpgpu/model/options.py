@@ -10,7 +10,7 @@ from fpgpu.errors import ProblemError
 
 _FLOAT_TYPES = ("float64", "float32")
 FLOAT_NAMES = {np.dtype(name): name for name in _FLOAT_TYPES}  # NumPy is slow to name a type.
-SCHEME_ORDERS = {"bdf1": 1, "bdf2": 2}
+SCHEMES = ("auto", "bdf2", "bdf1")
 FLUXES = ("auto", "chang-cooper", "corrected")
 
 

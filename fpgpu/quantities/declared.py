@@ -114,10 +114,14 @@ OCCUPATION = Quantity("occupation", (CELLS,))  # The density, if the task report
 RESCALED = Quantity("rescaled")  # The share by which the density was scaled to its mass
 CONVERGENCE_FACTOR = Quantity("convergence_factor")  # If the Péclet numbers do not decide it
 UNSEEN_ERROR = Quantity("unseen_error")  # An error that two levels may share
+TIME_TAIL_FLOOR = Quantity("time_tail_floor", (TIME,))  # From the integrator alone
 NEXT_WORK = Quantity("next_work")  # The updates of each cell on the next level, if more than one
 SETTLING = Quantity("settling")  # The distances from the last density, at the start and ...
 SETTLING_TIMES = Quantity("settling_times")  # ... at these times, which fall about fourfold
 TIME_GRID = Quantity("time_grid", dtype="object")  # The steps that each member took
+PACE = Quantity("pace")  # Of the steps of high order
+PACING = Quantity("pacing", dtype="object")  # What lays those steps out, on every level
+TRIES = Quantity("tries", dtype="int64")  # How many failed before the series succeeded
 PSEUDO_STEP = Quantity("pseudo_step")  # The length of the steps that found a state at rest
 
 

@@ -1,5 +1,7 @@
 """All that is reported of one block: its answers, with their start, currents and flags."""
 
+from functools import partial
+
 import numpy as np
 
 from fpgpu.accuracy import fixed_grid
@@ -19,6 +21,7 @@ from fpgpu.quantities import declared as q
 from fpgpu.quantities.flags import Flag, raise_flag
 from fpgpu.quantities.quantity import TIME, Answer, Part
 from fpgpu.solvers.answers import flows, with_moments
+from fpgpu.solvers.over_time.fallback import with_fallback
 
 _FLOAT32_RANGE = 1e33  # Derived: a density's peak must leave float32 room for its tails.
 
@@ -35,10 +38,9 @@ def answers(job: Job, context: Context, block: Block, eager: bool) -> list[tuple
     later = job.asking(times=request.times[1:]) if has_start else job
     if has_start and request.times.size == 1:
         parts: list[Part] = [(np.arange(len(block)), {})]
-    elif not job.target.measured:
-        parts = with_chosen_flux(fixed_grid.unchecked, later, context, equation)
     else:
         measure = fixed_grid.checked if job.target.accuracy is None else refined
+        measure = partial(with_fallback, measure if job.target.measured else fixed_grid.unchecked)
         parts = with_chosen_flux(measure, later, context, equation)
     reported = []
     for rows, answer in parts:

@@ -40,7 +40,7 @@ def solve(
     *,
     dt: float | None = None,
     tol: float | None = None,
-    scheme: str = "bdf2",
+    scheme: str = "auto",
     max_dt: float | None = None,
     accuracy: float | None = None,
     estimate_error: bool = True,
@@ -66,7 +66,9 @@ def solve(
     tol : float, optional
         The L1 error that automatic steps may cause, relative to the mass. It is 1e-4 by default,
         and in the plane a quarter of the accuracy, unless the grid is fixed.
-    scheme : {"bdf2", "bdf1"}
+    scheme : {"auto", "bdf2", "bdf1"}
+        The last two are the paper's steps. "auto" takes a quicker method on a line, unless `dt` or
+        the red-black cycle is given, and else BDF2.
     max_dt : float, optional
         A cap on automatic steps.
     accuracy : float, optional

@@ -52,7 +52,7 @@ def make_job(task: Task, problem: Problem, sweep: Any, given: dict[str, Any]) ->
     steps = {name: checks.positive(name, given[name]) for name in _LENGTHS if name in given}
     times = _times(given, steps) if "times" in task.options else np.empty(0)
     request = _request(task.pose(problem), checked_sweep, times, given)
-    method = _method(request.grid, steps, given)
+    method = _method(request.grid, times.size > 0, steps, given)
     target = _target(request, method, steps.get("tol"), given)
     if target.accuracy:
         method = method._replace(cycle=_cycle_for_accuracy(request, method, target.accuracy))
@@ -122,14 +122,16 @@ def _between_fixed_walls(request: Request, mapping: MovingWalls) -> Request:
     return request._replace(problem=mapping.to_reference(axis.edges), grid=grid)
 
 
-def _method(grid: Grid, steps: dict[str, float], given: dict[str, Any]) -> Method:
+def _method(grid: Grid, timed: bool, steps: dict[str, float], given: dict[str, Any]) -> Method:
     cycle = options.cycle_for(given.get("cycle", "auto"), grid.shape)
     flux = checks.choice("flux", given.get("flux", "auto"), options.FLUXES)
     if flux == "corrected" and grid.ndim == 1:
         raise ProblemError("flux='corrected' is for the plane. On a line, give accuracy instead.")
     if flux == "chang-cooper":  # Whoever names the paper's scheme gets its steps solved in full.
         cycle = dataclasses.replace(cycle, inexact=False)
-    scheme = checks.choice("scheme", given.get("scheme", "bdf2"), options.SCHEME_ORDERS)
+    scheme = checks.choice("scheme", given.get("scheme", "auto"), options.SCHEMES)
+    if scheme == "auto" and ("dt" in steps or cycle.iterate or grid.ndim > 1 or not timed):
+        scheme = "bdf2"
     dtype = options.float_type(given.get("dtype", "float64"))
     return Method(scheme, steps.get("dt"), steps.get("max_dt"), flux, cycle, dtype)
 

@@ -78,10 +78,15 @@ def over_time(
     return answer
 
 
+def trickle_share(accuracy: float) -> float:
+    """The share of its last total down to which a flow is followed."""
+    return min(_TRICKLE / accuracy, _LARGEST_SHARE)
+
+
 def _flow_floors(equation: Equation, totals: Array, mass: Array, accuracy: float) -> Array:
     """The sizes, (member, 1, flow), below which totals are not followed relative to their own."""
     largest = np.abs(totals).max(axis=1, keepdims=True)
-    share = min(_TRICKLE / accuracy, _LARGEST_SHARE)
+    share = trickle_share(accuracy)
     floors: Array = np.maximum(share * largest, _RAREST / accuracy * mass[:, None, None])
     for index, wall in enumerate(equation.grid.walls):
         if wall.feeds:

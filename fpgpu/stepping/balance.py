@@ -9,6 +9,7 @@ from fpgpu.grid.axes import ADDED, Grid
 from fpgpu.quantities import declared as q
 from fpgpu.stepping.bdf import Trajectory
 
+ROUNDING = 10  # Free: rounding may move the mass by so many epsilons in each step and each cell.
 _ALWAYS_EXCUSED = 1e-6  # Free: a drift in the mass of this share is taken for rounding.
 _DRIFT_CEILING = 0.05  # Free: beyond this share none is.
 
@@ -17,16 +18,16 @@ def balance(
     equation: Equation,
     trajectory: Trajectory,
     signed: Array,
-    rounding: float,
+    rounding: float | None,
     clip: bool,
     kept: Array | None = None,
 ) -> Array:
     """Scale away the drift that rounding leaves in the mass, and return how large it was.
 
     The steps are linear, so once at each output does what once in each step would. Where a wall
-    feeds, its net flow takes the drift instead. A drift above `rounding` means overflow or a fault.
-    With `clip`, negative tails are removed from the members that are not `signed`. `kept` are the
-    outputs whose masses the trajectory holds, if not all.
+    feeds, its net flow takes the drift instead. A drift above `rounding`, if that is given, means
+    overflow or a fault. With `clip`, negative tails are removed from the members that are not
+    `signed`. `kept` are the outputs whose masses the trajectory holds, if not all.
     """
     masses = trajectory.masses
     totals = trajectory.totals
@@ -54,14 +55,16 @@ def balance(
         size = size + np.abs(masses).sum(axis=cell_axes) + np.abs(totals).sum(axis=2)
         size = size.max(axis=1, keepdims=True)
     error = (np.abs(held - wanted) / np.where(size > 0, size, 1)).max(axis=1)
-    equation.block.refuse(
-        ~(error <= min(rounding + _ALWAYS_EXCUSED, _DRIFT_CEILING)),
-        ConvergenceError,
-        "The solve lost its mass to overflow or rounding. Use float64, and units in which the "
-        "coefficients and times are nearer 1.",
-    )
-    if clip:
-        clip_tails(masses, signed)
+    if rounding is not None:
+        equation.block.refuse(
+            ~(error <= min(rounding + _ALWAYS_EXCUSED, _DRIFT_CEILING)),
+            ConvergenceError,
+            "The solve lost its mass to overflow or rounding. Use float64, and units in which the "
+            "coefficients and times are nearer 1.",
+        )
+    if clip and (leaks or fed or not sums):
+        if not sums:  # Whatever has summed the masses has restored their sign first.
+            clip_tails(masses, signed)
         floors = np.where(signed[:, None] | np.isin(np.arange(len(walls) + 1), fed), -np.inf, 0)
         np.maximum(gone, floors[:, None], out=gone)
         np.maximum(trajectory.outflow, floors[:, None, :-1], out=trajectory.outflow)
@@ -87,13 +90,12 @@ def clip_tails(masses: Array, signed: Array) -> None:
     np.maximum(masses, along(np.where(signed, -np.inf, 0), -masses.ndim), out=masses)
 
 
-def credit_walls(grid: Grid, trajectory: Trajectory) -> None:
+def credit_walls(grid: Grid, totals: Array, outflow: Array) -> None:
     """Count as added what a wall returns, and the given flux of one that takes nothing."""
-    totals = trajectory.totals
     for index, wall in enumerate(grid.walls):
         if wall.returns:
             totals[..., ADDED] += totals[..., index]
         elif wall.feeds and not wall.leaks:
             totals[..., ADDED] -= totals[..., index]
             totals[..., index] = 0
-            trajectory.outflow[..., index] = 0
+            outflow[..., index] = 0

@@ -11,7 +11,6 @@ from fpgpu.accuracy.order import FIRST_ORDER
 from fpgpu.assembly.equation import Equation
 from fpgpu.job.context import Context
 from fpgpu.job.job import DOUBLE, Job, Solved
-from fpgpu.model.options import SCHEME_ORDERS
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, Part, at_outputs, merged
 from fpgpu.solvers.over_time.checkpoints import checkpoints, with_settling, without_outputs
@@ -30,7 +29,7 @@ _LARGEST_DISTANCE = 2.0  # Derived: between two densities of mass 1, in the L1 n
 
 def _step_ratio(job: Job) -> int:
     """How many times more steps each level takes, so that their error too shrinks ninefold."""
-    return 9 if SCHEME_ORDERS[job.method.scheme] == 1 else 3
+    return 9 if job.method.order == 1 else 3
 
 
 class GivenSteps:
@@ -91,7 +90,7 @@ def _thinned(job: Job, context: Context, equation: Equation, given: TimeGrid) ->
     finer = take_steps(job.asking(times=halved.ends), context, equation, halved)
     early = at_outputs(answer, slice(spans))
     judged = q.judged(answer)
-    factor = 2.0 ** SCHEME_ORDERS[job.method.scheme]
+    factor = 2.0**job.method.order
     for each, gap in zip(judged, distances(judged, early, finer, equation.grid), strict=True):
         answer[each.error] = gap + estimate([gap], expected=factor).error
     return answer

@@ -6,6 +6,7 @@ to the time of one turn.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,21 +14,26 @@ from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, at_outputs
+from fpgpu.stepping.bdf import Trajectory
+from fpgpu.stepping.envelope import Envelope
 
-_RATIO = 4.0  # Free: between one checkpoint and the next
+RATIO = 4.0  # Free: between one checkpoint and the next
 
 
 def checkpoints(equation: Equation, end: float) -> Array:
     """From the latest to the earliest."""
-    turns = equation.turnover_rate() * end
-    return end / _RATIO ** np.arange(1, math.floor(math.log(max(turns, 1), _RATIO)) + 1)
+    return _down_to(end, equation.turnover_rate() * end)
+
+
+def _down_to(end: float, turns: float) -> Array:
+    return end / RATIO ** np.arange(1, math.floor(math.log(max(turns, 1), RATIO)) + 1)
 
 
 def without_outputs(wanted: Array, outputs: Array) -> Array:
     """The checkpoints that no output lies near enough to stand for."""
     if not wanted.size:
         return wanted
-    first, beyond = (np.searchsorted(outputs, wanted * _RATIO**power) for power in (-0.5, 0.5))
+    first, beyond = (np.searchsorted(outputs, wanted * RATIO**power) for power in (-0.5, 0.5))
     return np.asarray(wanted[first == beyond])
 
 
@@ -51,3 +57,42 @@ def with_settling(
         answer[q.SETTLING] = np.fmax(distances, 1e-300)
         answer[q.SETTLING_TIMES] = recorded[None, nearest]
     return at_outputs(answer, slice(-hidden)) if hidden else answer
+
+
+class Recorded(NamedTuple):
+    """The times at which automatic methods record: the outputs, and then some checkpoints."""
+
+    times: Array
+    wanted: Array  # The checkpoints at which levels are compared
+    hidden: int  # How many of the times are no outputs
+
+    @classmethod
+    def of(cls, equation: Equation, outputs: Array, earliest: float = np.inf) -> "Recorded":
+        """For a run with these outputs. Its checkpoints go on to the `earliest` time."""
+        if not equation.grid.can_circulate:
+            return cls(outputs, outputs[:0], 0)
+        wanted = checkpoints(equation, outputs[-1])
+        further = _down_to(outputs[-1], RATIO * outputs[-1] / earliest)
+        hidden = without_outputs(max(wanted, further, key=len), outputs)
+        return cls(np.concatenate([outputs, hidden]), wanted, hidden.size)
+
+    @property
+    def rising(self) -> Array:
+        """The same times in order."""
+        return np.sort(self.times) if self.hidden else self.times
+
+    def reordered(self, trajectory: Trajectory, envelope: Envelope) -> tuple[Trajectory, Envelope]:
+        """What was recorded at the `rising` times, in the order of `times`."""
+        if not self.hidden:
+            return trajectory, envelope
+        order = np.argsort(np.argsort(self.times))
+        trajectory.masses = trajectory.masses[:, order]
+        trajectory.totals = trajectory.totals[:, order]
+        trajectory.outflow = trajectory.outflow[:, order]
+        trajectory.moments = trajectory.moments and at_outputs(trajectory.moments, order)
+        sums = [each[:, order] for each in envelope[:-1]]
+        return trajectory, Envelope._make([*sums, envelope.last])
+
+    def settled(self, equation: Equation, answer: Answer) -> Answer:
+        """As `with_settling`."""
+        return with_settling(equation, answer, self.wanted, self.times, self.hidden)

@@ -7,6 +7,8 @@ from fpgpu.job.context import Context
 from fpgpu.job.job import Job, Solved
 from fpgpu.quantities.quantity import Answer
 from fpgpu.solvers.over_time.bdf import GivenSteps, HalvedSteps, SharedSteps
+from fpgpu.solvers.over_time.multistep import Multistep
+from fpgpu.solvers.over_time.series import Series
 
 
 class Integrator(Protocol):
@@ -25,7 +27,13 @@ class Integrator(Protocol):
         """
 
 
-INTEGRATORS: tuple[Integrator, ...] = (GivenSteps(), SharedSteps(), HalvedSteps())
+INTEGRATORS: tuple[Integrator, ...] = (
+    Series(),
+    Multistep(),
+    GivenSteps(),
+    SharedSteps(),
+    HalvedSteps(),
+)
 
 
 def evolve(

@@ -14,10 +14,9 @@ from fpgpu.assembly.equation import Equation
 from fpgpu.errors import ConvergenceError, FpgpuError, Restless
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job
-from fpgpu.model.options import SCHEME_ORDERS
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, merged, take, worst
-from fpgpu.solvers.over_time.checkpoints import checkpoints, with_settling, without_outputs
+from fpgpu.solvers.over_time.checkpoints import Recorded
 from fpgpu.solvers.over_time.steps import take_steps
 from fpgpu.stepping.layout import coarsest_time_grid
 from fpgpu.stepping.time_grid import TimeGrid
@@ -36,10 +35,8 @@ _RETRIES = 3  # Free: how often its coarsest steps are cut fourfold, if a run fa
 def by_halving(job: Job, context: Context, equation: Equation, graded: bool = True) -> Answer:
     """The answer to the job's `tol`, with the steps' error in each quantity."""
     times = job.request.times
-    wanted = checkpoints(equation, times[-1])
-    hidden = without_outputs(wanted, times)
-    recorded = np.concatenate([times, hidden])
-    base = coarsest_time_grid(equation, times, recorded, job.method.max_dt, graded)
+    recorded = Recorded.of(equation, times)
+    base = coarsest_time_grid(equation, times, recorded.times, job.method.max_dt, graded)
     # Steps that are too long for a feedback are unstable. A fault that outlasts them is real.
     for retries in range(_RETRIES if equation.problem.state_names else 0, -1, -1):
         try:
@@ -49,7 +46,7 @@ def by_halving(job: Job, context: Context, equation: Equation, graded: bool = Tr
             if isinstance(error, Restless) or not retries:
                 raise
             base = base.with_counts(4 * base.counts)
-    return with_settling(equation, answer, wanted, recorded, len(hidden))
+    return recorded.settled(equation, answer)
 
 
 def _refined(job: Job, context: Context, equation: Equation, base: TimeGrid) -> Answer:
@@ -105,7 +102,7 @@ class _Run:
                 own = distances[each][:, :outputs] / _SMALL_NUMBER_SLACK
                 gap[:, :outputs] = np.maximum(gap[:, :outputs], own)
         gap = np.asarray(gap)
-        in_theory = 2.0 ** SCHEME_ORDERS[job.method.scheme]
+        in_theory = 2.0**job.method.order
         error, factor, _ = estimate([gap], earlier, [in_theory])
         self._unsettled = (error > _SAFETY * job.target.tol) & (2 * steps <= job.target.most_steps)
         if earlier and (equation.scheme.corrected or equation.problem.correlation_term):

@@ -10,16 +10,14 @@ from fpgpu.assembly.equation import Equation
 from fpgpu.backends.base import Integration
 from fpgpu.job.context import Context
 from fpgpu.job.job import DOUBLE, Job
-from fpgpu.model.options import SCHEME_ORDERS
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer
 from fpgpu.solvers.answers import over_time
 from fpgpu.solvers.failures import naming_trapped, refuse_failed
-from fpgpu.stepping.balance import balance, credit_walls
+from fpgpu.stepping.balance import ROUNDING, balance, credit_walls
 from fpgpu.stepping.bdf import StepBatch
 from fpgpu.stepping.time_grid import TimeGrid, step_batches
 
-_ROUNDING = 10  # Free: rounding may move the mass by so many epsilons in each step and each cell.
 _FLOAT32_DECADES = 10  # Derived: float32 holds products of three numbers within so many of 1.
 
 
@@ -41,12 +39,14 @@ def take_steps(
     cycle = job.method.cycle
     start, absorbed_at_once, _ = equation.start
     dtype = job.method.dtype
-    if dtype != DOUBLE and not fits_float32(equation, time_grid):
+    if dtype != DOUBLE and not fits_float32(
+        equation, time_grid.ends, time_grid.lengths / time_grid.counts
+    ):
         dtype = DOUBLE
     integration = Integration(grid, start, members, time_grid.output_count, cycle, dtype, kept)
     signed = np.zeros(members, bool) | np.asarray(start.min(axis=grid.cell_axes) < 0)
     longest = partial(context.backend.batch_steps, integration)
-    order = SCHEME_ORDERS[job.method.scheme]
+    order = job.method.order
     steps = time_grid.steps
 
     def watched() -> Iterator[StepBatch]:
@@ -60,15 +60,15 @@ def take_steps(
 
     with naming_trapped(equation.block):
         trajectory = context.backend.integrate(integration, watched())
-    rounding = _ROUNDING * float(np.finfo(dtype).eps) * (steps + grid.size)
+    rounding = ROUNDING * float(np.finfo(dtype).eps) * (steps + grid.size)
     if cycle.iterate:
         refuse_failed(equation.block, trajectory.failed)
-        rounding += _ROUNDING * cycle.iterate.tol * steps
+        rounding += ROUNDING * cycle.iterate.tol * steps
     if absorbed_at_once.any():
         trajectory.totals += absorbed_at_once[:, None]
     clip = bool(cycle.iterate) or not repair
     mass_error = balance(equation, trajectory, signed, rounding, clip, kept)
-    credit_walls(grid, trajectory)
+    credit_walls(grid, trajectory.totals, trajectory.outflow)
     answer = over_time(job, context, equation, trajectory, mass_error)
     answer[q.STEPS] = np.array([steps])
     answer[q.NEXT_WORK] = np.array([float(steps)])
@@ -77,10 +77,10 @@ def take_steps(
     return answer
 
 
-def fits_float32(equation: Equation, time_grid: TimeGrid) -> bool:
+def fits_float32(equation: Equation, times: Array, steps: Array) -> bool:
     """Whether the units keep products of the numbers clear of underflow and overflow."""
-    terms = equation.coefficients(time_grid.ends[[0, -1]])
+    terms = equation.coefficients(times[[0, -1]])
     arrays = [*terms.velocity, *terms.diffusion, terms.loss, terms.source, equation.start.masses]
-    arrays += [time_grid.lengths / time_grid.counts, *(axis.spacing for axis in equation.grid.axes)]
+    arrays += [steps, *(axis.spacing for axis in equation.grid.axes)]
     sizes = np.array([float(np.abs(each).max()) for each in arrays if each is not None])
     return bool(((sizes == 0) | (np.abs(np.log10(sizes)) < _FLOAT32_DECADES)).all())

@@ -1,0 +1,152 @@
+"""Steps of high order as an integrator. Each member slows down until its carried error is small."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from fpgpu import limits
+from fpgpu.accuracy.refine import refine
+from fpgpu.arrays import Array
+from fpgpu.assembly.equation import Equation
+from fpgpu.backends.base import Integration
+from fpgpu.job.context import Context
+from fpgpu.job.job import DOUBLE, Job, Solved
+from fpgpu.quantities import declared as q
+from fpgpu.quantities.quantity import Answer, merged, take
+from fpgpu.solvers.over_time.bounds import bounded, excess
+from fpgpu.solvers.over_time.checkpoints import Recorded
+from fpgpu.solvers.over_time.fallback import Declined
+from fpgpu.solvers.over_time.steps import fits_float32
+from fpgpu.stepping.multistep import HIGHEST_ORDER, FormulaBatch
+from fpgpu.stepping.operators import Operators
+from fpgpu.stepping.pacing import FIRST_PACE, Pacing, Plan
+
+_SCOUTS = 5  # Free: members that choose the pace on the coarse level,
+_SCOUTED_FROM = 8  # Free: if a block has more than these.
+_SCOUTS_SHARE = 0.7  # Free: of tol, for the scouts, as the other members and cells may need more
+_MARGIN = 1.5  # Measured: the carried error lags by a few steps, and may fall short by this.
+_AIM = 0.6  # Free: the share of its allowed error that the next try aims at
+_SLOWING = (0.3, 0.9)  # Free: the range of its pace, over the last one
+_USUAL_TOL = 1e-4  # Free: the first pace suits this tol, and another changes it as order five does.
+_SLOWEST = 1 / 200  # Free: at this share of the first pace, high order does not pay.
+_MOST_STEPS = 2**18  # Free: their formulas take 40 MB.
+_STEP_COST = 4  # Free: in the cell updates of `limits.REFINED_WORK`
+_FLOAT32_TOL = 5e-5  # Free: below this, rounding would drown the differences that give the error.
+
+
+class Multistep:
+    """For a linear equation on a line."""
+
+    def accepts(self, job: Job, equation: Equation) -> bool:
+        return job.method.scheme == "auto" and not equation.problem.state_names
+
+    def run(
+        self, job: Job, context: Context, equation: Equation, previous: Solved | None
+    ) -> Answer:
+        members = len(equation.block)
+        if previous:
+            pacing, recorded = previous.answer[q.PACING][0]
+            pace = float(previous.answer[q.PACE].min())
+        else:
+            recorded = Recorded.of(equation, job.request.times)
+            pacing = Pacing(equation, recorded.rising, job.method.max_dt, job.target.tol)
+            pace = _first_pace(job)
+        if members > _SCOUTED_FROM and not previous:
+            scouts = equation.take(np.linspace(0, members - 1, _SCOUTS).astype(int)).coarsened()
+            careful = job.aiming(tol=_SCOUTS_SHARE * job.target.tol)
+            first = _Run(careful, context.silent(), scouts, recorded, pacing, pace)
+            pace = min(float(answer[q.PACE][0]) for _, answer in refine(first, _SCOUTS))
+        parts = refine(_Run(job, context, equation, recorded, pacing, pace), members)
+        answer = merged(list(parts), members)
+        answer[q.PACING] = np.empty(1, object)
+        answer[q.PACING][0] = (pacing, recorded)
+        return recorded.settled(equation, answer)
+
+
+def _first_pace(job: Job) -> float:
+    return FIRST_PACE * float(min(job.target.tol / _USUAL_TOL, 1) ** (1 / HIGHEST_ORDER))
+
+
+class _Run:
+    """One pass at one pace."""
+
+    def __init__(
+        self,
+        job: Job,
+        context: Context,
+        equation: Equation,
+        recorded: Recorded,
+        pacing: Pacing,
+        pace: float,
+    ) -> None:
+        self._job = job
+        self._context = context
+        self._equation = equation
+        self._recorded = recorded
+        self._pacing = pacing
+        self._pace = pace
+        most_steps = limits.REFINED_WORK[1] / (_STEP_COST * equation.grid.size)
+        plan = pacing.plan(pace, min(most_steps, _MOST_STEPS))
+        if plan is None:
+            raise Declined(equation.block.index)
+        self._answer = self._solved(plan)
+        self._answer[q.PACE] = np.array([pace])
+        self._excess = np.nan_to_num(excess(job, self._answer, 1.0, last_try=False), nan=np.inf)
+
+    def _solved(self, plan: Plan) -> Answer:
+        job = self._job
+        equation = self._equation
+        context = self._context
+        members = len(equation.block)
+        steps = len(plan.times)
+        dtype = job.method.dtype
+        if dtype != DOUBLE and not (
+            job.target.tol >= _FLOAT32_TOL
+            and self._pace >= FIRST_PACE / 4
+            and fits_float32(equation, plan.times, 1 / plan.formulas.shift)
+        ):
+            dtype = DOUBLE
+        start = equation.start.masses
+        count = self._recorded.times.size
+        integration = Integration(equation.grid, start, members, count, job.method.cycle, dtype)
+        signed = np.zeros(members, bool) | np.asarray(start.min(axis=1) < 0)
+
+        def batches() -> Iterator[FormulaBatch]:
+            nonlocal signed
+            operators = Operators(equation, partial(context.backend.batch_steps, integration))
+            for some, coefficients in operators.at(plan.times):
+                context.report_progress(members * some.start / steps)
+                if equation.problem.is_fed:
+                    times = plan.times[some]
+                    signed = signed | (
+                        equation.first_negative(times, coefficients.source) < times.size
+                    )
+                yield FormulaBatch(plan.formulas.part(some), coefficients, signed)
+
+        found = context.backend.multistep(integration, steps, batches())
+        answer = bounded(job, context, equation, *self._recorded.reordered(*found), signed)
+        answer[q.STEPS] = np.array([steps])
+        for each in q.judged(answer):
+            answer[each.error] = _MARGIN * answer[each.error]
+        return answer
+
+    def verdict(self) -> tuple[Array, Answer | None]:
+        going = self._excess > 1
+        if going.any() and self._pace < _SLOWEST * _first_pace(self._job):
+            going = ~(excess(self._job, self._answer, 1.0, last_try=True) <= 1)
+            if going.any():
+                raise Declined(self._equation.block.index[going])
+        if not going.any():
+            return going, self._answer
+        return going, None if going.all() else take(self._answer, np.flatnonzero(~going))
+
+    def pieces(self, going: Array) -> list[Array]:
+        return [np.flatnonzero(going)]
+
+    def finer(self, rows: Array) -> "_Run":
+        equation = self._equation
+        equation = equation if len(rows) == len(equation.block) else equation.take(rows)
+        slowing = (_AIM / float(self._excess[rows].max())) ** (1 / HIGHEST_ORDER)
+        pace = self._pace * min(max(slowing, _SLOWING[0]), _SLOWING[1])
+        return _Run(self._job, self._context, equation, self._recorded, self._pacing, pace)
