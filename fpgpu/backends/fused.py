@@ -54,7 +54,7 @@ class Record(NamedTuple):
 class Outputs(NamedTuple):
     """The same for a method that also gives an `Envelope`."""
 
-    masses: Array  # (member, output, cell)
+    density: Array  # (member, output, cell)
     sums: Array  # (VALUES or ERRORS, one of the SUMS, member, output)
     last_envelope: Array  # (member, cell)
     is_signed: Array  # (member,): whether the density may rightly be negative
@@ -176,7 +176,7 @@ def enveloped(kernels: Kernels, outputs: Outputs, solves: int) -> tuple[Trajecto
     flows = sums.swapaxes(1, 2).swapaxes(2, 3)
     never = np.zeros(1, bool)
     trajectory = Trajectory(
-        kernels.resident(outputs.masses),
+        kernels.resident(outputs.density),
         flows[VALUES, ..., TOTALS:OUTFLOWS],
         flows[VALUES, ..., OUTFLOWS:],
         np.array([solves]),
@@ -184,6 +184,7 @@ def enveloped(kernels: Kernels, outputs: Outputs, solves: int) -> tuple[Trajecto
         never,
         never,
         named_moments(values[:TOTALS]),
+        holds_density=True,
     )
     envelope = Envelope(
         errors[0],

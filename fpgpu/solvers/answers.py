@@ -53,10 +53,11 @@ def over_time(
     job: Job, context: Context, equation: Equation, trajectory: Trajectory, mass_error: Array
 ) -> Answer:
     """The answer at all times that a run recorded. It uses up the trajectory's masses."""
-    masses = trajectory.masses
-    volumes = equation.grid.volumes
-    in_range = masses.dtype == float or np.abs(np.log10(volumes)).max() < _FLOAT32_DECADES
-    density = np.divide(masses, volumes, out=masses if in_range else None)
+    density = trajectory.masses
+    if not trajectory.holds_density:
+        volumes = equation.grid.volumes
+        in_range = density.dtype == float or np.abs(np.log10(volumes)).max() < _FLOAT32_DECADES
+        density = np.divide(density, volumes, out=density if in_range else None)
     answer = with_moments(context, equation, density, trajectory.moments) | effort(trajectory)
     most = np.maximum(answer[q.SIZE].max(axis=1), np.abs(equation.start.mass))
     answer[q.SIZE] = np.maximum(answer[q.SIZE], job.target.least_mass * most[:, None])

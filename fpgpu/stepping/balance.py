@@ -52,7 +52,9 @@ def balance(
     size = np.abs(wanted)
     any_signed = signed.any()
     if any_signed or fed:
-        size = size + np.abs(masses).sum(axis=cell_axes) + np.abs(totals).sum(axis=2)
+        volumes = equation.grid.volumes
+        inside = q.l1_norm(masses, volumes if trajectory.holds_density else np.ones(volumes.shape))
+        size = size + inside + np.abs(totals).sum(axis=2)
         size = size.max(axis=1, keepdims=True)
     error = (np.abs(held - wanted) / np.where(size > 0, size, 1)).max(axis=1)
     if rounding is not None:
@@ -81,7 +83,9 @@ def balance(
         sums[q.MASS] *= scale
         sums[q.WALL_MASS] *= scale[..., None]
         scale = scale if kept is None else scale[:, kept]
-    masses *= scale[(..., *[None] * len(cell_axes))]
+    # A few dozen solves in float64 drift by a few epsilons, which is not worth a further pass.
+    if leaks or not trajectory.holds_density or masses.dtype != float:
+        masses *= scale[(..., *[None] * len(cell_axes))]
     return typed(error)
 
 

@@ -89,6 +89,7 @@ class Trajectory:
     direct: Array  # This and the next are on the host: see `Resolvent`.
     unsettled: Array
     moments: Answer | None = None  # Of every output, if `masses` holds only some
+    holds_density: bool = False  # Whether `masses` have been divided by the volumes already
 
 
 def history(

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array, typed
-from fpgpu.grid.axes import Grid
 from fpgpu.grid.moments import TAIL_ERROR, moments
 from fpgpu.linalg.resolvent import Resolvent
 from fpgpu.quantities import declared as q
@@ -41,7 +40,7 @@ class Envelope(NamedTuple):
     tail_floor
         The density below which the envelope is more than `TAIL_ERROR` of it.
     last
-        The envelope itself at the last output, as (member, cell), if it was asked for.
+        The envelope's masses at the last output, as (member, cell), if it was asked for.
     """
 
     mass: Array
@@ -81,10 +80,10 @@ def restore_sign(masses: Array, signed: Array) -> Array:
     return typed(kept - wanted)
 
 
-def tail_floor(masses: Array, envelope: Array, grid: Grid) -> Array:
-    """As `Envelope.tail_floor`, over the last axis."""
+def tail_floor(density: Array, envelope: Array) -> Array:
+    """As `Envelope.tail_floor`, over the last axis. The envelope is a density too."""
     needed = envelope / TAIL_ERROR
-    return typed((needed / grid.volumes * (needed > np.abs(masses))).max(axis=-1))
+    return typed((needed * (needed > np.abs(density))).max(axis=-1))
 
 
 class Recorder:
@@ -94,7 +93,7 @@ class Recorder:
         self._resolvent = resolvent
         grid = resolvent.grid
         shape = (resolvent.members, output_count)
-        self._masses = np.empty((*shape, grid.size), resolvent.kernels.dtype)
+        self._density = np.empty((*shape, grid.size), resolvent.kernels.dtype)
         self._totals = np.empty((*shape, FLOWS + 2))
         self._errors = np.empty((*shape, FLOWS + 2))
         mass, mean, variance, floor = np.empty((4, *shape))
@@ -110,15 +109,17 @@ class Recorder:
         grid = self._resolvent.grid
         envelope = self._envelope
         cut = restore_sign(values.masses, signed)
-        self._masses[:, outputs] = values.masses.swapaxes(0, 1)
+        density = values.masses / grid.volumes
+        self._density[:, outputs] = density.swapaxes(0, 1)
         self._totals[:, outputs] = values.totals.swapaxes(0, 1)
-        sums = moments(errors.masses / grid.volumes, grid)
+        sizes = errors.masses / grid.volumes
+        sums = moments(sizes, grid)
         # What was cut counts twice, for the other cells have lost as much.
         envelope.mass[:, outputs] = (sums[q.MASS] + 2 * cut).T
         envelope.mean[:, outputs] = sums[q.MEAN].T
         envelope.variance[:, outputs] = sums[q.VARIANCE].T
         self._errors[:, outputs] = errors.totals.swapaxes(0, 1)
-        envelope.tail_floor[:, outputs] = tail_floor(values.masses, errors.masses, grid).T
+        envelope.tail_floor[:, outputs] = tail_floor(density, sizes).T
         envelope.last[:] = errors.masses[-1]
 
     def finished(self) -> tuple[Trajectory, Envelope]:
@@ -126,13 +127,14 @@ class Recorder:
         resolvent = self._resolvent
         grid = resolvent.grid
         trajectory = Trajectory(
-            self._masses,
+            self._density,
             self._totals[..., :FLOWS],
             self._totals[..., FLOWS:],
             resolvent.cycles.ravel(),
             resolvent.failed.ravel(),
             resolvent.direct,
             resolvent.unsettled,
-            moments(self._masses / grid.volumes, grid),
+            moments(self._density, grid),
+            holds_density=True,
         )
         return trajectory, self._envelope

@@ -35,7 +35,7 @@ _POLE_GROWTH = 0.43  # Measured: times the ratio of the last time to the first, 
 _STEEP_POLE = 1.5  # Measured: the same where drift rules, for the terms then grow less quickly
 _GROWING = 4  # Measured: there the terms that are left out outgrow the last ones by up to this.
 _SAMPLES = 9  # Free: times at which a truncation's error is looked at
-_ROUNDING = 4  # Free: a term may be off by so many epsilons of its size.
+_ROUNDING = 8  # Free: the sum may be off by so many epsilons of the size of its terms.
 _MOST_CACHED = 256  # Free: outputs of an expansion that is kept for the next call
 _AT_ONCE = 4096  # Free: outputs whose coefficients are worked out together
 
@@ -54,7 +54,7 @@ class Expansion(NamedTuple):
     weights
         The coefficients, as (output, term).
     bounds
-        As (group, term). Σ bounds_k |w_k| is the envelope of the error of each output in a group.
+        For each group. This times the sum of its last two |w_k| is the envelope of its outputs.
     """
 
     shifts: Array
@@ -92,13 +92,11 @@ def _expansion(packed: bytes, design: Design) -> Expansion:
     poles, counts, errors = zip(*(_truncation(n, precision, steep) for n in octaves), strict=True)
     shifts = np.array(poles) / times[np.subtract(stops, 1)]
     weights = np.zeros((times.size, max(counts)))
-    bounds = np.zeros((len(groups), max(counts)))
     for at, (group, count) in enumerate(zip(groups, counts, strict=True)):
         for first in range(group.start, group.stop, _AT_ONCE):
             some = slice(first, min(first + _AT_ONCE, group.stop))
             weights[some, :count] = _coefficients(times[some] * shifts[at], count)
-        bounds[at] = _ROUNDING * epsilon * np.abs(weights[group]).max(axis=0)
-        bounds[at, count - 2 : count] += errors[at] * (_GROWING if steep else 1)
+    bounds = np.array(errors) * (_GROWING if steep else 1) + _ROUNDING * epsilon
     return Expansion(shifts, np.array(counts), np.array(stops), weights, bounds)
 
 
@@ -158,12 +156,12 @@ def expand(
     )
     recorder = Recorder(resolvent, len(series.weights))
     first = 0
-    for shift, count, stop, bounds in zip(*series[:3], series.bounds, strict=True):
+    for shift, count, stop, bound in zip(*series[:3], series.bounds, strict=True):
         resolvent.factor(float(shift), count)
         stack = _terms(resolvent, float(shift), count, begin, source)
         values = combined(series.weights[first:stop, :count], stack)
-        sizes = State(np.abs(stack.masses, out=stack.masses), np.abs(stack.totals))
-        recorder.record(slice(first, stop), values, combined(bounds[None, :count], sizes), signed)
+        sizes = State(*(np.abs(each[-2:]) for each in stack))
+        recorder.record(slice(first, stop), values, combined(np.full((1, 2), bound), sizes), signed)
         first = stop
     return recorder.finished()
 

@@ -72,7 +72,7 @@ class NumbaBackend(Backend):
         faces = fused.Faces(stack.velocity[0], stack.diffusion[0])
         exchange = fused.exchange(kernels, job.grid, stack, supplied)
         outputs = fused.outputs_for(kernels, job, signed)
-        totals = np.empty((count, FLOWS + 2))
+        totals = np.zeros((count, FLOWS + 2))
         planes = np.arange(series.TERMS, series.TERMS + count)
         start = kernels.upload(job.start)
         series.series_sums(

@@ -22,7 +22,7 @@ from fpgpu.solvers.over_time.windows import Limits, march
 from fpgpu.stepping.series import BEST_PRECISION, WIDEST, Design, expansion
 
 _PRECISION = 1e-2  # Free: of the first try, as a share of tol. A digit costs under three solves.
-_ACCEPTED = 0.1  # Free: the share of tol that the envelope may use, for it is not a strict bound
+_ACCEPTED = 0.25  # Free: the share of tol that the envelope may use, for it is not a strict bound
 _SAFE_WINDOW = 20  # Free: in coherence times
 _FLOAT32_PRECISION = 1e-6  # Derived: a few epsilons. A finer series is summed in float64.
 # Free: for each further try, the share of tol that its windows may use, and the longest of them

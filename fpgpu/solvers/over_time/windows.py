@@ -7,6 +7,8 @@ error that lies upstream may outlive the mass, or reach a wall before it.
 
 import dataclasses
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +20,7 @@ from fpgpu.backends.base import Integration
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job
 from fpgpu.quantities import declared as q
+from fpgpu.quantities.quantity import Answer
 from fpgpu.solvers.over_time.fallback import Declined
 from fpgpu.stepping.bdf import Trajectory
 from fpgpu.stepping.envelope import Envelope, tail_floor
@@ -60,6 +63,7 @@ def march(
     """
     coefficients = equation.coefficients()
     backend = context.backend
+    volumes = whole.grid.volumes
     outputs = _Outputs(whole)
     most = np.abs(equation.start.mass)
     now = 0.0
@@ -73,12 +77,12 @@ def march(
         inside = slice(*np.searchsorted(times, [now, end], side="right"))
         ahead = np.union1d(times[inside], end) - now
         series = expansion(ahead, _DESIGN)
-        start = before[0].masses[:, -1] if before else whole.start
+        start = before[0].masses[:, -1] * volumes if before else whole.start
         part = dataclasses.replace(whole, start=start, output_count=ahead.size)
         window = backend.expand(part, coefficients, series, signed)
         solves += int(series.counts.sum())
 
-        size = np.abs(window[0].masses).sum(axis=2)
+        size = q.l1_norm(window[0].masses, volumes)
         least = job.target.least_mass * np.maximum(most, size.max(axis=1))[:, None]
         error = np.asarray((window[1].mass / np.maximum(size, least + 1e-300)).max(axis=1))
         share = max((end - now) / times[-1], _EARLY_SHARE / (1 + _EARLY_SHARE * done) ** 2) / 2
@@ -87,15 +91,15 @@ def march(
         if not (error <= allowed).all():
             failed = ~(error <= allowed)
         else:
-            unfollowed = least / whole.grid.volumes.min() * (size < least)
+            unfollowed = least / volumes.min() * (size < least)
             np.maximum(window[1].tail_floor, unfollowed, out=window[1].tail_floor)
             if before:
                 part = dataclasses.replace(part, start=before[1].last)
                 carried = backend.expand(part, coefficients, series, signed | True, supplied=False)
-                window = _after(before, window, carried[0], whole)
+                window = _after(before, window, carried[0], volumes)
             outputs.add(inside, window)
             if end == times[-1]:
-                return outputs.finished(window, solves)
+                return outputs.finished(window, solves, partial(backend.moments, grid=whole.grid))
             most = np.maximum(most, size.max(axis=1))
             before = window
             now = end
@@ -117,7 +121,7 @@ def _growth(error: float, allowed: float) -> float:
     return min(max(_CAUTION * min(room, room * room), 1 / _MOST_SHRINKING), _MOST_GROWTH)
 
 
-def _after(before: Window, window: Window, carried: Trajectory, whole: Integration) -> Window:
+def _after(before: Window, window: Window, carried: Trajectory, volumes: Array) -> Window:
     """A window with the totals and the errors of all before it. `carried` is their envelope."""
     trajectory, own = window
     assert carried.moments is not None
@@ -128,7 +132,7 @@ def _after(before: Window, window: Window, carried: Trajectory, whole: Integrati
     share = np.nan_to_num(older / mass)
     gap = mean - own.mean
     sizes = np.abs(carried.masses)
-    floor = tail_floor(trajectory.masses, 2 * sizes, whole.grid)
+    floor = tail_floor(trajectory.masses, 2 * sizes)
     return trajectory, Envelope(
         mass,
         own.mean + share * gap,
@@ -136,7 +140,7 @@ def _after(before: Window, window: Window, carried: Trajectory, whole: Integrati
         own.totals + np.abs(carried.totals) + before[1].totals[:, -1:],
         own.outflow + np.abs(carried.outflow),
         np.maximum(own.tail_floor, floor),
-        own.last + sizes[:, -1],
+        own.last + sizes[:, -1] * volumes,
     )
 
 
@@ -159,11 +163,11 @@ class _Outputs:
         for target, each in zip(self._arrays, arrays, strict=True):
             target[:, outputs] = each[:, :count]
 
-    def finished(self, last: Window, solves: int) -> Window:
-        """All outputs, whose moments are yet to be taken."""
+    def finished(self, last: Window, solves: int, moments: Callable[[Array], Answer]) -> Window:
+        """All outputs. `moments` sums their densities."""
         masses, totals, outflow, *errors = self._arrays
         trajectory = dataclasses.replace(
             last[0], masses=masses, totals=totals, outflow=outflow, cycles=np.array([solves])
         )
-        trajectory.moments = None
+        trajectory.moments = moments(masses)
         return trajectory, Envelope._make([*errors, last[1].last])

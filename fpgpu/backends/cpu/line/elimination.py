@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from fpgpu.arrays import Array
 from fpgpu.backends.cpu.compiler import helper
 from fpgpu.backends.cpu.lanes import (
@@ -187,8 +185,8 @@ def sweep_down(
 ) -> tuple[Any, Any, Any]:
     """Eliminate downstream with the right-hand side max(first − pull·second, floor).
 
-    Overwrites the plane `out`. Returns the coarse right-hand side, and the sums of the
-    right-hand side before and after the cut.
+    With no `second` plane, which is then −1, it is just the first. Overwrites the plane `out`.
+    Returns the coarse right-hand side, and the sums of the right-hand side around the cut.
     """
     all_wanted = all_kept = all_arrived = all_returned = spread(work, 0.0)
     for lane in range(0, WIDTH, part_width(work)):
@@ -196,10 +194,12 @@ def sweep_down(
         wanted = kept = carried = onward = returned = spread_part(work, 0.0)
         back = load_part(ring, (FIRST_BACK, lane))
         for row in range(rows - 1):
-            term = load_part(work, (first, row, lane)) - pull * load_part(work, (second, row, lane))
-            wanted += term
-            term = larger(term, floor)
-            kept += term
+            term = load_part(work, (first, row, lane))
+            if second >= 0:
+                term -= pull * load_part(work, (second, row, lane))
+                wanted += term
+                term = larger(term, floor)
+                kept += term
             # Only this multiply-add waits for the row before.
             carried = onward * carried + term
             onward = load_part(work, (ONWARD, row, lane))
@@ -211,8 +211,10 @@ def sweep_down(
         all_kept = push_part(all_kept, kept)
         all_arrived = push_part(all_arrived, onward * carried)
         all_returned = push_part(all_returned, returned)
-    last = load(work, (first, rows - 1)) - pull * load(work, (second, rows - 1))
-    cut = larger(last, floor)
+    last = cut = load(work, (first, rows - 1))
+    if second >= 0:
+        last -= pull * load(work, (second, rows - 1))
+        cut = larger(last, floor)
     return cut + all_arrived + neighbour(all_returned, 1), all_wanted + last, all_kept + cut
 
 
@@ -240,5 +242,5 @@ def solve_stencil(
     work: Array, geometry: Array, ring: Array, rows: int, given: int, out: int, gain: float
 ) -> None:
     """Both sweeps, for the right-hand side gain·`given`. The two planes may be the same."""
-    coarse = sweep_down(work, ring, rows, given, given, 0.0, -np.inf, out)[0]
+    coarse = sweep_down(work, ring, rows, given, -1, 0.0, 0.0, out)[0]
     sweep_up(work, geometry, ring, rows, out, coarse, gain)

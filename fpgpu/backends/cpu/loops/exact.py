@@ -81,7 +81,7 @@ def bdf_step(
             store(
                 work, (before, row), gain * load(work, (HISTORY, row)) + load(work, (SOURCE, row))
             )
-        coarse = sweep_down(work, ring, rows, before, before, 0.0, -np.inf, before)[0]
+        coarse = sweep_down(work, ring, rows, before, -1, 0.0, 0.0, before)[0]
         gain = 1.0
     sweep_up(work, geometry, ring, rows, before, coarse, gain)
     return beta

@@ -128,7 +128,7 @@ def high_order_steps(
     exits = (0.0, 0.0)
     supply = no_supply()
 
-    for member in range(len(outputs.masses)):
+    for member in range(len(outputs.density)):
         totals = history.totals[member]
         if table.first:
             _copy(history.planes[member], 0, work, HISTORY, rows)

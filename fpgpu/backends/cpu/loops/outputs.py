@@ -137,8 +137,7 @@ def record(
         for row in range(rows):
             as_written()
             store(work, (OUTPUT, row), scale * load(work, (OUTPUT, row)))
-    scatter(work, OUTPUT, layout.cells, outputs.masses[member, output])
-    if output == outputs.masses.shape[1] - 1:
+    if output == outputs.density.shape[1] - 1:
         scatter(work, ENVELOPE, layout.cells, outputs.last_envelope[member])
 
     sums = outputs.sums
@@ -149,3 +148,8 @@ def record(
     sums[ERRORS, 1, member, output] = envelope[1] + layout.middle
     sums[ERRORS, 2, member, output] = envelope[2]
     sums[ERRORS, FLOOR, member, output] = -lane_min(0.0 - floor)
+    for row in range(rows):
+        as_written()
+        density = load(work, (OUTPUT, row)) * load(layout.geometry, (INVERSE_WIDTH, row))
+        store(work, (OUTPUT, row), density)
+    scatter(work, OUTPUT, layout.cells, outputs.density[member, output])

@@ -7,7 +7,6 @@ from fpgpu.backends.cpu.lanes import (
     as_written,
     load,
     magnitude,
-    spread,
     store,
     swap_float_mode,
 )
@@ -51,17 +50,6 @@ def _recur(work: Array, totals: Array, rows: int, numbers: int, k: int) -> None:
         totals[k, number] = total - (twice - 1) * totals[older, number]
 
 
-@helper
-def _sum_sizes(work: Array, rows: int, bounds: Array, count: int) -> None:
-    """Σ bounds_k |w_k|, in ENVELOPE."""
-    for row in range(rows):
-        size = spread(work, 0.0)
-        for k in range(count):
-            as_written()
-            size += bounds[k] * magnitude(load(work, (TERMS + k, row)))
-        store(work, (ENVELOPE, row), size)
-
-
 @kernel
 def series_sums(
     work: Array,
@@ -86,7 +74,7 @@ def series_sums(
     numbers = NUMBERS if has_flows else 0
     supply = no_supply()
 
-    for member in range(len(outputs.masses)):
+    for member in range(len(outputs.density)):
         load_faces(work, layout, faces, VELOCITY, 0, member)
         exits = load_rates(work, layout, exchange, 0, member)
         supply = load_supply(work, layout, exchange, feeds, 0, member, supply)
@@ -106,19 +94,24 @@ def series_sums(
                 if k:
                     _recur(work, totals, rows, numbers, k)
 
-            bounds = series.bounds[group]
-            _sum_sizes(work, rows, bounds, count)
+            bound = series.bounds[group]
+            last = count - 1
+            for row in range(rows):
+                as_written()
+                size = magnitude(load(work, (TERMS + last, row)))
+                size += magnitude(load(work, (TERMS + last - 1, row)))
+                store(work, (ENVELOPE, row), bound * size)
             envelope = envelope_sums(work, layout)
             for output in range(series.stops[group - 1] if group else 0, series.stops[group]):
                 weights = series.weights[output]
                 add_planes(work, rows, OUTPUT, False, planes, weights, count)
                 record(work, layout, envelope, outputs, member, output)
                 for number in range(NUMBERS):
-                    total = error = 0.0
+                    total = 0.0
                     for k in range(count if has_flows else 0):
                         as_written()
                         total += weights[k] * totals[k, number]
-                        error += bounds[k] * abs(totals[k, number])
+                    error = bound * (abs(totals[last, number]) + abs(totals[last - 1, number]))
                     outputs.sums[VALUES, TOTALS + number, member, output] = total
                     outputs.sums[ERRORS, TOTALS + number, member, output] = error
     swap_float_mode(mode)
