@@ -4,15 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fpgpu.accuracy.order import SECOND_ORDER
 from fpgpu.arrays import Array, at, typed
+from fpgpu.backends.base import Backend
 from fpgpu.grid.axes import Grid
-from fpgpu.grid.moments import TAIL_ERROR
-from fpgpu.grid.resampling import interpolate, regroup
-from fpgpu.job.job import Solved
+from fpgpu.grid.contrast import allowed_ratio
+from fpgpu.grid.resampling import interpolate, regroup, shared_points
+from fpgpu.job.job import Job, Solved
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, Quantity, tabulate, worst
 
-_TAIL = 1e-2  # Free: a tail lies below this share of the peak.
 # Free: a level is settling once it is this much nearer its last state than it was.
 _FORGOTTEN = 0.1
 _SETTLED = 1e-3  # Free: nearer than this share, the distance says more of the steps than the cells.
@@ -31,6 +32,7 @@ class Comparison(NamedTuple):
     unseen: Array
     at_walls: Array
     restricted: Array | None  # The finer density, on the coarser cells
+    tail_floor: Array | None  # Its own, if the job measures tails
 
 
 def distances(judged: list[Quantity], fine: Answer, coarse: Answer, grid: Grid) -> list[Array]:
@@ -39,31 +41,41 @@ def distances(judged: list[Quantity], fine: Answer, coarse: Answer, grid: Grid) 
 
 
 def compare(
-    judged: list[Quantity], times: Array, fine: Solved, coarse: Solved, shares_steps: bool = False
+    job: Job,
+    backend: Backend,
+    judged: list[Quantity],
+    fine: Solved,
+    coarse: Solved,
+    shares_steps: bool = False,
 ) -> Comparison:
     """If the levels `shares_steps`, the error that the coarse one found in them counts too."""
     equation, answer = fine
     grid = coarse.equation.grid
-    restricted = None
+    restricted = floor = None
+    columns: list[Array | float] = []
     at_walls: Array | float = 0.0
     if q.DENSITY in answer:
         restricted = on_coarser(answer[q.DENSITY], equation.grid, grid)
-        answer = answer | {q.DENSITY: restricted}
+        ratio = allowed_ratio(SECOND_ORDER) if job.measures_tails else None
+        distance, floor = backend.contrast(
+            restricted, coarse.answer[q.DENSITY], grid.volumes, ratio
+        )
+        columns.append(worst(distance / answer[q.SIZE]))
         if equation.singular_walls:
             change = (restricted - coarse.answer[q.DENSITY]) * _beside(
                 grid, equation.singular_walls
             )
             at_walls = worst(q.l1_norm(change, grid.volumes) / answer[q.SIZE])
     errors = coarse.answer if shares_steps else answer
-    columns: list[Array | float] = [*distances(judged, answer, coarse.answer, grid)]
+    columns += distances(judged[len(columns) :], answer, coarse.answer, grid)
     columns += [errors.get(each.error, 0.0) for each in judged]
     columns += [answer.get(q.UNSEEN_ERROR, 0.0), at_walls]
     table = tabulate(columns, len(equation.block))
     unseen = table[:, -2]
     if q.SETTLING in answer and q.SETTLING in coarse.answer:
-        unseen = np.maximum(unseen, damped_away(times, answer, coarse.answer))
+        unseen = np.maximum(unseen, damped_away(job.request.times, answer, coarse.answer))
     count = len(judged)
-    return Comparison(table[:, :count], table[:, count:-2], unseen, table[:, -1], restricted)
+    return Comparison(table[:, :count], table[:, count:-2], unseen, table[:, -1], restricted, floor)
 
 
 def on_coarser(fine: Array, grid: Grid, coarser: Grid) -> Array:
@@ -74,6 +86,8 @@ def on_coarser(fine: Array, grid: Grid, coarser: Grid) -> Array:
     """
     if grid.is_graded:
         return typed(regroup(fine * grid.volumes, grid, coarser) / coarser.volumes)
+    if grid.ndim == 1 and (shared := shared_points(grid.axes[0], coarser.axes[0])):
+        return fine[..., shared]
     return interpolate(fine, grid, coarser, points=4)
 
 
@@ -112,19 +126,3 @@ def damped_away(times: Array, fine: Answer, coarse: Answer) -> Array:
     missing = farthest * (np.exp(-true * elapsed) - np.exp(-own * elapsed)) * (elapsed > 1)
     forgets = coarse_decay[:, 0] > -np.log(_FORGOTTEN)
     return typed(np.where(forgets, worst(missing), 0.0))
-
-
-def tail_floor(density: Array, other: Array, factor: float) -> Array:
-    """For each output, the value below which a density's far tails are off by more than 2%.
-
-    `other` is on the same cells, with `factor` times the error in its logarithm. An L1 error says
-    nothing of the tails, but a small probability may rest on them alone.
-    """
-    if density.ndim > 3:
-        density = density.reshape(*density.shape[:2], -1)
-        other = other.reshape(*other.shape[:2], -1)
-    ratio = other / density
-    allowed = (1 + TAIL_ERROR) ** (factor - 1)
-    off = (ratio > allowed) | (ratio < 1 / allowed)
-    off &= density < _TAIL * density.max(axis=2, keepdims=True)
-    return typed((density * off).max(axis=2))

@@ -117,7 +117,6 @@ def _reference_steps(level: Level) -> float:
 def _by_finer_grid(level: Level) -> tuple[Array, Array]:
     """The errors of a level's answer, and the given steps' part in the main one."""
     job = level.job.for_reference().aiming(most_steps=_reference_steps(level))
-    times = job.request.times
     equation, answer = level.solved
     members = len(equation.block)
 
@@ -130,7 +129,7 @@ def _by_finer_grid(level: Level) -> tuple[Array, Array]:
 
     finer = solve(equation.refined())
     same = level.solved if level.job.method.dt is None else solve(equation)
-    compared = compare(level.judged, times, finer, same)
+    compared = compare(job, level.context.backend, level.judged, finer, same)
     restricted = {} if compared.restricted is None else {q.DENSITY: compared.restricted}
     errors = distance(finer.answer | restricted)
     errors += estimate([compared.gaps], level.gaps, FACTORS, least=_SATURATED).error

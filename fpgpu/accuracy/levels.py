@@ -14,6 +14,7 @@ from fpgpu.accuracy.refine import refine
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
 from fpgpu.grid.axes import Grid
+from fpgpu.grid.contrast import allowed_ratio
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job, Solved
 from fpgpu.quantities import declared as q
@@ -92,13 +93,12 @@ class Level:
     def _compare(self, coarse: Solved) -> Comparison:
         job = self.job
         shares_steps = job.method.dt is not None and job.target.accuracy is None
-        compared = compare(self.judged, job.request.times, self.solved, coarse, shares_steps)
-        if job.measures_tails and compared.restricted is not None:
-            answer = self.solved.answer
-            floor = comparison.tail_floor(
-                compared.restricted, coarse.answer[q.DENSITY], SECOND_ORDER
+        backend = self.context.backend
+        compared = compare(job, backend, self.judged, self.solved, coarse, shares_steps)
+        if compared.tail_floor is not None:
+            self.solved.answer[q.TAIL_FLOOR] = _highest_floor(
+                compared.tail_floor, self.solved.answer
             )
-            answer[q.TAIL_FLOOR] = np.maximum(floor, answer.get(q.TIME_TAIL_FLOOR, 0.0))
         return compared
 
     def finer(self, rows: Array) -> "Level":
@@ -222,9 +222,14 @@ class Level:
         if kind == 2:
             return report.extrapolated(table[0], self.coarser[0], FIRST_ORDER)
         if self.job.measures_tails and len(table) > 2:
-            floor = comparison.tail_floor(table[-1][q.DENSITY], table[-2][q.DENSITY], FIRST_ORDER)
-            floor = np.maximum(floor, table[-1].get(q.TIME_TAIL_FLOOR, 0.0))
-            return table[-1] | {q.TAIL_FLOOR: floor}
+            floor = self.context.backend.contrast(
+                table[-1][q.DENSITY],
+                table[-2][q.DENSITY],
+                self.job.request.grid.volumes,
+                allowed_ratio(FIRST_ORDER),
+            ).tail_floor
+            assert floor is not None
+            return table[-1] | {q.TAIL_FLOOR: _highest_floor(floor, table[-1])}
         return table[-1]
 
     def affordable(self) -> Array:
@@ -245,6 +250,11 @@ class Level:
         values = max(_VALUES_AT_ONCE, self.context.backend.capacity.block_cells)
         size = max(values // _finer_values(self.job, self.solved.equation.grid), 1)
         return [rows[first : first + size] for first in range(0, len(rows), size)]
+
+
+def _highest_floor(floor: Array, answer: Answer) -> Array:
+    """The tail floor that the cells cause, or the integrator's if that is higher."""
+    return np.maximum(floor, answer[q.TIME_TAIL_FLOOR]) if q.TIME_TAIL_FLOOR in answer else floor
 
 
 def with_other_errors(errors: Array, compared: Comparison) -> Array:

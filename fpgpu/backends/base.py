@@ -13,6 +13,7 @@ from fpgpu.flux.generator import Generator
 from fpgpu.flux.sampler import Sampler
 from fpgpu.grid import moments
 from fpgpu.grid.axes import Axis, Grid
+from fpgpu.grid.contrast import Contrast, contrast
 from fpgpu.linalg import equilibrium
 from fpgpu.linalg.kernels import Kernels
 from fpgpu.linalg.multigrid.picard import PicardResolvent
@@ -163,6 +164,12 @@ class Backend:
     def moments(self, density: Array, grid: Grid) -> Answer:
         """The sums over densities that every result reports."""
         return moments.moments(density, grid)
+
+    def contrast(
+        self, density: Array, other: Array, volumes: Array, ratio: float | None
+    ) -> Contrast:
+        """How two densities on the same cells differ."""
+        return contrast(density, other, volumes, ratio)
 
     def is_out_of_memory(self, error: Exception) -> bool:
         """Whether `error` means that a smaller block might fit on the device."""

@@ -71,6 +71,16 @@ def _interpolation(source: Axis, target: Axis, on_edges: bool, points: int) -> S
     return Stencil(indices, lagrange_weights(places, wanted))
 
 
+@lru_cache(maxsize=16)
+def shared_points(source: Axis, target: Axis, on_edges: bool = False) -> slice | None:
+    """The source's centres, or edges, that are the target's too, if all of those are."""
+    indices = _interpolation(source, target, on_edges, _POINTS).indices
+    step = source.cells // target.cells
+    if indices.shape[1] > 1 or not step or (np.diff(indices[:, 0]) != step).any():
+        return None
+    return slice(int(indices[0, 0]), int(indices[-1, 0]) + 1, step)
+
+
 def interpolate(
     values: Array, source: Grid, target: Grid, face_axis: int | None = None, points: int = _POINTS
 ) -> Array:

@@ -14,11 +14,13 @@ from fpgpu.backends.cpu.compiler import plain, workspace
 from fpgpu.backends.cpu.kernels import NumbaSampler, PlainKernels, PlaneKernels
 from fpgpu.backends.cpu.lanes import WIDTH
 from fpgpu.backends.cpu.line import eigenvalues, layout, steady
+from fpgpu.backends.cpu.line.contrast import contrast_densities
 from fpgpu.backends.cpu.loops import exact, multistep, red_black, series
 from fpgpu.backends.cpu.special import largest_exponent
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Axis, Grid
+from fpgpu.grid.contrast import Contrast
 from fpgpu.grid.moments import wall_strips
 from fpgpu.linalg.kernels import Kernels, upload_stencils
 from fpgpu.linalg.multigrid.two_level import Stopping, line_transfers
@@ -138,6 +140,17 @@ class NumbaBackend(Backend):
         sums = np.empty((6, *density.shape[:-1]))
         steady.moments(rows, _weights(grid.axes[0]), sums.reshape(6, -1))
         return fused.named_moments(sums)
+
+    def contrast(
+        self, density: Array, other: Array, volumes: Array, ratio: float | None
+    ) -> Contrast:
+        # Only the usual case is compiled: every third cell of a finer level, over time.
+        usual = density.dtype == other.dtype == float and density.strides[-1] > 8
+        if ratio is None or volumes.ndim > 1 or not (usual and other.flags.c_contiguous):
+            return super().contrast(density, other, volumes, ratio)
+        out = np.empty((2, max(len(density), len(other)), density.shape[1]))
+        contrast_densities(out, density, other, volumes, ratio)
+        return Contrast(out[0], out[1])
 
     def line_rates(self, system: Generator, orders: Array) -> Array:
         members = len(orders)
