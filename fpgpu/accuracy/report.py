@@ -8,7 +8,7 @@ from fpgpu.accuracy.estimate import correction
 from fpgpu.arrays import Array, typed
 from fpgpu.assembly.currents import currents
 from fpgpu.grid.axes import Grid
-from fpgpu.grid.resampling import MASS_DEFECT, interpolate, regroup
+from fpgpu.grid.resampling import MASS_DEFECT, interpolate, regroup, shared_points
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job, Solved
 from fpgpu.quantities import declared as q
@@ -29,14 +29,13 @@ def romberg_row(
     """
     equation = solved.equation
     grid = equation.grid
-    answer = _with_currents(job, solved)
-    row = [_resampled(answer, grid, job.request.grid)]
+    row = [_reported(job, solved, job.request.grid)]
     if equation.scheme.level == 0:
         if any(cells % 3 for cells in grid.shape):
             return row
         # The coarse level is interpolated as a difference, which is small and smooth.
-        coarse = _with_currents(job, Solved(equation.coarsened(), coarser[0]))
-        shared = _resampled(answer, grid, grid.coarse)
+        coarse = _reported(job, Solved(equation.coarsened(), coarser[0]), grid.coarse)
+        shared = _reported(job, solved, grid.coarse)
         change = {each: coarse[each] - shared[each] for each in _ON_CELLS if each in coarse}
         change = _resampled(change, grid.coarse, job.request.grid)
         coarser = [coarse | {each: row[0][each] + change[each] for each in change}]
@@ -45,11 +44,18 @@ def romberg_row(
     return row
 
 
-def _with_currents(job: Job, solved: Solved) -> Answer:
+def _reported(job: Job, solved: Solved, target: Grid) -> Answer:
+    """An answer on other cells, with its currents if those are kept."""
     equation, answer = solved
+    grid = equation.grid
     if q.DENSITY not in answer or job.request.keep != "all":
-        return answer
-    return answer | currents(equation, job.request.times, answer[q.DENSITY])
+        return _resampled(answer, grid, target)
+    times = job.request.times
+    # At rest the net current is read off the quietest of all faces.
+    if grid.ndim == 1 and times.size and (faces := shared_points(*grid.axes, *target.axes, True)):
+        fluxes = currents(equation, times, answer[q.DENSITY], faces.step)
+        return _resampled(answer, grid, target) | fluxes
+    return _resampled(answer | currents(equation, times, answer[q.DENSITY]), grid, target)
 
 
 def _resampled(answer: Answer, source: Grid, target: Grid) -> Answer:

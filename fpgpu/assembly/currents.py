@@ -12,8 +12,8 @@ from fpgpu.quantities.quantity import Answer
 _JUST_AFTER_START = 1e-14  # Free: as a share of the run. Terms may be singular at t = 0 itself.
 
 
-def currents(equation: Equation, times: Array, density: Array) -> Answer:
-    """The flux through the faces, for densities shaped (member, [time,] *cells)."""
+def currents(equation: Equation, times: Array, density: Array, stride: int = 1) -> Answer:
+    """The flux through every `stride`-th face, for densities as (member, [time,] *cells)."""
     grid = equation.grid
     density = np.broadcast_to(density, (len(equation.block), *density.shape[1:]))
     if times.size:
@@ -25,7 +25,7 @@ def currents(equation: Equation, times: Array, density: Array) -> Answer:
         lambda values: beside(values, density).swapaxes(0, 1)
     )
     closed_at_rest = not times.size and not (equation.problem.is_fed or grid.takes_mass_at_walls)
-    fluxes = chang_cooper.currents(coefficients, grid, density, closed_at_rest)
+    fluxes = chang_cooper.currents(coefficients, grid, density, closed_at_rest, stride)
     pairs = zip(q.currents(grid.ndim), fluxes, strict=True)
     return {quantity: flux if times.size else flux[:, 0] for quantity, flux in pairs}
 

@@ -88,17 +88,22 @@ def wall_rates(
 
 
 def currents(
-    coefficients: Coefficients, grid: Grid, density: Array, closed_at_rest: bool = False
+    coefficients: Coefficients,
+    grid: Grid,
+    density: Array,
+    closed_at_rest: bool = False,
+    stride: int = 1,
 ) -> list[Array]:
-    """The flux through every face, for each axis."""
+    """For each axis, the flux through every `stride`-th face, from wall to wall."""
     fluxes = []
     for index, (position, axis) in enumerate(zip(grid.cell_axes, grid.axes, strict=True)):
-        conductance = coefficients.diffusion[index] / along(axis.spacing, position)
-        forward, backward = face_speeds(coefficients.velocity[index], conductance)
-        beyond = [density[at(position, [end])] for end in (-1, 0)]
-        padded = np.concatenate([beyond[0], density, beyond[1]], axis=position)
-        flux = forward * padded[at(position, slice(-1))]
-        returning = backward * padded[at(position, slice(1, None))]
+        faces = at(position, np.s_[::stride])
+        conductance = coefficients.diffusion[index][faces] / along(axis.spacing[::stride], position)
+        forward, backward = face_speeds(coefficients.velocity[index][faces], conductance)
+        below = [density[at(position, each)] for each in (np.s_[-1:], np.s_[stride - 1 :: stride])]
+        above = [density[at(position, each)] for each in (np.s_[::stride], np.s_[:1])]
+        flux = forward * np.concatenate(below, axis=position)
+        returning = backward * np.concatenate(above, axis=position)
         traffic = flux + returning if closed_at_rest else None
         flux -= returning
         if traffic is not None:

@@ -9,7 +9,7 @@ from fpgpu.grid.contrast import TAIL
 def contrast_densities(
     out: Array, density: Array, other: Array, volumes: Array, ratio: float
 ) -> None:
-    """`out` is (distance or tail floor, member, output). Either density may have one row for all."""
+    """`out` is (distance or tail floor, member, output). A density may have one row for all."""
     for member in range(out.shape[1]):
         for output in range(out.shape[2]):
             ours = density[min(member, len(density) - 1), output]
