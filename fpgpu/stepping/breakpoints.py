@@ -14,6 +14,7 @@ from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
 from fpgpu.errors import ProblemError
 from fpgpu.expressions.intervals import deciding_names, survey, watched_nodes
+from fpgpu.expressions.separation import separate
 from fpgpu.expressions.tree import Node
 from fpgpu.quadrature.panels import CELL_VARIATION, Integrands
 
@@ -27,6 +28,7 @@ _STEEP = 0.1
 _BENT = 0.004
 _GOLDEN = (5**0.5 - 1) / 2  # Derived: its multiples cover an interval the most evenly.
 _SAMPLES_PER_INTERVAL = 16  # Free: of the scan, in each interval that is evaluated as a whole
+_MOST_WEIGHTS = 8  # Free: a term with more products is probed like any other.
 _PLACES = 3  # Free: at which terms that depend on position are searched in time
 _PARTS = 8  # Free: into which a window is cut
 _BRIEFEST = 1e-10  # Free: as a share of the run. Features closer together than this are one.
@@ -45,8 +47,8 @@ def breakpoints(equation: Equation, outputs: Array) -> tuple[Array, Array]:
     kept[[0, -1]] = kept[steep] = kept[steep + 1] = True
     while True:
         nodes = np.flatnonzero(kept)
-        chords = np.stack([np.interp(times, times[nodes], each[nodes]) for each in values.T], 1)
-        bent = np.maximum.reduceat(np.abs(values - chords).max(axis=1), nodes)[:-1] > _BENT
+        chords = np.array([np.interp(times, times[nodes], each[nodes]) for each in values])
+        bent = np.maximum.reduceat(np.abs(values - chords).max(axis=0), nodes)[:-1] > _BENT
         if not bent.any():
             break
         kept[(nodes[:-1] + nodes[1:])[bent] // 2] = True
@@ -73,7 +75,7 @@ class Signals:
     def __init__(self, equation: Equation) -> None:
         problem = equation.problem
         block = equation.block
-        self._terms = problem.forcing_terms
+        self._terms = list(problem.forcing_terms)
         trees = [term.tree for term in self._terms if term.tree]
         self.scan = EXPRESSION_SCAN if len(trees) == len(self._terms) else CALLABLE_SCAN
 
@@ -81,20 +83,31 @@ class Signals:
             return "t" in node.names and not node.names & set(problem.axes)
 
         everything = [node for tree in trees for node in tree.walk()]
-        in_time = [node for node in everything if in_time_only(node)]
         # Factors that are the same everywhere count on their own, for the probes may miss
         # the few cells in which they act.
-        self._factors = [node for node in in_time if node.label == "compare"]
+        self._factors = [
+            node for node in everything if in_time_only(node) and node.label == "compare"
+        ]
         for node in everything:
             if not in_time_only(node):
                 self._factors += [
                     part for part in node.children if in_time_only(part) and part.children
                 ]
-
         swept = any(term.names & set(block.values) for term in self._terms)
+        # A sum of products a(t)·g(x) changes just as its weights do, so it needs no probes.
+        for term in self._terms if problem.dimensions == 1 else ():
+            if (
+                term.tree
+                and "u" not in term.names
+                and (parts := separate(term.tree, {"t"}, _MOST_WEIGHTS))
+            ):
+                self._terms = [each for each in self._terms if each is not term]
+                self._factors += [each.weight for each in parts[1]]
+        self._factors = list(dict.fromkeys(self._factors))
+
         members = len(block) if swept else 1
         probes = int(np.clip(_PROBE_BUDGET // (members * self.scan), 8, 256))
-        self._width = members * probes
+        self._width = members * (probes if self._terms else 1)
         self._scope = equation.parameters((1, -1, 1))
         for name, axis, spread in zip(
             problem.axes, equation.grid.axes, _spreads(probes), strict=False
@@ -103,19 +116,21 @@ class Signals:
         self._mixture = np.random.default_rng(0).standard_normal((2, self._width))
 
     def __call__(self, times: Array) -> Array:
+        """As (signal, time)."""
         batches = np.array_split(times, -(-len(times) * self._width // 2**18))
-        return np.concatenate([self._at(batch) for batch in batches if len(batch)])
+        return np.hstack([self._at(batch) for batch in batches if len(batch)])
 
     def _at(self, times: Array) -> Array:
         scope = self._scope | {"t": times[:, None, None]}
-        columns = []
+        signals = []
         for values in [term(scope, 3) for term in self._terms] + [
             node(scope) for node in self._factors
         ]:
             flat = np.broadcast_to(values, (len(times), *values.shape[1:])).reshape(len(times), -1)
-            columns += [np.vecdot(flat, row[: flat.shape[1]]) for row in self._mixture]
+            mixture = self._mixture[: flat.shape[1], : flat.shape[1]]
+            signals += [np.vecdot(flat, row) if row.size > 1 else flat[:, 0] for row in mixture]
         # A coefficient that is not finite gets its own message once a step samples it.
-        return np.asarray(np.nan_to_num(np.stack(columns, axis=1), posinf=0, neginf=0))
+        return np.asarray(np.nan_to_num(np.stack(signals), posinf=0, neginf=0))
 
 
 def _in_time(equation: Equation, callables: bool) -> Integrands:
@@ -215,8 +230,9 @@ def _refine(signals: Signals, times: Array) -> tuple[Array, Array, Array]:
     values = signals(times)
     while True:
         # Changes at the level of rounding are none.
-        scale = np.maximum(np.ptp(values, axis=0), 1e-9 * np.abs(values).max(axis=0) + 1e-300)
-        steep = np.flatnonzero((np.abs(np.diff(values, axis=0)) > _STEEP * scale).any(axis=1))
+        scale = np.maximum(np.ptp(values, axis=1), 1e-9 * np.abs(values).max(axis=1) + 1e-300)
+        scale = scale[:, None]
+        steep = np.flatnonzero((np.abs(np.diff(values)) > _STEEP * scale).any(axis=0))
         middles = (times[steep] + times[steep + 1]) / 2
         room = (times[steep] < middles) & (middles < times[steep + 1])
         if not room.any():
@@ -226,5 +242,5 @@ def _refine(signals: Signals, times: Array) -> tuple[Array, Array, Array]:
                 "The coefficients change too often in this run to choose steps for. "
                 "Shorten the run, or give dt."
             )
-        values = np.insert(values, steep[room] + 1, signals(middles[room]), axis=0)
+        values = np.insert(values, steep[room] + 1, signals(middles[room]), axis=1)
         times = np.insert(times, steep[room] + 1, middles[room])

@@ -89,7 +89,7 @@ class Pacing:
             steps = np.diff(nodes)
             regular = regular or (nodes[1:], steps)
             weight = pace * np.minimum(steps / np.interp(nodes[1:], *regular), 1)
-            rough = _roughness(self._signals(nodes[1:]), table, ages) * weight > allowed
+            rough = _roughness(self._signals(nodes[1:]).T, table, ages) * weight > allowed
             rough &= steps > _CUT * _SAME_TIME * nodes[1:]
             if not rough.any():
                 return Plan(nodes[1:], table)
