@@ -94,6 +94,13 @@ class Job(NamedTuple):
         return accuracy < EXTRAPOLATE_BELOW[self.request.grid.ndim] or self.method.dt is not None
 
     @property
+    def sums_series(self) -> bool:
+        """Whether the density over time is first sought as a series, with no steps."""
+        problem = self.request.problem
+        changes = problem.varies_in_time or problem.state_names
+        return self.method.scheme == "auto" and self.method.max_dt is None and not changes
+
+    @property
     def measures_tails(self) -> bool:
         """At rest the flux is nearly exact in the tails, and without a density nobody sees them."""
         request = self.request

@@ -7,6 +7,7 @@ from fpgpu.job.job import Job
 
 # Each block costs a millisecond or two in Python. These make blocks larger where that would show.
 _STATIC_FACTOR = 8  # Free: for a task without steps, which does little for each cell
+_SERIES_FACTOR = 4  # Free: for the series with one output, which does little more
 _PYTHON_FACTOR = 3  # Free: with moving walls or feedback, for which Python does much
 _PLANE_FACTOR = 1.25  # Free: the plane's steps are driven from Python too, but hold more arrays.
 _ENOUGH_BLOCKS = 8  # Free: a sweep with more blocks than these gets larger ones,
@@ -33,6 +34,8 @@ def block_size(job: Job, capacity: Capacity) -> int:
         size = max(int(min(capacity.block_cells * room, _LARGEST_BLOCK)) // cells, 1)
         return math.ceil(members / math.ceil(members / size))
     factor = min(_OUTPUT_FACTOR / outputs, 1) if outputs else _STATIC_FACTOR
+    if job.sums_series:
+        factor = max(factor, _SERIES_FACTOR / outputs)
     if request.problem.state_names or (request.mapping and outputs):
         factor = min(_OUTPUT_FACTOR / max(outputs, 1), _PYTHON_FACTOR)
     size = max(min(int(capacity.block_cells * factor), _LARGEST_BLOCK) // cells, 1)

@@ -34,9 +34,7 @@ class Series:
     """For a linear equation on a line that does not vary in time."""
 
     def accepts(self, job: Job, equation: Equation) -> bool:
-        problem = equation.problem
-        changes = problem.varies_in_time or problem.state_names
-        return job.method.scheme == "auto" and job.method.max_dt is None and not changes
+        return job.sums_series
 
     def run(
         self, job: Job, context: Context, equation: Equation, previous: Solved | None
