@@ -132,9 +132,9 @@ class Level:
     def _factors(self) -> tuple[float, ...]:
         """The half cell at an open wall adds a term in h³, as BDF2 adds one in τ³."""
         equation = self.solved.equation
-        is_open = equation.problem.has_exit or equation.grid.takes_mass_at_walls
         exact_in_time = q.TIME_TAIL_FLOOR in self.solved.answer
-        return _EVEN_FACTORS if exact_in_time and not (is_open or equation.is_rough) else FACTORS
+        is_smooth = not (equation.grid.has_open_wall or equation.is_rough)
+        return _EVEN_FACTORS if exact_in_time and is_smooth else FACTORS
 
     @cached_property
     def _graded_grid(self) -> Grid | None:

@@ -35,7 +35,7 @@ def refine(rung: Rung[Result], members: int) -> Iterator[tuple[Array, Result]]:
         going, result = rung.verdict()
         if result is not None:
             yield rows[~going], result
-        if going.any():
+        if result is None or going.any():
             waiting += [(rung, piece, rows[piece]) for piece in rung.pieces(going)][::-1]
         if not waiting:
             return

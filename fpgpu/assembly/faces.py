@@ -24,7 +24,7 @@ def faces_of(terms: Terms, index: int, times: Array) -> tuple[Array, Array]:
     axis = grid.axes[index]
     position = grid.cell_axes[index]
     drift = terms.sample(face.drift, times, {index: axis.drift_points})
-    if face.drift.names & set(problem.axes) == set(problem.axes[1 - index :][:1]):
+    if grid.ndim > 1 and face.drift.names & set(problem.axes) == {problem.axes[1 - index]}:
         drift = _mean_across(terms, face.drift, times, drift, index)
     noise = terms.sample(face.noise, times, {index: axis.noise_points}, NOISE_ADVICE)
     drift = drift.swapaxes(position, -1)
@@ -35,7 +35,8 @@ def faces_of(terms: Terms, index: int, times: Array) -> tuple[Array, Array]:
         faces = faces[0] + potential_drift(terms, face.potential, times, faces[1]), faces[1]
     # A capacity along one axis holds in the plane only if the two motions are independent.
     capacities = problem.independent_axes
-    if terms.scheme.integrates_faces:
+    # Polynomials with a noise that is the same everywhere are smooth, but perhaps at a seam.
+    if terms.scheme.integrates_faces and (axis.periodic or not problem.smooth_axes[index]):
         lines = terms.lines(index, times)
         if better := rough_faces.integrated_faces(
             face, lines, axis, faces, diffusion, terms.scheme.level, capacities
@@ -86,8 +87,6 @@ def _mean_across(
     terms: Terms, term: Coefficient, times: Array, samples: Array, index: int
 ) -> Array:
     """A drift along one axis that varies only across it, averaged over each face."""
-    if terms.grid.ndim == 1:
-        return samples
     across = Grid((terms.grid.axes[1 - index],))
     name = terms.problem.axes[1 - index]
     integrands = Integrands([term], [name], terms.parameters((1, -1)) | {"t": times[:, None]}, 2)

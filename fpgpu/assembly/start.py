@@ -31,6 +31,10 @@ def discrete_start(terms: Terms, keep_mean: bool = True) -> Start:
     position. Otherwise each cell has just the mass that lies in it.
     """
     problem = terms.problem
+    if problem.start_is_fixed:
+        smooth = terms.scheme.smooth_start and keep_mean
+        if start := _inside(problem, terms.grid, keep_mean, smooth):
+            return start
     grid = terms.grid
     block = terms.block
     if isinstance(problem.start, Shape):
@@ -125,11 +129,8 @@ def _shaped(terms: Terms, keep_mean: bool) -> tuple[Array, Array]:
     problem = terms.problem
     grid = terms.grid
     smooth = terms.scheme.smooth_start and keep_mean
-    if not (
-        problem.position
-        or any(term.names for given_terms in problem.start_arguments for term in given_terms)
-    ):
-        return _common(problem, grid, keep_mean, smooth)  # The problem has checked it.
+    if problem.start_is_fixed:  # The problem has checked it.
+        return _product(shape, grid, start_arguments(problem, {}), keep_mean, smooth)
     arguments = start_arguments(problem, terms.parameters((-1, 1)))
     members = max(len(each) for given in arguments for each in given)
     return placed_shape(terms, "start", shape, arguments, members, keep_mean)
@@ -161,10 +162,15 @@ def start_arguments(problem: Problem, scope: dict[str, Any]) -> list[list[Array]
 
 
 @lru_cache(maxsize=4)  # Every block of a sweep asks again, on each of its grids.
-def _common(problem: Problem, grid: Grid, keep_mean: bool, smooth: bool) -> tuple[Array, Array]:
+def _inside(problem: Problem, grid: Grid, keep_mean: bool, smooth: bool) -> Start | None:
+    """A start that is the same for all members, unless it is empty or some of it lies on a wall."""
     assert isinstance(problem.start, Shape)
     masses, totals = _product(problem.start, grid, start_arguments(problem, {}), keep_mean, smooth)
-    return frozen(masses), frozen(totals)
+    mass = masses.sum()
+    if totals.any() or not (mass > 0 and masses.min() >= 0):
+        return None
+    masses = masses / mass if problem.normalize else masses
+    return Start(frozen(masses), frozen(totals), frozen(masses.sum(axis=grid.cell_axes)))
 
 
 def _product(

@@ -169,6 +169,10 @@ class Terms:
         It must be finite, and if there is `advice` for that case, not negative. `state`
         holds the density and its means, for a term that depends on them.
         """
+        if term.names.issubset(self.problem.fixed_scope) and not self.block.values:
+            value = float(term.function(self.problem.fixed_scope))
+            if 0 <= value < LARGEST:  # Most noise is one such number, which needs no more ado.
+                return np.array(value, ndmin=self.grid.ndim + 2)
         scope = self.scope(times, points)
         if state:
             scope.update(state)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpgpu.arrays import Array, typed
+from fpgpu.arrays import Array
 from fpgpu.backends.base import Integration
 from fpgpu.flux.chang_cooper import wall_rates
 from fpgpu.flux.coefficients import Coefficients, SeparableDrift
@@ -173,12 +173,12 @@ def enveloped(kernels: Kernels, outputs: Outputs, solves: int) -> tuple[Trajecto
     sums = kernels.resident(outputs.sums)
     values = sums[VALUES]
     errors = sums[ERRORS]
-    flows = sums.swapaxes(1, 2).swapaxes(2, 3)
+    flows = sums.T.swapaxes(0, 1)  # (member, output, sum, half)
     never = np.zeros(1, bool)
     trajectory = Trajectory(
         kernels.resident(outputs.density),
-        flows[VALUES, ..., TOTALS:OUTFLOWS],
-        flows[VALUES, ..., OUTFLOWS:],
+        flows[..., TOTALS:OUTFLOWS, VALUES],
+        flows[..., OUTFLOWS:, VALUES],
         np.array([solves]),
         never,
         never,
@@ -190,8 +190,8 @@ def enveloped(kernels: Kernels, outputs: Outputs, solves: int) -> tuple[Trajecto
         errors[0],
         errors[1],
         errors[2],
-        flows[ERRORS, ..., TOTALS:OUTFLOWS],
-        flows[ERRORS, ..., OUTFLOWS:],
+        flows[..., TOTALS:OUTFLOWS, ERRORS],
+        flows[..., OUTFLOWS:, ERRORS],
         errors[FLOOR],
         kernels.resident(outputs.last_envelope),
     )
@@ -209,21 +209,18 @@ def exchange(
     kernels: Kernels, grid: Grid, stack: Coefficients, supplied: bool = True
 ) -> tuple[Exchange, Feeds]:
     """What leaves the line, and if it is `supplied` what enters, for coefficients on the device."""
-    absent = {ndim: kernels.xp.empty((0,) * ndim, dtype=kernels.dtype) for ndim in (2, 3)}
-
-    def present(values: Array | None, ndim: int = 2) -> Array:
-        return typed(absent[ndim]) if values is None else kernels.contiguous(values)
-
-    exits = feeds = list[Array | None]([None, None])
-    if any(wall.leaks or wall.feeds for wall in grid.walls):
+    none = kernels.xp.empty((0, 0), dtype=kernels.dtype)
+    no_cells = none[None]
+    on_walls = [none] * 6
+    if grid.has_open_wall:
         exits, feeds = wall_rates(stack.expanded(np.s_[:: grid.size]), grid, kernels.xp)
-    pairs = zip(grid.walls, stack.walls, strict=True)
-    places = [arguments[0][..., 0] if wall.returns else None for wall, arguments in pairs]
-    cells = present(stack.loss, 3), present(stack.source if supplied else None, 3)
-    feeds = feeds if supplied else [None, None]
-    return Exchange(present(exits[0]), present(exits[1]), *cells), Feeds(
-        *map(present, feeds + places)
-    )
+        pairs = zip(grid.walls, stack.walls, strict=True)
+        places = [arguments[0][..., 0] if wall.returns else None for wall, arguments in pairs]
+        given = exits + (feeds if supplied else [None, None]) + places
+        on_walls = [none if each is None else kernels.contiguous(each) for each in given]
+    loss = no_cells if stack.loss is None else kernels.contiguous(stack.loss)
+    source = no_cells if stack.source is None or not supplied else kernels.contiguous(stack.source)
+    return Exchange(on_walls[0], on_walls[1], loss, source), Feeds._make(on_walls[2:])
 
 
 def jumps(kernels: Kernels, grid: Grid, stack: Coefficients, steps: int, members: int) -> Jumps:

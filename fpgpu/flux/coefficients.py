@@ -66,7 +66,7 @@ class Coefficients:
         return Coefficients(
             tuple(map(function, self.velocity)),
             tuple(map(function, self.diffusion)),
-            tuple(tuple(map(function, arguments)) for arguments in self.walls),
+            tuple([tuple(map(function, arguments)) for arguments in self.walls]),
             None if self.loss is None else function(self.loss),
             None if self.source is None else function(self.source),
             None if self.separable is None else SeparableDrift(*map(function, self.separable)),

@@ -112,6 +112,8 @@ class Grid:
         The number of ways for mass to come or go: each wall, then LOST and ADDED.
     takes_mass_at_walls
         Whether some wall feeds the domain, or returns its outflow to it.
+    has_open_wall
+        Whether mass can cross some wall, either way.
     is_graded
         Whether the solver has graded the cells toward a singular wall.
     can_circulate
@@ -127,6 +129,7 @@ class Grid:
         self.walls: tuple[Wall, ...] = tuple(wall for axis in axes for wall in axis.walls)
         self.flows = 2 * self.ndim + 2
         self.takes_mass_at_walls = any(wall.feeds or wall.returns for wall in self.walls)
+        self.has_open_wall = any(wall.leaks or wall.feeds for wall in self.walls)
         self.is_graded = any(axis.stretch and any(axis.stretch.graded) for axis in axes)
         self.can_circulate = self.ndim > 1 or any(w.periodic or w.returns for w in self.walls)
 

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from fpgpu import checks, limits
-from fpgpu.arrays import Array, FloatArray, spaced_evenly
+from fpgpu.arrays import Array, FloatArray, frozen, spaced_evenly
 from fpgpu.errors import ProblemError
 from fpgpu.model.problem import Problem
 
@@ -114,8 +115,9 @@ def _first_window(ends: tuple[float, float]) -> tuple[float, float]:
     return lo, lo + 2 * max(abs(lo), 1) if math.isinf(hi) else hi
 
 
+@lru_cache(maxsize=2)
 def _equal_edges(ends: tuple[float, float], cells: int) -> Array:
-    return _distinct(spaced_evenly(ends, cells))
+    return frozen(_distinct(spaced_evenly(ends, cells)))
 
 
 def _counts(problem: Problem, cells: Any) -> list[int]:

@@ -237,9 +237,21 @@ class Problem:
         ]
 
     @cached_property
+    def smooth_axes(self) -> list[bool]:
+        """For each axis, whether that form also rules out a jump or a thin feature."""
+        pairs = zip(self.regular_axes, self.face_terms, strict=True)
+        return [regular and not any(t.table for t in terms) for regular, terms in pairs]
+
+    @cached_property
     def fixed_scope(self) -> Mapping[str, Any]:
         """The named numbers as NumPy's own, which divide by zero without an exception."""
         return {name: np.float64(value) for name, value in self.values.items()}
+
+    @cached_property
+    def start_is_fixed(self) -> bool:
+        """Whether the start is a `Shape` that no parameter moves."""
+        named = any(term.names for term in chain(*self.start_arguments))
+        return isinstance(self.start, Shape) and not (named or self.position)
 
     @cached_property
     def operator_varies(self) -> bool:
@@ -289,7 +301,7 @@ class Problem:
         names = frozenset().union(*(each.names for each in (*self.terms, *self.means.values())))
         return frozenset(self.means) | (names & {"u"}) - set(self.params)
 
-    @property
+    @cached_property
     def origins(self) -> dict[str, Origin]:
         """The files that tables were read from, by the term that each gives."""
         terms = [each for each in (*self.terms, self.start) if isinstance(each, Coefficient)]

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import fields
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +20,9 @@ from fpgpu.model.walls import wall_to_spec
 _FURTHER_KEYS = {"initial": [*SHAPES], "source": [*SHAPES, "rate"], "drift": ["potential", "kt"]}
 
 
+@lru_cache(maxsize=1)  # A loop of small solves asks again and again.
 def problem_to_spec(problem: Problem) -> dict[str, Any]:
-    """Plain data that says all about `problem`. A callable leaves only its name."""
+    """Plain data that says all about `problem`, to be read only. A callable leaves its name."""
 
     def per_axis(parts: list[Any]) -> Any:
         return parts[0] if problem.dimensions == 1 else parts

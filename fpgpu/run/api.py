@@ -341,8 +341,7 @@ def _solved(job: Job, backend: Backend) -> tuple[Header, Chunk]:
     header = header_for(job, backend.name)
     members = request.sweep.size
     size = block_size(job, backend.capacity)
-    waiting = [] if eager else [name for name in CURRENTS if name in header.variables]
-    held = header.member_bytes(header.variables) - header.member_bytes(waiting)
+    held = header.member_bytes([name for name in header.variables if eager or name not in CURRENTS])
     check_memory(
         members * held + working_bytes(job, backend.capacity, min(size, members)),
         "Ask for fewer members, times or cells, or write it to disk with fp.run_batch.",

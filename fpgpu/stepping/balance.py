@@ -41,7 +41,7 @@ def balance(
 
     def accounted() -> Array:
         inside = sums[q.MASS] if sums else masses.sum(axis=cell_axes, dtype=np.float64)
-        if any(wall.returns for wall in walls):
+        if equation.grid.takes_mass_at_walls:
             return typed(inside + np.vecdot(gone, np.array([not w.returns for w in walls] + [1.0])))
         return typed(inside + gone.sum(axis=2) if leaks or fed else inside)
 

@@ -145,8 +145,9 @@ class Header:
 
     def member_bytes(self, names: Iterable[str]) -> int:
         """The size of one member's fields."""
-        types = map(self._member_types.__getitem__, names)
-        return sum(math.prod(shape) * dtype.itemsize for shape, dtype in types)
+        types = [self._member_types[name] for name in names]
+        sizes = map(math.prod, [(dtype.itemsize, *shape) for shape, dtype in types])
+        return sum(sizes)
 
     def empty_chunk(self, start: int, stop: int, names: Iterable[str]) -> Chunk:
         """Zeros for some of the fields."""

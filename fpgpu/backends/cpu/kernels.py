@@ -44,7 +44,7 @@ class PlainKernels(Kernels):
     """NumPy's kernels, on arrays that a kernel can take."""
 
     def upload(self, values: Array) -> Array:
-        return self.contiguous(super().upload(values))
+        return plain(values, self.dtype if values.dtype.kind == "f" else np.int32)
 
 
 class PlaneKernels(PlainKernels):

@@ -39,13 +39,15 @@ class Series:
     def run(
         self, job: Job, context: Context, equation: Equation, previous: Solved | None
     ) -> Answer:
-        if job.target.accuracy:
-            job = job.aiming(tol=min(job.target.tol, job.target.accuracy * STEPS_SHARE[1]))
+        if job.target.accuracy and (share := job.target.accuracy * STEPS_SHARE[1]) < job.target.tol:
+            job = job.aiming(
+                tol=share
+            )  # Steps could not verify so small a tol, but the series can.
         recorded = Recorded.of(equation, job.request.times, _safe_window(equation))
         members = len(equation.block)
         count = int(previous.answer[q.TRIES].min()) if previous else 0
-        parts = list(refine(_Try(job, context, equation, recorded, count), members))
-        return recorded.settled(equation, merged(parts, members))
+        first = _Try(job, context, equation, recorded, count)
+        return recorded.settled(equation, merged(list(refine(first, members)), members))
 
 
 class _Try:
