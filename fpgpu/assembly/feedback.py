@@ -20,9 +20,10 @@ from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.correlation import frozen_at
 
 State = Mapping[str, Array]  # u as (time, member, cell), and each mean as (time, member, 1)
-_LEAST_DENSITY = 1e-100  # Free: so that log(u) and negative powers stay finite
-_NUDGE = 1e-7  # Derived: about the root of rounding: the share of u over which ∂D/∂u is taken
-_HEAPED = 0.05  # Free: a cell with this share of the mass may be blowing up,
+LEAST_DENSITY = 1e-100  # Free: so that log(u) and negative powers stay finite
+NUDGE = 1e-7  # Derived: about the root of rounding: the share of u over which ∂D/∂u is taken
+LEAST_DIFFUSION = -1e-6  # Free: of D. What is no more negative than this is the nudge's own error.
+HEAPED = 0.05  # Free: a cell with this share of the mass may be blowing up,
 _STEEP = 4.0  # Free: if a face has this Péclet number.
 # Free: it is, if a third of the width and three times the density raise that number by this.
 _WORSENING = 1.2
@@ -42,7 +43,7 @@ def with_typical_state(equation: Equation) -> Equation:
     state = Feedback(equation).state(np.zeros(1), masses[None])
     typical = {name: np.asarray(each)[0, :, 0] for name, each in state.items() if name != "u"}
     if "u" in names:
-        typical["u"] = np.maximum(np.abs(masses).sum(axis=1) / widths.sum(), _LEAST_DENSITY)
+        typical["u"] = np.maximum(np.abs(masses).sum(axis=1) / widths.sum(), LEAST_DENSITY)
     return equation.changed(block=equation.block.extended(typical))
 
 
@@ -110,7 +111,7 @@ class Feedback:
         state: dict[str, Array] = {}
         if self._local:
             density = masses / self._axis.widths
-            state["u"] = density if self._may_be_negative else np.maximum(density, _LEAST_DENSITY)
+            state["u"] = density if self.may_be_negative else np.maximum(density, LEAST_DENSITY)
         if self._problem.means:
             mass = masses.sum(axis=-1, dtype=np.float64)
             if not bool((mass != 0).all()):  # An empty domain counts as evenly filled.
@@ -123,7 +124,8 @@ class Feedback:
         return state
 
     @cached_property
-    def _may_be_negative(self) -> bool:
+    def may_be_negative(self) -> bool:
+        """Whether the start or the source is negative somewhere, so that u may be."""
         equation = self._equation
         problem = self._problem
         if not problem.is_fed:
@@ -151,7 +153,8 @@ class Feedback:
         return Separable.of(self._equation)
 
     @cached_property
-    def _is_rough(self) -> bool:
+    def is_rough(self) -> bool:
+        """Whether some term must be integrated, for its samples would not do."""
         equation = self._equation.changed()  # With nothing integrated so far
         equation.loss(np.zeros(1))
         return not equation.samples_suffice
@@ -164,7 +167,7 @@ class Feedback:
         means = {name: state[name][..., 0] for name in problem.means}
         if self._separable and (coefficients := self._separable.coefficients(times, means)):
             return coefficients
-        if not self._local and len(times) == 1 and self._is_rough:
+        if not self._local and len(times) == 1 and self.is_rough:
             block = equation.block.extended(
                 {name: np.asarray(each)[0] for name, each in means.items()}
             )
@@ -231,12 +234,10 @@ class Feedback:
         diffusion = plain = self._diffusion(times, axis.drift_points, state)
         if not face.slope_share:
             return drift, diffusion, plain
-        nudged = self._diffusion(
-            times, axis.drift_points, {**state, "u": state["u"] * (1 - _NUDGE)}
-        )
-        diffusion = plain + (plain - nudged) * (face.slope_share / _NUDGE)
+        nudged = self._diffusion(times, axis.drift_points, {**state, "u": state["u"] * (1 - NUDGE)})
+        diffusion = plain + (plain - nudged) * (face.slope_share / NUDGE)
         self._equation.block.refuse(
-            (diffusion < -1e-6 * plain).swapaxes(0, 1),
+            (diffusion < LEAST_DIFFUSION * plain).swapaxes(0, 1),
             ProblemError,
             "sigma falls so quickly as u rises that the diffusion turns negative, and the density "
             "blows up. Let it fall more slowly, or use calculus='isothermal'.",
@@ -253,7 +254,7 @@ class Feedback:
         """A peak that no finer grid could resolve, for it would only pull itself in harder."""
         peaks = masses.argmax(axis=1)
         sizes = np.abs(masses).sum(axis=1)
-        if not (heaped := masses.max(axis=1) > _HEAPED * sizes).any():
+        if not (heaped := masses.max(axis=1) > HEAPED * sizes).any():
             return
         equation = self._equation
         numbers = []
