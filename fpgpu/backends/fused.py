@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpgpu.arrays import Array
+from fpgpu.arrays import Array, typed
+from fpgpu.assembly.coupling import ABSENT, Results
 from fpgpu.backends.base import Integration
 from fpgpu.flux.chang_cooper import wall_rates
 from fpgpu.flux.coefficients import Coefficients, SeparableDrift
@@ -221,6 +222,26 @@ def exchange(
     loss = no_cells if stack.loss is None else kernels.contiguous(stack.loss)
     source = no_cells if stack.source is None or not supplied else kernels.contiguous(stack.source)
     return Exchange(on_walls[0], on_walls[1], loss, source), Feeds._make(on_walls[2:])
+
+
+def coupled(
+    kernels: Kernels, grid: Grid, stack: Coefficients, results: Results, registers: Array
+) -> tuple[Faces, Exchange, Feeds]:
+    """The same as views of a program's registers. Only the source and the returns are `stack`'s."""
+
+    def view(register: int, *shape: int) -> Array:
+        if register == ABSENT:
+            return typed(kernels.xp.empty((0,) * len(shape)))
+        return typed(registers[register, : shape[-1]].reshape(shape))
+
+    on_walls = [view(each, 1, 1) for each in results[3:]]
+    given, returns = exchange(kernels, grid, stack)
+    faces = Faces._make(view(each, 1, 1, grid.size + 1) for each in results[:2])
+    return (
+        faces,
+        Exchange(on_walls[0], on_walls[1], view(results.loss, 1, 1, grid.size), given.source),
+        Feeds(on_walls[2], on_walls[3], returns.lower_return, returns.upper_return),
+    )
 
 
 def jumps(kernels: Kernels, grid: Grid, stack: Coefficients, steps: int, members: int) -> Jumps:

@@ -5,14 +5,18 @@ satisfy the equation at t_n (Hairer, Nørsett and Wanner 1993, section III.5):
 
     y_n = R_n Σ_j h_j y_(n−j),    R_n = (1 − γ L(t_n))⁻¹,    1/γ = Σ_j 1/a_j.
 
-The true solution misses that by γ Π_j a_j times a divided difference of order k + 1. So the error
-of the whole run obeys the same recurrence, with that defect as its source:
+The true solution misses that by γ Π_j a_j times a divided difference of order k + 1. A second
+solution z takes that defect off, and so is better by one order (Skeel, Numerische Mathematik 48,
+1986):
 
-    e_n = R_n (Σ_j h_j e_(n−j) + γ Π_j a_j · y[t_n, …, t_(n−k−1)]).
+    z_n = R_n (Σ_j h_j z_(n−j) − γ Π_j a_j · y[t_n, …, t_(n−k−1)]).
 
-That costs one more solve with the same factors (Skeel, Numerische Mathematik 48, 1986). An output
-is read off the polynomial of the step that holds it. It is y − e, and |e| is its envelope. The
-fused kernels mirror this file.
+That costs one more solve with the same factors. An output is read off z's polynomial in the step
+that holds it, and its distance from y is its envelope.
+
+Where L depends on the masses, they are extrapolated to t_n from the last k results (Ascher, Ruuth
+and Wetton 1995). For z, the miss of y's own extrapolation is added. The fused kernels mirror this
+file.
 """
 
 from collections.abc import Iterable
@@ -21,6 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array, typed
+from fpgpu.assembly.coupling import Coupling
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.linalg.resolvent import Resolvent
 from fpgpu.stepping.bdf import Trajectory
@@ -41,8 +46,8 @@ class Formulas(NamedTuple):
     ----------
     first, first_output
         The numbers of the first step and of the first output, counted from 0.
-    shift, order, history, defect
-        For each step: 1/γ, k, and the weights of the two recurrences.
+    shift, order, history, defect, ahead
+        For each step: 1/γ, k, the h_j, and the weights of the defect and of the extrapolation.
     stops
         For each step, the number of all outputs up to its end.
     values, misses
@@ -55,6 +60,7 @@ class Formulas(NamedTuple):
     order: Array
     history: Array
     defect: Array
+    ahead: Array
     stops: Array
     values: Array
     misses: Array
@@ -71,6 +77,7 @@ class Formulas(NamedTuple):
             self.order[steps],
             self.history[steps],
             self.defect[steps],
+            self.ahead[steps],
             self.stops[steps],
             self.values[outputs],
             self.misses[outputs],
@@ -78,19 +85,24 @@ class Formulas(NamedTuple):
 
 
 class FormulaBatch(NamedTuple):
-    """Some steps with the coefficients at their ends. See `StepBatch` for `signed`."""
+    """Some steps, with the coefficients at their ends. See `StepBatch` for `signed`.
+
+    With a `coupling`, only the source and the walls of those count.
+    """
 
     formulas: Formulas
+    times: Array
     coefficients: Coefficients
     signed: Array
+    coupling: Coupling | None = None
 
 
-def formulas(nodes: Array, ages: Array, outputs: Array) -> Formulas:
+def formulas(nodes: Array, ages: Array, outputs: Array, highest: int) -> Formulas:
     """For steps between `nodes`. `ages` counts the steps since the last restart, from 1."""
     steps = np.diff(nodes)
     ends = np.arange(1, len(nodes))
     column = np.arange(DEPTH)
-    order = _orders(steps, ages)
+    order = np.minimum(_orders(steps, ages), highest)
     # Lengths are in units of each step, so that their products stay in range.
     ago = (nodes[1:, None] - nodes[np.maximum(ends[:, None] - column, 0)]) / steps[:, None]
     used = column <= order[:, None]
@@ -99,19 +111,20 @@ def formulas(nodes: Array, ages: Array, outputs: Array) -> Formulas:
     shift = (earlier / spans).sum(axis=1, keepdims=True)
     product = spans.prod(axis=1, keepdims=True)
     barycentric = _barycentric(ago, used)
-    history = -earlier.astype(float) * barycentric * product / (spans * shift)
+    ahead = np.where(earlier, -barycentric * product, 0)
+    history = ahead / (spans * shift)
     differences = _barycentric(ago, (column <= order[:, None] + 1) & (ages > 1)[:, None])
     # The first step has no defect of its own, for it has no history. The second stands for both.
-    defect = differences * product / shift * np.where(ages == 2, 2, 1)[:, None]
+    defect = -differences * product / shift * np.where(ages == 2, 2, 1)[:, None]
 
     holder = np.searchsorted(nodes, outputs) - 1
     offsets = ago[holder] - ((nodes[holder + 1] - outputs) / steps[holder])[:, None]
     offsets = np.where(used[holder], offsets, 1.0)
     others = [np.delete(offsets, j, axis=1).prod(axis=1) for j in column]
     values = barycentric[holder] * np.stack(others, axis=1)
-    misses = -differences[holder] * offsets.prod(axis=1, keepdims=True)
+    misses = differences[holder] * offsets.prod(axis=1, keepdims=True)
     stops = np.searchsorted(outputs, nodes[1:], side="right")
-    return Formulas(0, 0, shift[:, 0] / steps, order, history, defect, stops, values, misses)
+    return Formulas(0, 0, shift[:, 0] / steps, order, history, defect, ahead, stops, values, misses)
 
 
 def _orders(steps: Array, ages: Array) -> Array:
@@ -139,14 +152,14 @@ def integrate(
     """Take the steps in `batches` from the masses `start`."""
     kernels = resolvent.kernels
     shape = (DEPTH, resolvent.members)
-    # The last results and their errors, each at its number modulo DEPTH
-    results, errors = (
+    # The last results of y and of z, each at its number modulo DEPTH
+    plain, corrected = (
         State(np.zeros((*shape, resolvent.grid.size), kernels.dtype), np.zeros((*shape, FLOWS + 2)))
         for _ in range(2)
     )
-    results.masses[0] = start
+    plain.masses[0] = corrected.masses[0] = start
     recorder = Recorder(resolvent, output_count)
-    for table, coefficients, signed in batches:
+    for table, times, coefficients, signed, coupling in batches:
         stack = coefficients.map(kernels.upload).expanded()
         done = table.first_output
         for step, stop in enumerate(table.stops.tolist()):
@@ -154,20 +167,30 @@ def integrate(
             turned = (newest - np.arange(DEPTH)) % DEPTH
             terms = stack.at_step(step)
             shift = float(table.shift[step])
-            resolvent.assemble(terms)
-            resolvent.factor(shift)
-            history = table.history[step, turned]
-            _advance(resolvent, shift, combined(history, results), terms.source, results, newest)
-            resolvent.generator = resolvent.generator.unfed()
-            driven = _sum(combined(history, errors), combined(table.defect[step, turned], results))
-            _advance(resolvent, shift, driven, None, errors, newest)
+            missed: Array | float = 0.0
+            for ring in (plain, corrected):
+                if coupling:
+                    guess = combined(table.ahead[step, turned], ring).masses + missed
+                    terms = coupling.feedback.coefficients(times[step : step + 1], guess[None])
+                    terms = terms.map(kernels.upload).expanded().at_step(0)
+                if coupling or ring is plain:
+                    resolvent.assemble(terms)
+                    resolvent.factor(shift)
+                given = combined(table.history[step, turned], ring)
+                if ring is corrected:
+                    given = _sum(given, combined(table.defect[step, turned], plain))
+                masses = kernels.filled(given.masses, given.masses.shape)
+                new = resolved(resolvent, shift, State(masses, given.totals), terms.source)
+                ring.masses[newest] = new.masses
+                ring.totals[newest] = new.totals
+                missed = new.masses - guess if coupling else 0.0
             if stop > done:
                 own = slice(done - table.first_output, stop - table.first_output)
                 values = table.values[own][:, turned]
-                wrong = _sum(
-                    combined(values, errors), combined(table.misses[own][:, turned], results)
+                right = _sum(
+                    combined(values, corrected), combined(table.misses[own][:, turned], plain)
                 )
-                right = State(*map(np.subtract, combined(values, results), wrong))
+                wrong = map(np.subtract, combined(values, plain), right)
                 recorder.record(slice(done, stop), right, State(*map(np.abs, wrong)), signed)
                 done = stop
     return recorder.finished()
@@ -175,12 +198,3 @@ def integrate(
 
 def _sum(first: State, second: State) -> State:
     return State(*map(np.add, first, second))
-
-
-def _advance(
-    resolvent: Resolvent, shift: float, given: State, source: Array | None, ring: State, at: int
-) -> None:
-    masses = resolvent.kernels.filled(given.masses, given.masses.shape)
-    new = resolved(resolvent, shift, State(masses, given.totals), source)
-    ring.masses[at] = new.masses
-    ring.totals[at] = new.totals

@@ -2,7 +2,10 @@
 
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
 from fpgpu.arrays import Array
+from fpgpu.assembly.coupling import Coupling
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.separable import Separable
 from fpgpu.flux.coefficients import Coefficients
@@ -40,3 +43,19 @@ class Operators:
             for begin in range(first, stop, length):
                 some = slice(begin, min(begin + length, stop))
                 yield some, self._equation.coefficients(times[some])
+
+
+def coupled_operators(
+    equation: Equation, coupling: Coupling, batch_steps: Callable[[bool, bool], int], times: Array
+) -> Iterator[tuple[slice, Coefficients]]:
+    """As `Operators.at`, with only what a coupling leaves to the host: the source and the walls."""
+    is_compact = coupling.is_compact and not any(
+        "t" in f.names for f in equation.problem.source_terms
+    )
+    length = batch_steps(True, is_compact)
+    length = length if is_compact else max(length // max(coupling.program.field_count, 1), 1)
+    unused = (np.zeros((1, 1, 1)),)
+    for first in range(0, len(times), length):
+        some = slice(first, min(first + length, len(times)))
+        walls = equation.walls(times[some])
+        yield some, Coefficients(unused, unused, walls, source=equation.source(times[some]))

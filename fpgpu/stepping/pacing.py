@@ -46,8 +46,9 @@ class Pacing:
     """The plans of a run at any pace. They serve every level, so the terms are scanned once."""
 
     def __init__(
-        self, equation: Equation, outputs: Array, max_dt: float | None, tol: float
+        self, equation: Equation, outputs: Array, max_dt: float | None, tol: float, order: int
     ) -> None:
+        self.order = order  # The highest that is used
         self._outputs = outputs
         self._max_dt = max_dt or math.inf
         self._tol = tol
@@ -83,7 +84,7 @@ class Pacing:
         allowed = _ROUGH_SHARE * self._tol
         while laid_out := self._nodes(pace, edges, limits, most_steps):
             nodes, ages = laid_out
-            table = formulas(nodes, ages, self._outputs)
+            table = formulas(nodes, ages, self._outputs, self.order)
             if self._signals is None:
                 return Plan(nodes[1:], table)
             steps = np.diff(nodes)

@@ -8,6 +8,7 @@ import numba
 import numpy as np
 
 from fpgpu.arrays import Array
+from fpgpu.assembly.program import Code
 from fpgpu.backends import fused, segments
 from fpgpu.backends.base import Backend, Capacity, FusedLoop, Integration
 from fpgpu.backends.cpu.compiler import plain, workspace
@@ -15,7 +16,7 @@ from fpgpu.backends.cpu.kernels import NumbaSampler, PlainKernels, PlaneKernels
 from fpgpu.backends.cpu.lanes import WIDTH
 from fpgpu.backends.cpu.line import eigenvalues, layout, steady
 from fpgpu.backends.cpu.line.contrast import contrast_densities
-from fpgpu.backends.cpu.loops import exact, multistep, red_black, series
+from fpgpu.backends.cpu.loops import coupled, exact, multistep, red_black, series
 from fpgpu.backends.cpu.special import largest_exponent
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.generator import Generator
@@ -91,7 +92,7 @@ class NumbaBackend(Backend):
         outputs = fused.outputs_for(kernels, job, np.zeros(job.members, bool))
         start = kernels.upload(job.start)
         history = None
-        for table, coefficients, signed in batches:
+        for table, times, coefficients, signed, coupling in batches:
             if history is None:
                 kept = job.members * (len(table.shift) < steps)
                 history = multistep.History(
@@ -101,13 +102,22 @@ class NumbaBackend(Backend):
                 )
             outputs.is_signed[:] = signed
             stack = coefficients.map(kernels.upload)
-            faces = fused.Faces(stack.velocity[0], stack.diffusion[0])
-            terms = (
-                faces,
-                fused.separable(kernels, stack),
-                *fused.exchange(kernels, job.grid, stack),
-            )
-            multistep.high_order_steps(work, ring, lanes, *terms, table, start, history, outputs)
+            run = (table, start, history, outputs)
+            if coupling:
+                vectors = job.grid.size // WIDTH + 2
+                registers = workspace((len(coupling.program), vectors), float).reshape(
+                    -1, vectors * WIDTH
+                )
+                code = Code._make(
+                    plain(each, each.dtype) for each in coupling.program.at(times, vectors * WIDTH)
+                )
+                views = fused.coupled(kernels, job.grid, stack, coupling.results, registers)
+                coupled.coupled_steps(work, ring, lanes, code, registers, *views, *run)
+            else:
+                faces = fused.Faces(stack.velocity[0], stack.diffusion[0])
+                exchange = fused.exchange(kernels, job.grid, stack)
+                separable = fused.separable(kernels, stack)
+                multistep.high_order_steps(work, ring, lanes, faces, separable, *exchange, *run)
         return fused.enveloped(kernels, outputs, 2 * steps)
 
     def zero_flux(self, velocity: Array, diffusion: Array, axis: Axis) -> Array:

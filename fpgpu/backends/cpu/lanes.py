@@ -110,16 +110,25 @@ def smaller(typing: Any, a: Any, b: Any) -> Any:
     return a(a, b), _elementwise(lambda builder, x, y: _pick(builder, y, x, y, x))
 
 
+def _llvm_function(name: str, lanes: Lanes) -> Callable[..., Any]:
+    def emit(builder: Any, x: Any) -> Any:
+        full_name = f"llvm.{name}.v{WIDTH}f{lanes.dtype.bitwidth}"
+        kind = ir.FunctionType(x.type, [x.type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), [x])
+
+    return _elementwise(emit)
+
+
 @intrinsic
 def magnitude(typing: Any, a: Any) -> Any:
     """The absolute value."""
+    return a(a), _llvm_function("fabs", a)
 
-    def emit(builder: Any, x: Any) -> Any:
-        name = f"llvm.fabs.v{WIDTH}f{a.dtype.bitwidth}"
-        kind = ir.FunctionType(x.type, [x.type])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [x])
 
-    return a(a), _elementwise(emit)
+@intrinsic
+def root(typing: Any, a: Any) -> Any:
+    """The square root."""
+    return a(a), _llvm_function("sqrt", a)
 
 
 @intrinsic

@@ -8,18 +8,21 @@ import numpy as np
 from fpgpu import limits
 from fpgpu.accuracy.refine import refine
 from fpgpu.arrays import Array
+from fpgpu.assembly.coupling import Coupling
 from fpgpu.assembly.equation import Equation
+from fpgpu.assembly.feedback import HEAPED
 from fpgpu.backends.base import Integration
+from fpgpu.errors import ProblemError
 from fpgpu.job.context import Context
 from fpgpu.job.job import DOUBLE, Job, Solved
 from fpgpu.quantities import declared as q
-from fpgpu.quantities.quantity import Answer, merged, take
+from fpgpu.quantities.quantity import Answer, merged, take, worst
 from fpgpu.solvers.over_time.bounds import bounded, excess
 from fpgpu.solvers.over_time.checkpoints import Recorded
 from fpgpu.solvers.over_time.fallback import Declined
 from fpgpu.solvers.over_time.steps import fits_float32
 from fpgpu.stepping.multistep import HIGHEST_ORDER, FormulaBatch
-from fpgpu.stepping.operators import Operators
+from fpgpu.stepping.operators import Operators, coupled_operators
 from fpgpu.stepping.pacing import FIRST_PACE, Pacing, Plan
 
 _SCOUTS = 5  # Free: members that choose the pace on the coarse level,
@@ -29,6 +32,11 @@ _MARGIN = 1.5  # Measured: the carried error lags by a few steps, and may fall s
 _AIM = 0.6  # Free: the share of its allowed error that the next try aims at
 _SLOWING = (0.3, 0.9)  # Free: the range of its pace, over the last one
 _USUAL_TOL = 1e-4  # Free: the first pace suits this tol, and another changes it as order five does.
+# Free: the first pace of an equation that holds its density, over the usual one
+_COUPLED_PACE = 0.4
+_ORDER_WITH_MEANS = 4  # Measured: these took the fewest steps on the tests' problems,
+_ORDER_WITH_U = 3  # Measured: with means and with u,
+_SHORT_STEPS_TOL = 1e-6  # Free: unless tol is below this.
 _SLOWEST = 1 / 200  # Free: at this share of the first pace, high order does not pay.
 _MOST_STEPS = 2**18  # Free: their formulas take 40 MB.
 _STEP_COST = 4  # Free: in the cell updates of `limits.REFINED_WORK`
@@ -36,10 +44,16 @@ _FLOAT32_TOL = 5e-5  # Free: below this, rounding would drown the differences th
 
 
 class Multistep:
-    """For a linear equation on a line."""
+    """For an equation on a line. Terms that hold the density must have a `Coupling`."""
 
     def accepts(self, job: Job, equation: Equation) -> bool:
-        return job.method.scheme == "auto" and not equation.problem.state_names
+        if (
+            job.method.scheme == "auto"
+            and equation.problem.state_names
+            and not Coupling.of(equation)
+        ):
+            raise Declined(equation.block.index)  # All levels must take the same kind of steps.
+        return job.method.scheme == "auto"
 
     def run(
         self, job: Job, context: Context, equation: Equation, previous: Solved | None
@@ -50,8 +64,10 @@ class Multistep:
             pace = float(previous.answer[q.PACE].min())
         else:
             recorded = Recorded.of(equation, job.request.times)
-            pacing = Pacing(equation, recorded.rising, job.method.max_dt, job.target.tol)
-            pace = _first_pace(job)
+            pacing = Pacing(
+                equation, recorded.rising, job.method.max_dt, job.target.tol, _order(job, equation)
+            )
+            pace = _first_pace(job) * (_COUPLED_PACE if equation.problem.state_names else 1)
         if members > _SCOUTED_FROM and not previous:
             scouts = equation.take(np.linspace(0, members - 1, _SCOUTS).astype(int)).coarsened()
             careful = job.aiming(tol=_SCOUTS_SHARE * job.target.tol)
@@ -62,6 +78,14 @@ class Multistep:
         answer[q.PACING] = np.empty(1, object)
         answer[q.PACING][0] = (pacing, recorded)
         return recorded.settled(equation, answer)
+
+
+def _order(job: Job, equation: Equation) -> int:
+    """An extrapolated density is stable only on short steps, and the more so at a high order."""
+    names = equation.problem.state_names
+    if not names or job.target.tol < _SHORT_STEPS_TOL:
+        return HIGHEST_ORDER
+    return _ORDER_WITH_U if "u" in names else _ORDER_WITH_MEANS
 
 
 def _first_pace(job: Job) -> float:
@@ -90,7 +114,14 @@ class _Run:
         plan = pacing.plan(pace, min(most_steps, _MOST_STEPS))
         if plan is None:
             raise Declined(equation.block.index)
-        self._answer = self._solved(plan)
+        self._excess = np.full(len(equation.block), np.inf)
+        try:
+            self._answer = self._solved(plan)
+        except ProblemError:
+            if not equation.problem.state_names:
+                raise
+            self._answer = {}  # The density has overshot what a term allows. BDF2 would say so.
+            return
         self._answer[q.PACE] = np.array([pace])
         self._excess = np.nan_to_num(excess(job, self._answer, 1.0, last_try=False), nan=np.inf)
 
@@ -101,8 +132,10 @@ class _Run:
         members = len(equation.block)
         steps = len(plan.times)
         dtype = job.method.dtype
+        coupling = Coupling.of(equation) if equation.problem.state_names else None
         if dtype != DOUBLE and not (
-            job.target.tol >= _FLOAT32_TOL
+            coupling is None
+            and job.target.tol >= _FLOAT32_TOL
             and self._pace >= FIRST_PACE / 4
             and fits_float32(equation, plan.times, 1 / plan.formulas.shift)
         ):
@@ -114,15 +147,19 @@ class _Run:
 
         def batches() -> Iterator[FormulaBatch]:
             nonlocal signed
-            operators = Operators(equation, partial(context.backend.batch_steps, integration))
-            for some, coefficients in operators.at(plan.times):
+            batch_steps = partial(context.backend.batch_steps, integration)
+            if coupling:
+                operators = coupled_operators(equation, coupling, batch_steps, plan.times)
+            else:
+                operators = Operators(equation, batch_steps).at(plan.times)
+            for some, coefficients in operators:
+                times = plan.times[some]
                 context.report_progress(members * some.start / steps)
                 if equation.problem.is_fed:
-                    times = plan.times[some]
                     signed = signed | (
                         equation.first_negative(times, coefficients.source) < times.size
                     )
-                yield FormulaBatch(plan.formulas.part(some), coefficients, signed)
+                yield FormulaBatch(plan.formulas.part(some), times, coefficients, signed, coupling)
 
         found = context.backend.multistep(integration, steps, batches())
         answer = bounded(job, context, equation, *self._recorded.reordered(*found), signed)
@@ -134,12 +171,22 @@ class _Run:
     def verdict(self) -> tuple[Array, Answer | None]:
         going = self._excess > 1
         if going.any() and self._pace < _SLOWEST * _first_pace(self._job):
-            going = ~(excess(self._job, self._answer, 1.0, last_try=True) <= 1)
+            if self._answer:
+                going = ~(excess(self._job, self._answer, 1.0, last_try=True) <= 1)
             if going.any():
                 raise Declined(self._equation.block.index[going])
+        if "u" in self._equation.problem.state_names and not going.all():
+            self._decline_heaped(~going)
         if not going.any():
             return going, self._answer
         return going, None if going.all() else take(self._answer, np.flatnonzero(~going))
+
+    def _decline_heaped(self, done: Array) -> None:
+        """A density that has gathered in a cell may be blowing up, which BDF2 watches for."""
+        masses = self._answer[q.DENSITY] * self._equation.grid.volumes
+        heaped = done & (np.asarray(worst(masses.max(axis=2) / self._answer[q.SIZE])) > HEAPED)
+        if heaped.any() and self._equation.scheme.level >= 0:
+            raise Declined(self._equation.block.index[heaped])
 
     def pieces(self, going: Array) -> list[Array]:
         return [np.flatnonzero(going)]
@@ -147,6 +194,6 @@ class _Run:
     def finer(self, rows: Array) -> "_Run":
         equation = self._equation
         equation = equation if len(rows) == len(equation.block) else equation.take(rows)
-        slowing = (_AIM / float(self._excess[rows].max())) ** (1 / HIGHEST_ORDER)
+        slowing = (_AIM / float(self._excess[rows].max())) ** (1 / self._pacing.order)
         pace = self._pace * min(max(slowing, _SLOWING[0]), _SLOWING[1])
         return _Run(self._job, self._context, equation, self._recorded, self._pacing, pace)

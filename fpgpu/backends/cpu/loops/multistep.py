@@ -14,7 +14,7 @@ from fpgpu.backends.cpu.lanes import (
 )
 from fpgpu.backends.cpu.line.layout import PLANES, Layout, gather
 from fpgpu.backends.cpu.line.operator import (
-    factor_with_returns,
+    Supply,
     load_rates,
     load_separable_faces,
     load_supply,
@@ -28,14 +28,17 @@ from fpgpu.backends.cpu.loops.outputs import (
     System,
     add_planes,
     envelope_sums,
+    factored,
     record,
     resolve,
 )
 from fpgpu.backends.fused import ERRORS, TOTALS, VALUES, Exchange, Faces, Feeds, Outputs
 from fpgpu.flux.coefficients import SeparableDrift
+from fpgpu.stepping.envelope import FLOWS
 from fpgpu.stepping.multistep import DEPTH, Formulas
 
-# The results come first and then their errors, each at its number modulo DEPTH.
+# The results of y come first and then those of z, each at its number modulo DEPTH.
+PLAIN, CORRECTED = range(2)
 HISTORY = PLANES
 ALL_PLANES = HISTORY + 2 * DEPTH
 
@@ -45,7 +48,7 @@ class History(NamedTuple):
 
     planes: Array  # (member, plane, row, lane), or absent if one batch is all
     totals: Array  # (member, plane, number)
-    ago: Array  # Scratch, as (VALUES or ERRORS, j): the plane of j steps ago
+    ago: Array  # Scratch, as (PLAIN or CORRECTED, j): the plane of j steps ago
 
 
 @helper
@@ -77,29 +80,106 @@ def _write_output(
     output: int,
 ) -> None:
     rows = len(layout.cells)
-    results = history.ago[VALUES]
-    errors = history.ago[ERRORS]
+    plain = history.ago[PLAIN]
+    corrected = history.ago[CORRECTED]
     values = table.values[output - table.first_output]
     misses = table.misses[output - table.first_output]
     used = table.order[step] + 1
     known = min(used + 1, table.first + step + 2)
-    add_planes(work, rows, OUTPUT, False, results, values, used)
-    add_planes(work, rows, ENVELOPE, False, errors, values, used)
-    add_planes(work, rows, ENVELOPE, True, results, misses, known)
+    add_planes(work, rows, ENVELOPE, False, plain, values, used)
+    add_planes(work, rows, OUTPUT, False, corrected, values, used)
+    add_planes(work, rows, OUTPUT, True, plain, misses, known)
     for row in range(rows):
         as_written()
-        wrong = load(work, (ENVELOPE, row))
-        store(work, (OUTPUT, row), load(work, (OUTPUT, row)) - wrong)
+        wrong = load(work, (ENVELOPE, row)) - load(work, (OUTPUT, row))
         store(work, (ENVELOPE, row), magnitude(wrong))
     record(work, layout, envelope_sums(work, layout), outputs, member, output)
     totals = history.totals[member]
     for number in range(NUMBERS):
         as_written()
-        error = _weighted(totals, errors, values, used, number)
-        error += _weighted(totals, results, misses, known, number)
-        total = _weighted(totals, results, values, used, number)
-        outputs.sums[VALUES, TOTALS + number, member, output] = total - error
+        total = _weighted(totals, corrected, values, used, number)
+        total += _weighted(totals, plain, misses, known, number)
+        error = _weighted(totals, plain, values, used, number) - total
+        outputs.sums[VALUES, TOTALS + number, member, output] = total
         outputs.sums[ERRORS, TOTALS + number, member, output] = abs(error)
+
+
+@helper
+def begin_member(
+    work: Array, layout: Layout, history: History, table: Formulas, start: Array, member: int
+) -> None:
+    """Load the start, or what the last batch left."""
+    if table.first:
+        _copy(history.planes[member], 0, work, HISTORY, len(layout.cells))
+    else:
+        for kind in range(2):
+            as_written()
+            gather(work, HISTORY + kind * DEPTH, start, member, layout.cells)
+
+
+@helper
+def end_member(work: Array, layout: Layout, history: History, member: int) -> None:
+    """Keep what the next batch needs, if there is one."""
+    if history.planes.size:
+        _copy(work, HISTORY, history.planes[member], 0, len(layout.cells))
+
+
+@helper
+def begin_step(history: History, table: Formulas, step: int) -> None:
+    """Say which plane holds which result."""
+    for j in range(DEPTH):
+        as_written()
+        history.ago[PLAIN, j] = HISTORY + (table.first + step + 1 + DEPTH - j) % DEPTH
+        history.ago[CORRECTED, j] = history.ago[PLAIN, j] + DEPTH
+
+
+@helper
+def advance(
+    work: Array,
+    ring: Array,
+    layout: Layout,
+    system: System,
+    supply: Supply,
+    history: History,
+    table: Formulas,
+    step: int,
+    member: int,
+    kind: int,
+) -> None:
+    """The new result of y or of z."""
+    rows = len(layout.cells)
+    ago = history.ago
+    new = ago[kind, 0]
+    order = table.order[step]
+    weights = table.history[step, 1:]
+    defect = table.defect[step]
+    # Planes from before the start may hold anything, so they are never read.
+    known = min(order + 2, table.first + step + 2) if kind == CORRECTED else 0
+    add_planes(work, rows, new, False, ago[kind, 1:], weights, order)
+    if known:
+        add_planes(work, rows, new, True, ago[PLAIN], defect, known)
+    totals = history.totals[member]
+    own = totals[new - HISTORY]
+    for number in range(FLOWS if system.has_flows else 0):
+        as_written()
+        own[number] = _weighted(totals, ago[kind, 1:], weights, order, number)
+        own[number] += _weighted(totals, ago[PLAIN], defect, known, number)
+    resolve(work, ring, layout, system, supply, new, new, own)
+
+
+@helper
+def end_step(
+    work: Array,
+    layout: Layout,
+    history: History,
+    table: Formulas,
+    step: int,
+    outputs: Outputs,
+    member: int,
+) -> None:
+    """Record the outputs that fall in a step."""
+    for output in range(table.stops[step - 1] if step else table.first_output, table.stops[step]):
+        _write_output(work, layout, history, table, step, outputs, member, output)
 
 
 @kernel
@@ -118,60 +198,23 @@ def high_order_steps(
 ) -> None:
     """Take one batch. `work` and `ring` are scratch."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
-    rows = len(layout.cells)
-    has_loss = exchange.loss.size > 0
-    is_fed = exchange.source.size + feeds.lower.size + feeds.upper.size > 0
-    has_flows = has_loss or is_fed or exchange.lower_exit.size + exchange.upper_exit.size > 0
-    returns = feeds.lower_return.size + feeds.upper_return.size > 0
     varies = rates_vary(faces, separable, exchange, feeds)
-    ago = history.ago
     exits = (0.0, 0.0)
     supply = no_supply()
-
     for member in range(len(outputs.density)):
-        totals = history.totals[member]
-        if table.first:
-            _copy(history.planes[member], 0, work, HISTORY, rows)
-        else:
-            gather(work, HISTORY, start, member, layout.cells)
-            for row in range(rows):
-                store(work, (HISTORY + DEPTH, row), 0.0)
-        done = table.first_output
+        begin_member(work, layout, history, table, start, member)
         for step in range(len(table.shift)):
             if step == 0 or varies:
                 load_separable_faces(work, layout, faces, separable, step, member)
                 exits = load_rates(work, layout, exchange, step, member)
             shift = table.shift[step]
-            sunk = factor_with_returns(work, ring, layout, feeds, step, member, shift)
-            system = System(shift, exits, sunk, has_flows, has_loss, returns)
-            if is_fed:
+            system = factored(work, ring, layout, exchange, feeds, exits, step, member, shift)
+            if system.is_fed:
                 supply = load_supply(work, layout, exchange, feeds, step, member, supply)
-            for j in range(DEPTH):
-                as_written()
-                ago[VALUES, j] = HISTORY + (table.first + step + 1 + DEPTH - j) % DEPTH
-                ago[ERRORS, j] = ago[VALUES, j] + DEPTH
-
-            order = table.order[step]
-            weights = table.history[step, 1:]
-            defect = table.defect[step]
+            begin_step(history, table, step)
             for kind in range(2):
                 as_written()
-                new = ago[kind, 0]
-                # Planes from before the start may hold anything, so they are never read.
-                known = min(order + 2, table.first + step + 2) if kind == ERRORS else 0
-                add_planes(work, rows, new, False, ago[kind, 1:], weights, order)
-                if known:
-                    add_planes(work, rows, new, True, ago[VALUES], defect, known)
-                own = totals[new - HISTORY]
-                for number in range(NUMBERS if has_flows else 0):
-                    as_written()
-                    own[number] = _weighted(totals, ago[kind, 1:], weights, order, number)
-                    own[number] += _weighted(totals, ago[VALUES], defect, known, number)
-                given = supply if kind == VALUES else no_supply()
-                resolve(work, ring, layout, system, given, is_fed and kind == VALUES, new, new, own)
-            for output in range(done, table.stops[step]):
-                _write_output(work, layout, history, table, step, outputs, member, output)
-            done = table.stops[step]
-        if history.planes.size:
-            _copy(work, HISTORY, history.planes[member], 0, rows)
+                advance(work, ring, layout, system, supply, history, table, step, member, kind)
+            end_step(work, layout, history, table, step, outputs, member)
+        end_member(work, layout, history, member)
     swap_float_mode(mode)

@@ -21,8 +21,8 @@ from fpgpu.backends.cpu.lanes import (
 )
 from fpgpu.backends.cpu.line.elimination import solve_stencil
 from fpgpu.backends.cpu.line.layout import INVERSE_WIDTH, SOURCE, Layout, scatter, summarise
-from fpgpu.backends.cpu.line.operator import Supply, flows_of, reinject
-from fpgpu.backends.fused import ERRORS, FLOOR, VALUES, Outputs
+from fpgpu.backends.cpu.line.operator import Supply, factor_with_returns, flows_of, reinject
+from fpgpu.backends.fused import ERRORS, FLOOR, VALUES, Exchange, Feeds, Outputs
 from fpgpu.grid.moments import TAIL_ERROR
 from fpgpu.stepping.envelope import FLOWS
 
@@ -40,7 +40,29 @@ class System(NamedTuple):
     sunk: tuple[float, float]
     has_flows: bool
     has_loss: bool
+    is_fed: bool
     returns: bool
+
+
+@helper
+def factored(
+    work: Array,
+    ring: Array,
+    layout: Layout,
+    exchange: Exchange,
+    feeds: Feeds,
+    exits: tuple[float, float],
+    step: int,
+    member: int,
+    shift: float,
+) -> System:
+    """Factor the rates that have been loaded."""
+    sunk = factor_with_returns(work, ring, layout, feeds, step, member, shift)
+    has_loss = exchange.loss.size > 0
+    is_fed = exchange.source.size + feeds.lower.size + feeds.upper.size > 0
+    has_flows = has_loss or is_fed or exchange.lower_exit.size + exchange.upper_exit.size > 0
+    returns = feeds.lower_return.size + feeds.upper_return.size > 0
+    return System(shift, exits, sunk, has_flows, has_loss, is_fed, returns)
 
 
 @helper
@@ -50,7 +72,6 @@ def resolve(
     layout: Layout,
     system: System,
     supply: Supply,
-    is_fed: bool,
     given: int,
     out: int,
     totals: Array,
@@ -58,7 +79,7 @@ def resolve(
     """As `envelope.resolved`, from one plane into any, and in place for `totals`."""
     rows = len(layout.cells)
     gain = system.shift
-    if is_fed:
+    if system.is_fed:
         for row in range(rows):
             as_written()
             store(work, (out, row), gain * load(work, (given, row)) + load(work, (SOURCE, row)))

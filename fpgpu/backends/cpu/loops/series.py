@@ -12,7 +12,6 @@ from fpgpu.backends.cpu.lanes import (
 )
 from fpgpu.backends.cpu.line.layout import PLANES, VELOCITY, Layout, gather
 from fpgpu.backends.cpu.line.operator import (
-    factor_with_returns,
     load_faces,
     load_rates,
     load_supply,
@@ -22,9 +21,9 @@ from fpgpu.backends.cpu.loops.outputs import (
     ENVELOPE,
     NUMBERS,
     OUTPUT,
-    System,
     add_planes,
     envelope_sums,
+    factored,
     record,
     resolve,
 )
@@ -67,11 +66,6 @@ def series_sums(
     """All outputs. `work`, `ring` and `totals` are scratch, and `planes` lists the terms'."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
     rows = len(layout.cells)
-    has_loss = exchange.loss.size > 0
-    is_fed = exchange.source.size + feeds.lower.size + feeds.upper.size > 0
-    has_flows = has_loss or is_fed or exchange.lower_exit.size + exchange.upper_exit.size > 0
-    returns = feeds.lower_return.size + feeds.upper_return.size > 0
-    numbers = NUMBERS if has_flows else 0
     supply = no_supply()
 
     for member in range(len(outputs.density)):
@@ -83,14 +77,14 @@ def series_sums(
         for group in range(len(series.shifts)):
             shift = series.shifts[group]
             count = series.counts[group]
-            sunk = factor_with_returns(work, ring, layout, feeds, 0, member, shift)
-            system = System(shift, exits, sunk, has_flows, has_loss, returns)
+            system = factored(work, ring, layout, exchange, feeds, exits, 0, member, shift)
+            numbers = NUMBERS if system.has_flows else 0
             for k in range(count):
                 for number in range(numbers):
                     as_written()
                     totals[k, number] = totals[k - 1, number] if k else 0.0
                 term = TERMS + k
-                resolve(work, ring, layout, system, supply, is_fed, term - 1, term, totals[k])
+                resolve(work, ring, layout, system, supply, term - 1, term, totals[k])
                 if k:
                     _recur(work, totals, rows, numbers, k)
 
@@ -108,7 +102,7 @@ def series_sums(
                 record(work, layout, envelope, outputs, member, output)
                 for number in range(NUMBERS):
                     total = 0.0
-                    for k in range(count if has_flows else 0):
+                    for k in range(count if numbers else 0):
                         as_written()
                         total += weights[k] * totals[k, number]
                     error = bound * (abs(totals[last, number]) + abs(totals[last - 1, number]))
