@@ -59,7 +59,7 @@ def implicit_step(
     integration = Integration(grid, nothing, members, 1, job.method.cycle, DOUBLE)
     batch = StepBatch(steps, coefficients, True, np.zeros(members, bool))
     trajectory = context.backend.integrate(integration, [batch])
-    credit_walls(grid, trajectory)
+    credit_walls(grid, trajectory.totals, trajectory.outflow)
     return trajectory
 
 
