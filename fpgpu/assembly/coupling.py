@@ -79,7 +79,7 @@ class _Compiler:
         program = self.program
         axis = self._axis
         cells = self._state()
-        walls = [
+        walls: list[list[Any]] = [
             [self._of_wall(wall, at) for at in range(len(terms))]
             for wall, terms in enumerate(self._problem.wall_arguments)
         ]

@@ -101,8 +101,10 @@ class Program:
 
     def at(self, times: Array, width: int) -> Code:
         """With its operands, whose rows are padded to a `width` of at least the faces."""
-        numbers = np.broadcast_arrays(*(each(times) for each in self._numbers), np.zeros((1, 1, 1)))
-        fields = [each(times) for each in self._fields]
+        numbers = np.broadcast_arrays(
+            *(np.asarray(each(times)) for each in self._numbers), np.zeros((1, 1, 1))
+        )
+        fields = [np.asarray(each(times)) for each in self._fields]
         rows = np.broadcast_shapes((1, 1), *(each.shape[:2] for each in fields))
         stack = np.zeros((*rows, len(fields), width))
         for at, values in enumerate(fields):

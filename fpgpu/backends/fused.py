@@ -12,7 +12,7 @@ from fpgpu.arrays import Array, typed
 from fpgpu.assembly.coupling import ABSENT, Results
 from fpgpu.backends.base import Integration
 from fpgpu.flux.chang_cooper import wall_rates
-from fpgpu.flux.coefficients import Coefficients, SeparableDrift
+from fpgpu.flux.coefficients import Coefficients, SeparableDrift, SeparableNoise
 from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.linalg.kernels import Kernels, build_generator
@@ -199,11 +199,11 @@ def enveloped(kernels: Kernels, outputs: Outputs, solves: int) -> tuple[Trajecto
     return trajectory, envelope
 
 
-def separable(kernels: Kernels, stack: Coefficients) -> SeparableDrift:
-    """The separable drift of coefficients that are on the device."""
-    return stack.separable or SeparableDrift(
-        *[kernels.xp.empty((0, 0, 0), dtype=kernels.dtype)] * 2
-    )
+def separable(kernels: Kernels, stack: Coefficients) -> tuple[SeparableDrift, SeparableNoise]:
+    """The separable parts of coefficients that are on the device."""
+    absent = kernels.xp.empty((0, 0, 0), dtype=kernels.dtype)
+    drift = stack.separable or SeparableDrift(absent, absent)
+    return drift, stack.noise or SeparableNoise(absent, absent, absent)
 
 
 def exchange(
@@ -214,7 +214,7 @@ def exchange(
     no_cells = none[None]
     on_walls = [none] * 6
     if grid.has_open_wall:
-        exits, feeds = wall_rates(stack.expanded(np.s_[:: grid.size]), grid, kernels.xp)
+        exits, feeds = wall_rates(stack.expanded(np.s_[:: grid.size], kernels.xp), grid, kernels.xp)
         pairs = zip(grid.walls, stack.walls, strict=True)
         places = [arguments[0][..., 0] if wall.returns else None for wall, arguments in pairs]
         given = exits + (feeds if supplied else [None, None]) + places
@@ -227,19 +227,22 @@ def exchange(
 def coupled(
     kernels: Kernels, grid: Grid, stack: Coefficients, results: Results, registers: Array
 ) -> tuple[Faces, Exchange, Feeds]:
-    """The same as views of a program's registers. Only the source and the returns are `stack`'s."""
+    """The same as views of a program's registers, (member, register, place).
 
-    def view(register: int, *shape: int) -> Array:
+    Only the source and the places of return are those of `stack`.
+    """
+
+    def view(register: int, length: int | None = None) -> Array:
         if register == ABSENT:
-            return typed(kernels.xp.empty((0,) * len(shape)))
-        return typed(registers[register, : shape[-1]].reshape(shape))
+            return typed(kernels.xp.empty((0, 0, 0) if length else (0, 0)))
+        return registers[None, :, register, slice(length) if length else 0]
 
-    on_walls = [view(each, 1, 1) for each in results[3:]]
+    on_walls = [view(each) for each in results[3:]]
     given, returns = exchange(kernels, grid, stack)
-    faces = Faces._make(view(each, 1, 1, grid.size + 1) for each in results[:2])
+    faces = Faces._make(view(each, grid.size + 1) for each in results[:2])
     return (
         faces,
-        Exchange(on_walls[0], on_walls[1], view(results.loss, 1, 1, grid.size), given.source),
+        Exchange(on_walls[0], on_walls[1], view(results.loss, grid.size), given.source),
         Feeds(on_walls[2], on_walls[3], returns.lower_return, returns.upper_return),
     )
 

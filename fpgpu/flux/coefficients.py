@@ -5,10 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from fpgpu.arrays import Array, at
+import numpy as np
+
+from fpgpu.arrays import Array, at, typed
+from fpgpu.flux.sampler import logarithmic_mean
 from fpgpu.grid.axes import Axis, Grid
 
-MOST_SHAPES = 4  # Free: in a separable drift. The CPU's kernel keeps each in the first-level cache.
+MOST_SHAPES = 4  # Free: in a separable term. The CPU's kernel keeps each in the first-level cache.
 
 
 class SeparableDrift(NamedTuple):
@@ -18,6 +21,14 @@ class SeparableDrift(NamedTuple):
     shapes: Array
 
 
+class SeparableNoise(NamedTuple):
+    """σ = Σ_k weights[time, member, k] · shapes[k, member, node], on a line. It is positive."""
+
+    weights: Array
+    shapes: Array
+    slopes: Array  # (1, 1, face): what turns the rise of D across a face into a velocity
+
+
 @dataclass(frozen=True)
 class Coefficients:
     """The flux velocity·u − diffusion·∂u on the faces of each axis, and loss and source in cells.
@@ -25,7 +36,8 @@ class Coefficients:
     Arrays are shaped (time, member, *cells), with length 1 on any axis along which they are
     constant. A sweep over σ thus costs one row of velocities and one diffusion per member.
     The source is a mass per cell and unit time. `walls` holds the arguments of each wall.
-    Only a time loop gets a `separable` part, which `expanded` adds to the velocity.
+    Only a time loop gets a `separable` part of the velocity, or a `noise` for the diffusion.
+    `expanded` works them in.
     In the plane, `cross` holds D_xy at the ends of each axis's faces if the noise is correlated,
     and `corrected` asks for the corrected flux.
     """
@@ -38,27 +50,38 @@ class Coefficients:
     separable: SeparableDrift | None = None
     cross: tuple[Array, ...] = ()
     corrected: bool = False
+    noise: SeparableNoise | None = None
 
     @property
     def follows_density(self) -> bool:
         """Whether the rates in the plane depend on the density that they act on."""
         return self.corrected or bool(self.cross)
 
-    def expanded(self, faces: slice = slice(None)) -> "Coefficients":
-        """The same with its separable part in the velocity, which then has only these `faces`."""
-        if self.separable is None:
+    def expanded(self, faces: slice = slice(None), xp: Any = np) -> "Coefficients":
+        """The same with no separable parts. If it had any, it has only these `faces`."""
+        if self.separable is None and self.noise is None:
             return self
-        (weights, shapes) = self.separable
         velocity = self.velocity[0][..., faces]
-        for k in range(len(shapes)):
-            velocity = velocity + weights[:, :, k, None] * shapes[k, :, faces]
-        return dataclasses.replace(self, velocity=(velocity,), separable=None)
+        diffusion = self.diffusion[0][..., faces]
+        if self.separable:
+            velocity = _summed(velocity, self.separable.weights, self.separable.shapes[..., faces])
+        if self.noise:
+            (weights, shapes, slopes) = self.noise
+            below, above = (
+                _summed(0.0, weights, each[..., faces]) ** 2 / 2
+                for each in (shapes[..., :-1], shapes[..., 1:])
+            )
+            velocity = velocity - (above - below) * slopes[..., faces]
+            diffusion = logarithmic_mean(below, above, xp)
+        return dataclasses.replace(
+            self, velocity=(velocity,), diffusion=(diffusion,), separable=None, noise=None
+        )
 
     @property
     def rates_vary(self) -> bool:
         """Whether each step needs its own operator."""
         parts = (*self.velocity, *self.diffusion, *self.cross, *sum(self.walls, ()), self.loss)
-        parts += (self.separable.weights,) if self.separable else ()
+        parts += tuple(each.weights for each in (self.separable, self.noise) if each)
         return any(part is not None and len(part) > 1 for part in parts)
 
     def map(self, function: Callable[[Array], Array]) -> "Coefficients":
@@ -72,6 +95,7 @@ class Coefficients:
             None if self.separable is None else SeparableDrift(*map(function, self.separable)),
             tuple(map(function, self.cross)),
             self.corrected,
+            None if self.noise is None else SeparableNoise(*map(function, self.noise)),
         )
 
     def at_step(self, step: int) -> "Coefficients":
@@ -98,6 +122,12 @@ class Coefficients:
             cross=tuple(shrink(each, *grid.cell_axes) for each in self.cross),
             corrected=self.corrected,
         )
+
+
+def _summed(total: Any, weights: Array, shapes: Array) -> Array:
+    for k in range(len(shapes)):
+        total = total + weights[:, :, k, None] * shapes[k]
+    return typed(total)
 
 
 def _middle_cells(values: Array, axis: Axis, position: int, xp: Any) -> Array:

@@ -1,8 +1,10 @@
 """The work on a coefficient's samples that a backend may do in its own way."""
 
+from typing import Any
+
 import numpy as np
 
-from fpgpu.arrays import Array
+from fpgpu.arrays import Array, typed
 from fpgpu.grid.axes import Axis
 from fpgpu.model.coefficient import Coefficient, Scope
 
@@ -19,17 +21,21 @@ class Sampler:
     ) -> tuple[Array, Array]:
         """Velocity and diffusion, from the drift on the faces and D on the nodes of the last axis.
 
-        With the logarithmic mean (a − b)/log(a/b) of D on a face, Chang–Cooper is exact for a
+        With the logarithmic mean of D on a face, Chang–Cooper is exact for a
         linear D, also one that vanishes at a wall.
         """
         if diffusion.shape[-1] == 1:
             return drift, diffusion
         below = diffusion[..., :-1]
         above = diffusion[..., 1:]
-        low = np.minimum(below, above)
-        rise = above - below
-        gap = np.abs(rise)
-        with np.errstate(all="ignore"):
-            mean = np.where(gap > 0, gap / np.log1p(gap / low), low)
-        rise *= slope_share / axis.spacing
-        return drift - rise, mean
+        return drift - (above - below) * (slope_share / axis.spacing), logarithmic_mean(
+            below, above
+        )
+
+
+def logarithmic_mean(a: Array, b: Array, xp: Any = np) -> Array:
+    """(a − b)/log(a/b), for numbers that are not negative."""
+    low = xp.minimum(a, b)
+    gap = xp.abs(a - b)
+    with np.errstate(all="ignore"):
+        return typed(xp.where(gap > 0, gap / xp.log1p(gap / low), low))

@@ -135,7 +135,7 @@ def integrate(
 
     for batch in batches:
         steps = batch.steps
-        stack = batch.coefficients_on(kernels, now, before).expanded()
+        stack = batch.coefficients_on(kernels, now, before).expanded(xp=xp)
         repair_until = kernels.upload(steps.repair_until).reshape(resolvent.failed.shape)
         varies = stack.rates_vary
         for step in range(len(batch)):

@@ -1,7 +1,7 @@
 """exp(tL) m as a Chebyshev series in one resolvent, for an operator that does not vary in time.
 
-R = (1 − γL)⁻¹ is one step of BDF1. It takes a mode with the rate λ to r = 1/(1 + γλ), so
-S = 2R − 1 has its spectrum in (−1, 1] wherever the rates are real. With r = cos²(θ/2),
+One step of BDF1 is R = (1 − γL)⁻¹. It takes a mode with the rate λ to r = 1/(1 + γλ). So the
+operator S = 2R − 1 has its spectrum in (−1, 1] wherever the rates are real. With r = cos²(θ/2),
 
     m(t) = Σ c_k w_k,    w_0 = R m(0),    w_1 = S w_0,    w_(k+1) = 2 S w_k − w_(k−1),
 

@@ -10,10 +10,10 @@ import numpy as np
 from fpgpu.arrays import Array, typed
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.feedback import Feedback
-from fpgpu.assembly.separable import Separable
-from fpgpu.model.coefficient import Coefficient
+from fpgpu.flux.coefficients import Coefficients
 from fpgpu.stepping import bdf
 from fpgpu.stepping.bdf import StepBatch, Steps
+from fpgpu.stepping.operators import Operators
 
 # Free: a short step says little about a much longer one, so BDF2 restarts above this ratio,
 _LARGEST_RATIO = 100
@@ -138,11 +138,9 @@ def step_batches(
     stays linear, and may leave small negative values.
     """
     problem = equation.problem
-    separable = None
     feedback = Feedback(equation) if problem.state_names else None
-    if varying := [term for term in problem.terms if "t" in term.names]:
-        separable = None if feedback else Separable.of(equation)
-    longest = batch_steps(bool(varying), _is_compact(equation, varying, separable))
+    operators = Operators(equation, batch_steps)
+    longest = operators.longest
     sizes, first_ratio = _sizes_and_ratios(time_grid)
     beyond = np.cumsum(time_grid.counts)
 
@@ -154,19 +152,25 @@ def step_batches(
     grace = _GRACE if sharp.any() and time_grid.counts[0] >= 2 * _GRACE else 0
     firsts = sorted({*range(0, grace, longest), *range(grace, time_grid.steps, longest)})
 
-    for first, stop in itertools.pairwise([*firsts, time_grid.steps]):
-        index = np.arange(first, stop)
+    def located(index: Array) -> tuple[Array, Array, Array]:
+        """Each step's span, the steps that follow it there, and its end."""
         span = np.searchsorted(beyond, index, side="right")
         remaining = beyond[span] - 1 - index
+        return span, remaining, time_grid.ends[span] - remaining * sizes[span]
+
+    def runs() -> Iterator[tuple[Array, Coefficients | None]]:
+        for first, stop in itertools.pairwise([*firsts, time_grid.steps]):
+            index = np.arange(first, stop)
+            found = [(slice(None), None)] if feedback else operators.at(located(index)[2])
+            yield from ((index[some], coefficients) for some, coefficients in found)
+
+    for index, coefficients in runs():
+        first = int(index[0])
+        stop = first + len(index)
+        span, remaining, times = located(index)
         ratio = np.where(remaining == time_grid.counts[span] - 1, first_ratio[span], 1.0)
         gamma, beta = bdf.formula(sizes[span], ratio * (order - 1))
-        times = time_grid.ends[span] - remaining * sizes[span]
         repair_until = np.where(signed | (not repair) | (sharp & (first < grace)), 0, len(index))
-        coefficients = None
-        if not feedback:
-            coefficients = (separable and separable.coefficients(times)) or equation.coefficients(
-                times
-            )
         if problem.is_fed:
             source = coefficients.source if coefficients else equation.source(times)
             turns = equation.first_negative(times, source)
@@ -188,18 +192,3 @@ def step_batches(
                 ahead = partial(feedback.next_step, times[one], float(ratio[at]) * (order - 1))
                 alone = Steps(*(each[one] for each in steps[:-1]), np.maximum(repair_until - at, 0))  # type: ignore[call-arg]
                 yield StepBatch(alone, ahead, True, signed)
-
-
-def _is_compact(
-    equation: Equation, varying: list[Coefficient], separable: Separable | None
-) -> bool:
-    """Whether what varies in time takes a few numbers for each step and member, and no cells."""
-    problem = equation.problem
-    on_faces = equation.face(0).terms
-
-    def compact(term: Coefficient) -> bool:
-        if any(term is each for each in on_faces):
-            return separable is not None
-        return "x" not in term.names and not any(term is each for each in problem.source_terms)
-
-    return all(map(compact, varying))

@@ -111,13 +111,13 @@ class NumbaBackend(Backend):
                 code = Code._make(
                     plain(each, each.dtype) for each in coupling.program.at(times, vectors * WIDTH)
                 )
-                views = fused.coupled(kernels, job.grid, stack, coupling.results, registers)
+                views = fused.coupled(kernels, job.grid, stack, coupling.results, registers[None])
                 coupled.coupled_steps(work, ring, lanes, code, registers, *views, *run)
             else:
                 faces = fused.Faces(stack.velocity[0], stack.diffusion[0])
                 exchange = fused.exchange(kernels, job.grid, stack)
                 separable = fused.separable(kernels, stack)
-                multistep.high_order_steps(work, ring, lanes, faces, separable, *exchange, *run)
+                multistep.high_order_steps(work, ring, lanes, faces, *separable, *exchange, *run)
         return fused.enveloped(kernels, outputs, 2 * steps)
 
     def zero_flux(self, velocity: Array, diffusion: Array, axis: Axis) -> Array:
@@ -226,7 +226,7 @@ def _exact_loop(job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
     work, ring = _scratch(lanes, layout.PLANES, job.dtype)
     for batch in batches:
         stack = batch.coefficients_on(kernels, state.now, state.before)
-        terms = fused.Faces(stack.velocity[0], stack.diffusion[0]), fused.separable(kernels, stack)
+        terms = fused.Faces(stack.velocity[0], stack.diffusion[0]), *fused.separable(kernels, stack)
         exchange = fused.exchange(kernels, job.grid, stack)
         exact.exact_steps(work, ring, lanes, *terms, *exchange, batch.steps, state, record, summary)
     trajectory = fused.trajectory(kernels, state, record)

@@ -6,6 +6,7 @@ from fpgpu.arrays import Array
 from fpgpu.backends.cpu.compiler import helper
 from fpgpu.backends.cpu.lanes import (
     WIDTH,
+    any_less,
     as_written,
     if_less,
     larger,
@@ -31,19 +32,23 @@ from fpgpu.backends.cpu.line.layout import (
     INVERSE,
     INVERSE_SPACING,
     LEAK,
+    NOISE_SHAPES,
     ONWARD,
     REAL,
     RESISTANCE,
     ROUNDS,
     SHAPES,
+    SLOPES,
     SPACING,
     UNFORCED,
     UP,
     UP_SCALE,
     VELOCITY,
 )
-from fpgpu.backends.cpu.special import bernoulli
+from fpgpu.backends.cpu.special import bernoulli, log
 from fpgpu.flux.chang_cooper import LEAST_PECLET
+
+SERIES_BELOW = 0.04  # Derived: five terms of z/atanh z are then exact to rounding.
 
 
 @helper
@@ -56,6 +61,33 @@ def add_forcing(work: Array, rows: int, weights: Array) -> None:
             as_written()
             shaped = weight * load(work, (SHAPES + k, row))
             store(work, (VELOCITY, row), load(work, (so_far, row)) + shaped)
+
+
+@helper
+def add_noise(work: Array, geometry: Array, rows: int, drift: int, weights: Array) -> None:
+    """The same for a separable noise, on top of the plane `drift`. It ends as `conduct` does.
+
+    With z = (a − b)/(a + b), the logarithmic mean is (a + b)/2 · z/atanh z.
+    """
+    for row in range(rows + 1):
+        below = above = spread(work, 0.0)
+        for k in range(len(weights)):
+            as_written()
+            below += weights[k] * load(work, (NOISE_SHAPES + 2 * k, row))
+            above += weights[k] * load(work, (NOISE_SHAPES + 2 * k + 1, row))
+        below *= 0.5 * below
+        above *= 0.5 * above
+        rise = above - below
+        store(work, (VELOCITY, row), load(work, (drift, row)) - rise * load(work, (SLOPES, row)))
+        total = below + above
+        z = if_less(0.0, total, rise / total, 0.0)  # A gap has no noise.
+        q = z * z
+        series = 1 / 3 + q * (4 / 45 + q * (44 / 945 + q * (428 / 14175)))
+        mean = 0.5 * total * (1.0 - q * series)
+        if any_less(spread(work, SERIES_BELOW**2), q):
+            mean = if_less(SERIES_BELOW**2, q, rise / log(above / below), mean)
+        store(work, (CONDUCTANCE, row), mean)
+    conduct(work, geometry, rows)
 
 
 @helper

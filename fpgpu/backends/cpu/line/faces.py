@@ -4,9 +4,8 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.backends.cpu.compiler import kernel
+from fpgpu.backends.cpu.line.elimination import SERIES_BELOW
 from fpgpu.backends.fused import Faces
-
-_SERIES_BELOW = 0.04  # Derived: five terms are then exact to rounding.
 
 
 @kernel
@@ -29,9 +28,9 @@ def sampled_faces(drift: Array, nodes: Array, slopes: Array, out: Faces) -> None
                 series = 1 / 3 + q * (4 / 45 + q * (44 / 945 + q * (428 / 14175)))
                 mean[face] = 0.5 * total * (1 - q * series)
                 velocity[face] = given[face] - rise * slopes[face]
-                steep += not q < _SERIES_BELOW**2
+                steep += not q < SERIES_BELOW**2
             for face in range(len(slopes) if steep else 0):
                 low = min(values[face], values[face + 1])
                 gap = abs(values[face + 1] - values[face])
-                if not gap < _SERIES_BELOW * low:
+                if not gap < SERIES_BELOW * low:
                     mean[face] = gap / np.log1p(gap / low) if gap > 0 else low

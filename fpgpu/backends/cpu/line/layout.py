@@ -34,7 +34,10 @@ DOWN, UP, LEAK, LOSS, SOURCE, HISTORY, VELOCITY, CONDUCTANCE, RESISTANCE = range
 UNFORCED = 15
 SHAPES = 16
 RESPONSES = SHAPES + MOST_SHAPES  # One for each wall that reinjects
-PLANES = RESPONSES + 2
+# A separable noise: its `slopes`, and for each shape the nodes below and above each face
+SLOPES = RESPONSES + 2
+NOISE_SHAPES = SLOPES + 1
+PLANES = NOISE_SHAPES + 2 * MOST_SHAPES
 # Planes of `geometry`. REAL is 0 in a gap, and 1 elsewhere.
 INVERSE_SPACING, DOWN_SCALE, UP_SCALE, REAL = range(4)
 # For the moments: OFFSET is from the middle cell, and there is a plane of STRIPS for each wall.

@@ -18,6 +18,7 @@ from fpgpu.backends.cpu.lanes import (
 )
 from fpgpu.backends.cpu.line.elimination import (
     add_forcing,
+    add_noise,
     assemble,
     conduct,
     conduct_evenly,
@@ -29,8 +30,10 @@ from fpgpu.backends.cpu.line.layout import (
     INDEX,
     LEAK,
     LOSS,
+    NOISE_SHAPES,
     RESPONSES,
     SHAPES,
+    SLOPES,
     SOURCE,
     UNFORCED,
     VELOCITY,
@@ -39,7 +42,7 @@ from fpgpu.backends.cpu.line.layout import (
     weighted_sum,
 )
 from fpgpu.backends.fused import Exchange, Faces, Feeds
-from fpgpu.flux.coefficients import SeparableDrift
+from fpgpu.flux.coefficients import SeparableDrift, SeparableNoise
 
 
 class Supply(NamedTuple):
@@ -77,9 +80,13 @@ def _set_at_walls(work: Array, layout: Layout, plane: int, lower: float, upper: 
 
 
 @helper
-def rates_vary(faces: Faces, separable: SeparableDrift, exchange: Exchange, feeds: Feeds) -> bool:
+def rates_vary(
+    faces: Faces, separable: SeparableDrift, noise: SeparableNoise, exchange: Exchange, feeds: Feeds
+) -> bool:
     """As `Coefficients.rates_vary`."""
-    on_faces = max(len(faces.velocity), len(faces.diffusion), len(separable.weights))
+    on_faces = max(
+        len(faces.velocity), len(faces.diffusion), len(separable.weights), len(noise.weights)
+    )
     sinks = max(len(exchange.loss), len(exchange.lower_exit), len(exchange.upper_exit))
     return max(on_faces, sinks, len(feeds.lower_return), len(feeds.upper_return)) > 1
 
@@ -104,16 +111,37 @@ def load_faces(
 
 @helper
 def load_separable_faces(
-    work: Array, layout: Layout, faces: Faces, separable: SeparableDrift, step: int, member: int
+    work: Array,
+    layout: Layout,
+    faces: Faces,
+    separable: SeparableDrift,
+    noise: SeparableNoise,
+    step: int,
+    member: int,
 ) -> None:
-    """The same, where a part of the velocity may be separable."""
+    """The same, where a part of the velocity, or the noise, may be separable."""
     (weights, shapes) = separable
+    rows = len(layout.cells)
     for k in range(len(shapes) if step == 0 and member < shapes.shape[1] else 0):
         gather(work, SHAPES + k, shapes[k], member, layout.faces)
-    load_faces(work, layout, faces, UNFORCED if len(shapes) else VELOCITY, step, member)
+    if step == 0 and member < noise.shapes.shape[1]:
+        gather(work, SLOPES, noise.slopes[0], 0, layout.faces)
+        for plane in range(2 * len(noise.shapes)):
+            as_written()
+            nodes = noise.shapes[plane // 2, member : member + 1, plane % 2 :]
+            gather(work, NOISE_SHAPES + plane, nodes, 0, layout.faces)
+    plain = len(shapes) + len(noise.shapes) == 0
+    load_faces(work, layout, faces, VELOCITY if plain else UNFORCED, step, member)
     if len(shapes):
-        own = weights[min(step, len(weights) - 1), min(member, weights.shape[1] - 1)]
-        add_forcing(work, len(layout.cells), own)
+        add_forcing(work, rows, _own(weights, step, member))
+    if len(noise.shapes):
+        drift = VELOCITY if len(shapes) else UNFORCED
+        add_noise(work, layout.geometry, rows, drift, _own(noise.weights, step, member))
+
+
+@helper
+def _own(weights: Array, step: int, member: int) -> Any:
+    return weights[min(step, len(weights) - 1), min(member, weights.shape[1] - 1)]
 
 
 @helper

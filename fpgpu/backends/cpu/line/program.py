@@ -26,7 +26,7 @@ from fpgpu.flux.chang_cooper import LEAST_PECLET
 @helper
 def _function(op: int, a: float, b: float) -> float:
     if op == Op.POWER:
-        return a**b
+        return math.pow(a, b)
     if op == Op.AGAINST:
         peclet = abs(a) / b
         return abs(a) / math.expm1(peclet) if peclet > LEAST_PECLET else b

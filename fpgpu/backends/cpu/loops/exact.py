@@ -37,7 +37,7 @@ from fpgpu.backends.cpu.line.operator import (
 )
 from fpgpu.backends.cpu.loops.bdf import add_flows, repair
 from fpgpu.backends.fused import Exchange, Faces, Feeds, Record, State
-from fpgpu.flux.coefficients import SeparableDrift
+from fpgpu.flux.coefficients import SeparableDrift, SeparableNoise
 from fpgpu.stepping.bdf import Steps
 
 
@@ -94,6 +94,7 @@ def exact_steps(
     layout: Layout,
     faces: Faces,
     separable: SeparableDrift,
+    noise: SeparableNoise,
     exchange: Exchange,
     feeds: Feeds,
     steps: Steps,
@@ -111,7 +112,7 @@ def exact_steps(
     is_fed = exchange.source.size + feeds.lower.size + feeds.upper.size > 0
     has_flows = has_loss or is_fed or exchange.lower_exit.size + exchange.upper_exit.size > 0
     returns = feeds.lower_return.size + feeds.upper_return.size > 0
-    varies = rates_vary(faces, separable, exchange, feeds)
+    varies = rates_vary(faces, separable, noise, exchange, feeds)
     factored = 0.0
     exits = (0.0, 0.0)
     sunk = (1.0, 1.0)
@@ -123,7 +124,7 @@ def exact_steps(
         gather(work, 1 - now, state.before, member, cells)
         for step in range(len(steps.gamma)):
             if step == 0 or varies:
-                load_separable_faces(work, layout, faces, separable, step, member)
+                load_separable_faces(work, layout, faces, separable, noise, step, member)
                 exits = load_rates(work, layout, exchange, step, member)
             if step == 0 or varies or steps.shift[step] != factored:
                 factored = steps.shift[step]

@@ -33,7 +33,7 @@ from fpgpu.backends.cpu.loops.outputs import (
     resolve,
 )
 from fpgpu.backends.fused import ERRORS, TOTALS, VALUES, Exchange, Faces, Feeds, Outputs
-from fpgpu.flux.coefficients import SeparableDrift
+from fpgpu.flux.coefficients import SeparableDrift, SeparableNoise
 from fpgpu.stepping.envelope import FLOWS
 from fpgpu.stepping.multistep import DEPTH, Formulas
 
@@ -189,6 +189,7 @@ def high_order_steps(
     layout: Layout,
     faces: Faces,
     separable: SeparableDrift,
+    noise: SeparableNoise,
     exchange: Exchange,
     feeds: Feeds,
     table: Formulas,
@@ -198,14 +199,14 @@ def high_order_steps(
 ) -> None:
     """Take one batch. `work` and `ring` are scratch."""
     mode = swap_float_mode(FLUSH_SUBNORMALS)
-    varies = rates_vary(faces, separable, exchange, feeds)
+    varies = rates_vary(faces, separable, noise, exchange, feeds)
     exits = (0.0, 0.0)
     supply = no_supply()
     for member in range(len(outputs.density)):
         begin_member(work, layout, history, table, start, member)
         for step in range(len(table.shift)):
             if step == 0 or varies:
-                load_separable_faces(work, layout, faces, separable, step, member)
+                load_separable_faces(work, layout, faces, separable, noise, step, member)
                 exits = load_rates(work, layout, exchange, step, member)
             shift = table.shift[step]
             system = factored(work, ring, layout, exchange, feeds, exits, step, member, shift)
