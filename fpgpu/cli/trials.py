@@ -1,5 +1,6 @@
 """Small jobs that between them run every kernel, in every launch shape and float type."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -7,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.backends.cuda.line.launches import cells_for_every_shape
+from fpgpu.backends.cuda.line.launches import USUAL_CELLS, cells_for_every_shape
 from fpgpu.model.options import RedBlack
 from fpgpu.model.problem import Problem
 from fpgpu.model.starts import Gaussian
-from fpgpu.model.walls import Held
+from fpgpu.model.walls import Held, Reinjecting
 from fpgpu.run.api import first_passage, relaxation_rates, solve, steady_state
 
 # How far a backend may be from NumPy, relative to the largest value
@@ -37,6 +38,31 @@ def _stepped(problem: Problem, options: dict[str, Any], backend: str) -> Array:
     )
 
 
+def _automatic(problem: Problem, options: dict[str, Any], backend: str) -> Array:
+    options = {"sweep": {"sigma": [0.8, 1.0]}, "estimate_error": False, "tol": 1e-3, **options}
+    solution = solve(problem, [0.05, 0.1], backend=backend, **options)
+    return np.append(solution.density, [solution.mean, solution.absorbed.sum(-1), solution.lost])
+
+
+def _high_order_trials(backend: str) -> Iterator[Trial]:
+    closed = Problem("-x", 1, (-3, 3), _START)
+    walls = (Held(0.1), Reinjecting(1.0))
+    opened = closed.replace(source="exp(-x^2)", loss=0.3, boundary=walls)
+    # Each instance of a kernel has its own number of cells. Only the first has all kinds of flow.
+    sizes = [30, *USUAL_CELLS, 600] if backend == "cupy" else [243]
+    for part, drift, dtypes in (
+        ("series", "-x", AGREEMENT),
+        ("high order", "sin(t) - x", AGREEMENT),
+        ("feedback", "mean(x) - x - u", ["float64"]),
+    ):
+        for dtype, cells in itertools.product(dtypes, sizes):
+            problem = opened if cells == sizes[0] and dtype == "float64" else closed
+            run = partial(
+                _automatic, problem.replace(drift=drift), {"cells": cells, "dtype": dtype}
+            )
+            yield Trial(part, dtype, f"{cells} cells", run)
+
+
 def _static(function: Callable[..., Any], problem: Problem, name: str, backend: str) -> Array:
     answer = function(problem, sweep=_FEW, cells=81, backend=backend)
     return np.asarray(getattr(answer, name, answer))
@@ -53,6 +79,7 @@ def trials(backend: str) -> Iterator[Trial]:
         "sin(t) - x", 1, (-3, 3), _START, source="exp(-x^2)", loss=0.3, boundary="absorbing"
     )
     plane = Problem(("y - x", "-x - y"), 1, ((-3, 3), (-3, 3)), Gaussian((0, 1), 0.7))
+    yield from _high_order_trials(backend)
     options: dict[str, Any]
     for dtype in AGREEMENT:
         for cycle in ("exact", "red-black"):

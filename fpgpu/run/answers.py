@@ -40,8 +40,8 @@ def answers(job: Job, context: Context, block: Block, eager: bool) -> list[tuple
         parts: list[Part] = [(np.arange(len(block)), {})]
     else:
         measure = fixed_grid.checked if job.target.accuracy is None else refined
-        measure = partial(with_fallback, measure if job.target.measured else fixed_grid.unchecked)
-        parts = with_chosen_flux(measure, later, context, equation)
+        measure = measure if job.target.measured else fixed_grid.unchecked
+        parts = with_chosen_flux(partial(with_fallback, measure), later, context, equation)
     reported = []
     for rows, answer in parts:
         own = equation if len(rows) == len(block) else equation.take(rows)

@@ -3,7 +3,7 @@
 import pytest
 
 from fpgpu.backends.cuda import modules
-from fpgpu.backends.cuda.line.launches import cells_for_every_shape
+from fpgpu.backends.cuda.line.launches import cells_for_every_shape, plan_high_order
 from tests.cuda import nvrtc
 
 pytest.importorskip("cuda.core", reason="NVRTC comes with the dev extra on Linux")
@@ -27,6 +27,17 @@ def test_usual_sizes_compile_and_spill_nothing(kernel, architecture):
         ]
     resources = nvrtc.compile_instances(kernel, names, architecture)[1]
     assert {name: spilt for name, (_, spilt) in resources.items()} == dict.fromkeys(names, 0)
+
+
+@pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES[:: len(nvrtc.ARCHITECTURES) - 1])
+@pytest.mark.parametrize("kernel", ["series_sums", "high_order_steps", "coupled_steps"])
+def test_the_loops_of_high_order_compile_and_fit_in_a_block(kernel, architecture):
+    dtype = nvrtc.DTYPES[0]
+    for cells in (243, 5000):
+        launch = plan_high_order(kernel, cells, 14, dtype)
+        name = modules.instance(kernel, dtype, launch.rows, launch.lanes)
+        registers, _ = nvrtc.compile_instances(kernel, [name], architecture)[1][name]
+        assert registers * launch.lanes <= 65536
 
 
 @pytest.mark.parametrize("red_black", [False, True])

@@ -34,7 +34,15 @@ LINES = [
     (27, "red-black", {"boundary": "periodic"}),
     (390, "red-black", OPEN),
 ]
-OTHERS = ("rates", "steady state", "plane at rest", "a held wall", "smoothing by lines")
+OTHERS = (
+    "30 cells",
+    "600 cells",
+    "rates",
+    "steady state",
+    "plane at rest",
+    "a held wall",
+    "smoothing by lines",
+)
 
 
 def planting(fault):

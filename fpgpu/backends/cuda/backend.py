@@ -3,34 +3,46 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from fpgpu.arrays import Array, typed
+from fpgpu.assembly.program import Code
 from fpgpu.backends import fused, segments
 from fpgpu.backends.base import Backend, Capacity, FusedLoop, Integration
 from fpgpu.backends.cuda.formulas import CudaSampler
 from fpgpu.backends.cuda.kernels import CudaKernels
-from fpgpu.backends.cuda.line.launches import Launch, plan_launch
+from fpgpu.backends.cuda.line.launches import Launch, plan_high_order, plan_launch
 from fpgpu.backends.cuda.modules import Modules
 from fpgpu.backends.cuda.resident import Resident, on_device
 from fpgpu.backends.cuda.stencil.kernels import CudaPlaneKernels
-from fpgpu.backends.cuda.structs import Line, Partition, Progress
+from fpgpu.backends.cuda.structs import Line, Partition, Progress, Registers, Run
+from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Axis, Grid
+from fpgpu.grid.moments import TAIL_ERROR
 from fpgpu.linalg.kernels import upload_stencils
 from fpgpu.linalg.multigrid.two_level import Stopping, line_transfers
 from fpgpu.linalg.tridiagonal import bisection
 from fpgpu.model.options import RedBlack
 from fpgpu.quantities.quantity import Answer, Quantity
 from fpgpu.stepping.bdf import StepBatch, Steps, Trajectory
+from fpgpu.stepping.envelope import FLOWS, Envelope
+from fpgpu.stepping.multistep import DEPTH, FormulaBatch, Formulas
+from fpgpu.stepping.series import Expansion
 
+Batch = TypeVar("Batch")
 _DOUBLE = np.dtype(float)
 _WARP = 32  # Derived: threads
 _BLOCKS_AT_ONCE = 256  # Free: a card runs about so many blocks at once, so fewer take no less time.
 _THREADS_AT_ONCE = 2**13  # Free: the same for threads
 _CYCLE_COST = 4  # Free: of a red-black cycle, in steps of the exact one
+
+
+def _as_faces(velocity: Array, diffusion: Array) -> fused.Faces:
+    """A line's coefficients as kernels take them, with the second axis of a plane."""
+    return fused.Faces(velocity[..., None], diffusion[..., None])
 
 
 class CupyBackend(Backend):
@@ -69,7 +81,7 @@ class CupyBackend(Backend):
     def integrate(self, job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
         return super().integrate(job, self._one_at_a_time(batches))
 
-    def _one_at_a_time(self, batches: Iterable[StepBatch]) -> Iterator[StepBatch]:
+    def _one_at_a_time(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         """Launches return at once. Unchecked, they would queue up past progress and Ctrl-C."""
         for batch in batches:
             self._cupy.cuda.get_current_stream().synchronize()
@@ -107,8 +119,8 @@ class CupyBackend(Backend):
             stack = batch.coefficients_on(kernels, state.now, state.before)
             run(
                 kernels.geometry(job.grid.axes[0]),
-                fused.Faces(stack.velocity[0][..., None], stack.diffusion[0][..., None]),
-                fused.separable(kernels, stack),
+                _as_faces(stack.velocity[0], stack.diffusion[0]),
+                *fused.separable(kernels, stack),
                 int(stack.rates_vary),
                 fused.exchange(kernels, job.grid, stack)[0],
                 Steps(*map(kernels.upload, batch.steps)),
@@ -128,7 +140,7 @@ class CupyBackend(Backend):
         cycle = (fused.smoothing(settings, grid), *stencils, Stopping.of(settings, job.dtype))
         budget = max(self.batch_work // (_CYCLE_COST * self.step_work(job)), 1)
         for batch in batches:
-            stack = batch.coefficients_on(kernels, state.now, state.before).expanded()
+            stack = batch.coefficients_on(kernels, state.now, state.before).expanded(xp=kernels.xp)
             if batch.fresh:
                 jumps = fused.jumps_on_both_grids(kernels, job, stack, len(batch))
             exchange = fused.exchange(kernels, grid, stack)[0]
@@ -139,6 +151,65 @@ class CupyBackend(Backend):
                 run(*jumps, *cycle, progress, exchange, steps, state, record)
                 unfinished = bool(((progress.taken < len(batch)) & ~state.failed).any())
         return fused.trajectory(kernels, state, record)
+
+    def expand(
+        self,
+        job: Integration,
+        coefficients: Coefficients,
+        expansion: Expansion,
+        signed: Array,
+        supplied: bool = True,
+    ) -> tuple[Trajectory, Envelope]:
+        kernels = self.kernels(job.dtype, job.grid)
+        count = expansion.weights.shape[1]
+        launch = plan_high_order("series_sums", job.grid.size, count, job.dtype)
+        stack = coefficients.map(kernels.upload)
+        outputs = fused.outputs_for(kernels, job, signed)
+        self._prepared(launch, job, kernels)(
+            kernels.geometry(job.grid.axes[0]),
+            _as_faces(stack.velocity[0], stack.diffusion[0]),
+            *fused.exchange(kernels, job.grid, stack, supplied),
+            Expansion._make(map(self._cupy.asarray, expansion)),
+            self._run(job, kernels, count),
+            outputs,
+        )
+        return fused.enveloped(kernels, outputs, int(expansion.counts.sum()))
+
+    def multistep(
+        self, job: Integration, steps: int, batches: Iterable[FormulaBatch]
+    ) -> tuple[Trajectory, Envelope]:
+        cupy = self._cupy
+        grid = job.grid
+        kernels = self.kernels(job.dtype, grid)
+        outputs = fused.outputs_for(kernels, job, np.zeros(job.members, bool))
+        run = self._run(job, kernels, 2 * DEPTH)
+        take = None
+        for table, times, coefficients, signed, coupling in self._one_at_a_time(batches):
+            name = "coupled_steps" if coupling else "high_order_steps"
+            launch = plan_high_order(name, grid.size, 2 * DEPTH, job.dtype)
+            take = take or self._prepared(launch, job, kernels)  # Its scratch holds the history.
+            stack = coefficients.map(kernels.upload)
+            if coupling:
+                code = coupling.program.at(times, grid.size + 1)
+                code = Code(cupy.asarray(code.instructions), *map(kernels.upload, code[1:]))
+                registers = cupy.zeros((job.members, len(coupling.program), grid.size + 1))
+                faces, *exchange = fused.coupled(kernels, grid, stack, coupling.results, registers)
+                terms: tuple[Any, ...] = (code, Registers(registers), _as_faces(*faces), *exchange)
+            else:
+                faces = _as_faces(stack.velocity[0], stack.diffusion[0])
+                terms = (
+                    faces,
+                    *fused.separable(kernels, stack),
+                    *fused.exchange(kernels, grid, stack),
+                )
+            formulas = Formulas._make([*table[:2], *map(cupy.asarray, table[2:])])
+            outputs = outputs._replace(is_signed=cupy.asarray(signed))
+            take(kernels.geometry(grid.axes[0]), *terms, formulas, run, outputs)
+        return fused.enveloped(kernels, outputs, 2 * steps)
+
+    def _run(self, job: Integration, kernels: CudaKernels, planes: int) -> Run:
+        totals = self._cupy.zeros((job.members, planes, FLOWS + 2))
+        return Run(kernels.upload(job.start), totals, kernels.weights(job.grid.axes[0]), TAIL_ERROR)
 
     def place(self, values: Array) -> Array:
         return typed(Resident(self._cupy, on_device(self._cupy, values)))

@@ -19,11 +19,19 @@ PLANE = (
 )  # fmt: skip
 SUMMARIES = ("moments", "zero_flux")
 OPTIONS = ("--std=c++17",)
+_LINE = ("chang_cooper", "line/segments", "line/assembly")
 _FILES = {
     **{name: ["chang_cooper", "operators"] for name in OPERATORS},
     **{name: ["chang_cooper", "operators", "stencil/plane", "stencil/band"] for name in PLANE},
     **{name: ["line/segments", "line/summaries"] for name in SUMMARIES},
     "evaluate": ["formulas"],
+    "exact_steps": [*_LINE, "line/bdf_steps", "line/exact_steps"],
+    "red_black_steps": [*_LINE, "line/bdf_steps", "line/red_black_steps"],
+    "series_sums": [*_LINE, "line/member", "line/series_sums"],
+    **{
+        name: [*_LINE, "line/member", "line/program", "line/multistep"]
+        for name in ("high_order_steps", "coupled_steps")
+    },
 }
 _C_TYPES = {"float64": "double", "float32": "float"}
 _DEFAULT_SHARED_BYTES = 48 * 1024  # Derived: CUDA's limit, unless a kernel asks for more
@@ -37,10 +45,7 @@ def source_for(kernel: str) -> str:
         path = resources.files(__package__).joinpath(f"{name}.cu")
         return f'#line 1 "{name}.cu"\n' + path.read_text("utf-8")
 
-    names = _FILES.get(
-        kernel, ["chang_cooper", "line/segments", "line/bdf_steps", f"line/{kernel}"]
-    )
-    return text_of("view") + structs.declarations() + "".join(map(text_of, names))
+    return text_of("view") + structs.declarations() + "".join(map(text_of, _FILES[kernel]))
 
 
 def instance(kernel: str, dtype: np.dtype[Any], *sizes: int) -> str:

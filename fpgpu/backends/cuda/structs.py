@@ -10,12 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array
+from fpgpu.assembly.program import Code
 from fpgpu.backends import fused
-from fpgpu.flux.coefficients import SeparableDrift
+from fpgpu.flux.coefficients import SeparableDrift, SeparableNoise
 from fpgpu.grid.resampling import Stencil
 from fpgpu.linalg.multigrid.factorisation import FactorisationState
 from fpgpu.linalg.multigrid.two_level import Stopping
 from fpgpu.stepping.bdf import Steps
+from fpgpu.stepping.multistep import Formulas
+from fpgpu.stepping.series import Expansion
 
 
 class Partition(NamedTuple):
@@ -32,6 +35,21 @@ class Progress(NamedTuple):
 
     taken: Array
     budget: int
+
+
+class Run(NamedTuple):
+    """What a loop of high order needs beside its operator."""
+
+    start: Array  # (member, cell)
+    totals: Array  # Scratch, as (member, plane, number)
+    weights: Array  # As `CudaKernels.weights`
+    tail_error: float
+
+
+class Registers(NamedTuple):
+    """Those of a program, as (member, register, place)."""
+
+    rows: Array
 
 
 class Operand(NamedTuple):
@@ -89,6 +107,9 @@ class Band(NamedTuple):
 _IN = "const Real*"
 _OUT = "Real*"
 _INTS = "const int*"
+_LONGS = "const long long*"
+_LIST = "View<const double, 1>"
+_TABLE = "View<const double, 2>"
 _STACK = "View<const Real, 3>"
 # The C++ type of each field, in the tuple's order. view.cu defines View.
 FIELD_TYPES: dict[Any, list[str]] = {
@@ -105,6 +126,14 @@ FIELD_TYPES: dict[Any, list[str]] = {
     Progress: ["int*", "int"],
     Operand: ["View<Real, 4>"],
     SeparableDrift: [_STACK] * 2,
+    SeparableNoise: [_STACK] * 3,
+    fused.Feeds: ["View<const Real, 2>"] * 4,
+    fused.Outputs: ["View<Real, 3>", "View<double, 4>", "View<Real, 2>", "const bool*"],
+    Expansion: [_LIST, _LONGS, _LONGS, _TABLE, "const double*"],
+    Formulas: ["int", "int", _LIST, _LONGS, *[_TABLE] * 3, _LONGS, _TABLE, _TABLE],
+    Code: ["View<const long long, 2>", _STACK, "View<const Real, 4>"],
+    Run: ["View<const Real, 2>", "View<double, 3>", "const double*", "double"],
+    Registers: ["View<Real, 3>"],
     Line: [_OUT] * 3,
     FivePoint: ["int"] * 2 + [_IN] * 5,
     Colours: [_INTS, _INTS, "int"],

@@ -59,6 +59,7 @@ class Multistep:
         self, job: Job, context: Context, equation: Equation, previous: Solved | None
     ) -> Answer:
         members = len(equation.block)
+        recorded: Recorded
         if previous:
             pacing, recorded = previous.answer[q.PACING][0]
             pace = float(previous.answer[q.PACE].min())

@@ -2,33 +2,6 @@
 // its line is too long. With constant coefficients, a step reads from global memory only its own
 // few scalars.
 
-// One member's rates in one step, assembled as they are asked for.
-template <class Real>
-struct Assembly {
-  const Geometry<Real>& geometry;
-  const Faces<Real>& faces;
-  const SeparableDrift<Real>& separable;
-  const Exchange<Real>& exchange;
-  int cells, step;
-
-  __device__ __forceinline__ Crossing<Real> crossing(int cell) const {
-    const int member = blockIdx.x;
-    Real velocity = faces.velocity(step, member, cell);
-#pragma unroll 1
-    for (int k = 0; k < separable.shapes.shape[0]; ++k)
-      velocity += separable.weights(step, member, k) * separable.shapes(k, member, cell);
-    const Speeds<Real> speeds(velocity, faces.diffusion(step, member, cell) / geometry.spacing[cell]);
-    return {speeds.forward * geometry.up_scale[(cell > 0 ? cell : cells) - 1],
-            speeds.backward * geometry.down_scale[cell]};
-  }
-  __device__ __forceinline__ Real leak(int cell) const {
-    Real rate = exchange.loss.data ? exchange.loss(step, blockIdx.x, cell) : 0;
-    if (cell == 0 && exchange.lower_exit.data) rate += exchange.lower_exit(step, blockIdx.x);
-    if (cell == cells - 1 && exchange.upper_exit.data) rate += exchange.upper_exit(step, blockIdx.x);
-    return rate;
-  }
-};
-
 template <class Real, int ROWS, int LANES>
 struct ExactCycle {
   Team<LANES>& team;
@@ -61,12 +34,13 @@ struct ExactCycle {
 template <class Real, int ROWS, int LANES>
 __global__ void __launch_bounds__(LANES, 1)
 exact_steps(const Partition<Real> partition, const Geometry<Real> geometry, const Faces<Real> faces,
-            const SeparableDrift<Real> separable, int varies, const Exchange<Real> exchange,
+            const SeparableDrift<Real> separable, const SeparableNoise<Real> noise, int varies,
+            const Exchange<Real> exchange,
             const Steps<Real> steps, const State<Real> state, const Record<Real> record) {
   Team<LANES> team;
   Scratch<Real> scratch(partition);
   ExactCycle<Real, ROWS, LANES> cycle{
-      team, {geometry, faces, separable, exchange, int(state.now.shape[1]), 0},
+      team, {geometry, faces, separable, noise, exchange, int(state.now.shape[1]), 0},
       {partition, scratch}, int(threadIdx.x) < partition.distinct, {scratch}, {scratch}};
   bdf_steps(cycle, team, 0, varies, exchange, steps, state, record);
   if (threadIdx.x == 0) state.cycles[blockIdx.x] += steps.gamma.shape[0];

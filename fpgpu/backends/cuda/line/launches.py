@@ -14,6 +14,10 @@ _EXACT_ROWS = 8
 _RED_BLACK_ROWS = 4  # Measured by tests.cuda.nvrtc: the same for the red-black cycle
 _EXACT_COLUMNS = 6  # Derived: a thread's `Column`s: the four of its `Segments`, and two of masses
 _RED_BLACK_COLUMNS = 5  # Derived: those four, and the coarse error
+_MEMBER_COLUMNS = 5  # Derived: those four, and the right-hand side of a `Member`
+_SHARED_PLANES = 4  # Derived: its FIRST_PLANE
+_ONE_WARP = 512  # Free: up to so many cells, one warp takes a line that is not in registers.
+USUAL_CELLS = (81, 243, 729, 2187)  # Derived: the default grid, and the levels around it
 _USUAL_SHARED_BYTES = 99 * 1024  # Derived: what a block may have on sm_86
 _LONGEST_IN_REGISTERS = 3 * _RED_BLACK_ROWS * _MOST_LANES
 
@@ -40,13 +44,33 @@ def plan_launch(
     iterate = red_black * (3 * cells + held)  # The cycle's three arrays, and its correction
     for lanes in (_WARP, 2 * _WARP, 4 * _WARP, _MOST_LANES):
         rows = -(-held // segments.distinct_lanes(held, lanes))
-        buffers = 2 * 8 * lanes * (lanes > _WARP)  # The two of a Team, which hold doubles
+        buffers = _buffer_bytes(lanes)
         shared = buffers + iterate * dtype.itemsize
         most = _RED_BLACK_ROWS if red_black else _EXACT_ROWS + (lanes == _MOST_LANES)
         if rows <= most and shared <= shared_limit:
             return Launch(kernel, held, rows, lanes, shared)
     columns = _RED_BLACK_COLUMNS if red_black else _EXACT_COLUMNS
     return Launch(kernel, held, 0, lanes, buffers, iterate + columns * rows * lanes)
+
+
+def plan_high_order(kernel: str, cells: int, planes: int, dtype: np.dtype[Any]) -> Launch:
+    """For a loop of high order with so many planes of its own.
+
+    Each instance takes seconds to compile. So factors stay in registers only on the default levels,
+    and all other lines share two instances.
+    """
+    launch = plan_launch(cells, False, dtype)
+    if cells not in USUAL_CELLS:
+        lanes = _WARP if cells <= _ONE_WARP else _MOST_LANES
+        launch = Launch(kernel, cells, 0, lanes, _buffer_bytes(lanes))
+    rows = len(segments.partition(cells, launch.lanes))
+    columns = _SHARED_PLANES + planes + (0 if launch.rows else _MEMBER_COLUMNS)
+    return launch._replace(kernel=kernel, scratch=columns * rows * launch.lanes)
+
+
+def _buffer_bytes(lanes: int) -> int:
+    """For the two buffers of a Team, which hold doubles."""
+    return 2 * 8 * lanes * (lanes > _WARP)
 
 
 def cells_for_every_shape(red_black: bool, dtype: np.dtype[Any]) -> list[int]:

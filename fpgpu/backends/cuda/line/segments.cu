@@ -1,4 +1,4 @@
-// What both fused loops share. A block of LANES threads owns one member, and its cells are
+// What all fused loops share. A block of LANES threads owns one member, and its cells are
 // partitioned among them as fpgpu/backends/segments.py describes.
 
 // All shared memory is dynamic: first the exchange buffers, then whatever the kernel adds.
@@ -43,6 +43,17 @@ struct Team {
       value = 0;
 #pragma unroll
       for (int first = 0; first < LANES; first += 32) value += read(value, first);
+    }
+    return value;
+  }
+  __device__ __forceinline__ double least(double value) {
+#pragma unroll
+    for (int bit = 1; bit < 32; bit *= 2)
+      value = fmin(value, __shfl_sync(0xffffffffu, value, (threadIdx.x ^ bit) & 31));
+    if constexpr (LANES > 32) {
+      post(value);
+#pragma unroll
+      for (int first = 0; first < LANES; first += 32) value = fmin(value, read(value, first));
     }
     return value;
   }
@@ -111,7 +122,7 @@ struct Segments {
   __device__ __forceinline__ bool has(int row) const { return row > 0 || !gap; }
 
   // `rates` gives each cell's `crossing` and `leak`. Every pivot is a sum of rates, so nothing
-  // cancels at any step size. `factor` in backends/cpu/elimination.py has the formulas.
+  // cancels at any step size. `factor` in cpu/line/elimination.py has the formulas.
   template <class Rates>
   __device__ __forceinline__ void factor(Team<LANES>& team, const Rates& rates, Real shift) {
     // A gap passes everything through: it has no sink, and a unit rate back.
