@@ -60,4 +60,15 @@ def test_a_loop_of_small_solves_moves_on_to_numba():
 
 
 def test_a_job_that_only_seemed_small_starts_again_on_numba():
-    assert in_a_new_process("print(fp.solve(p, [1], tol=1e-9).backend)") == ["numba"]
+    assert in_a_new_process("print(fp.solve(p, [1], tol=1e-9, scheme='bdf2').backend)") == ["numba"]
+
+
+def test_the_readmes_sweep_is_done_before_numba_would_have_loaded():
+    sweep = "{'sigma': [0.2 + n / 1250 for n in range(1000)]}"
+    code = f"print(fp.solve(p, [0.5, 1, 3], sweep={sweep}).backend, 'numba' in sys.modules)"
+    assert in_a_new_process(code) == ["numpy", "False"]
+
+
+def test_a_series_that_only_seemed_small_starts_again_on_numba():
+    code = "ring = fp.Problem(1, 0.02, (0, 1), fp.Gaussian(0.5, 0.1), boundary='periodic')\n"
+    assert in_a_new_process(code + "print(fp.solve(ring, [30]).backend)") == ["numba"]

@@ -10,25 +10,33 @@ from math import inf
 from typing import ClassVar
 
 from fpgpu import backends
+from fpgpu.arrays import Array
 from fpgpu.backends.base import Backend, Integration
+from fpgpu.flux.coefficients import Coefficients
 from fpgpu.job.job import Job
 from fpgpu.stepping.bdf import StepBatch, Trajectory
+from fpgpu.stepping.envelope import Envelope
+from fpgpu.stepping.multistep import FormulaBatch
+from fpgpu.stepping.series import Expansion
 from fpgpu.stepping.time_grid import TimeGrid
 
 _NUMBA_UPDATE = 1e-9  # Measured by benchmarks.line: seconds for a cell update on a line
-_NUMPY_UPDATE = 3e-8  # Free: the same in NumPy
+_NUMPY_UPDATE = 1.5e-8  # Free: the same in NumPy
 _NUMPY_STEP = 2e-4  # Free: NumPy's seconds for each step, however few its cells
 _PLANE_COST = 20  # Free: in cell updates, a step in the plane
 _VARYING_COST = 5  # Free: the same for a step with rates of its own
 _STATIC_COST = 10  # Free: the same for a solve with no steps
 _RATE_COST = 20  # Free: the same for one relaxation rate
-_AUTOMATIC_STEPS = 300  # Free: in all runs of a usual solve
+_OUTPUT_COST = 3  # Free: the same for an output
+_HALVED_STEPS = 300  # Free: in all runs of a usual solve by BDF2,
+_HIGH_ORDER_STEPS = 120  # Free: by steps of high order,
+_SERIES_TERMS = 30  # Free: and by the series
 _FEWEST_LINES = 256  # Free: a card needs so many lines to be kept busy,
 _FEWEST_CELLS = 2**21  # Free: or so many cells in the plane.
 _DRIVING = 0.05  # Free: it must also save the seconds that it takes to drive it,
 _STARTING = 2.0  # Free: or to start it.
 _USUAL_CORES = 8  # Free: what a batch assumes, for it must choose alike on every machine
-_TINY_JOB = 0.5  # Free: the seconds that NumPy may take in Numba's place for one job,
+_TINY_JOB = 1.5  # Free: the seconds that NumPy may take in Numba's place for one job,
 _ALL_TINY_JOBS = 2.0  # Free: and in one process
 
 
@@ -45,13 +53,33 @@ class Stopgap(Backend):
         def counted() -> Iterator[StepBatch]:
             for batch in batches:
                 terms = batch.coefficients
-                cost = _cost(job.grid.ndim, callable(terms) or terms.rates_vary)
-                Stopgap.spent += _numpy_seconds(len(batch) * cost, job.members * job.grid.size)
-                if Stopgap.spent > _ALL_TINY_JOBS:
-                    raise Outgrown
+                _spend(job, len(batch) * _cost(job.grid.ndim, callable(terms) or terms.rates_vary))
                 yield batch
 
         return super().integrate(job, counted())
+
+    def expand(
+        self,
+        job: Integration,
+        coefficients: Coefficients,
+        expansion: Expansion,
+        signed: Array,
+        supplied: bool = True,
+    ) -> tuple[Trajectory, Envelope]:
+        _spend(job, int(expansion.counts.sum()) + _OUTPUT_COST * job.output_count)
+        return super().expand(job, coefficients, expansion, signed, supplied)
+
+    def multistep(
+        self, job: Integration, steps: int, batches: Iterable[FormulaBatch]
+    ) -> tuple[Trajectory, Envelope]:
+        _spend(job, steps * _VARYING_COST + _OUTPUT_COST * job.output_count)
+        return super().multistep(job, steps, batches)
+
+
+def _spend(job: Integration, steps: int) -> None:
+    Stopgap.spent += _numpy_seconds(steps, job.members * job.grid.size)
+    if Stopgap.spent > _ALL_TINY_JOBS:
+        raise Outgrown
 
 
 def backend_for(job: Job, stopgap: bool) -> Backend:
@@ -98,7 +126,8 @@ def _steps(job: Job) -> int:
     elif job.method.dt:
         steps = TimeGrid.fixed(request.times, min(job.method.dt, job.method.max_dt or inf)).steps
     else:
-        steps = _AUTOMATIC_STEPS + 3 * outputs
+        automatic = _HIGH_ORDER_STEPS if job.method.scheme == "auto" else _HALVED_STEPS
+        steps = (_SERIES_TERMS if job.sums_series else automatic) + _OUTPUT_COST * outputs
     return steps * _cost(request.grid.ndim, problem.varies_in_time or bool(problem.state_names))
 
 

@@ -133,15 +133,16 @@ def load_separable_faces(
     plain = len(shapes) + len(noise.shapes) == 0
     load_faces(work, layout, faces, VELOCITY if plain else UNFORCED, step, member)
     if len(shapes):
-        add_forcing(work, rows, _own(weights, step, member))
+        add_forcing(work, rows, weights[_own(weights, step, member)])
     if len(noise.shapes):
         drift = VELOCITY if len(shapes) else UNFORCED
-        add_noise(work, layout.geometry, rows, drift, _own(noise.weights, step, member))
+        own = noise.weights[_own(noise.weights, step, member)]
+        add_noise(work, layout.geometry, rows, drift, own)
 
 
 @helper
-def _own(weights: Array, step: int, member: int) -> Any:
-    return weights[min(step, len(weights) - 1), min(member, weights.shape[1] - 1)]
+def _own(weights: Array, step: int, member: int) -> tuple[int, int]:
+    return min(step, len(weights) - 1), min(member, weights.shape[1] - 1)
 
 
 @helper
