@@ -10,6 +10,9 @@ from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.separable import Separable
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.model.coefficient import Coefficient
+from fpgpu.stepping.pacing import Plan
+
+_SCANNED_STEPS = 24  # Free: at which a callable is searched for roughness
 
 
 class Operators:
@@ -43,6 +46,20 @@ class Operators:
             for begin in range(first, stop, length):
                 some = slice(begin, min(begin + length, stop))
                 yield some, self._equation.coefficients(times[some])
+
+
+def scanned(equation: Equation, plan: Plan) -> Equation:
+    """The equation with its faces only sampled, if they hold a callable that proves smooth.
+
+    To search a callable for jumps takes many times its samples. So that is done once, at a few of
+    the steps and after each jump in time. Steps crowd where the terms change, and so do those few.
+    """
+    if not any(term.is_callable and "t" in term.names for term in equation.face(0).terms):
+        return equation
+    steps = np.linspace(0, len(plan.times) - 1, _SCANNED_STEPS).astype(int)
+    trial = equation.changed()
+    trial.faces(0, plan.times[np.union1d(steps, plan.restarts[:_SCANNED_STEPS])])
+    return equation if trial.is_rough else equation.changed(integrates_faces=False)
 
 
 def coupled_operators(

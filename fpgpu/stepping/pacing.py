@@ -36,10 +36,11 @@ _CUT = 4  # Free: the factor by which steps over a kink are cut at once
 
 
 class Plan(NamedTuple):
-    """The end of each step, and their formulas."""
+    """The end of each step, their formulas, and the first step after each jump."""
 
     times: Array
     formulas: Formulas
+    restarts: Array
 
 
 class Pacing:
@@ -85,15 +86,16 @@ class Pacing:
         while laid_out := self._nodes(pace, edges, limits, most_steps):
             nodes, ages = laid_out
             table = formulas(nodes, ages, self._outputs, self.order)
+            plan = Plan(nodes[1:], table, np.flatnonzero(ages == 1))
             if self._signals is None:
-                return Plan(nodes[1:], table)
+                return plan
             steps = np.diff(nodes)
             regular = regular or (nodes[1:], steps)
             weight = pace * np.minimum(steps / np.interp(nodes[1:], *regular), 1)
             rough = _roughness(self._signals(nodes[1:]).T, table, ages) * weight > allowed
             rough &= steps > _CUT * _SAME_TIME * nodes[1:]
             if not rough.any():
-                return Plan(nodes[1:], table)
+                return plan
             finer = np.union1d(edges, np.concatenate([nodes[:-1][rough], nodes[1:][rough]]))
             cut = np.where(rough, steps / _CUT, np.inf)[np.searchsorted(nodes, finer[1:]) - 1]
             limits = np.minimum(limits[np.searchsorted(edges, finer[1:]) - 1], cut)

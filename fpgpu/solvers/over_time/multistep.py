@@ -22,7 +22,7 @@ from fpgpu.solvers.over_time.checkpoints import Recorded
 from fpgpu.solvers.over_time.fallback import Declined
 from fpgpu.solvers.over_time.steps import fits_float32
 from fpgpu.stepping.multistep import HIGHEST_ORDER, FormulaBatch
-from fpgpu.stepping.operators import Operators, coupled_operators
+from fpgpu.stepping.operators import Operators, coupled_operators, scanned
 from fpgpu.stepping.pacing import FIRST_PACE, Pacing, Plan
 
 _SCOUTS = 5  # Free: members that choose the pace on the coarse level,
@@ -152,7 +152,7 @@ class _Run:
             if coupling:
                 operators = coupled_operators(equation, coupling, batch_steps, plan.times)
             else:
-                operators = Operators(equation, batch_steps).at(plan.times)
+                operators = Operators(scanned(equation, plan), batch_steps).at(plan.times)
             for some, coefficients in operators:
                 times = plan.times[some]
                 context.report_progress(members * some.start / steps)
@@ -164,7 +164,6 @@ class _Run:
 
         found = context.backend.multistep(integration, steps, batches())
         answer = bounded(job, context, equation, *self._recorded.reordered(*found), signed)
-        answer[q.STEPS] = np.array([steps])
         for each in q.judged(answer):
             answer[each.error] = _MARGIN * answer[each.error]
         return answer
