@@ -20,7 +20,8 @@ def distance(a, b):
 def test_errors_against_closed_forms(name):
     in_time, true, estimate = accuracy.measure(name)
     assert in_time <= 3 * accuracy.TOL
-    assert true / 3 <= estimate <= 3 * true
+    # The steps' part is the error before their correction, and so only a bound.
+    assert true / 3 <= estimate <= 3 * true + accuracy.TOL / 3
 
 
 @pytest.mark.parametrize(("scheme", "tol"), [("bdf2", 1e-3), ("bdf2", 1e-7), ("bdf1", 1e-3)])
@@ -40,11 +41,12 @@ def test_every_backend_picks_steps(backend):
     assert distance(found, expected) < 1e-11
 
 
-def test_a_long_run_costs_little_more():
-    short, long = fp.solve(WELL, [1, 10]), fp.solve(WELL, [1, 10, 1e6])
-    assert long.steps < 1.5 * short.steps
+@pytest.mark.parametrize(("scheme", "factor"), [("bdf2", 1.5), ("auto", 2)])
+def test_a_long_run_costs_little_more(scheme, factor):
+    short, long = (fp.solve(WELL, times, scheme=scheme) for times in ([1, 10], [1, 10, 1e6]))
+    assert long.steps < factor * short.steps  # The series needs a second pole.
     assert long.density[-1] == approx(fp.steady_state(WELL).density, abs=1e-6)
-    assert fp.solve(WELL, [1e6]).steps < short.steps
+    assert fp.solve(WELL, [1e6], scheme=scheme).steps < short.steps
 
 
 def test_a_member_stays_within_tol_of_its_own_solve():

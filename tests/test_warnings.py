@@ -93,7 +93,7 @@ def test_one_warning_names_the_members():
 
 def test_odds_that_rest_on_an_inaccurate_tail_warn_and_the_remedy_works():
     walk, odds = fp.Problem(0, 1, (-8, 8), fp.Point(0)), math.erfc(4) / 2
-    found = fp.solve(walk, [0, 0.5])
+    found = fp.solve(walk, [0, 0.5], scheme="bdf2")
     assert found.expectation("x > 1.5")[1] == pytest.approx(math.erfc(1.5) / 2, rel=1e-2)
     with pytest.warns(fp.AccuracyWarning, match="far tail"):
         assert found.expectation("x > 4")[1] > 1.1 * odds

@@ -40,6 +40,11 @@ class Axis:
         self.spacing = frozen(self.nodes[1:] - self.nodes[:-1])
 
     @cached_property
+    def least_variance(self) -> float:
+        """That of a mass which fills the narrowest cell evenly."""
+        return float(self.widths.min()) ** 2 / 12
+
+    @cached_property
     def drift_points(self) -> Array:
         """Where each face samples the drift. Never on a wall, where it may be singular."""
         points: Array = (self.nodes[1:] + self.nodes[:-1]) / 2

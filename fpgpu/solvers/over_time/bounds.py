@@ -46,8 +46,9 @@ def bounded(
     lost = np.where(mass_error <= rounding, 0.0, np.inf)
     answer[q.DENSITY.error] = answer[q.MASS.error] = share.max(axis=1) + lost
     # The envelope's mean square distance from the mean, in variances. Its root bounds the mean one.
-    variance = answer[q.VARIANCE]
-    reach = (envelope.variance + np.square(envelope.mean - answer[q.MEAN])) / np.abs(variance)
+    # A spread below that of the narrowest cell is the cells' to judge.
+    variance = np.abs(answer[q.VARIANCE]) + grid.axes[0].least_variance
+    reach = (envelope.variance + np.square(envelope.mean - answer[q.MEAN])) / variance
     share *= answer[q.MASS] / answer[q.SIZE]
     answer[q.MEAN.error] = worst(np.abs(share) * np.sqrt(reach))
     answer[q.VARIANCE.error] = worst(np.abs(share) * (reach + 1)) / 2

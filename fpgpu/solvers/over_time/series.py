@@ -22,6 +22,7 @@ from fpgpu.solvers.over_time.windows import Limits, march
 from fpgpu.stepping.series import BEST_PRECISION, WIDEST, Design, expansion
 
 _PRECISION = 1e-2  # Free: of the first try, as a share of tol. A digit costs under three solves.
+_TAILS_PRECISION = 1e-10  # Free: for the tails' sake it is the accuracy squared, down to this.
 _ACCEPTED = 0.25  # Free: the share of tol that the envelope may use, for it is not a strict bound
 _SAFE_WINDOW = 20  # Free: in coherence times
 _FLOAT32_PRECISION = 1e-6  # Derived: a few epsilons. A finer series is summed in float64.
@@ -109,12 +110,16 @@ def _safe_window(equation: Equation) -> float:
 
 
 def _precision(job: Job, equation: Equation) -> float:
-    """A flow is followed far below its last total, and the series must be as much finer."""
+    """A flow is followed far below its last total, and the series must be as much finer.
+
+    Whoever asks for more digits may be after a far tail, so those too come into reach.
+    """
     problem = equation.problem
     share = _PRECISION
     if problem.has_exit or problem.loss_term is not None:
         share *= trickle_share(job.target.goal)
-    return max(share * job.target.tol, BEST_PRECISION)
+    for_tails = max(job.target.goal**2, _TAILS_PRECISION)
+    return max(min(share * job.target.tol, for_tails), BEST_PRECISION)
 
 
 def _float_type(job: Job, equation: Equation, precision: float) -> np.dtype[Any]:
