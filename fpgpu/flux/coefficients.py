@@ -68,9 +68,11 @@ class Coefficients:
         if self.noise:
             (weights, shapes, slopes) = self.noise
             below, above = (
-                _summed(0.0, weights, each[..., faces]) ** 2 / 2
+                _summed(0.0, weights, each[..., faces])
                 for each in (shapes[..., :-1], shapes[..., 1:])
             )
+            below = below * below / 2
+            above = above * above / 2
             velocity = velocity - (above - below) * slopes[..., faces]
             diffusion = logarithmic_mean(below, above, xp)
         return dataclasses.replace(
