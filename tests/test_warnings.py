@@ -91,11 +91,21 @@ def test_one_warning_names_the_members():
     assert (found.warnings > 0).tolist() == [False, True, False, True]
 
 
+def test_the_series_warns_of_odds_below_its_tail_floor_and_the_remedies_work():
+    walk = fp.Problem(0, 1, (-8, 8), fp.Point(0))
+    finer = fp.solve(walk, [0.5], accuracy=1e-5)
+    assert finer.expectation("x > 4") == pytest.approx(math.erfc(4) / 2, rel=2e-2)
+    with pytest.warns(fp.AccuracyWarning, match="scheme='bdf2'"):
+        finer.expectation("x > 5.5")
+    stepped = fp.solve(walk, [0.5], accuracy=1e-5, scheme="bdf2")
+    assert stepped.expectation("x > 5.5") == pytest.approx(math.erfc(5.5) / 2, rel=2e-2, abs=0)
+
+
 def test_odds_that_rest_on_an_inaccurate_tail_warn_and_the_remedy_works():
     walk, odds = fp.Problem(0, 1, (-8, 8), fp.Point(0)), math.erfc(4) / 2
     found = fp.solve(walk, [0, 0.5], scheme="bdf2")
     assert found.expectation("x > 1.5")[1] == pytest.approx(math.erfc(1.5) / 2, rel=1e-2)
     with pytest.warns(fp.AccuracyWarning, match="far tail"):
         assert found.expectation("x > 4")[1] > 1.1 * odds
-    finer = fp.solve(walk, [0, 0.5], accuracy=1e-5)
+    finer = fp.solve(walk, [0, 0.5], accuracy=1e-5, scheme="bdf2")
     assert finer.expectation("x > 4")[1] == pytest.approx(odds, rel=1e-3)

@@ -1,12 +1,16 @@
 """Expressions and tables on the device."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import fpgpu as fp
 from fpgpu import backends
+from fpgpu.assembly.program import Op
 from fpgpu.backends.cuda.formulas import CudaSampler, Program
+from fpgpu.backends.cuda.modules import source_for
 from fpgpu.expressions.functions import FUNCTIONS
 from fpgpu.model.coefficient import coefficient
 from tests.cuda import nvrtc
@@ -84,3 +88,9 @@ def test_a_bad_value_is_named(sampler):
     problem = fp.Problem("-x", "1 - w*x*t", (-3, 3), fp.Point(0), params={"w": 1})
     with pytest.raises(fp.ProblemError, match=r"sigma is negative .* t = .*member 1 \(w=2\)"):
         fp.solve(problem, [0.3], dt=0.1, sweep={"w": [0, 2]}, backend="cupy")
+
+
+def test_the_kernel_numbers_a_programs_operations_as_python_does():
+    text = source_for("coupled_steps")
+    names = re.findall(r"\w+", re.search(r"enum \{\s*(MASSES.*?)\}", text, re.S)[1])
+    assert [name.removesuffix("_OF") for name in names] == [each.name for each in Op]
