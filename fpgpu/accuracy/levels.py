@@ -133,7 +133,9 @@ class Level:
         """The half cell at an open wall adds a term in h³, as BDF2 adds one in τ³."""
         equation = self.solved.equation
         exact_in_time = q.TIME_TAIL_FLOOR in self.solved.answer
-        is_smooth = not (equation.grid.has_open_wall or equation.is_rough)
+        is_smooth = not (
+            equation.grid.has_open_wall or equation.is_rough or equation.singular_walls
+        )
         return _EVEN_FACTORS if exact_in_time and is_smooth else FACTORS
 
     @cached_property

@@ -23,7 +23,7 @@ State = Mapping[str, Array]  # u as (time, member, cell), and each mean as (time
 LEAST_DENSITY = 1e-100  # Free: so that log(u) and negative powers stay finite
 NUDGE = 1e-7  # Derived: about the root of rounding: the share of u over which ∂D/∂u is taken
 LEAST_DIFFUSION = -1e-6  # Free: of D. What is no more negative than this is the nudge's own error.
-HEAPED = 0.05  # Free: a cell with this share of the mass may be blowing up,
+_HEAPED = 0.05  # Free: a cell with this share of the mass may be blowing up,
 _STEEP = 4.0  # Free: if a face has this Péclet number.
 # Free: it is, if a third of the width and three times the density raise that number by this.
 _WORSENING = 1.2
@@ -95,7 +95,7 @@ class Feedback:
             and self._steps % _STEPS_BETWEEN_LOOKS == 0
             and self._equation.scheme.level >= 0
         ):
-            self._refuse_blow_up(time, np.asarray(now, float))
+            self.refuse_blow_up(time, np.asarray(now, float))
         if ratio:
             ahead = now - before
             ahead *= ratio
@@ -250,11 +250,11 @@ class Feedback:
             drift = drift - (above - below) * (face.slope_share / axis.spacing)
         return drift, np.maximum(diffusion, 0), plain
 
-    def _refuse_blow_up(self, time: Array, masses: Array) -> None:
+    def refuse_blow_up(self, time: Array, masses: Array) -> None:
         """A peak that no finer grid could resolve, for it would only pull itself in harder."""
         peaks = masses.argmax(axis=1)
         sizes = np.abs(masses).sum(axis=1)
-        if not (heaped := masses.max(axis=1) > HEAPED * sizes).any():
+        if not (heaped := masses.max(axis=1) > _HEAPED * sizes).any():
             return
         equation = self._equation
         numbers = []

@@ -34,6 +34,7 @@ class Op(IntEnum):
     MIN = auto()
     MAX = auto()
     AT_LEAST = auto()  # a, or NaN where it is below b
+    AT_MOST = auto()  # 1 where a is at most b, and else 0
     ABS = auto()
     SQRT = auto()
     POWER = auto()
@@ -141,6 +142,9 @@ class Value:
 
     def __truediv__(self, other: "Value | float") -> "Value":
         return self.program.apply(Op.DIVIDE, self, other)
+
+    def __le__(self, other: "Value | float") -> "Value":
+        return self.program.apply(Op.AT_MOST, self, other)
 
     def __radd__(self, other: float) -> "Value":
         return self + other

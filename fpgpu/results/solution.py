@@ -201,7 +201,8 @@ class Solution(Result):
         elif checked and (in_tail > _MOSTLY).any():
             message = (
                 "This expectation rests on a far tail of the density, which may be over 2% off. "
-                "Solve with accuracy=1e-5, and if that is not enough, with more cells too."
+                "Solve with accuracy=1e-5, and if that is not enough, with scheme='bdf2' and more "
+                "cells too."
             )
         elif checked and cycle and (cycled & (sizes < _CYCLE_NOISE * cycle["tol"]))[:, later].any():
             message = (

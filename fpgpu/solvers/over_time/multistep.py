@@ -10,13 +10,13 @@ from fpgpu.accuracy.refine import refine
 from fpgpu.arrays import Array
 from fpgpu.assembly.coupling import Coupling
 from fpgpu.assembly.equation import Equation
-from fpgpu.assembly.feedback import HEAPED
+from fpgpu.assembly.feedback import Feedback
 from fpgpu.backends.base import Integration
-from fpgpu.errors import ProblemError
+from fpgpu.errors import ConvergenceError, ProblemError
 from fpgpu.job.context import Context
 from fpgpu.job.job import DOUBLE, Job, Solved
 from fpgpu.quantities import declared as q
-from fpgpu.quantities.quantity import Answer, merged, take, worst
+from fpgpu.quantities.quantity import Answer, merged, take
 from fpgpu.solvers.over_time.bounds import bounded, excess
 from fpgpu.solvers.over_time.checkpoints import Recorded
 from fpgpu.solvers.over_time.fallback import Declined
@@ -38,6 +38,7 @@ _ORDER_WITH_MEANS = 4  # Measured: these took the fewest steps on the tests' pro
 _ORDER_WITH_U = 3  # Measured: with means and with u,
 _SHORT_STEPS_TOL = 1e-6  # Free: unless tol is below this.
 _SLOWEST = 1 / 200  # Free: at this share of the first pace, high order does not pay.
+_WATCHED_OUTPUTS = 4  # Free: at which a blow-up is looked for. It does not undo itself.
 _MOST_STEPS = 2**18  # Free: their formulas take 40 MB.
 _STEP_COST = 4  # Free: in the cell updates of `limits.REFINED_WORK`
 _FLOAT32_TOL = 5e-5  # Free: below this, rounding would drown the differences that give the error.
@@ -175,18 +176,24 @@ class _Run:
                 going = ~(excess(self._job, self._answer, 1.0, last_try=True) <= 1)
             if going.any():
                 raise Declined(self._equation.block.index[going])
-        if "u" in self._equation.problem.state_names and not going.all():
-            self._decline_heaped(~going)
+        equation = self._equation
+        if "u" in equation.problem.state_names and equation.scheme.level >= 0 and not going.all():
+            self._decline_blow_ups(~going)
         if not going.any():
             return going, self._answer
         return going, None if going.all() else take(self._answer, np.flatnonzero(~going))
 
-    def _decline_heaped(self, done: Array) -> None:
-        """A density that has gathered in a cell may be blowing up, which BDF2 watches for."""
-        masses = self._answer[q.DENSITY] * self._equation.grid.volumes
-        heaped = done & (np.asarray(worst(masses.max(axis=2) / self._answer[q.SIZE])) > HEAPED)
-        if heaped.any() and self._equation.scheme.level >= 0:
-            raise Declined(self._equation.block.index[heaped])
+    def _decline_blow_ups(self, done: Array) -> None:
+        """BDF2 watches for a blow-up in all its steps, and says what has happened."""
+        equation = self._equation.take(np.flatnonzero(done))
+        times = self._recorded.times
+        density = take(self._answer, np.flatnonzero(done))[q.DENSITY]
+        try:
+            for output in np.unique(np.linspace(0, times.size - 1, _WATCHED_OUTPUTS).astype(int)):
+                masses = np.asarray(density[:, output]) * equation.grid.volumes
+                Feedback(equation).refuse_blow_up(times[output, None], masses)
+        except ConvergenceError as error:
+            raise Declined(np.array(list(error.reasons))) from None
 
     def pieces(self, going: Array) -> list[Array]:
         return [np.flatnonzero(going)]

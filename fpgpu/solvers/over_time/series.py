@@ -24,6 +24,7 @@ from fpgpu.stepping.series import BEST_PRECISION, WIDEST, Design, expansion
 _PRECISION = 1e-2  # Free: of the first try, as a share of tol. A digit costs under three solves.
 _TAILS_PRECISION = 1e-10  # Free: for the tails' sake it is the accuracy squared, down to this.
 _ACCEPTED = 0.25  # Free: the share of tol that the envelope may use, for it is not a strict bound
+_WINDOW_COST = 4  # Free: in steps, a term in a window. Its envelope has one too, and both are kept.
 _SAFE_WINDOW = 20  # Free: in coherence times
 _FLOAT32_PRECISION = 1e-6  # Derived: a few epsilons. A finer series is summed in float64.
 # Free: for each further try, the share of tol that its windows may use, and the longest of them
@@ -79,6 +80,8 @@ class _Try:
             series = expansion(times, Design(precision, float(np.finfo(dtype).eps), widest))
             found = context.backend.expand(whole, equation.coefficients(), series, signed)
         self._answer = bounded(job, context, equation, *recorded.reordered(*found), signed)
+        if count:
+            self._answer[q.NEXT_WORK] *= _WINDOW_COST
         self._answer[q.TRIES] = np.array([count])
 
     def verdict(self) -> tuple[Array, Answer | None]:

@@ -59,6 +59,8 @@ def _in_lanes(registers: Array, op: int, out: int, a: int, b: int, length: int) 
             x = larger(x, y)
         elif op == Op.AT_LEAST:
             x = if_less(x, y, np.nan, x)
+        elif op == Op.AT_MOST:
+            x = if_less(y, x, 0.0, 1.0)
         elif op == Op.ABS:
             x = magnitude(x)
         else:

@@ -2,7 +2,7 @@
 
 enum {
   MASSES, NUMBER, FIELD, SPREAD, PICK, MEAN_OF, FACES, ADD, SUBTRACT, MULTIPLY, DIVIDE, MIN_OF,
-  MAX_OF, AT_LEAST, ABS, SQRT, POWER, AGAINST, EXP, LOG, TANH, SIN, COS
+  MAX_OF, AT_LEAST, AT_MOST, ABS, SQRT, POWER, AGAINST, EXP, LOG, TANH, SIN, COS
 };
 
 template <class Real>
@@ -15,6 +15,7 @@ __device__ __forceinline__ Real operate(int op, Real a, Real b) {
     case MIN_OF: return b < a ? b : a;
     case MAX_OF: return a < b ? b : a;
     case AT_LEAST: return a < b ? sqrt(a - b) : a;  // That root is NaN.
+    case AT_MOST: return a <= b;
     case ABS: return fabs(a);
     case SQRT: return sqrt(a);
     case POWER: return pow(a, b);
