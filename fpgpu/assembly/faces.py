@@ -102,8 +102,8 @@ def _at_wall(
 ) -> tuple[Array, Array]:
     """The faces beside a singular wall: closed if it cannot be reached.
 
-    On the solver's own graded cells, a density that goes as d^α with −1 < α < 0 also gives the
-    last cell its true capacity, which is 2^α/(1 + α) times that of its centre value.
+    On the solver's own graded cells, a density that goes as d^α with −1 < α < 0 also gives each
+    cell its true capacity. In the last cell that is 2^α/(1 + α) times that of its centre value.
     """
     shape = np.broadcast_shapes(
         *(each.shape for each in faces), (*end.reachable.shape, axis.cells + 1)
@@ -113,18 +113,31 @@ def _at_wall(
     for values in (velocity, diffusion):
         values[..., -upper] *= end.reachable
     if graded:
-        face = -2 if upper else 1
         power = end.density_power
-        power = np.where(closed & end.singular & (power > -1) & (power < 0), power, 0)
-        capacity = 2**power / (1 + power)
-        conductance = diffusion[..., face] / axis.spacing[face]
-        forward, backward = face_speeds(velocity[..., face], conductance)
-        top = np.maximum(
-            *((forward, backward / capacity) if upper else (forward / capacity, backward))
-        )
+        power = np.where(closed & end.singular & (power > -1) & (power < 0), power, 0)[..., None]
+        capacity = _power_law_capacities(axis, upper, power)
+        below = capacity[..., :-1]
+        above = capacity[..., 1:]
+        conductance = diffusion / axis.spacing
+        forward, backward = face_speeds(velocity, conductance)
         with np.errstate(all="ignore"):
-            peclet = velocity[..., face] / conductance + np.log(capacity) * (1 if upper else -1)
-            changed = rough_faces.from_speeds(top, peclet, axis.spacing[face])
-        for values, new in zip((velocity, diffusion), changed, strict=True):
-            values[..., face] = np.where(power < 0, new, values[..., face])
+            peclet = velocity / conductance + np.log(above / below)
+            top = np.maximum(forward / below, backward / above)
+            changed = rough_faces.from_speeds(top, peclet, axis.spacing)
+        corrected = (power < 0) & np.isfinite(peclet)
+        return np.where(corrected, changed[0], velocity), np.where(corrected, changed[1], diffusion)
     return velocity, diffusion
+
+
+def _power_law_capacities(axis: Axis, upper: int, power: Array) -> Array:
+    """The mean of d^α over each cell, over its centre value, with a 1 beyond each wall.
+
+    Without these, the mass heaped in the innermost cells would err by a share that no grid shrinks.
+    """
+    half = axis.widths / 2 / np.abs(axis.centres - axis.edges[-upper])
+    half[-upper] = 1  # Rounding would show, for the power of a tiny distance is not small.
+    with np.errstate(divide="ignore"):
+        ends = [np.expm1((1 + power) * np.log1p(side * half)) for side in (1, -1)]
+    inside = (ends[0] - ends[1]) / (2 * half * (1 + power))
+    ones = np.ones((*inside.shape[:-1], 1))
+    return np.concatenate([ones, inside, ones], axis=-1)
