@@ -53,7 +53,7 @@ class Pacing:
         self._outputs = outputs
         self._max_dt = max_dt or math.inf
         self._tol = tol
-        self._plans: dict[float, Plan | None] = {}
+        self._plans: dict[tuple[float, float], Plan | None] = {}
         self._signals = None
         end = outputs[-1]
         features = jumps = np.empty(0)
@@ -67,13 +67,16 @@ class Pacing:
         self._edges = np.union1d(self._breaks, features[(features > 0) & (features < end)])
         self._scales = np.diff(self._edges) / FIRST_PACE
 
-    def plan(self, pace: float, most_steps: float) -> Plan | None:
-        """The steps at a pace, or None if they would be too many."""
-        if pace not in self._plans:
-            self._plans[pace] = self._planned(pace, most_steps)
-        return self._plans[pace]
+    def plan(self, pace: float, first_scale: float, most_steps: float) -> Plan | None:
+        """The steps at a pace, or None if they would be too many.
 
-    def _planned(self, pace: float, most_steps: float) -> Plan | None:
+        `first_scale` is a scale of time at the start that they must resolve, or else infinite.
+        """
+        if (pace, first_scale) not in self._plans:
+            self._plans[pace, first_scale] = self._planned(pace, first_scale, most_steps)
+        return self._plans[pace, first_scale]
+
+    def _planned(self, pace: float, first_scale: float, most_steps: float) -> Plan | None:
         """Steps are cut where the terms are less smooth than the formulas assume.
 
         The error that is carried along is blind to a kink or a small jump, for the differences on
@@ -83,7 +86,7 @@ class Pacing:
         limits = np.minimum(pace * self._scales, self._max_dt)
         regular = None
         allowed = _ROUGH_SHARE * self._tol
-        while laid_out := self._nodes(pace, edges, limits, most_steps):
+        while laid_out := self._nodes(pace, first_scale, edges, limits, most_steps):
             nodes, ages = laid_out
             table = formulas(nodes, ages, self._outputs, self.order)
             plan = Plan(nodes[1:], table, np.flatnonzero(ages == 1))
@@ -103,7 +106,7 @@ class Pacing:
         return None
 
     def _nodes(
-        self, pace: float, edges: Array, limits: Array, most_steps: float
+        self, pace: float, first_scale: float, edges: Array, limits: Array, most_steps: float
     ) -> tuple[Array, Array] | None:
         """The nodes and the `ages` of steps that keep below the limit between each two edges."""
         nodes = [0.0]
@@ -113,6 +116,7 @@ class Pacing:
             begin = nodes[-1]
             output = self._outputs[np.searchsorted(self._outputs, begin, side="right")]
             age = _FIRST_AGE * float(min(output, edges[last]) - begin)
+            age = age if ages else min(age, first_scale)
             room = most_steps - len(ages)
             stretch = _stretch(pace, age, edges[first : last + 1], limits[first:last], room)
             if stretch is None:

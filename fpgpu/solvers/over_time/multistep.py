@@ -9,8 +9,10 @@ from fpgpu import limits
 from fpgpu.accuracy.refine import refine
 from fpgpu.arrays import Array
 from fpgpu.assembly.coupling import Coupling
+from fpgpu.assembly.currents import currents
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.feedback import Feedback
+from fpgpu.assembly.terms import NO_TIME
 from fpgpu.backends.base import Integration
 from fpgpu.errors import ConvergenceError, ProblemError
 from fpgpu.job.context import Context
@@ -90,6 +92,20 @@ def _order(job: Job, equation: Equation) -> int:
     return _ORDER_WITH_U if "u" in names else _ORDER_WITH_MEANS
 
 
+def _first_scale(equation: Equation) -> float:
+    """The time in which the start changes, if the terms hold u.
+
+    A linear equation forgets how its quick modes died. Through u they move the slow ones.
+    """
+    if "u" not in equation.problem.state_names:
+        return np.inf
+    masses = equation.start.masses
+    flux = currents(equation, NO_TIME, masses[:, None] / equation.grid.volumes)[q.CURRENT][:, 0]
+    rates = np.abs(np.diff(np.asarray(flux))).sum(axis=1) / np.abs(masses).sum(axis=1)
+    rate = float(np.fmax.reduce(np.asarray(rates), initial=0.0))
+    return 1 / rate if 0 < rate < np.inf else np.inf
+
+
 def _first_pace(job: Job) -> float:
     return FIRST_PACE * float(min(job.target.tol / _USUAL_TOL, 1) ** (1 / HIGHEST_ORDER))
 
@@ -113,7 +129,7 @@ class _Run:
         self._pacing = pacing
         self._pace = pace
         most_steps = limits.REFINED_WORK[1] / (_STEP_COST * equation.grid.size)
-        plan = pacing.plan(pace, min(most_steps, _MOST_STEPS))
+        plan = pacing.plan(pace, _first_scale(equation), min(most_steps, _MOST_STEPS))
         if plan is None:
             raise Declined(equation.block.index)
         self._excess = np.full(len(equation.block), np.inf)
