@@ -6,6 +6,7 @@ from benchmarks import (
     accuracy,
     batch,
     gpu,
+    headline,
     host,
     line,
     models,
@@ -17,7 +18,7 @@ from benchmarks import (
 from benchmarks.timing import machine, publish
 
 TABLES = {"machine": lambda: f"Measured on: {machine()}."}
-ON_THE_CPU = (line, models, plane, batch, recovery, peers, startup, accuracy)
+ON_THE_CPU = (headline, line, models, plane, batch, recovery, peers, startup, accuracy)
 for module in (*ON_THE_CPU, host, gpu):
     TABLES |= module.TABLES
 

@@ -48,7 +48,7 @@ def fpgpu_fixed(case, cells, steps):
 
 
 def fpgpu_automatic(case, cells, steps):
-    return _fpgpu(case, cells, tol=max(0.03 / steps**2, 1e-10), estimate_error=False)
+    return _fpgpu(case, cells, tol=max(0.3 / steps**2, 1e-10), estimate_error=False)
 
 
 def fpgpu_accurate(case, cells, steps):

@@ -22,6 +22,9 @@ warnings.simplefilter("ignore")
 one = {"backend": "numba", "threads": 1}
 unchecked = one | {"estimate_error": False}
 well = fp.Problem("x - x^3", 0.4, (-3, 3), fp.Gaussian(0, 0.2))
+spring = fp.Problem("-x", 1, (-6, 6), fp.Gaussian(1, 0.3))
+forced = well.replace(drift="x - x^3 + 0.3*sin(3*t)")
+herd = well.replace(drift="x - x^3 + (mean(x) - x)/2", initial=fp.Gaussian(0.3, 0.2))
 flow = fp.Problem(("-x + 2*y", "-y - 2*x"), 1, ((-5, 5), (-5, 5)), fp.Gaussian((1, 0), 0.5))
 sigmas = lambda members: {"sigma": np.linspace(0.3, 1, members)}
 speeds = {"w": np.linspace(1, 3, 512)}
@@ -38,6 +41,12 @@ for line in sys.stdin:
     print(flush=True)
 """
 JOBS = {
+    "Default, one small solve": "fp.solve(spring, [1], **one)",
+    "Default, 256 σ": "fp.solve(well, [1], sweep=sigmas(256), **one)",
+    "Default, 256 σ to 1e-7": "fp.solve(well, [1], sweep=sigmas(256), accuracy=1e-7, **one)",
+    "Default, 256 σ, 100 outputs": "fp.solve(well, np.arange(1, 101)/20, sweep=sigmas(256), **one)",
+    "Default, 256 σ, forced": "fp.solve(forced, [5], sweep=sigmas(256), **one)",
+    "Default, 32 σ with mean(x)": "fp.solve(herd, [3], sweep=sigmas(32), **one)",
     "256 × 729, unchecked": (
         "fp.solve(well, [1], dt=1/729, cells=729, sweep=sigmas(256), **unchecked)"
     ),
