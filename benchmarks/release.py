@@ -41,7 +41,7 @@ for line in sys.stdin:
     print(flush=True)
 """
 JOBS = {
-    "Default, one small solve": "fp.solve(spring, [1], **one)",
+    "Default, one small solve, ten times": "for _ in range(10): fp.solve(spring, [1], **one)",
     "Default, 256 σ": "fp.solve(well, [1], sweep=sigmas(256), **one)",
     "Default, 256 σ to 1e-7": "fp.solve(well, [1], sweep=sigmas(256), accuracy=1e-7, **one)",
     "Default, 256 σ, 100 outputs": "fp.solve(well, np.arange(1, 101)/20, sweep=sigmas(256), **one)",

@@ -4,6 +4,7 @@ Refining by three shrinks an error of second order ninefold, and one of first or
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from fpgpu.quantities.quantity import Quantity
 
 SECOND_ORDER = 9.0  # Derived
 FIRST_ORDER = 3.0  # Derived
+_SPACINGS = np.array([1, 1 / 3])[:, None, None]  # Of a grid and of the next finer one
 _ROUGH_FACTOR = 5.0  # Free: between the two, where a term had to be integrated
 _SINGULAR_FACTOR = 2.5  # Free: of exits and rates, which a singular wall slows below first order
 
@@ -78,15 +80,13 @@ def _peclet_factor(coefficients: Coefficients, grid: Grid, density: Array) -> Ar
         values = values.swapaxes(0, 1)
         return typed(np.vecdot(masses, values.reshape(*values.shape[:2], -1)))
 
-    here: Array | float = 0.0
-    finer: Array | float = 0.0
+    added: Any = 0.0  # On this grid, and on the next finer one
     for index, (axis, position) in enumerate(zip(grid.axes, grid.cell_axes, strict=True)):
         speed = np.abs(beside(coefficients.velocity[index], density))
         advection = mean(speed * along(axis.spacing, position), position)
         diffusion = mean(coefficients.diffusion[index], position)
-        here = here + added_diffusion(advection, diffusion)
-        finer = finer + added_diffusion(advection / 3, diffusion)
-    factors = np.fmin(np.asarray(here / finer), SECOND_ORDER)  # With no drift that is 0/0.
+        added = added + added_diffusion(advection * _SPACINGS, diffusion)
+    factors = np.fmin(np.asarray(added[0] / added[1]), SECOND_ORDER)  # With no drift that is 0/0.
     return typed(np.maximum(np.minimum.reduce(factors, axis=1), FIRST_ORDER))
 
 

@@ -326,6 +326,11 @@ class Problem:
         return any(term.is_callable for term in self.terms)
 
     @cached_property
+    def is_closed(self) -> bool:
+        """Whether no mass can come or go."""
+        return not (self.has_exit or self.is_fed or self.loss_term)
+
+    @cached_property
     def has_exit(self) -> bool:
         """Whether mass can leave by a wall."""
         return any(wall.leaks for wall in self.all_walls)

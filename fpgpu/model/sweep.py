@@ -166,11 +166,9 @@ class Sweep:
     @classmethod
     def of(cls, given: SweepLike, known: Collection[str]) -> "Sweep":
         """Check what the user gave against the names that the problem has."""
-        columns = (
-            given.columns
-            if isinstance(given, Members)
-            else _columns({} if given is None else given)
-        )
+        if given is None:
+            return cls({}, False, {})
+        columns = given.columns if isinstance(given, Members) else _columns(given)
         labels = {}
         origin = None
         if isinstance(given, Members):

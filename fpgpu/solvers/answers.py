@@ -63,8 +63,10 @@ def over_time(
     answer[q.SIZE] = np.maximum(answer[q.SIZE], job.target.least_mass * most[:, None])
     answer[q.MOST_MASS] = most
     answer[q.MASS_ERROR] = mass_error
-    raise_flag(answer, Flag.MASS_DRIFT, mass_error > _REAL_DRIFT)
-    if moving := open_flows(equation):
+    if not trajectory.holds_density:  # Otherwise the method's own error holds any drift.
+        raise_flag(answer, Flag.MASS_DRIFT, mass_error > _REAL_DRIFT)
+    if not equation.problem.is_closed:
+        moving = open_flows(equation)
         floors = _flow_floors(equation, trajectory.totals, most, job.target.goal)
         answer |= flows(trajectory.totals)
         answer |= {each.floor: floor for each, floor in flows(floors).items() if each in moving}

@@ -32,6 +32,12 @@ def balance(
     masses = trajectory.masses
     totals = trajectory.totals
     sums = trajectory.moments
+    if sums and rounding is None and masses.dtype == float and equation.problem.is_closed:
+        # A few dozen solves drift by a few epsilons, which is not worth a pass over the cells.
+        wanted = equation.start.mass[:, None]
+        error = np.abs(sums[q.MASS] / wanted - 1).max(axis=1)
+        sums[q.MASS][...] = wanted
+        return typed(error)
     gone = totals[..., :ADDED]
     problem = equation.problem
     cell_axes = equation.grid.cell_axes
@@ -83,9 +89,7 @@ def balance(
         sums[q.MASS] *= scale
         sums[q.WALL_MASS] *= scale[..., None]
         scale = scale if kept is None else scale[:, kept]
-    # A few dozen solves in float64 drift by a few epsilons, which is not worth a further pass.
-    if leaks or not trajectory.holds_density or masses.dtype != float:
-        masses *= scale[(..., *[None] * len(cell_axes))]
+    masses *= scale[(..., *[None] * len(cell_axes))]
     return typed(error)
 
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -132,12 +132,9 @@ class Header:
         return coords | {name: (name, values) for name, values in self.coords.items()}
 
     @cached_property
-    def _member_types(self) -> dict[str, tuple[tuple[int, ...], np.dtype[Any]]]:
-        sizes = {dim: len(values) for dim, values in self.coords.items()}
-        return {
-            name: (tuple(map(sizes.__getitem__, dims)), np.dtype(dtype))
-            for name, (dims, dtype) in self.variables.items()
-        }
+    def _member_types(self) -> dict[str, tuple[tuple[int, ...], np.dtype[Any], int]]:
+        sizes = zip(self.coords, map(len, self.coords.values()), strict=True)
+        return _types(tuple(self.variables.items()), tuple(sizes))
 
     def shape(self, name: str) -> tuple[int, ...]:
         """The shape of one member's field."""
@@ -145,15 +142,13 @@ class Header:
 
     def member_bytes(self, names: Iterable[str]) -> int:
         """The size of one member's fields."""
-        types = [self._member_types[name] for name in names]
-        sizes = map(math.prod, [(dtype.itemsize, *shape) for shape, dtype in types])
-        return sum(sizes)
+        return sum([self._member_types[name][2] for name in names])
 
     def empty_chunk(self, start: int, stop: int, names: Iterable[str]) -> Chunk:
         """Zeros for some of the fields."""
         fields = {}
         for name in names:
-            shape, dtype = self._member_types[name]
+            shape, dtype, _ = self._member_types[name]
             fields[name] = np.zeros((stop - start, *shape), dtype)
         return Chunk(start, fields)
 
@@ -198,6 +193,19 @@ class Header:
             variables,
             attributes["fpgpu_version"],
         )
+
+
+@lru_cache(maxsize=4)  # A loop of small solves asks again and again.
+def _types(
+    variables: tuple[tuple[str, Variable], ...], sizes: tuple[tuple[str, int], ...]
+) -> dict[str, tuple[tuple[int, ...], np.dtype[Any], int]]:
+    """The shape, the type and the bytes of one member's fields."""
+    size_of = dict(sizes)
+    types = {}
+    for name, (dims, dtype) in variables:
+        shape = tuple(size_of[dim] for dim in dims)
+        types[name] = (shape, np.dtype(dtype), math.prod(shape) * np.dtype(dtype).itemsize)
+    return types
 
 
 def check_format(path: object, attributes: Mapping[str, Any]) -> None:

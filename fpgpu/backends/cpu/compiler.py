@@ -91,5 +91,5 @@ def workspace(shape: tuple[int, ...], dtype: Any) -> Array:
     """Zeros shaped (*shape, WIDTH), aligned so that no vector straddles a cache line."""
     size = math.prod(shape) * WIDTH
     raw = np.zeros(size + WIDTH, dtype)
-    skip = -raw.ctypes.data % 64 // raw.itemsize
+    skip = -raw.__array_interface__["data"][0] % 64 // raw.itemsize
     return raw[skip : skip + size].reshape(*shape, WIDTH)
