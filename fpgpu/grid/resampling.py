@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpgpu.arrays import Array, along, at
+from fpgpu.arrays import Array, along, at, typed
 from fpgpu.grid.axes import Axis, Grid
 
 _POINTS = 8  # Free: of an interpolating polynomial. Its error is then far below that of the scheme.
 MASS_DEFECT = 2e-3  # Free: centre values carry a density if their sum gives its mass to this share.
+_MOST_ENTRIES = 2**15  # Free: up to these, a dense matrix interpolates sooner than a stencil.
 _COINCIDENT = 1e-9  # Free: points this close, in spacings, are the same.
 
 
@@ -81,12 +82,27 @@ def shared_points(source: Axis, target: Axis, on_edges: bool = False) -> slice |
     return slice(int(indices[0, 0]), int(indices[-1, 0]) + 1, step)
 
 
+@lru_cache(maxsize=4)
+def _matrix(source: Axis, target: Axis, on_edges: bool, points: int) -> Array:
+    (indices, weights) = _interpolation(source, target, on_edges, points)
+    matrix = np.zeros((source.cells + on_edges, len(indices)))
+    np.add.at(matrix, (indices, np.arange(len(indices))[:, None]), weights)
+    return matrix
+
+
 def interpolate(
     values: Array, source: Grid, target: Grid, face_axis: int | None = None, points: int = _POINTS
 ) -> Array:
     """Values at the target's centres, or on one axis at its edges. Shared points are copied."""
     if source is target:
         return values
+    if (
+        source.ndim == 1
+        and source.size * target.size <= _MOST_ENTRIES
+        and type(values) is np.ndarray
+        and not shared_points(source.axes[0], target.axes[0], face_axis == 0)
+    ):
+        return typed(values @ _matrix(source.axes[0], target.axes[0], face_axis == 0, points))
     pairs = enumerate(zip(source.axes, target.axes, strict=True))
     stencils = tuple(_interpolation(a, b, index == face_axis, points) for index, (a, b) in pairs)
     return transfer(stencils, values)
