@@ -80,7 +80,13 @@ def test_stored_results_open_whole_and_are_solved_alike(release, name, tmp_path)
     free, gap = allowed_change(name, {"accuracy": None} | loaded.settings)
     for field in stored.variables:
         assert solved[field].dims == stored[field].dims
-        if field not in free:
+        if field == "density" and name.startswith("automatic"):
+            # An automatic density is promised in the L1 norm, however tall it is.
+            moved = abs(solved[field].values - stored[field].values)
+            for edges in ("y_edge", "x_edge"):
+                moved = moved @ np.diff(stored[edges]) if edges in stored else moved
+            assert moved.max() <= gap
+        elif field not in free:
             # A current is a difference of two densities over a cell's width. That magnifies their
             # rounding, which differs between processors.
             gain = 1 / np.diff(loaded.edges).min() if field == "current" and gap == 1e-6 else 1
