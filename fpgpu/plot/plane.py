@@ -3,7 +3,6 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.interpolate import RegularGridInterpolator
 from xarray import Dataset
 
 from fpgpu.plot.selection import caption
@@ -31,6 +30,9 @@ def picture(figure: Figure, member: Dataset) -> None:
 
 
 def _streamlines(axes: Axes, member: Dataset) -> None:
+    # Loading SciPy takes longer than most solves, and a plot on a line does not need it.
+    from scipy.interpolate import RegularGridInterpolator
+
     x, y = (np.linspace(member[name].values[0], member[name].values[-1], 150) for name in "xy")
     points = tuple(np.meshgrid(x, y))
     u, v = (
