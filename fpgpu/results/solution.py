@@ -62,7 +62,8 @@ class Solution(Result):
     cell_means : ndarray, (*sweep, t)
         1 where the density holds the mean of each cell, because centre values could not carry it.
     steps, cycles : ndarray of int, (*sweep)
-        Time steps, and two-level cycles over all of them.
+        Time steps, and two-level cycles over all of them. With ``scheme="auto"`` on a line,
+        ``steps`` counts the linear solves.
     direct : ndarray, (*sweep)
         In the plane, 1 where a sparse direct solve was used.
     """
