@@ -9,7 +9,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from fpgpu.errors import AccuracyWarning, BackendError, ConvergenceError, FpgpuError, ProblemError
+from fpgpu.errors import (
+    AccuracyWarning,
+    BackendError,
+    ConvergenceError,
+    FpgpuError,
+    ProblemError,
+    ResolutionWarning,
+)
 from fpgpu.version import __version__
 
 if TYPE_CHECKING:
@@ -69,6 +76,7 @@ __all__ = [
     "Reactive",
     "RedBlack",
     "Reinjecting",
+    "ResolutionWarning",
     "Samples",
     "Series",
     "Solution",

@@ -37,3 +37,7 @@ class BackendError(FpgpuError, RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """The answer is probably inaccurate. The message names the members and a remedy."""
+
+
+class ResolutionWarning(AccuracyWarning):
+    """The numbers are accurate, but the reported cells cannot show the density."""
