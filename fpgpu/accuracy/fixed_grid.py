@@ -51,7 +51,7 @@ def checked(job: Job, context: Context, equation: Equation) -> Iterator[Part]:
     for rows in level.pieces(suspect) if suspect.any() else ():
         with contextlib.suppress(FpgpuError):  # Then the coarse level's estimate stands.
             errors[rows], from_steps[rows] = _by_finer_grid(level.take(rows))
-    answer = with_errors(answer, level.judged, errors)
+    answer = with_errors(job, answer, level.judged, errors)
     error = answer[q.ERROR_ESTIMATE]
     large = ~(error <= WARN_ABOVE)
     if large.any():

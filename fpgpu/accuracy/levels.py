@@ -176,11 +176,10 @@ class Level:
             going = self._goes_on(error)
             if going.all():
                 return going, None
-        answer = with_errors(answer, self.judged, errors)
+        answer = with_errors(self.job, answer, self.judged, errors)
         missed = ~(error <= self.job.target.goal)
         if missed.any():
             raise_flag(answer, Flag.OUT_OF_BUDGET, missed)
-            answer[q.ERROR_ESTIMATE] = np.where(missed, error, answer[q.ERROR_ESTIMATE])
         return going, take(answer, np.flatnonzero(~going)) if going.any() else answer
 
     def _goes_on(self, error: Array) -> Array:
@@ -266,12 +265,19 @@ def with_other_errors(errors: Array, compared: Comparison) -> Array:
     return errors
 
 
-def with_errors(answer: Answer, judged: list[Quantity], errors: Array) -> Answer:
-    """The answer with the errors, (member, quantity), that a result reports."""
+def with_errors(job: Job, answer: Answer, judged: list[Quantity], errors: Array) -> Answer:
+    """The answer with its errors, from those of the `judged` quantities as (member, quantity).
+
+    A flow that is not judged is exactly zero.
+    """
+    reported = job.judged
+    table = np.zeros((len(errors), len(reported)))
+    table[:, [reported.index(each) for each in judged]] = errors
     if judged[0] is not q.DENSITY:
-        return answer | {q.ERROR_ESTIMATE: errors.max(axis=1)}
-    flows = 1 + len(q.MOMENTS)
+        return answer | {q.ERRORS: table, q.ERROR_ESTIMATE: errors.max(axis=1)}
+    flows = 1 + len(q.MOMENTS) + (q.COVARIANCE in answer)
     return answer | {
+        q.ERRORS: table,
         q.ERROR_ESTIMATE: errors[:, 0],
         q.MOMENT_ERROR: errors[:, 1:flows].max(axis=1),
         q.FLOW_ERROR: errors[:, flows:].max(axis=1, initial=0),

@@ -27,6 +27,7 @@ _LOCK = "lock"
 _SOFT_LOCK = "soft-lock"
 _MANIFEST = "manifest.json"
 _PUBLISHING = "publishing"
+_LATER_VARIABLES = ("errors", "window_error")
 _NO_LOCKING = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 _MOST_NAMED = 5  # Free: differences in a message
 
@@ -53,6 +54,9 @@ class Journal:
         if self._has_chunks() and not overwrite:
             self._refuse_if_different(stored, identity)
             self._seed = stored["seed"]
+            # A run that does not list its variables is from before they included the errors.
+            earlier = [name for name in self._header.variables if name not in _LATER_VARIABLES]
+            self._header.keep_only(stored.get("variables", earlier))
             for leftover in self.folder.glob(".writing-*"):
                 shutil.rmtree(leftover, ignore_errors=True)
             self.verify(compare=True)
@@ -62,6 +66,7 @@ class Journal:
         self._seed = uuid.uuid4().hex
         with self._replacing(self.folder / _MANIFEST) as file:
             manifest = {"identity": identity, "seed": self._seed, "replaces": replaces}
+            manifest["variables"] = list(self._header.variables)
             file.write(json.dumps(manifest).encode())
 
     def may_replace_result(self) -> bool:

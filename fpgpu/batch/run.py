@@ -132,7 +132,7 @@ def run_batch(
                 f"Chunks in {journal.folder} keep failing their checksum. Use another disk."
             )
 
-        log = WarningLog(job.request.sweep)
+        log = WarningLog(header)
         journal.mark_publishing()
         chunks = _summarised(journal.chunks(size), job, report, log)
         files.write(out, header, chunks, overwrite_result, journal.folder)

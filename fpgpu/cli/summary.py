@@ -69,9 +69,9 @@ def _troubles(warnings: list[str], failures: list[str], failed: int, members: in
 
 
 def _small_fields(dataset: "Dataset") -> tuple[Header, Chunk]:
-    names = [*EXTREMES, "warnings", "status", "reason"]
+    names = [*EXTREMES, *answers.ERRORS, "warnings", "status", "reason"]
     if dataset["status"].size <= answers.MOST_MEMBERS:
-        names += [*answers.FIELDS, *answers.ERRORS]
+        names += answers.FIELDS
     present = [name for name in dict.fromkeys(names) if name in dataset.data_vars]
     return gridded.from_dataset(dataset[present].assign_coords(dataset.coords))
 
@@ -147,7 +147,7 @@ def show_result(path: Path) -> None:
     note_extremes(worst, chunk)
     _print(rows | _quality(worst, header.walls))
     _show_answers(header, chunk)
-    log = WarningLog(header.sweep)
+    log = WarningLog(header)
     log.add(0, chunk.fields)
     first = list(chunk.reasons.items())[:_MOST_FAILURES]
     failures = [f"{header.sweep.describe(member)}: {reason}" for member, reason in first]

@@ -101,6 +101,11 @@ class Job(NamedTuple):
         return self.method.scheme == "auto" and self.method.max_dt is None and not changes
 
     @property
+    def judged(self) -> list[Quantity]:
+        """The quantities whose errors the result holds."""
+        return [each for each in self.task.quantities(self) if each.norm]
+
+    @property
     def measures_tails(self) -> bool:
         """At rest the flux is nearly exact in the tails, and without a density nobody sees them."""
         request = self.request

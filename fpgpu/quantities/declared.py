@@ -10,6 +10,7 @@ from fpgpu.quantities.quantity import (
     AXIS,
     CELLS,
     MODE,
+    QUANTITY,
     TIME,
     WALL,
     Answer,
@@ -52,6 +53,16 @@ def _over_spread(quantity: Quantity, fine: Answer, coarse: Answer, volumes: Arra
     return typed(distances * (weight[..., None] if distances.ndim > weight.ndim else weight))
 
 
+def _over_spreads(quantity: Quantity, fine: Answer, coarse: Answer, volumes: Array) -> Array:
+    """The shift in the covariance, over twice the product of the standard deviations.
+
+    That is the measure of a standard deviation's own shift, for an axis with itself.
+    """
+    product = 2 * np.sqrt(np.abs(fine[VARIANCE][..., 0] * fine[VARIANCE][..., 1]))
+    distances = np.where(product > 0, np.abs(fine[quantity] - coarse[quantity]) / product, 0.0)
+    return typed(distances * (fine[MASS] / fine[SIZE]) ** 2)
+
+
 def _relative(quantity: Quantity, fine: Answer, coarse: Answer, volumes: Array) -> Array:
     size = np.abs(fine[quantity])
     if quantity.needs_floor:
@@ -68,7 +79,7 @@ DENSITY = Quantity("density", (TIME, CELLS), None, _l1_over_mass, Extrapolation.
 MASS = Quantity("mass", (TIME,), norm=_over_mass, extrapolation=_KEEPS_SIGN)
 MEAN = Quantity("mean", (TIME, AXIS), norm=_over_spread, extrapolation=_LINEAR)
 VARIANCE = Quantity("variance", (TIME, AXIS), norm=_over_spread, extrapolation=_KEEPS_SIGN)
-COVARIANCE = Quantity("covariance", (TIME,), extrapolation=_LINEAR)
+COVARIANCE = Quantity("covariance", (TIME,), norm=_over_spreads, extrapolation=_LINEAR)
 WALL_MASS = Quantity("wall_mass", (TIME, WALL), extrapolation=_KEEPS_SIGN)
 CURRENT = Quantity("current", (TIME, CELLS), None, extrapolation=_LINEAR, face_axis=0)
 CURRENT_X = Quantity("current_x", (TIME, CELLS), None, extrapolation=_LINEAR, face_axis=0)
@@ -89,7 +100,7 @@ RATES = Quantity("rates", (MODE,), norm=_relative, extrapolation=_KEEPS_SIGN)
 
 MOMENTS = (MASS, MEAN, VARIANCE)
 FLOWS = (ABSORBED, LOST, ADDED, OUTFLOW, NET_CURRENT)
-JUDGED = (DENSITY, *MOMENTS, PROBABILITY, *FLOWS, MEAN_TIME, RATES)
+JUDGED = (DENSITY, *MOMENTS, COVARIANCE, PROBABILITY, *FLOWS, MEAN_TIME, RATES)
 
 # How an answer was reached, and how far it can be trusted. One that is left out is zero.
 WARNINGS = Quantity("warnings", dtype="int8")
@@ -99,6 +110,7 @@ CORRECTED = Quantity("corrected", dtype="int8")
 ERROR_ESTIMATE = Quantity("error_estimate")
 MOMENT_ERROR = Quantity("moment_error")
 FLOW_ERROR = Quantity("flow_error")
+ERRORS = Quantity("errors", (QUANTITY,))  # Of each quantity that the task reports and judges
 MASS_ERROR = Quantity("mass_error")
 LEAST_DENSITY = Quantity("least_density")
 CELL_MEANS = Quantity("cell_means", (TIME,), "int8")

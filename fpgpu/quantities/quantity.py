@@ -14,6 +14,7 @@ CELLS = "cells"
 AXIS = "axis"
 WALL = "wall"
 MODE = "mode"
+QUANTITY = "quantity"
 
 # Each array has one row for each member, or one for all.
 Answer: TypeAlias = dict["Quantity", Array]

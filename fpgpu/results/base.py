@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast, overload
 
 from fpgpu.arrays import Array, FloatArray, IntArray
 from fpgpu.model.problem import AXES, Problem
+from fpgpu.results.errors import named_errors
 from fpgpu.storage import files, gridded
 from fpgpu.storage.header import Chunk, Header
 
@@ -79,6 +80,26 @@ class Result:
         it is the largest relative error of the probabilities, the time or the rates.
         """
         return self._shaped("error_estimate") if "error_estimate" in self._chunk.fields else None
+
+    @property
+    def errors(self) -> dict[str, FloatArray]:
+        """The measured error of each quantity, by its name, for each member.
+
+        Each holds the errors of the cells, the steps, the window and any resampling together, at
+        the worst output. It is relative to the mass for the density, to the standard deviation for
+        the mean and for the root of the variance, and otherwise to the number itself. With
+        ``estimate_error=False`` there are none.
+
+        Examples
+        --------
+        >>> import fpgpu as fp
+        >>> walk = fp.Problem(1, 1, (-1, 1), fp.Point(0), boundary="absorbing")
+        >>> bool(fp.first_passage(walk).errors["mean_time"] < 5e-3)
+        True
+        """
+        shape = self._header.sweep.shape
+        errors = named_errors(self._header, self._chunk.fields)
+        return {name: values.reshape(shape)[()] for name, values in errors.items()}
 
     @property
     def reasons(self) -> dict[int, str]:

@@ -6,10 +6,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from fpgpu.accuracy.fixed_grid import WARN_ABOVE
 from fpgpu.arrays import Array
-from fpgpu.errors import AccuracyWarning
-from fpgpu.model.sweep import Sweep
+from fpgpu.errors import AccuracyWarning, ResolutionWarning
 from fpgpu.quantities.flags import Flag
+from fpgpu.results.errors import named_errors
+from fpgpu.storage.header import Header
 
 _EXAMPLES = 3  # Free: members named in a message
 
@@ -37,11 +39,12 @@ _ADVICE = {
 class WarningLog:
     """Collects the `warnings` of a run, chunk by chunk."""
 
-    def __init__(self, sweep: Sweep) -> None:
-        self._sweep = sweep
+    def __init__(self, header: Header) -> None:
+        self._header = header
+        self._sweep = header.sweep
         self._counts: Counter[Flag] = Counter()
         self._examples: defaultdict[Flag, list[int]] = defaultdict(list)
-        self._errors: defaultdict[Flag, float] = defaultdict(lambda: np.nan)
+        self._errors: defaultdict[Flag, dict[str, float]] = defaultdict(dict)
 
     def add(self, first: int, fields: Mapping[str, Array]) -> None:
         """Take the fields of the members from flat index `first` on."""
@@ -50,9 +53,9 @@ class WarningLog:
             self._counts[flag] += len(rows)
             named = (first + rows[:_EXAMPLES]).tolist()
             self._examples[flag] = sorted(self._examples[flag] + named)[:_EXAMPLES]
-            if "error_estimate" in fields:
-                errors = fields["error_estimate"][rows]
-                self._errors[flag] = np.fmax.reduce(errors, initial=self._errors[flag])
+            largest = self._errors[flag]
+            for name, errors in named_errors(self._header, fields).items():
+                largest[name] = np.fmax.reduce(errors[rows], initial=largest.get(name, 0.0))
 
     def messages(self) -> list[str]:
         """One paragraph for each flag that was raised."""
@@ -65,12 +68,22 @@ class WarningLog:
     def warn(self, stacklevel: int) -> None:
         """Issue the run's one warning, if there is cause."""
         if any(self._counts.values()):
-            warnings.warn("\n".join(self.messages()), AccuracyWarning, stacklevel=stacklevel + 1)
+            only_cells = self._counts.total() == self._counts[Flag.FEW_CELLS]
+            kind = ResolutionWarning if only_cells else AccuracyWarning
+            warnings.warn("\n".join(self.messages()), kind, stacklevel=stacklevel + 1)
 
     def _error(self, flag: Flag) -> str:
-        error = self._errors[flag]
+        """The quantities that missed, from the worst on, and the error that raised the flag."""
+        errors = self._errors[flag]
+        goal = self._header.settings.get("accuracy") or WARN_ABOVE
+        missed = sorted((name for name in errors if errors[name] > goal), key=lambda n: -errors[n])
+        if not missed:
+            return ""
+        # A grid that the user fixed is judged by its density.
+        judged = "density" if flag is not Flag.OUT_OF_BUDGET and "density" in missed else missed[0]
         bound = "up to " if self._counts[flag] > 1 else ""
-        return "" if np.isnan(error) else f": the measured error is {bound}{error:.1e}"
+        names = ", ".join(dict.fromkeys([judged, *missed]))
+        return f" for {names}: the measured error is {bound}{errors[judged]:.1e}"
 
     def _members(self, flag: Flag) -> str:
         if not self._sweep.values:

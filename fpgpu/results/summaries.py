@@ -1,5 +1,9 @@
 """The results that hold a few numbers for each member, and no density."""
 
+from typing import Any
+
+import numpy as np
+
 from fpgpu.arrays import FloatArray, IntArray
 from fpgpu.results.base import Field, Result
 
@@ -35,3 +39,33 @@ class Spectrum(Result):
     """
 
     rates = Field[FloatArray]()
+
+
+class Rates(np.ndarray[Any, np.dtype[np.float64]]):
+    """An array of relaxation rates that also has the `errors` and `error_estimate` of a result.
+
+    Whatever is made from it is a plain array, for those errors would not be its own.
+    """
+
+    errors: dict[str, FloatArray]
+    error_estimate: FloatArray | None
+
+    @classmethod
+    def of(cls, spectrum: Spectrum) -> "Rates":
+        """The rates of a spectrum, with its errors."""
+        rates = spectrum.rates.view(cls)
+        rates.errors = spectrum.errors
+        rates.error_estimate = spectrum.error_estimate
+        return rates
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(array)[()] if return_scalar else np.asarray(array)
+
+    def __getitem__(self, index: Any) -> Any:
+        return np.asarray(self)[index]
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return np.asarray(self).__reduce_ex__(protocol)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))

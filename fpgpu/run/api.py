@@ -4,11 +4,9 @@ import os
 from functools import partial
 from typing import Any, cast
 
-import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from fpgpu.accuracy.domain import with_chosen_cells
-from fpgpu.arrays import FloatArray
 from fpgpu.backends.base import Backend
 from fpgpu.grid.edges import Cells, Edges
 from fpgpu.job.context import Context
@@ -19,7 +17,7 @@ from fpgpu.model.sweep import SweepLike
 from fpgpu.results.fit import Fit, fits_in
 from fpgpu.results.flags import WarningLog
 from fpgpu.results.solution import CURRENTS, Solution
-from fpgpu.results.summaries import FirstPassage, Spectrum
+from fpgpu.results.summaries import FirstPassage, Rates, Spectrum
 from fpgpu.run.arguments import make_job
 from fpgpu.run.catalogue import header_for
 from fpgpu.run.choice import Outgrown, backend_for
@@ -256,7 +254,7 @@ def relaxation_rates(
     sweep: SweepLike = None,
     backend: str = "auto",
     threads: int | None = None,
-) -> FloatArray:
+) -> Rates:
     """The slowest rates at which a density settles or drains.
 
     On a line each is accurate relative to its own size, however small. Modes may come in
@@ -274,7 +272,7 @@ def relaxation_rates(
     Returns
     -------
     numpy.ndarray
-        Shape (*sweep, count), positive, slowest first.
+        Shape (*sweep, count), positive, slowest first. It has ``errors``, as other results do.
 
     Examples
     --------
@@ -292,7 +290,7 @@ def relaxation_rates(
         "backend": backend,
         "threads": threads,
     }
-    return np.asarray(Spectrum(*_run("relaxation_rates", problem, sweep, options)).rates)
+    return Rates.of(Spectrum(*_run("relaxation_rates", problem, sweep, options)))
 
 
 def load(path: str | os.PathLike[str]) -> Solution | FirstPassage | Spectrum | Fit | dict[str, Fit]:
@@ -327,7 +325,7 @@ def _run(
         header, chunk = _solved(job, backend_for(job, stopgap=True))
     except Outgrown:
         header, chunk = _solved(job, backend_for(job, stopgap=False))
-    log = WarningLog(job.request.sweep)
+    log = WarningLog(header)
     log.add(0, chunk.fields)
     log.warn(stacklevel=3)
     return header, chunk

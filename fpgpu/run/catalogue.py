@@ -10,7 +10,7 @@ from fpgpu.job.job import Job
 from fpgpu.model.options import FLOAT_NAMES
 from fpgpu.model.spec import problem_to_spec
 from fpgpu.quantities import declared as q
-from fpgpu.quantities.quantity import AXIS, CELLS, MODE, TIME, WALL, Quantity
+from fpgpu.quantities.quantity import AXIS, CELLS, MODE, QUANTITY, TIME, WALL, Quantity
 from fpgpu.storage.header import Header, Variable
 
 
@@ -21,7 +21,9 @@ def header_for(job: Job, backend: str) -> Header:
     grid = request.user_grid
     quantities = [q.WARNINGS, q.STATUS, q.REFINEMENT]
     quantities += [q.CORRECTED] * (grid.ndim > 1) + [q.ERROR_ESTIMATE] * job.target.measured
-    quantities += job.task.quantities(job)
+    own = job.task.quantities(job)
+    quantities += [each for each in own if each is not q.NET_CURRENT]  # The currents show that.
+    quantities += [q.ERRORS] * job.target.measured
     if q.DENSITY in quantities and request.keep == "all":
         quantities += q.currents(grid.ndim)
     elif q.DENSITY in quantities and request.keep == "moments":
@@ -36,6 +38,9 @@ def header_for(job: Job, backend: str) -> Header:
     for name, size in ((WALL, 2 * grid.ndim), (AXIS, grid.ndim), (MODE, request.modes)):
         if name in dims:
             coords[name] = np.arange(size)
+    if job.target.measured:
+        names = ["current" if each is q.NET_CURRENT else each.name for each in own if each.norm]
+        coords[QUANTITY] = np.array(names, object)
     origins = (*problem.origins.values(), request.sweep.origin)
     return Header(
         job.task.name,

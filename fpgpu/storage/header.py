@@ -152,6 +152,12 @@ class Header:
             fields[name] = np.zeros((stop - start, *shape), dtype)
         return Chunk(start, fields)
 
+    def keep_only(self, names: Iterable[str]) -> None:
+        """Forget all other variables, and the names of the errors if those go."""
+        self.variables = {name: self.variables[name] for name in names}
+        if "errors" not in self.variables:
+            self.coords.pop("quantity", None)
+
     def attributes(self) -> dict[str, Any]:
         """What a file carries beside its arrays, as numbers and strings."""
         return {
@@ -175,7 +181,7 @@ class Header:
         swept = {name: coords[label] for name, label in layout["labels"].items()}
         notes = layout.get("notes", {})
         others = {
-            name: each
+            name: each.astype(object) if each.dtype.kind in "UT" else each
             for name, each in coords.items()
             if name not in ("member", *layout["labels"].values(), *notes.values())
         }

@@ -25,7 +25,7 @@ METADATA = "fpgpu"
 # Derived: characters. Spreadsheets and Python's csv module refuse longer ones.
 _LONGEST_CELL = 30_000
 _FIELD_LIMIT_LOCK = threading.Lock()
-_SMALL_DIMS = {"t", "wall", "axis", "mode"}
+_SMALL_DIMS = {"t", "wall", "axis", "mode", "quantity"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
@@ -43,7 +43,8 @@ def _columns(header: Header, name: str) -> list[str]:
     if not inner:
         return [name]
     size = len(header.coords[inner[0]])
-    parts = {"wall": WALL_NAMES[:size], "axis": ["x", "y"]}.get(inner[0], range(1, size + 1))
+    spelt = {"wall": WALL_NAMES[:size], "axis": "xy", "quantity": header.coords[inner[0]].tolist()}
+    parts = spelt.get(inner[0], range(1, size + 1))
     return [f"{name}_{part}" for part in parts]
 
 

@@ -53,7 +53,8 @@ class SteadyTask(Task):
         refuse_unbalanced(equation)
 
     def quantities(self, job: Job) -> list[Quantity]:
-        return density_quantities(job)
+        has_ring = any(wall.periodic for wall in job.request.grid.walls)
+        return density_quantities(job) + [q.NET_CURRENT] * (has_ring and _judges_current(job))
 
     def solve(
         self, job: Job, context: Context, equation: Equation, previous: Solved | None = None
@@ -70,8 +71,7 @@ class SteadyTask(Task):
             answer[q.CONVERGENCE_FACTOR] = np.array([SECOND_ORDER])
         if job.target.measured and "u" in problem.state_names:
             answer[q.UNSEEN_ERROR] = unsampled(equation, NO_TIME)
-        linear_and_closed = not (problem.is_fed or problem.state_names)
-        if job.target.accuracy and linear_and_closed and any(wall.periodic for wall in grid.walls):
+        if q.NET_CURRENT in self.quantities(job):
             answer |= _net_currents(equation, answer)
         else:
             answer.pop(q.NET_CURRENT, None)
@@ -83,6 +83,12 @@ class SteadyTask(Task):
         if equation.grid.ndim == 1 and not (problem.is_fed or problem.state_names):
             masses = masses + _rival_wells(equation) * job.target.goal * _RIVAL_SHARE
         return Pilot(NO_TIME, np.asarray(masses[:, None]), job.target.goal)
+
+
+def _judges_current(job: Job) -> bool:
+    """Only a linear equation that keeps its mass has one current all round a ring."""
+    problem = job.request.problem
+    return bool(job.target.accuracy) and not (problem.is_fed or problem.state_names)
 
 
 def _rival_wells(equation: Equation) -> Array:
