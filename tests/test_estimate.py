@@ -67,3 +67,12 @@ def test_each_member_climbs_as_far_as_it_needs():
     for rows, count in refine(Halving(values), 5):
         counts[rows] = count
     assert counts.tolist() == [4, 0, 1, 7, 2]
+
+
+def test_a_gain_that_is_too_good_is_taken_for_chance():
+    from fpgpu.accuracy.estimate import estimate
+
+    # The two terms of this error nearly cancel in the last gap.
+    errors = np.array([h**2 - 0.92 * h**3 for h in (3, 1, 1 / 3)])
+    before, last = np.abs(np.diff(errors))[:, None]
+    assert estimate([last], [before], [9.0]).error > abs(errors[-1])

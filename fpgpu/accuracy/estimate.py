@@ -7,7 +7,8 @@ has j terms removed (Deuflhard and Hohmann, Numerical Analysis in Modern Scienti
 section 9.4).
 
 Theory gives the convergence factor g only in the limit. So it is believed only as far as the gap
-before bears it out, and a column counts only if the one before it converges as it should.
+before bears it out, a greater one is taken for chance, and a column counts only if
+the one before it converges as it should.
 """
 
 from collections.abc import Sequence
@@ -21,6 +22,7 @@ LEAST_FACTOR = 1.25  # Free: the least convergence factor that is believed, what
 # Free: a column converges as it should if its factor is above this share of that in theory,
 _LEAST_REGULAR = 6 / 9
 _MOST_REGULAR = 13 / 9  # Free: and below this one.
+_BEYOND_CHANCE = 1e4  # Free: two answers do not come so many times closer by accident.
 _CAUTION = 0.5  # Free: the share of a later term's factor that is believed before it has been seen
 
 
@@ -35,6 +37,15 @@ class Estimate(NamedTuple):
 def correction(fine: Array, coarse: Array, factor: float) -> Array:
     """What Richardson's extrapolation adds to the finer of two answers."""
     return typed((fine - coarse) / (factor - 1))
+
+
+def _unless_chance(gap: Array, seen: Array, in_theory: float) -> Array:
+    """The gap, or if it has shrunk by more than theory allows, what the one before predicts.
+
+    Terms of the error that have opposite signs cancel in some gap, and not in the error itself.
+    """
+    lucky = (seen > _MOST_REGULAR * in_theory) & (seen < _BEYOND_CHANCE)
+    return np.where(lucky, gap * seen / in_theory, gap)
 
 
 def estimate(
@@ -66,7 +77,7 @@ def estimate(
         return Estimate(gaps[0] / (expected - 1), expected)
     seen = [np.nan_to_num(before / now) for before, now in zip(earlier, gaps, strict=False)]
     factor = np.clip(seen[0], least, factors[0])
-    error = gaps[0] / (factor - 1)
+    error = _unless_chance(gaps[0], seen[0], factors[0]) / (factor - 1)
     if len(gaps) == 1:
         return Estimate(error, factor)
     regular = (seen[0] > _LEAST_REGULAR * factors[0]) & (seen[0] < _MOST_REGULAR * factors[0])
