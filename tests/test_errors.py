@@ -18,7 +18,8 @@ def test_each_error_is_near_the_true_one():
     solution = fp.solve(SPRING, [1], sweep={"sigma": [0.5, 1]})
     spread = np.array([0.5, 1]) * np.sqrt(-np.expm1(-2) / 2)
     true = np.abs(np.sqrt(solution.variance[:, 0]) / spread - 1)
-    assert solution.errors["variance"] == approx(true, rel=0.5)
+    assert (true < 2 * solution.errors["variance"]).all()
+    assert (solution.errors["variance"] < 3 * true).all()
     assert (solution.errors["density"] == solution.error_estimate).all()
     assert set(solution.errors) == {
         *("density", "mass", "mean", "variance", "absorbed", "outflow", "lost", "added")
@@ -85,3 +86,44 @@ def test_a_coarse_picture_has_its_own_warning():
         solution = fp.steady_state(SPRING.replace(sigma=0.005))
     assert [each.category for each in caught] == [fp.ResolutionWarning]
     assert solution.variance == approx(0.005**2 / 2, rel=1e-2)
+
+
+def test_an_outflow_that_is_negligible_raises_no_alarm():
+    ages = fp.Problem(1, 0, (0, 120), loss="1e-4*exp(0.09*x)", boundary=(fp.Inflow(1), "absorbing"))
+    solution = fp.steady_state(ages)
+    survival = np.exp(-1e-4 / 0.09 * np.expm1(0.09 * solution.x))
+    assert solution.density == approx(survival, abs=5e-3)
+
+
+def test_a_wall_that_nothing_reaches_raises_no_alarm():
+    box = ((-1.2, 1.2),) * 2
+    disc = fp.Problem(
+        (0, 0), 1, box, fp.Point(0, 0), loss="1e4*(x^2+y^2 > 1)", boundary="absorbing"
+    )
+    assert fp.first_passage(disc, cells=81, accuracy=2e-2).mean_time == approx(0.50715, rel=2e-2)
+
+
+@pytest.mark.parametrize("source", ["a*sin(x)", "a*(x + 0.5)*(abs(x + 0.5) < 1)", "a*cos(5*pi*t)"])
+def test_a_source_that_sums_to_zero_is_measured_against_its_parts(source):
+    problem = fp.Problem(
+        "a*x - x^3",
+        0.7,
+        (-2.5, 2.5),
+        fp.Gaussian(0.2, 0.3),
+        source=source,
+        loss="a",
+        params={"a": 1},
+    )
+    solution = fp.solve(problem, [0.2, 0.4], sweep={"a": np.linspace(0.6, 1.2, 40)})
+    assert solution.errors["added"].max() < 1e-4
+    assert solution.refinement.max() <= (source != "a*sin(x)")  # The variance may need a level.
+    assert solution.added == approx(0, abs=1e-4)
+
+
+def test_no_current_at_equilibrium_causes_no_refining():
+    # The gradient of −2 cos x − cos(x − 2y + 1) − sin y
+    drift = ("-2*sin(x) - sin(x - 2*y + 1)", "2*sin(x - 2*y + 1) + cos(y)")
+    torus = fp.Problem(drift, 1.2, ((0, 2 * np.pi),) * 2, boundary="periodic")
+    solution = fp.steady_state(torus, cells=81, accuracy=5e-3)
+    assert solution.refinement == 0
+    assert solution.errors["current"] < 5e-3

@@ -20,6 +20,8 @@ from fpgpu.quantities.quantity import (
 
 _LINEAR = Extrapolation.LINEAR
 _KEEPS_SIGN = Extrapolation.KEEPS_SIGN
+_VANISHING = 2.5  # Free: a current that shrinks by this factor on each level tends to zero.
+_NEARLY_BALANCED = 2e-3  # Free: any other is followed down to this share of the flow each way.
 
 
 def l1_norm(density: Array, volumes: Array) -> Array:
@@ -70,6 +72,17 @@ def _relative(quantity: Quantity, fine: Answer, coarse: Answer, volumes: Array) 
     return typed(np.abs(fine[quantity] - coarse[quantity]) / size)
 
 
+def _unless_vanishing(quantity: Quantity, fine: Answer, coarse: Answer, volumes: Array) -> Array:
+    """A net current is a difference of flows both ways, whose size is its floor.
+
+    It is followed far below that, unless it shrinks with the cells, and so is their error alone.
+    """
+    size = np.abs(fine[quantity])
+    vanishes = np.abs(coarse[quantity]) > _VANISHING * size
+    floor = fine[quantity.floor] * np.where(vanishes, 1.0, _NEARLY_BALANCED)
+    return typed(np.abs(fine[quantity] - coarse[quantity]) / np.maximum(size, floor))
+
+
 def _flow(name: str, dims: tuple[str, ...]) -> Quantity:
     return Quantity(name, dims, norm=_relative, extrapolation=_KEEPS_SIGN, needs_floor=True)
 
@@ -91,7 +104,10 @@ ABSORBED = _flow("absorbed", (TIME, WALL))
 LOST = _flow("lost", (TIME,))
 ADDED = _flow("added", (TIME,))
 OUTFLOW = _flow("outflow", (TIME, WALL))
-NET_CURRENT = _flow("net_current", (AXIS,))  # Around each periodic axis, at rest
+# Around each periodic axis, at rest
+NET_CURRENT = Quantity(
+    "net_current", (AXIS,), norm=_unless_vanishing, extrapolation=_KEEPS_SIGN, needs_floor=True
+)
 
 # Exits and modes
 PROBABILITY = _flow("probability", (WALL,))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fpgpu.arrays import Array
+from fpgpu.arrays import Array, beside
 from fpgpu.assembly.equation import Equation
-from fpgpu.grid.axes import ADDED, LOST
+from fpgpu.grid.axes import ADDED, LOST, Grid
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job
 from fpgpu.quantities import declared as q
@@ -18,6 +18,11 @@ _TRICKLE = 5e-8  # Free: over a, the share of its last total
 _LARGEST_SHARE = 0.1  # Free: the most that this share becomes
 _RAREST = 5e-18  # Free: over a, the share of the mass
 _NET_SHARE = 1e-2  # Free: the same for the net flow of a wall that feeds, which may be a difference
+_NEGLIGIBLE = 1e-10  # Free: a flow below this share of the whole raises no alarm.
+_CHEAP_CELLS = 10_000  # Free: on a line of fewer cells it is still refined, as that costs little,
+_UNREACHED = 1e-100  # Free: unless it is below this share too.
+# Free: shares of the run at which a source is looked at. They are irregular, to miss no period.
+_PROBES = np.array([0.03, 0.13, 0.29, 0.44, 0.57, 0.71, 0.89, 1.0])
 _REAL_DRIFT = 1e-3  # Free: rounding that moves the mass by this share is flagged.
 _FLOAT32_DECADES = 30  # Derived: float32 can divide by volumes within so many decades of 1.
 
@@ -38,6 +43,16 @@ def open_flows(equation: Equation) -> list[Quantity]:
     adds = problem.is_fed or equation.grid.takes_mass_at_walls
     pairs = (q.ABSORBED, problem.has_exit), (q.LOST, problem.loss_term), (q.ADDED, adds)
     return [quantity for quantity, is_open in pairs if is_open]
+
+
+def floor_unless_negligible(job: Job, grid: Grid, flow: Array, whole: Array | float) -> Array:
+    """The size that a flow's error is measured against, at the least: the `whole`, or none.
+
+    A rare exit may be just what was asked for. So it is followed to its own digits while that is
+    cheap, and only then let go.
+    """
+    cheap = job.target.accuracy and grid.ndim == 1 and grid.size < _CHEAP_CELLS
+    return np.where(np.abs(flow) <= (_UNREACHED if cheap else _NEGLIGIBLE) * whole, whole, 0.0)
 
 
 def with_moments(
@@ -67,7 +82,7 @@ def over_time(
         raise_flag(answer, Flag.MASS_DRIFT, mass_error > _REAL_DRIFT)
     if not equation.problem.is_closed:
         moving = open_flows(equation)
-        floors = _flow_floors(equation, trajectory.totals, most, job.target.goal)
+        floors = _flow_floors(job, equation, trajectory.totals, most)
         answer |= flows(trajectory.totals)
         answer |= {each.floor: floor for each, floor in flows(floors).items() if each in moving}
     if equation.problem.has_exit:
@@ -86,12 +101,28 @@ def trickle_share(accuracy: float) -> float:
     return min(_TRICKLE / accuracy, _LARGEST_SHARE)
 
 
-def _flow_floors(equation: Equation, totals: Array, mass: Array, accuracy: float) -> Array:
+def _flow_floors(job: Job, equation: Equation, totals: Array, mass: Array) -> Array:
     """The sizes, (member, 1, flow), below which totals are not followed relative to their own."""
     largest = np.abs(totals).max(axis=1, keepdims=True)
-    share = trickle_share(accuracy)
-    floors: Array = np.maximum(share * largest, _RAREST / accuracy * mass[:, None, None])
+    accuracy = job.target.goal
+    whole = mass[:, None, None]
+    floors: Array = np.maximum(trickle_share(accuracy) * largest, _RAREST / accuracy * whole)
+    floors = np.maximum(floors, floor_unless_negligible(job, equation.grid, largest, whole))
+    if equation.problem.source_term:
+        floors = np.maximum(floors, beside(_cancelling(equation), floors)[:, None, None])
     for index, wall in enumerate(equation.grid.walls):
         if wall.feeds:
             floors[..., index] = np.maximum(largest[..., index], _NET_SHARE * mass[:, None])
     return floors
+
+
+def _cancelling(equation: Equation) -> Array:
+    """How much of what the source gives during the run it also takes. Flows are what is left."""
+    horizon = equation.scheme.horizon
+    source = equation.source(_PROBES * horizon)
+    assert source is not None
+    given, taken = (
+        np.asarray(np.maximum(sign * source, 0).sum(axis=equation.grid.cell_axes)).mean(axis=0)
+        for sign in (1, -1)
+    )
+    return np.asarray(np.minimum(given, taken) * horizon)

@@ -12,11 +12,10 @@ from fpgpu.model.problem import Problem
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, Quantity
 from fpgpu.results.summaries import FirstPassage
-from fpgpu.solvers.answers import effort, flows
+from fpgpu.solvers.answers import effort, floor_unless_negligible, flows
 from fpgpu.solvers.at_rest.stationary import stationary
 from fpgpu.tasks.shared import SOLVING_OPTIONS, require_constant, require_linear, require_start
 
-_RAREST = 1e-280  # Derived: smaller odds are lost to underflow.
 _NEVER = 1e-14  # Free: if a larger share of the mass never leaves, the mean time is infinite.
 
 
@@ -71,13 +70,13 @@ class FirstPassageTask(Task):
             probability = probability * ~attracting
         answer = effort(trajectory) | {
             q.PROBABILITY: probability,
-            q.PROBABILITY.floor: np.full((1, 1), _RAREST),
+            q.PROBABILITY.floor: floor_unless_negligible(job, grid, probability, 1.0),
             q.LOST: odds[q.LOST],
             q.MEAN_TIME: time,
             q.OCCUPATION: trajectory.masses[:, 0] / grid.volumes,
         }
         if equation.problem.loss_term:
-            answer[q.LOST.floor] = np.full(1, _RAREST)
+            answer[q.LOST.floor] = floor_unless_negligible(job, grid, odds[q.LOST], 1.0)
         return answer
 
     def pilot(self, job: Job, context: Context, equation: Equation, quick: bool) -> Pilot:

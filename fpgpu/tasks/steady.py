@@ -21,7 +21,6 @@ from fpgpu.solvers.answers import with_moments
 from fpgpu.solvers.at_rest.state import refuse_unbalanced, state_at_rest
 from fpgpu.tasks.shared import SOLVING_OPTIONS, density_quantities, require_constant
 
-_NEARLY_BALANCED = 1e-2  # Free: a current below this share of its scale is measured against that.
 _RIVAL_DEPTH = 30  # Free: a pilot keeps the wells that lie within this depth of the deepest,
 _RIVAL_ERROR = 0.02  # Free: plus this share of the barriers between them,
 _RIVAL_SHARE = 1e-5  # Free: by giving them this share of the accuracy as mass.
@@ -140,9 +139,9 @@ def _net_currents(equation: Equation, answer: Answer) -> Answer:
     terms = coefficients_given(equation, NO_TIME, density[:, None]).at_step(0)
     scales = []
     for index, axis in enumerate(grid.axes):
-        lowest = (marginal(density, grid, index) / axis.widths).min(axis=-1)
-        scales.append(lowest * terms.diffusion[index].mean(axis=grid.cell_axes) / axis.length)
-    floor = {q.NET_CURRENT.floor: _NEARLY_BALANCED * np.stack(scales, axis=1)}
+        resistance = (axis.widths**2 / marginal(density, grid, index)).sum(axis=-1)
+        scales.append(terms.diffusion[index].mean(axis=grid.cell_axes) / resistance)
+    floor = {q.NET_CURRENT.floor: np.stack(scales, axis=1)}
     if q.NET_CURRENT in answer:
         return floor
     nets = []

@@ -10,13 +10,13 @@ from fpgpu.job.context import Context
 from fpgpu.job.job import Job, Solved
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer
-from fpgpu.solvers.answers import effort, flows, open_flows
+from fpgpu.solvers.answers import effort, floor_unless_negligible, flows, open_flows
 from fpgpu.solvers.at_rest.continuation import continued
 from fpgpu.solvers.at_rest.null_vector import null_vector
 from fpgpu.solvers.at_rest.stationary import drains, stationary, supply
 
-_RAREST = 1e-100  # Free: flows are followed relative to their own size down to this share of all.
-_NET_SHARE = 1e-7  # Free: the same for the net flow of a wall that feeds, which rounding swamps
+# Free: the net flow of a wall that feeds is a difference, followed down to this share of all.
+_NET_SHARE = 1e-7
 
 
 def refuse_unbalanced(equation: Equation) -> None:
@@ -50,7 +50,7 @@ def state_at_rest(
     grid = equation.grid
     if not (problem.state_names or problem.is_fed):
         answer = null_vector(job, context, equation)
-        return _with_balance(equation, answer, answer[q.ADDED]) if problem.has_exit else answer
+        return _with_balance(job, equation, answer, answer[q.ADDED]) if problem.has_exit else answer
     if problem.state_names:
         trajectory, coefficients, answer = continued(job, context, equation, previous)
     else:
@@ -62,10 +62,10 @@ def state_at_rest(
     answer |= effort(trajectory) | flows(totals)
     answer[q.DENSITY] = trajectory.masses[:, 0] / grid.volumes
     fed = supply(grid, coefficients) if problem.is_fed else np.abs(totals[:, ADDED])
-    return _with_balance(equation, answer, fed)
+    return _with_balance(job, equation, answer, fed)
 
 
-def _with_balance(equation: Equation, answer: Answer, fed: Array) -> Answer:
+def _with_balance(job: Job, equation: Equation, answer: Answer, fed: Array) -> Answer:
     """Add how well the flows balance what is `fed`, and how far down they are followed."""
     imbalance = np.abs(answer[q.ABSORBED].sum(axis=1) + answer[q.LOST] - answer[q.ADDED])
     answer[q.MASS_ERROR] = imbalance / np.maximum(fed, 1e-300)
@@ -74,7 +74,8 @@ def _with_balance(equation: Equation, answer: Answer, fed: Array) -> Answer:
         net = any(wall.feeds and wall.leaks for wall in equation.grid.walls)
         # The flows of a density of either sign are differences, with no digits of their own.
         signed = answer[q.DENSITY].min(axis=equation.grid.cell_axes) < 0
-        floor = np.where(signed, np.inf, fed * (_NET_SHARE if net else _RAREST))
+        least = np.where(signed, np.inf, fed * _NET_SHARE * net)
         for each in open_flows(equation):
-            answer[each.floor] = floor[:, None] if each is q.ABSORBED else floor
+            floor = floor_unless_negligible(job, equation.grid, answer[each].T, fed)
+            answer[each.floor] = np.maximum(floor, least).T
     return answer
