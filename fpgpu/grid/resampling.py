@@ -1,4 +1,4 @@
-"""Values and masses on one grid, from those on any other over the same domain."""
+"""Values and masses on one grid, from those on any other. Beyond its ends they are zero."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -69,7 +69,8 @@ def _interpolation(source: Axis, target: Axis, on_edges: bool, points: int) -> S
     count = min(points, len(nodes))
     period = source.length * (source.periodic and not on_edges)
     indices, places = neighbourhoods(nodes, above - count // 2, count, period)
-    return Stencil(indices, lagrange_weights(places, wanted))
+    inside = (wanted >= source.edges[0] - slack) & (wanted <= source.edges[-1] + slack)
+    return Stencil(indices, np.where(inside[:, None], lagrange_weights(places, wanted), 0.0))
 
 
 @lru_cache(maxsize=16)
@@ -113,9 +114,11 @@ def regroup(masses: Array, source: Grid, target: Grid) -> Array:
     for old, new, position in zip(source.axes, target.axes, source.cell_axes, strict=True):
         if old is new:
             continue
-        cuts = np.union1d(old.edges[1:-1], new.edges)
+        cuts = np.union1d(np.clip(old.edges, new.edges[0], new.edges[-1]), new.edges)
         middles = (cuts[1:] + cuts[:-1]) / 2
         cell = np.clip(np.searchsorted(old.edges, middles) - 1, 0, old.cells - 1)
-        pieces = masses[at(position, cell)] * along(np.diff(cuts) / old.widths[cell], position)
+        inside = (middles >= old.edges[0]) & (middles <= old.edges[-1])
+        shares = inside * np.diff(cuts) / old.widths[cell]
+        pieces = masses[at(position, cell)] * along(shares, position)
         masses = np.add.reduceat(pieces, np.searchsorted(cuts, new.edges[:-1]), position)
     return masses
