@@ -122,6 +122,8 @@ def carried(job: Job, context: Context, solved: Solved, answer: Answer) -> Answe
         sums = context.backend.moments(density, grid)
         mass, *others = (each.distance(answer, sums, grid.volumes) for each in q.MOMENTS)
         shift = np.fmax(*others)
+        if q.MEAN.floor in answer:  # Part of these moments lies beyond any cells.
+            return sums[q.MASS], mass
         return sums[q.MASS], np.fmax(shift.max(axis=-1) if shift.ndim > mass.ndim else shift, mass)
 
     answer = dict(answer)
@@ -137,7 +139,7 @@ def carried(job: Job, context: Context, solved: Solved, answer: Answer) -> Answe
         averaged = regroup(solved.answer[q.DENSITY] * fine.volumes, fine, grid) / grid.volumes
         too_few = worst(np.where(means, defects(averaged)[1], 0)) > _MOMENT_DEFECT
         density = np.where(means[cells], averaged, density)
-    raise_flag(answer, Flag.FEW_CELLS, too_few)
+    raise_flag(answer, Flag.FEW_CELLS, too_few & (job.request.keep != "moments"))
     answer[q.DENSITY] = density
     answer[q.CELL_MEANS] = means
     answer[q.RESCALED] = worst(np.where(scaled & ~means, shortfall, 0))

@@ -14,6 +14,7 @@ _OFF_WALL = 1e-10
 _SEAM_SLACK = 1e-9  # Free: rounding may have moved the seam of a ring by this share of a cell.
 # Derived: an axis with fewer cells is not coarsened, for it would have fewer than two left.
 _FEWEST_TO_COARSEN = 6
+_HEAVY_REACH = 5e4  # Free: a window of so many scales was opened for a heavy tail.
 
 
 class Axis:
@@ -43,6 +44,14 @@ class Axis:
     def least_variance(self) -> float:
         """That of a mass which fills the narrowest cell evenly."""
         return float(self.widths.min()) ** 2 / 12
+
+    @cached_property
+    def heavy_ends(self) -> list[int]:
+        """The ends, 0 and 1, that the solver has moved far out for a heavy tail."""
+        if not (self.stretch and self.stretch.scale):
+            return []
+        reaches = np.abs(self.edges[[0, -1]] - self.stretch.centre) / self.stretch.scale
+        return [int(end) for end in np.flatnonzero(reaches > _HEAVY_REACH)]
 
     @cached_property
     def drift_points(self) -> Array:

@@ -48,6 +48,7 @@ def _over_spread(quantity: Quantity, fine: Answer, coarse: Answer, volumes: Arra
         shift = spread - np.sqrt(np.abs(coarse[VARIANCE]))
     else:
         shift = fine[quantity] - coarse[quantity]
+        spread = fine.get(quantity.floor, spread)  # The variance may be infinite.
     # A density in one cell has no spread on any grid, and its L1 distance shows that.
     distances = np.where(spread > 0, np.abs(shift) / spread, 0.0)
     # Moments mean little where nearly all mass has gone, or where its signs cancel.
@@ -127,6 +128,7 @@ ERROR_ESTIMATE = Quantity("error_estimate")
 MOMENT_ERROR = Quantity("moment_error")
 FLOW_ERROR = Quantity("flow_error")
 ERRORS = Quantity("errors", (QUANTITY,))  # Of each quantity that the task reports and judges
+WINDOW_ERROR = Quantity("window_error")  # The largest that an infinite domain's window causes
 MASS_ERROR = Quantity("mass_error")
 LEAST_DENSITY = Quantity("least_density")
 CELL_MEANS = Quantity("cell_means", (TIME,), "int8")
@@ -142,6 +144,7 @@ OCCUPATION = Quantity("occupation", (CELLS,))  # The density, if the task report
 RESCALED = Quantity("rescaled")  # The share by which the density was scaled to its mass
 CONVERGENCE_FACTOR = Quantity("convergence_factor")  # If the Péclet numbers do not decide it
 UNSEEN_ERROR = Quantity("unseen_error")  # An error that two levels may share
+IS_CRAMPED = Quantity("is_cramped", dtype="bool")  # Whether the window is too small
 TIME_TAIL_FLOOR = Quantity("time_tail_floor", (TIME,))  # From the integrator alone
 NEXT_WORK = Quantity("next_work")  # The updates of each cell on the next level, if more than one
 SETTLING = Quantity("settling")  # The distances from the last density, at the start and ...

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from fpgpu.accuracy.landmarks import rival_wells
 from fpgpu.accuracy.order import SECOND_ORDER
-from fpgpu.arrays import Array, at
+from fpgpu.arrays import at
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.feedback import coefficients_given, unsampled
 from fpgpu.assembly.terms import NO_TIME
 from fpgpu.errors import ProblemError
 from fpgpu.flux.chang_cooper import currents
-from fpgpu.grid.axes import Grid
 from fpgpu.grid.moments import marginal
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job, Pilot, Solved, Task
@@ -18,14 +18,11 @@ from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, Quantity
 from fpgpu.results.solution import Solution
 from fpgpu.solvers.answers import with_moments
+from fpgpu.solvers.at_rest.heavy_tails import with_heavy_tails
 from fpgpu.solvers.at_rest.state import refuse_unbalanced, state_at_rest
 from fpgpu.tasks.shared import SOLVING_OPTIONS, density_quantities, require_constant
 
-_RIVAL_DEPTH = 30  # Free: a pilot keeps the wells that lie within this depth of the deepest,
-_RIVAL_ERROR = 0.02  # Free: plus this share of the barriers between them,
-_RIVAL_SHARE = 1e-5  # Free: by giving them this share of the accuracy as mass.
-_HEAVY_WINDOW = 1e5  # Free: a domain of so many scales was opened for a heavy tail.
-_STILL_GROWING = 0.02  # Free: a moment diverges if the outer tenth of its cells holds this share.
+_RIVAL_SHARE = 1e-5  # Free: a pilot gives each rival well this share of the accuracy as mass.
 
 
 class SteadyTask(Task):
@@ -63,10 +60,8 @@ class SteadyTask(Task):
         answer = state_at_rest(job, context, equation, previous)
         answer |= with_moments(context, equation, answer[q.DENSITY])
         if problem.unbounded:
-            _mark_infinite_moments(answer, grid)
-        if not (
-            grid.can_circulate or problem.is_fed
-        ):  # With no flux, the scheme adds no diffusion.
+            answer |= with_heavy_tails(answer, grid)
+        if not (grid.can_circulate or problem.is_fed):  # With no flux, no diffusion is added.
             answer[q.CONVERGENCE_FACTOR] = np.array([SECOND_ORDER])
         if job.target.measured and "u" in problem.state_names:
             answer[q.UNSEEN_ERROR] = unsampled(equation, NO_TIME)
@@ -79,8 +74,8 @@ class SteadyTask(Task):
     def pilot(self, job: Job, context: Context, equation: Equation, quick: bool) -> Pilot:
         problem = equation.problem
         masses = state_at_rest(job, context, equation)[q.DENSITY] * equation.grid.volumes
-        if equation.grid.ndim == 1 and not (problem.is_fed or problem.state_names):
-            masses = masses + _rival_wells(equation) * job.target.goal * _RIVAL_SHARE
+        if not (quick or problem.is_fed or problem.state_names):
+            masses = masses + rival_wells(equation) * job.target.goal * _RIVAL_SHARE
         return Pilot(NO_TIME, np.asarray(masses[:, None]), job.target.goal)
 
 
@@ -88,48 +83,6 @@ def _judges_current(job: Job) -> bool:
     """Only a linear equation that keeps its mass has one current all round a ring."""
     problem = job.request.problem
     return bool(job.target.accuracy) and not (problem.is_fed or problem.state_names)
-
-
-def _rival_wells(equation: Equation) -> Array:
-    """The bottoms of wells that may be as deep as the deepest, given the error of coarse cells."""
-    terms = equation.coefficients()
-    (axis,) = equation.grid.axes
-    rises = np.nan_to_num(np.asarray(terms.velocity[0][0] * axis.spacing / terms.diffusion[0][0]))
-    rises = np.clip(rises, -1e100, 1e100)
-    rises[:, [0, -1]] = 1e-100, -1e-100
-    marks = np.zeros((len(rises), axis.cells), bool)
-    for row, each in zip(marks, rises, strict=True):
-        peaks = np.flatnonzero((each[:-1] > 0) & (each[1:] <= 0))
-        between = each[peaks[0] + 1 : peaks[-1] + 1]
-        level, climbed = (
-            np.append(0, np.cumsum(v))[peaks - peaks[0]] for v in (between, np.abs(between))
-        )
-        margin = _RIVAL_DEPTH + _RIVAL_ERROR * np.abs(climbed - climbed[level.argmax()])
-        row[peaks] = level > level.max() - margin
-    return marks
-
-
-def _mark_infinite_moments(answer: Answer, grid: Grid) -> None:
-    """In a domain for heavy tails, a moment that still grows in the outer cells is infinite."""
-    for index, axis in enumerate(grid.axes):
-        stretch = axis.stretch
-        outer = max(axis.cells // 10, 1)
-        if not (stretch and stretch.scale and axis.length > _HEAVY_WINDOW * stretch.scale):
-            continue
-        masses = marginal(answer[q.DENSITY], grid, index)
-        offsets = axis.centres - stretch.centre
-        column = (slice(None), index)[: grid.ndim]
-        for quantity, power in ((q.MEAN, 1), (q.VARIANCE, 2)):
-            terms = np.abs(masses * offsets**power)
-            least = _STILL_GROWING * terms.sum(axis=1)
-            below, above = (
-                each.sum(axis=1) > least for each in (terms[:, :outer], terms[:, -outer:])
-            )
-            below = below & (offsets[0] < -_HEAVY_WINDOW / 2 * stretch.scale)
-            above = above & (offsets[-1] > _HEAVY_WINDOW / 2 * stretch.scale)
-            answer[quantity][column] += np.where(above, np.inf, 0) + np.where(
-                below, (-1) ** power * np.inf, 0
-            )
 
 
 def _net_currents(equation: Equation, answer: Answer) -> Answer:
