@@ -19,6 +19,10 @@ class ProblemError(FpgpuError, ValueError):
     """The input cannot be solved as given. The message names the cause and a remedy."""
 
 
+class NegativeTerm(ProblemError):
+    """A term that cannot be negative is."""
+
+
 class ConvergenceError(FpgpuError, RuntimeError):
     """An iteration diverged or stalled, so there is no answer to trust."""
 

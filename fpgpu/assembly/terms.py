@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array, along, frozen
-from fpgpu.errors import ProblemError
+from fpgpu.errors import NegativeTerm, ProblemError
 from fpgpu.flux.sampler import Sampler
 from fpgpu.grid.axes import Grid
 from fpgpu.model.coefficient import Coefficient
@@ -225,5 +225,6 @@ class Terms:
                 "that a singularity lies on a wall."
             )
 
-        self.block.refuse(wrong.swapaxes(0, 1), ProblemError, reason)
+        kind = NegativeTerm if (np.abs(values) < LARGEST).all() else ProblemError
+        self.block.refuse(wrong.swapaxes(0, 1), kind, reason)
         return values
