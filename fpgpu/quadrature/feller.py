@@ -28,6 +28,7 @@ class BoundaryClass(NamedTuple):
     attracting: Array  # Mass tends to it, even if that takes for ever.
     singular: Array  # The noise vanishes there, or the drift is infinite.
     density_power: Array
+    natural: Array  # Mass leaves it, but would take for ever to get away from the very point.
 
 
 def boundary_class(
@@ -53,6 +54,8 @@ def boundary_class(
         attracting = kappa + (1 - slope_share) * q < 1 - _SLACK
         pace = power(diffusion + np.abs(away) * near, diffusion_far + np.abs(away_far) * far)
         singular = (q > _SLACK) | (power(np.abs(away), np.abs(away_far)) < -_SLACK)
+        quick = pace < 2 - _SLACK
+        natural = singular & ~attracting & ~quick
         return BoundaryClass(
-            attracting & (pace < 2 - _SLACK), attracting, singular, kappa - slope_share * q
+            attracting & quick, attracting, singular, kappa - slope_share * q, natural
         )

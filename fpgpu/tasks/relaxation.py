@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fpgpu.accuracy.landmarks import homes_of_modes, misses_noise
 from fpgpu.arrays import Array, total
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.terms import NO_TIME
@@ -11,10 +12,10 @@ from fpgpu.job.job import Job, Pilot, Solved, Task
 from fpgpu.linalg.tridiagonal.bisection import SMALLEST_RATE
 from fpgpu.model.problem import Problem
 from fpgpu.quantities import declared as q
-from fpgpu.quantities.quantity import Answer, Quantity
+from fpgpu.quantities.quantity import Answer, Quantity, merged
 from fpgpu.results.summaries import Spectrum
 from fpgpu.solvers.at_rest.null_vector import null_vector
-from fpgpu.solvers.at_rest.spectrum import decay_rates
+from fpgpu.solvers.at_rest.spectrum import decay_rates, without_natural_walls
 from fpgpu.solvers.at_rest.stationary import drains, stationary
 from fpgpu.tasks.shared import SHARED_OPTIONS, require_constant, require_linear
 
@@ -47,6 +48,12 @@ class RelaxationTask(Task):
     def solve(
         self, job: Job, context: Context, equation: Equation, previous: Solved | None = None
     ) -> Answer:
+        natural, inside = without_natural_walls(equation)
+        if natural.any() and not natural.all():
+            kinds = map(np.flatnonzero, (natural, ~natural))
+            parts = [(rows, self.solve(job, context, equation.take(rows))) for rows in kinds]
+            return merged(parts, len(natural))
+        equation = inside
         rates = decay_rates(job, context, equation, job.request.modes)
         equation.block.refuse(
             ~(rates > SMALLEST_RATE),
@@ -58,6 +65,7 @@ class RelaxationTask(Task):
         work = _ARNOLDI_WORK if equation.grid.can_circulate else _BISECTION_WORK
         return {
             q.RATES: rates,
+            q.UNSEEN_ERROR: misses_noise(equation, rates[:, -1]) * 1.0,
             q.CONVERGENCE_FACTOR: np.array([_FACTOR]),
             q.NEXT_WORK: np.array([float(work * job.request.modes)]),
         }
@@ -67,6 +75,9 @@ class RelaxationTask(Task):
         if quick:  # A mode has a flux that varies, also where the density at rest has none.
             angles = np.ix_(*(np.linspace(0, 2 * np.pi, cells) for cells in equation.grid.shape))
             masses = masses * sum(map(np.sin, angles), 1.0 + len(angles))
+        else:  # A well that is empty at rest may still have the slowest mode.
+            homes = homes_of_modes(equation)
+            masses = masses + np.nan_to_num(homes / total(homes))[:, None]
         # A mode's amplitude is the root of such a mass, and each further mode reaches further out.
         return Pilot(NO_TIME, masses, max(job.target.goal * _PER_MODE**job.request.modes, 1e-250))
 

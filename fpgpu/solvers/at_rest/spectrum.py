@@ -1,5 +1,7 @@
 """The slowest decay rates of a block of equations."""
 
+import math
+
 import numpy as np
 
 from fpgpu.arrays import Array
@@ -8,15 +10,44 @@ from fpgpu.backends.base import Backend
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.correlation import frozen_at
 from fpgpu.flux.linearisation import response_matrix
-from fpgpu.grid.axes import Grid
+from fpgpu.grid.axes import Axis, Grid
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job
 from fpgpu.linalg.kernels import build_generator
 from fpgpu.linalg.modes import centre_and_spread, slowest_modes
+from fpgpu.model.walls import Reflecting
 from fpgpu.quantities import declared as q
 from fpgpu.solvers.at_rest.null_vector import null_vector
 from fpgpu.solvers.at_rest.stationary import drains, generator_of, stationary
 from fpgpu.solvers.failures import naming_trapped
+
+# Derived: from there on, graded cells are narrower than their distance from the wall.
+_INNERMOST = 1 / 27
+
+
+def without_natural_walls(equation: Equation) -> tuple[Array, Equation]:
+    """The members that have a natural boundary, and the equation without the cells on it.
+
+    Such a cell empties at a rate that no grid changes. That mode belongs to a start that is flat
+    down to the wall, and no start inside has it. The cells that go span 1e-7 of the domain.
+    """
+    natural = np.zeros(len(equation.block), bool)
+    axes = list(equation.grid.axes)
+    for wall in equation.singular_walls if equation.grid.is_graded else ():
+        boundary = equation.boundary_class(wall)
+        if boundary is None or not boundary.natural.any():
+            continue
+        natural |= boundary.natural[0].reshape(len(boundary.natural[0]), -1).all(axis=1)
+        index, upper = divmod(wall, 2)
+        axis = axes[index]
+        count = math.ceil(_INNERMOST * equation.grid.shape[index])
+        if upper:
+            axes[index] = Axis(axis.edges[:-count], (axis.walls[0], Reflecting()), axis.stretch)
+        else:
+            axes[index] = Axis(axis.edges[count:], (Reflecting(), axis.walls[1]), axis.stretch)
+    if not natural.any():
+        return natural, equation
+    return natural, equation.on(Grid(tuple(axes)), equation.scheme.level)
 
 
 def decay_rates(job: Job, context: Context, equation: Equation, count: int) -> Array:
