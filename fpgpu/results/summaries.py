@@ -18,7 +18,8 @@ class FirstPassage(Result):
     lost : ndarray, (*sweep)
         The chance of being killed by the loss first.
     mean_time : ndarray, (*sweep)
-        The mean time until any of these.
+        The mean time until any of these. It is infinite if some mass stays away for ever, or for
+        too long to have a mean.
     cycles, direct : ndarray, (*sweep)
         As in `Solution`.
     """
