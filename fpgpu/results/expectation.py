@@ -19,6 +19,7 @@ from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import AXES
 from fpgpu.quadrature import cell_integrals
 from fpgpu.quadrature.panels import Integrands
+from fpgpu.results.unseen import beyond_window, jump_error
 
 # Free: cells that each polynomial goes through, on a line and in the plane. The check takes two
 # fewer.
@@ -28,6 +29,7 @@ _POINTS = {1: 7, 2: 5}
 _MASS_CHANGED = 0.05
 _NEAR_WALL = 1e-8  # Free: f is looked at this share of the way from a wall to the centre beside it.
 _POLE_GROWTH = 100  # Free: it has a pole on the wall if it is so much larger there.
+_NONE = np.zeros((1, 1))
 
 
 class Densities(NamedTuple):
@@ -47,18 +49,38 @@ class Expectation(NamedTuple):
     error: Array
     size: Array
     in_tail: Array  # The share of ∫ |f| u that comes from below the tail's floor
+    at_jumps: Array = _NONE  # The error from jumps of the density within cells
+    beyond_window: Array = _NONE  # The error from the open ends
 
 
 def expectation(
-    term: Coefficient, scope: Mapping[str, Any], grid: Grid, densities: Densities
+    term: Coefficient,
+    scope: Mapping[str, Any],
+    grid: Grid,
+    densities: Densities,
+    open_ends: list[int],
+    goal: float,
 ) -> Expectation:
-    """`scope` holds the parameters and t, with the axes (member, output)."""
-    names = AXES[: grid.ndim]
-    density = densities.values
-    integrands = Integrands([term], names, scope, 2)
+    """`scope` holds the parameters and t, with the axes (member, output).
+
+    `open_ends` are the walls at which the domain goes on. `goal` is the accuracy.
+    """
+    integrands = Integrands([term], AXES[: grid.ndim], scope, 2)
     rows = np.arange(integrands.rows).reshape(*integrands.shape, *[1] * grid.ndim)
     centres = [along(axis.centres, at) for axis, at in zip(grid.axes, grid.cell_axes, strict=True)]
     samples = integrands.values(term, rows, centres)
+    within = _within_cells(integrands, term, samples, grid, densities)
+    correction, error = beyond_window(samples * densities.values, grid, open_ends, goal)
+    centre_values = densities.refined & ~densities.cell_means
+    at_jumps = jump_error(samples, densities.values, grid, centre_values)
+    return within._replace(value=within.value + correction, at_jumps=at_jumps, beyond_window=error)
+
+
+def _within_cells(
+    integrands: Integrands, term: Coefficient, samples: Array, grid: Grid, densities: Densities
+) -> Expectation:
+    """`samples` are the term's values at the centres."""
+    density = densities.values
 
     def total(weights: Array) -> Array:
         flat = (each.reshape(*each.shape[: -grid.ndim], -1) for each in (density, weights))

@@ -14,10 +14,13 @@ from fpgpu.assembly.terms import SpatialScheme
 from fpgpu.errors import AccuracyWarning
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.stretching import Stretch
+from fpgpu.job.parts import DEFAULT_ACCURACY
 from fpgpu.model.coefficient import CoefficientLike, coefficient
+from fpgpu.model.domain import infinity, pairs_of
 from fpgpu.model.problem import AXES, Problem
 from fpgpu.model.spec import has_callable_term, problem_from_spec
 from fpgpu.quantities import declared as q
+from fpgpu.quantities.flags import Flag
 from fpgpu.results.base import Field, Result
 from fpgpu.results.expectation import Densities, Expectation, expectation
 from fpgpu.storage.header import Status
@@ -28,6 +31,7 @@ _PIECE = 2**18  # Free: values of the density to work on at once
 # so it is copied when it is first handed out, unless it has more bytes than this.
 _LARGEST_COPY = 2**28
 _EXPECTATION_ERROR = 1e-2  # Free: an expectation warns above this error,
+_ACCURACIES = 2  # Free: or above so many times the accuracy if jumps or tails cause it,
 _CYCLE_NOISE = 10  # Free: or if it is below so many of a cycle's tolerances.
 _MOSTLY = 0.5  # Free: it also warns if this share of it comes from below `tail_floor`.
 
@@ -145,7 +149,8 @@ class Solution(Result):
         -----
         AccuracyWarning
             If the cells are too wide to integrate f against the density to 1%, or if the answer
-            rests on a far tail that is not accurate.
+            rests on a far tail that is not accurate. A tail beyond the window of an infinite domain
+            is added if it follows a plain law, and the integral may then be infinite.
         """
         grid = self._grid
         header = self._header
@@ -160,6 +165,9 @@ class Solution(Result):
         if self.t is not None:
             scope["t"] = self.t[None]
         term = coefficient("f", f, [*AXES[: grid.ndim], *scope])
+        ends = [infinity(end) for pair in pairs_of(spec["domain"]) for end in pair]
+        open_ends = [wall for wall, end in enumerate(ends) if end in (-np.inf, np.inf)]
+        goal = self.settings.get("accuracy") or DEFAULT_ACCURACY
 
         table = np.empty((len(Expectation._fields), *density.shape[:2]))
         size = max(_PIECE // density[0].size, 1) if term.names & set(sweep.values) else sweep.size
@@ -183,18 +191,31 @@ class Solution(Result):
                             means > 0,
                             floor,
                         ),
+                        open_ends,
+                        goal,
                     )
                 )
-        self._warn_of_expectation(*table[1:])
+        self._warn_of_expectation(Expectation(*table), goal)
         shaped: FloatArray = table[0].reshape(sweep.shape + self._flat("mass").shape[1:])[()]
         return shaped
 
-    def _warn_of_expectation(self, errors: Array, sizes: Array, in_tail: Array) -> None:
+    def _warn_of_expectation(self, found: Expectation, goal: float) -> None:
+        _, errors, sizes, in_tail, at_jumps, beyond_window = found
+        allowed = min(_EXPECTATION_ERROR, _ACCURACIES * goal)
         later = slice(int(self.t is not None and self.t[0] == 0), None)
-        checked = self.settings.get("estimate_error") and not self._chunk.fields["warnings"].all()
+        # A solve that has said that its numbers are off need not say so again.
+        warned = self._chunk.fields["warnings"] & ~np.int8(Flag.FEW_CELLS)
+        checked = self.settings.get("estimate_error") and not warned.all()
+        errors = np.fmax(errors, np.where(at_jumps > allowed, at_jumps, 0))
         cycle = self.settings.get("red_black")
         cycled = (self._chunk.fields["direct"] == 0)[:, None]
-        if checked and (errors[:, later] > _EXPECTATION_ERROR).any():
+        has_mass = self._flat("mass").reshape(errors.shape) != 0
+        if checked and ((beyond_window > allowed) & has_mass)[:, later].any():
+            message = (
+                "This expectation rests on mass beyond the window that stands for the infinite "
+                "domain. Solve with edges that reach further, together with accuracy=5e-3."
+            )
+        elif checked and ((errors > _EXPECTATION_ERROR) | (at_jumps > allowed))[:, later].any():
             message = (
                 f"The cells are too wide for this expectation: its measured error is up to "
                 f"{np.nanmax(errors[:, later]):.1e}. Solve with more cells."
