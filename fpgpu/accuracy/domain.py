@@ -10,31 +10,30 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgpu.accuracy.flux import needs_correction
+from fpgpu.accuracy.landmarks import resting_points
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.start import start_arguments
 from fpgpu.assembly.terms import HOST, Terms
-from fpgpu.errors import FpgpuError, ProblemError
+from fpgpu.errors import FpgpuError, NegativeTerm, ProblemError
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.moments import marginal
 from fpgpu.grid.stretching import Stretch
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job, Pilot
-from fpgpu.job.parts import DEFAULT_ACCURACY
 from fpgpu.model.sweep import Block
 from fpgpu.quantities import declared as q
-from fpgpu.quantities.quantity import worst
 
 _PROBES = {1: 64, 2: 6}  # Free, by number of axes: the members that pilots follow
 _PILOT_CELLS = {1: 405, 2: 81}  # Free, by number of axes
 _MOST_PILOTS = 60  # Free
 _FIRST_REACH = {1: 1e9, 2: 30.0}  # Free, by number of axes: in first guesses at the scale
+_BEYOND_WELLS = 3.0  # Free: and at least so many times as far as any point where the drift rests
 _FARTHEST = 1e40  # Free: in the same unit. Mass that is still moving out there escapes.
 _FALL_BACK = 8.0  # Free: where coefficients overflow, the reach shrinks by this factor.
 _HEAVY_REACH = 1e12  # Free: a moment that has not converged so many scales out is not waited for.
 _OUTER_CELLS = 0.03  # Free: this share of the cells at each open end
 _TAIL = 1e-3  # Free: may hold this share of the accuracy.
-_CROWDED = 0.05  # Free: a member that no pilot followed warns from this share on.
 _CUT = 1e-4  # Free: the domain is cut where the tail is this much smaller again,
 _MARGIN = 0.06  # Free: and then gains this share of cells.
 _SETTLED = 1.5  # Free: a domain is settled once a pilot changes its reaches by less than this.
@@ -60,6 +59,13 @@ def with_chosen_cells(job: Job, context: Context) -> Job:
             except FpgpuError:  # The solve itself will say which members fail, and why.
                 return job
     return job
+
+
+def window_for(job: Job, context: Context, block: Block) -> Grid:
+    """The computational domain of some members alone."""
+    count = min(_PROBES[job.request.grid.ndim], len(block))
+    rows = np.linspace(0, len(block) - 1, count).round().astype(int)
+    return _computational_domain(job, context, block.take(rows))
 
 
 def _probes(job: Job) -> Block:
@@ -111,7 +117,7 @@ def _computational_domain(job: Job, context: Context, block: Block) -> Grid:
     problem = job.request.problem
     ndim = job.request.grid.ndim
     guesses = [_first_guess(job, block, index) for index in range(ndim)]
-    reach = _FIRST_REACH[ndim]
+    reach = _first_reach(job, block, guesses)
     stretches = None
     growth = 4.0
     for _ in range(_MOST_PILOTS):
@@ -125,9 +131,7 @@ def _computational_domain(job: Job, context: Context, block: Block) -> Grid:
             equation = job.request.equation(block, HOST, grid)
             equation = equation.changed(integrates_faces=not problem.varies_in_time)
             equation = equation.on(equation.graded_grid() or grid, 0)
-            if (
-                ndim > 1
-            ):  # The plain flux would heat an oscillator, and widen its computational domain.
+            if ndim > 1:  # The plain flux would heat an oscillator, and widen its domain.
                 corrected = needs_correction(job, context, equation).any()
                 equation = equation.changed(corrected=bool(corrected))
             pilot = _pilot(job, context, equation)
@@ -135,6 +139,8 @@ def _computational_domain(job: Job, context: Context, block: Block) -> Grid:
             if stretches is None and reach > 1 / _FIRST_REACH[1]:
                 reach /= _FALL_BACK
                 continue
+            if isinstance(error, NegativeTerm):  # That is bad input, and no sign of an escape.
+                raise
             raise type(error)(f"{error} {job.task.unconfined}") from None
 
         surveys = [
@@ -151,6 +157,22 @@ def _computational_domain(job: Job, context: Context, block: Block) -> Grid:
         widened = any(b.lo < a.lo or b.hi > a.hi for a, b in zip(trial, stretches, strict=True))
         growth = min(2 * growth, 1e3) if widened else 2.0
     raise ProblemError(f"No window was found that holds the answer. {job.task.unconfined}")
+
+
+def _first_reach(job: Job, block: Block, guesses: list[tuple[float, float]]) -> float:
+    """A pilot in the plane has too few cells to look far, so the drift is searched for it."""
+    problem = job.request.problem
+    reach = _FIRST_REACH[problem.dimensions]
+    if reach == _FIRST_REACH[1] or job.request.times.size:  # In time, the start shows the way.
+        return reach
+    pairs = zip(problem.intervals, guesses, strict=True)
+    whole = [_reaching(ends, *guess, _FIRST_REACH[1]) for ends, guess in pairs]
+    grid = _grid(job, whole, [_PILOT_CELLS[1]] * problem.dimensions)
+    cells = np.nonzero(resting_points(Terms(problem, grid, block)).any(axis=0))
+    for axis, (centre, scale), own in zip(grid.axes, guesses, cells, strict=True):
+        farthest = np.abs(axis.centres[own] - centre).max(initial=0) / scale
+        reach = max(reach, _BEYOND_WELLS * float(farthest))
+    return reach
 
 
 def _grid(job: Job, stretches: list[Stretch], cells: list[int] | tuple[int, ...]) -> Grid:
@@ -245,16 +267,3 @@ def _final(stretch: Stretch, ends: tuple[float, float]) -> Stretch:
         for a, b in zip((stretch.lo, stretch.hi), ends, strict=True)
     )
     return Stretch(lo, hi, centre, None if hi - lo < _EQUAL_UP_TO * stretch.scale else scale)
-
-
-def outgrown(job: Job, density: Array) -> Array:
-    """The members that have too much mass near an open end of the computational domain."""
-    grid = job.request.grid
-    crowded = np.zeros(len(density), bool)
-    for index, ends in enumerate(job.request.problem.intervals):
-        masses = np.abs(marginal(density, grid, index))
-        outer = max(round(_OUTER_CELLS * grid.shape[index]), 1)
-        for end, part in zip(ends, (masses[..., :outer], masses[..., -outer:]), strict=True):
-            share = worst(part.sum(axis=-1) / masses.sum(axis=-1))
-            crowded = crowded | ((share > DEFAULT_ACCURACY * _CROWDED) & bool(np.isinf(end)))
-    return crowded

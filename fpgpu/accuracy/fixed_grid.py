@@ -13,6 +13,7 @@ from fpgpu.accuracy.comparison import compare, distances
 from fpgpu.accuracy.estimate import estimate
 from fpgpu.accuracy.levels import FACTORS, SMALL_PLANE, Level, with_errors
 from fpgpu.accuracy.order import FIRST_ORDER, by_smoothness
+from fpgpu.accuracy.window import CRAMPED
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
 from fpgpu.errors import FpgpuError
@@ -54,6 +55,11 @@ def checked(job: Job, context: Context, equation: Equation) -> Iterator[Part]:
     answer = with_errors(job, answer, level.judged, errors)
     error = answer[q.ERROR_ESTIMATE]
     large = ~(error <= WARN_ABOVE)
+    if level.window is not None:
+        cramped = level.window.max(axis=1) > CRAMPED * WARN_ABOVE
+        answer[q.WINDOW_ERROR] = level.window.max(axis=1)
+        raise_flag(answer, Flag.OUT_OF_BUDGET, cramped)
+        large &= ~(_main(level, level.window) > (1 - _BLAME) * error)
     if large.any():
         raise_flag(answer, Flag.COARSE_GRID, large & ~(from_steps > (1 - _BLAME) * error))
         if job.method.dt is not None:
@@ -134,4 +140,6 @@ def _by_finer_grid(level: Level) -> tuple[Array, Array]:
     errors = distance(finer.answer | restricted)
     errors += estimate([compared.gaps], level.gaps, FACTORS, least=_SATURATED).error
     errors[:, 0] += compared.unseen * (compared.gaps[:, 0] < compared.unseen / FIRST_ORDER)
+    if level.window is not None:
+        errors += level.window
     return errors, _main(level, distance(same.answer))

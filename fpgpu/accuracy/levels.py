@@ -11,6 +11,7 @@ from fpgpu.accuracy.comparison import Comparison, compare
 from fpgpu.accuracy.estimate import estimate
 from fpgpu.accuracy.order import FIRST_ORDER, SECOND_ORDER, expected_factors
 from fpgpu.accuracy.refine import refine
+from fpgpu.accuracy.window import confirmed, is_cramped, window_errors
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
 from fpgpu.grid.axes import Grid
@@ -33,9 +34,11 @@ SMALL_PLANE = 100**2  # Free: up to so many cells, one more level in the plane i
 _VALUES_AT_ONCE = 2**17  # Free: values of the density that are refined at once, at the least
 
 
-def refined(job: Job, context: Context, equation: Equation) -> Iterator[Part]:
-    """The answers of a block, as accurate as the job asks."""
-    grid = equation.grid
+def refined(
+    job: Job, context: Context, equation: Equation, grid: Grid | None = None
+) -> Iterator[Part]:
+    """The answers of a block, as accurate as the job asks. The ladder may start on any `grid`."""
+    grid = grid or equation.grid
     while min(grid.shape) < _FEWEST_TO_REFINE[grid.ndim] and may_refine(job, grid):
         grid = grid.fine
     base = equation.changed(grid=grid, report_grid=equation.grid, smooth_start=job.extrapolates)
@@ -58,6 +61,8 @@ class Level:
         first order. A first level has only the first.
     coarser
         The table of the level before. On a first level it is the coarse level's own answer.
+    window
+        The part of each of the `errors` that the window of an infinite domain causes.
     """
 
     def __init__(
@@ -75,13 +80,18 @@ class Level:
         self.coarser = coarser
         self.gaps: list[Array] = []
         self.errors: list[Array] = []
+        self.window: Array | None = None
 
     @classmethod
     def first(cls, job: Job, context: Context, solved: Solved) -> "Level":
         """Compare an answer with that of the paper's coarse level."""
         below = solved.equation.coarsened()
-        coarse = Solved(below, job.task.solve(job.for_checking(), context, below, solved))
+        checking = job.for_checking()
+        coarse = Solved(below, job.task.solve(checking, context, below, solved))
         level = cls(job, context, solved, q.judged(solved.answer), [coarse.answer])
+        if below.problem.unbounded:
+            window = window_errors(checking, context, coarse, solved, level.judged)
+            level._confirm_window(window, job, None)
         compared = level._compare(coarse)
         expected = expected_factors(job.request.times, solved, coarse, level.judged)
         errors = estimate([compared.gaps], expected=expected).error
@@ -89,6 +99,13 @@ class Level:
         level.gaps = [compared.gaps]
         level.errors = [with_other_errors(errors, compared)]
         return level
+
+    def _confirm_window(self, coarser: Array, job: Job, previous: Solved | None) -> None:
+        """`job` and `previous` are those that this level was solved with."""
+        answer = self.solved.answer
+        self.window = confirmed(coarser, job, self.context, self.solved, previous, self.judged)
+        answer[q.WINDOW_ERROR] = self.window.max(axis=1)
+        answer[q.IS_CRAMPED] = is_cramped(self.window, coarser, job.target.goal)
 
     def _compare(self, coarse: Solved) -> Comparison:
         job = self.job
@@ -99,7 +116,9 @@ class Level:
             self.solved.answer[q.TAIL_FLOOR] = _highest_floor(
                 compared.tail_floor, self.solved.answer
             )
-        return compared
+        if self.window is None:
+            return compared
+        return compared._replace(known=compared.known + self.window)
 
     def finer(self, rows: Array) -> "Level":
         """Solve some of the members on the next grid."""
@@ -110,8 +129,11 @@ class Level:
             again = Solved(equation, job.task.solve(job, self.context, equation))
             return Level.first(job, self.context, again)
         equation = before.solved.equation.refined()
-        answer = job.task.solve(job.for_refining(), self.context, equation, before.solved)
-        level = Level(job, self.context, Solved(equation, answer), self.judged, before.table)
+        refining = job.for_refining()
+        solved = Solved(equation, job.task.solve(refining, self.context, equation, before.solved))
+        level = Level(job, self.context, solved, self.judged, before.table)
+        if before.window is not None:
+            level._confirm_window(before.window, refining, before.solved)
         compared = level._compare(before.solved)
         level.gaps = [compared.gaps]
         for ours, theirs in zip(level.table[1:], before.table[1:], strict=False):
@@ -150,12 +172,11 @@ class Level:
 
     def take(self, rows: Array) -> "Level":
         """The same for some of the members."""
-        equation, answer = self.solved
-        if len(rows) == len(equation.block):
+        if len(rows) == len(self.solved.equation.block):
             return self
-        solved = Solved(equation.take(rows), take(answer, rows))
         coarser = [take(each, rows) for each in self.coarser]
-        part = Level(self.job, self.context, solved, self.judged, coarser)
+        part = Level(self.job, self.context, self.solved.take(rows), self.judged, coarser)
+        part.window = None if self.window is None else self.window[rows]
         part.gaps = [each[rows] for each in self.gaps]
         part.errors = [each[rows] for each in self.errors]
         if "table" in vars(self):
@@ -186,6 +207,8 @@ class Level:
         goal = self.job.target.goal
         grid = self.solved.equation.grid
         going: Array = ~(error <= _SAFETY * goal)
+        if self.window is not None:  # More cells are no use where the window's error leads.
+            going &= ~(self.solved.answer[q.IS_CRAMPED] & (2 * self.window.max(axis=1) >= error))
         if not going.any() or self._graded_grid:
             return going
         if grid.ndim > 1 and grid.size > SMALL_PLANE:

@@ -20,7 +20,7 @@ FIELDS = (
     "outflow",
     "lost",
 )
-ERRORS = ("errors", "error_estimate", "moment_error", "flow_error")
+ERRORS = ("errors", "window_error", "error_estimate", "moment_error", "flow_error")
 MOST_MEMBERS = 12  # Free: whose answers are printed
 _MOST_TIMES = 8  # Free
 _MOST_RATES = 10  # Free

@@ -13,7 +13,7 @@ from fpgpu.job.context import Context
 from fpgpu.job.parts import Method, Purpose, Request, Resources, Target
 from fpgpu.model import options
 from fpgpu.model.problem import Problem
-from fpgpu.quantities.quantity import Answer, Quantity
+from fpgpu.quantities.quantity import Answer, Quantity, take
 
 DOUBLE: np.dtype[Any] = np.dtype(float)
 # Free, by number of axes: below this accuracy it is cheaper to refine
@@ -30,6 +30,10 @@ class Solved(NamedTuple):
 
     equation: Equation
     answer: Answer
+
+    def take(self, rows: Array) -> "Solved":
+        """The same for some of the members."""
+        return Solved(self.equation.take(rows), take(self.answer, rows))
 
 
 class Pilot(NamedTuple):

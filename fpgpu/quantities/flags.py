@@ -25,3 +25,8 @@ def raise_flag(answer: Answer, flag: Flag, members: Array) -> None:
     """Set a flag for the members that are marked."""
     bits = members * np.int8(flag)
     answer[q.WARNINGS] = answer[q.WARNINGS] | bits if q.WARNINGS in answer else bits
+
+
+def flagged(answer: Answer, flag: Flag, members: int) -> Array:
+    """Which of its `members` have a flag, on the host."""
+    return np.broadcast_to(np.asarray(answer.get(q.WARNINGS, 0)) & int(flag) > 0, members)

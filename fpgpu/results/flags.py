@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from fpgpu.accuracy.fixed_grid import WARN_ABOVE
+from fpgpu.accuracy.window import CRAMPED
 from fpgpu.arrays import Array
 from fpgpu.errors import AccuracyWarning, ResolutionWarning
 from fpgpu.quantities.flags import Flag
@@ -31,9 +32,14 @@ _ADVICE = {
     "domain that fits the density more closely, give finer cells or edges of your own, or ask "
     "for less accuracy.",
     Flag.FEW_CELLS: "The density has features that are too narrow for the cells it is reported on, "
-    "so it holds cell means there. The moments, flows and currents come from a finer grid. To see "
-    "the density, give more cells or graded edges together with accuracy=5e-3.",
+    "or that lie beyond them, so it holds cell means there. The moments, flows and currents come "
+    "from a finer grid. To see the density, give more cells or your own edges together with "
+    "accuracy=5e-3.",
 }
+_CRAMPED = (
+    "The window that stands for the infinite domain is too small{error}. On a grid that you fixed, "
+    "add accuracy=5e-3, and the solver widens it. Otherwise give the domain finite ends."
+)
 
 
 class WarningLog:
@@ -42,6 +48,8 @@ class WarningLog:
     def __init__(self, header: Header) -> None:
         self._header = header
         self._sweep = header.sweep
+        self._goal = header.settings.get("accuracy") or WARN_ABOVE
+        self._cramped = False
         self._counts: Counter[Flag] = Counter()
         self._examples: defaultdict[Flag, list[int]] = defaultdict(list)
         self._errors: defaultdict[Flag, dict[str, float]] = defaultdict(dict)
@@ -53,14 +61,17 @@ class WarningLog:
             self._counts[flag] += len(rows)
             named = (first + rows[:_EXAMPLES]).tolist()
             self._examples[flag] = sorted(self._examples[flag] + named)[:_EXAMPLES]
+            if flag is Flag.OUT_OF_BUDGET and "window_error" in fields:
+                self._cramped |= bool((fields["window_error"][rows] > CRAMPED * self._goal).any())
             largest = self._errors[flag]
             for name, errors in named_errors(self._header, fields).items():
                 largest[name] = np.fmax.reduce(errors[rows], initial=largest.get(name, 0.0))
 
     def messages(self) -> list[str]:
         """One paragraph for each flag that was raised."""
+        advice = _ADVICE | ({Flag.OUT_OF_BUDGET: _CRAMPED} if self._cramped else {})
         return [
-            _ADVICE[flag].format(error=self._error(flag)) + self._members(flag)
+            advice[flag].format(error=self._error(flag)) + self._members(flag)
             for flag in Flag
             if self._counts[flag]
         ]
@@ -75,8 +86,8 @@ class WarningLog:
     def _error(self, flag: Flag) -> str:
         """The quantities that missed, from the worst on, and the error that raised the flag."""
         errors = self._errors[flag]
-        goal = self._header.settings.get("accuracy") or WARN_ABOVE
-        missed = sorted((name for name in errors if errors[name] > goal), key=lambda n: -errors[n])
+        missed = [name for name in errors if errors[name] > self._goal]
+        missed.sort(key=lambda name: -errors[name])
         if not missed:
             return ""
         # A grid that the user fixed is judged by its density.

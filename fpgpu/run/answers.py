@@ -1,13 +1,14 @@
 """All that is reported of one block: its answers, with their start, currents and flags."""
 
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
 
 from fpgpu.accuracy import fixed_grid
-from fpgpu.accuracy.domain import outgrown
 from fpgpu.accuracy.flux import with_chosen_flux
 from fpgpu.accuracy.levels import refined
+from fpgpu.accuracy.own_window import in_suitable_windows
 from fpgpu.arrays import Array
 from fpgpu.assembly.currents import currents, outflow_at_start
 from fpgpu.assembly.equation import Equation
@@ -18,7 +19,6 @@ from fpgpu.job.job import DOUBLE, Job
 from fpgpu.mapping.answers import from_reference
 from fpgpu.model.sweep import Block
 from fpgpu.quantities import declared as q
-from fpgpu.quantities.flags import Flag, raise_flag
 from fpgpu.quantities.quantity import TIME, Answer, Part
 from fpgpu.solvers.answers import flows, with_moments
 from fpgpu.solvers.over_time.fallback import with_fallback
@@ -39,9 +39,7 @@ def answers(job: Job, context: Context, block: Block, eager: bool) -> list[tuple
     if has_start and request.times.size == 1:
         parts: list[Part] = [(np.arange(len(block)), {})]
     else:
-        measure = fixed_grid.checked if job.target.accuracy is None else refined
-        measure = measure if job.target.measured else fixed_grid.unchecked
-        parts = with_chosen_flux(partial(with_fallback, measure), later, context, equation)
+        parts = with_chosen_flux(partial(with_fallback, _measure(job)), later, context, equation)
     reported = []
     for rows, answer in parts:
         own = equation if len(rows) == len(block) else equation.take(rows)
@@ -53,6 +51,15 @@ def answers(job: Job, context: Context, block: Block, eager: bool) -> list[tuple
             answer = _finished(job, own, answer, eager)
         reported.append((own.block, answer))
     return reported
+
+
+def _measure(job: Job) -> Callable[[Job, Context, Equation], Iterable[Part]]:
+    """The way in which the job's answers get their errors."""
+    if not job.target.measured:
+        return fixed_grid.unchecked
+    if job.target.accuracy is None:
+        return fixed_grid.checked
+    return in_suitable_windows if job.request.problem.unbounded else refined
 
 
 def _with_start(job: Job, context: Context, equation: Equation, later: Answer) -> Answer:
@@ -85,8 +92,6 @@ def _finished(job: Job, equation: Equation, answer: Answer, eager: bool) -> Answ
     request = job.request
     if eager and request.keep == "all" and q.currents(equation.grid.ndim)[0] not in answer:
         answer = answer | currents(equation, request.times, answer[q.DENSITY])
-    if request.problem.unbounded and job.target.measured:
-        raise_flag(answer, Flag.OUT_OF_BUDGET, outgrown(job, answer[q.DENSITY]))
     if request.keep == "moments":
         answer = {quantity: each for quantity, each in answer.items() if quantity is not q.DENSITY}
     if mapping := request.mapping:

@@ -23,7 +23,8 @@ def header_for(job: Job, backend: str) -> Header:
     quantities += [q.CORRECTED] * (grid.ndim > 1) + [q.ERROR_ESTIMATE] * job.target.measured
     own = job.task.quantities(job)
     quantities += [each for each in own if each is not q.NET_CURRENT]  # The currents show that.
-    quantities += [q.ERRORS] * job.target.measured
+    if job.target.measured:
+        quantities += [q.ERRORS] + [q.WINDOW_ERROR] * problem.unbounded
     if q.DENSITY in quantities and request.keep == "all":
         quantities += q.currents(grid.ndim)
     elif q.DENSITY in quantities and request.keep == "moments":
