@@ -8,7 +8,7 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
-from fpgpu.assembly.faces import NOISE_ADVICE, potential_drift
+from fpgpu.assembly.faces import noise_advice, potential_drift
 from fpgpu.assembly.feedback import LEAST_DENSITY, LEAST_DIFFUSION, NUDGE, Feedback
 from fpgpu.assembly.program import Op, Program, Unsupported, Value
 from fpgpu.expressions.tree import Node
@@ -167,7 +167,8 @@ class _Compiler:
         """What a noise and a potential that are free of the density give."""
         equation = self._equation
         face = equation.face(0)
-        noise = equation.sample(face.noise, times, {0: self._axis.noise_points}, NOISE_ADVICE)
+        advice = noise_advice(self._problem, 0)
+        noise = equation.sample(face.noise, times, {0: self._axis.noise_points}, advice)
         velocity, diffusion = equation.sampler.faces(
             np.zeros((1, 1, 1)), noise * noise / 2, face.slope_share, self._axis
         )
@@ -194,7 +195,9 @@ class _Compiler:
         return drift, program.apply(Op.MAX, diffusion, 0.0)
 
     def _diffusion(self, places: _Places) -> Value:
-        noise = self.program.apply(Op.AT_LEAST, self._term(self._problem.noises[0], places), 0.0)
+        noise = self._term(self._problem.noises[0], places)
+        if noise_advice(self._problem, 0):
+            noise = self.program.apply(Op.AT_LEAST, noise, 0.0)
         return noise * noise * 0.5
 
     def _of_wall(self, wall: int, at: int) -> Value:

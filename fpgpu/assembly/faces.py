@@ -10,10 +10,22 @@ from fpgpu.errors import ProblemError
 from fpgpu.flux.chang_cooper import face_speeds
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.model.coefficient import Coefficient
+from fpgpu.model.problem import Problem
 from fpgpu.quadrature import cell_integrals, feller, rough_faces
 from fpgpu.quadrature.panels import Integrands
 
 NOISE_ADVICE = "It is an amplitude: make it 0 or more, with abs(...) if need be."
+
+
+def noise_advice(problem: Problem, index: int) -> str | None:
+    """What to say if a noise is negative, or None if it may change its sign.
+
+    Only its square enters, unless the noises are correlated. But a number or a table that is
+    negative is a mistake.
+    """
+    noise = problem.noises[index]
+    varies = not noise.names.isdisjoint({*problem.axes, "t"})
+    return None if varies and not (noise.table or problem.correlation_term) else NOISE_ADVICE
 
 
 def faces_of(terms: Terms, index: int, times: Array) -> tuple[Array, Array]:
@@ -26,7 +38,9 @@ def faces_of(terms: Terms, index: int, times: Array) -> tuple[Array, Array]:
     drift = terms.sample(face.drift, times, {index: axis.drift_points})
     if grid.ndim > 1 and face.drift.names & set(problem.axes) == {problem.axes[1 - index]}:
         drift = _mean_across(terms, face.drift, times, drift, index)
-    noise = terms.sample(face.noise, times, {index: axis.noise_points}, NOISE_ADVICE)
+    noise = terms.sample(
+        face.noise, times, {index: axis.noise_points}, noise_advice(problem, index)
+    )
     drift = drift.swapaxes(position, -1)
     noise = noise.swapaxes(position, -1)
     diffusion = noise * noise / 2

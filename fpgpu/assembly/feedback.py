@@ -13,7 +13,7 @@ import numpy as np
 from fpgpu.arrays import Array, typed
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.exchange import LOSS_ADVICE
-from fpgpu.assembly.faces import NOISE_ADVICE, potential_drift
+from fpgpu.assembly.faces import noise_advice, potential_drift
 from fpgpu.assembly.separable import Separable
 from fpgpu.errors import ConvergenceError, ProblemError
 from fpgpu.flux.coefficients import Coefficients
@@ -217,7 +217,7 @@ class Feedback:
 
     def _diffusion(self, times: Array, points: Array, state: State) -> Array:
         noise = self._equation.sample(
-            self._problem.noises[0], times, {0: points}, NOISE_ADVICE, state
+            self._problem.noises[0], times, {0: points}, noise_advice(self._problem, 0), state
         )
         return typed(noise * noise / 2)
 
