@@ -11,6 +11,7 @@ from fpgpu.assembly.feedback import with_typical_state
 from fpgpu.assembly.terms import SpatialScheme
 from fpgpu.flux.sampler import Sampler
 from fpgpu.grid.axes import Grid
+from fpgpu.mapping.frame import Frame
 from fpgpu.mapping.moving_walls import MovingWalls
 from fpgpu.model.options import Cycle
 from fpgpu.model.problem import Problem
@@ -42,7 +43,7 @@ class Request(NamedTuple):
     grid: Grid
     user_problem: Problem
     user_grid: Grid
-    mapping: MovingWalls | None
+    mapping: Frame | None
     sweep: Sweep
     times: Array
     modes: int
@@ -54,7 +55,7 @@ class Request(NamedTuple):
     def on_grid(self, grid: Grid) -> "Request":
         """The same on cells that the solver has chosen."""
         user_grid = grid
-        if self.mapping:
+        if isinstance(self.mapping, MovingWalls):
             stretched = grid.axes[0].stretch is not None
             user_grid = self.mapping.covering_grid(grid) if stretched else self.user_grid
         return self._replace(grid=grid, user_grid=user_grid)
@@ -82,6 +83,8 @@ class Target(NamedTuple):
         Below this share of the most mass, what is left is not followed.
     most_steps
         Automatic steps stop short of `tol` here.
+    may_follow
+        Whether members that are far off may be solved in a frame that follows their mass.
     """
 
     accuracy: float | None
@@ -90,6 +93,7 @@ class Target(NamedTuple):
     given_tol: float | None
     least_mass: float
     most_steps: float = np.inf
+    may_follow: bool = True
 
     @property
     def goal(self) -> float:

@@ -6,20 +6,22 @@ from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.resampling import MASS_DEFECT
-from fpgpu.mapping.moving_walls import STOP, MovingWalls
+from fpgpu.mapping.frame import Frame
+from fpgpu.mapping.moving_walls import STOP
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.flags import Flag, raise_flag
-from fpgpu.quantities.quantity import Answer
+from fpgpu.quantities.quantity import Answer, worst
 
 _FEWEST_CELLS = 8  # Free: fewer reported cells than these between the walls warn,
 _NOTABLE_MASS = 1e-3  # Free: while this share of the most mass is left.
 _FINE_GOAL = 1e-3  # Free: below this accuracy, interpolation takes six points and not four.
+_MOST_SCALING = 0.05  # Free: by which interpolated masses are scaled to their known sum
 _MAPPED = (q.MASS, q.MEAN, q.VARIANCE, q.WALL_MASS, q.ABSORBED, q.OUTFLOW)
 _ON_CELLS = (q.DENSITY, q.CURRENT, q.CELL_MEANS, q.TAIL_FLOOR)
 
 
 def from_reference(
-    mapping: MovingWalls, equation: Equation, answer: Answer, grid: Grid, goal: float, warns: bool
+    mapping: Frame, equation: Equation, answer: Answer, grid: Grid, goal: float, warns: bool
 ) -> Answer:
     """The answer of an equation in ξ, in x. Its density, if it has one, comes on the user's `grid`.
 
@@ -39,9 +41,10 @@ def from_reference(
     fields[q.VARIANCE] = length * length * fields[q.VARIANCE]
     answer = dict(answer)
     if q.DENSITY in fields:
-        too_few = _onto_cells(fields, equation.grid.axes[0], grid.axes[0], motion, goal)
+        too_few, errors = _onto_cells(fields, equation.grid.axes[0], grid.axes[0], motion, goal)
         most = max(np.abs(fields[each]).max() for each in (q.MASS, q.ABSORBED) if each in fields)
         notable = (np.abs(fields[q.MASS]) > _NOTABLE_MASS * most) & ~met
+        answer[q.RESAMPLING_ERROR] = worst(np.where(met | (times == 0) & timed, 0, errors))
         raise_flag(answer, Flag.FEW_CELLS, (too_few & notable).any(axis=1) & warns)
     if mapping.meet:
         _absorb_the_rest(grid, fields, met)
@@ -54,8 +57,12 @@ def from_reference(
 
 def _onto_cells(
     fields: Answer, inner: Axis, axis: Axis, motion: tuple[Array, ...], goal: float
-) -> Array:
-    """Resample the density and its current. Returns where too few cells lie between the walls."""
+) -> tuple[Array, Array]:
+    """Resample the density and its current.
+
+    Returns where too few cells lie between the walls, and the density's error from resampling. Two
+    orders of interpolation measure that.
+    """
     offset, length, speed, stretching = (each[..., None] for each in motion)
     points = 6 if goal < _FINE_GOAL else 4
     edges = (axis.edges - offset) / length
@@ -67,12 +74,15 @@ def _onto_cells(
         slack = 1e-9 * inner.widths.min()
         within = (edges >= inner.edges[0] - slack) & (edges <= inner.edges[-1] + slack)
         fields[q.CURRENT] = (relative + carried * velocity) * within
-    masses, fields[q.CELL_MEANS] = _cell_masses(goal, inner, fields, edges, centres, points)
+    masses, means = _cell_masses(goal, inner, fields, edges, centres, points)
+    higher = _cell_masses(goal, inner, fields, edges, centres, points + 2, means)[0]
+    errors = np.abs(higher - masses).sum(axis=-1) / np.abs(masses).sum(axis=-1)
+    fields[q.CELL_MEANS] = means
     fields[q.DENSITY] = masses / axis.widths
     if q.TAIL_FLOOR in fields:
         fields[q.TAIL_FLOOR] = fields[q.TAIL_FLOOR] / length[..., 0]
     between = (centres > inner.edges[0]) & (centres < inner.edges[-1])
-    return np.asarray(between.sum(axis=-1) < _FEWEST_CELLS)
+    return np.asarray(between.sum(axis=-1) < _FEWEST_CELLS), errors
 
 
 def _values(values: Array, nodes: Array, places: Array, points: int) -> Array:
@@ -93,7 +103,13 @@ def _values(values: Array, nodes: Array, places: Array, points: int) -> Array:
 
 
 def _cell_masses(
-    goal: float, inner: Axis, fields: Answer, edges: Array, centres: Array, points: int
+    goal: float,
+    inner: Axis,
+    fields: Answer,
+    edges: Array,
+    centres: Array,
+    points: int,
+    means: Array | None = None,
 ) -> tuple[Array, Array]:
     """The mass in each reported cell, and at which outputs that is no centre value times a width.
 
@@ -102,8 +118,7 @@ def _cell_masses(
     density = fields[q.DENSITY]
     mass = fields[q.MASS]
     (lo, hi) = inner.edges[[0, -1]]
-    below = np.concatenate([0 * density[..., :1], np.cumsum(density * inner.widths, axis=-1)], -1)
-    exact = np.diff(_values(below, inner.edges, np.clip(edges, lo, hi), 2))
+    exact = _integrals(fields, inner, np.clip(edges, lo, hi), points)
     masses = _values(density, inner.centres, centres, points) * np.diff(edges)
     masses *= (centres > lo) & (centres < hi)
     floor = np.where(density.min(axis=-1, keepdims=True) < 0, -np.inf, 0)
@@ -121,8 +136,37 @@ def _cell_masses(
     masses *= np.where(
         (defect <= goal / 2) & (summed > 0) & (floor[..., 0] == 0), mass / summed, 1
     )[..., None]
-    means = (defect > MASS_DEFECT) | (fields.get(q.CELL_MEANS, 0) > 0)
+    if means is None:
+        means = (defect > MASS_DEFECT) | (fields.get(q.CELL_MEANS, 0) > 0)
     return np.where(means[..., None], exact, masses), means
+
+
+def _integrals(fields: Answer, inner: Axis, edges: Array, points: int) -> Array:
+    """The mass between `edges`, by interpolating the mass below each face."""
+    density = fields[q.DENSITY]
+    nodes, weights = np.polynomial.legendre.leggauss(points // 2)
+    places = inner.centres + nodes[:, None] * inner.widths / 2
+    values = [_values(density, inner.centres, each, points) for each in places]
+    means = np.tensordot(weights / 2, values, 1)
+    # Interpolation must not turn the sign, as it would beside a jump.
+    given = np.asarray(fields.get(q.CELL_MEANS, 0) > 0)[..., None] | (means * density <= 0)
+    masses = np.where(given, density, means) * inner.widths
+    below = np.concatenate([0 * density[..., :1], np.cumsum(masses, axis=-1)], -1)
+    smooth = _values(below, inner.edges, edges, points)
+    cells = np.clip(np.searchsorted(inner.edges, edges) - 1, 0, inner.cells - 1)
+    cells = np.broadcast_to(cells, smooth.shape)
+    around = [
+        np.take_along_axis(
+            np.broadcast_to(below, (*smooth.shape[:-1], inner.cells + 1)), cells + k, -1
+        )
+        for k in (0, 1)
+    ]
+    integrals = np.diff(np.clip(smooth, np.minimum(*around), np.maximum(*around)))
+    # The sum is the solver's own, unless signs cancel in it.
+    factor = fields[q.MASS] / below[..., -1]
+    return np.asarray(
+        integrals * np.where(np.abs(factor - 1) < _MOST_SCALING, factor, 1)[..., None]
+    )
 
 
 def _absorb_the_rest(grid: Grid, fields: Answer, met: Array) -> None:

@@ -13,6 +13,7 @@ from fpgpu.expressions.tree import ONE, variable
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.mapping import wall_paths
 from fpgpu.mapping.change import ChangeOfVariables
+from fpgpu.mapping.frame import Frame
 from fpgpu.model.coefficient import coefficient
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import Block, Sweep
@@ -20,7 +21,7 @@ from fpgpu.model.sweep import Block, Sweep
 STOP = "the time at which the walls meet"  # The name of a value of each member
 
 
-class MovingWalls:
+class MovingWalls(Frame):
     """The walls of `problem` up to the last of `times`.
 
     They stay within `span`, and may `meet`. `offsets` are the least and the greatest a.
@@ -34,14 +35,14 @@ class MovingWalls:
         offsets: tuple[float, float],
         meet: bool,
     ) -> None:
+        super().__init__(times, meet)
         self.problem = problem
-        self.times = times
         self.span = span
         self.offsets = offsets
-        self.meet = meet
         lower, upper = (end and end.node for end in problem.ends)
         self._offset = lower or upper or ONE
         self._length = upper - lower if lower and upper else ONE
+        self.change = self._change()
 
     @classmethod
     def of(cls, problem: Problem, sweep: Sweep, times: Array) -> "MovingWalls | None":
@@ -61,8 +62,7 @@ class MovingWalls:
         """The problem between fixed walls at the ends of the span, which its tables must cover."""
         return Problem(**{**self.problem.arguments, "domain": self.span})
 
-    @cached_property
-    def change(self) -> ChangeOfVariables:
+    def _change(self) -> ChangeOfVariables:
         """The map. Once the walls have met, it stays as it was a moment before."""
         nodes = [self._offset, self._length]
         nodes += [derivative(each, "t") for each in nodes]

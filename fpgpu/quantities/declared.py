@@ -145,6 +145,8 @@ RESCALED = Quantity("rescaled")  # The share by which the density was scaled to 
 CONVERGENCE_FACTOR = Quantity("convergence_factor")  # If the Péclet numbers do not decide it
 UNSEEN_ERROR = Quantity("unseen_error")  # An error that two levels may share
 IS_CRAMPED = Quantity("is_cramped", dtype="bool")  # Whether the window is too small
+STOPPED_EARLY = Quantity("stopped_early", dtype="bool")  # To try a frame that follows the mass
+RESAMPLING_ERROR = Quantity("resampling_error")  # Of the density, on its way out of a frame
 TIME_TAIL_FLOOR = Quantity("time_tail_floor", (TIME,))  # From the integrator alone
 NEXT_WORK = Quantity("next_work")  # The updates of each cell on the next level, if more than one
 SETTLING = Quantity("settling")  # The distances from the last density, at the start and ...
