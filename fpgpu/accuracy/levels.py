@@ -29,7 +29,10 @@ _UPWIND = (2.5, 3.5)  # Free: a factor in this range shows an error of first ord
 _NEGLIGIBLE = 0.1  # Free: an error below this share of the largest says nothing of the order.
 _SAFETY = 0.9  # Free: an estimate must lie this far below the accuracy, as it has an error too.
 _FEWEST_TO_REFINE = {1: 81, 2: 27}  # Free, by number of axes: cells on each axis of the first level
-_EXTRAPOLATION_GAIN = 30  # Free: what extrapolation may gain on top of what a level does
+# Free, by number of axes: what the last level may gain with extrapolation, at first order
+_LEAST_HOPE = {1: 30, 2: 3}
+_MOST_HOPE = {1: 3000, 2: 270}  # Free: and at second order
+_FAR_OFF = 0.05  # Free: a refined level with this error needs two more at the least.
 SMALL_PLANE = 100**2  # Free: up to so many cells, one more level in the plane is cheap.
 _VALUES_AT_ONCE = 2**17  # Free: values of the density that are refined at once, at the least
 
@@ -201,6 +204,7 @@ class Level:
         missed = ~(error <= self.job.target.goal)
         if missed.any():
             raise_flag(answer, Flag.OUT_OF_BUDGET, missed)
+            answer[q.STOPPED_EARLY] = self._stops_early(error)
         return going, take(answer, np.flatnonzero(~going)) if going.any() else answer
 
     def _goes_on(self, error: Array) -> Array:
@@ -211,12 +215,25 @@ class Level:
             going &= ~(self.solved.answer[q.IS_CRAMPED] & (2 * self.window.max(axis=1) >= error))
         if not going.any() or self._graded_grid:
             return going
-        if grid.ndim > 1 and grid.size > SMALL_PLANE:
-            # There is only one more level, and it costs much. It must have a chance to be enough.
+        if self._is_last_but_one:  # The last level costs the most, and must have a chance.
             first_order = self.gaps[0].max(axis=1) < SECOND_ORDER / 2 * self.errors[0].max(axis=1)
-            hope = np.where(first_order, FIRST_ORDER, SECOND_ORDER * _EXTRAPOLATION_GAIN)
+            hope = np.where(first_order, _LEAST_HOPE[grid.ndim], _MOST_HOPE[grid.ndim])
             going &= error < hope * goal
-        return np.asarray(going & self.affordable())
+        return np.asarray(going & self.affordable() & ~self._stops_early(error))
+
+    @property
+    def _is_last_but_one(self) -> bool:
+        equation, answer = self.solved
+        grid = equation.grid
+        if grid.ndim > 1:
+            return grid.size > SMALL_PLANE
+        work = 9 * grid.size * float(np.max(answer.get(q.NEXT_WORK, 1.0)))
+        return work > limits.REFINED_WORK[1]
+
+    def _stops_early(self, error: Array) -> Array:
+        """The members that are so far off that a frame which follows them should be tried first."""
+        far_off = (error > _FAR_OFF) & (self.solved.equation.scheme.level > 0)
+        return np.asarray(far_off & (far_off.any() and self.job.may_follow))
 
     def _best(self) -> tuple[Answer, Array]:
         """The most accurate answer on the reported grid, and its errors."""

@@ -38,6 +38,7 @@ def _solved(
     """`grid` was chosen for so many members, who are `sharing` it."""
     for rows, answer in refined(job, context, equation, grid):
         missed = flagged(answer, Flag.OUT_OF_BUDGET, len(rows)) & (tries > 0)
+        missed &= answer[q.IS_CRAMPED] | ~answer.get(q.STOPPED_EARLY, np.False_)
         if not missed.all():
             yield rows[~missed], take(answer, np.flatnonzero(~missed))
         cramped = missed & answer[q.IS_CRAMPED]

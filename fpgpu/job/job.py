@@ -105,6 +105,19 @@ class Job(NamedTuple):
         return self.method.scheme == "auto" and self.method.max_dt is None and not changes
 
     @property
+    def may_follow(self) -> bool:
+        """Whether a frame could follow the mass: a packet on a line, from the start alone."""
+        request = self.request
+        problem = request.problem
+        return bool(
+            self.target.may_follow
+            and self.target.accuracy
+            and self.method.scheme == "auto"
+            and not (request.mapping or request.grid.can_circulate or problem.is_fed)
+            and not isinstance(problem.start, np.ndarray)
+        )
+
+    @property
     def judged(self) -> list[Quantity]:
         """The quantities whose errors the result holds."""
         return [each for each in self.task.quantities(self) if each.norm]

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from fpgpu.accuracy import fixed_grid
 from fpgpu.accuracy.flux import with_chosen_flux
-from fpgpu.accuracy.levels import refined
+from fpgpu.accuracy.levels import may_refine, refined
 from fpgpu.accuracy.own_window import in_suitable_windows
 from fpgpu.arrays import Array
 from fpgpu.assembly.currents import currents, outflow_at_start
@@ -19,18 +20,76 @@ from fpgpu.job.job import DOUBLE, Job
 from fpgpu.mapping.answers import from_reference
 from fpgpu.model.sweep import Block
 from fpgpu.quantities import declared as q
-from fpgpu.quantities.quantity import TIME, Answer, Part
+from fpgpu.quantities.flags import Flag, flagged, raise_flag
+from fpgpu.quantities.quantity import TIME, Answer, Part, take
+from fpgpu.run.following import followed
 from fpgpu.solvers.answers import flows, with_moments
 from fpgpu.solvers.over_time.fallback import with_fallback
 
 _FLOAT32_RANGE = 1e33  # Derived: a density's peak must leave float32 room for its tails.
+_RESAMPLING_SHARE = 0.1  # Free: of the accuracy. A smaller error is not why a member missed.
+
+Reported: TypeAlias = tuple[Block, Answer]
 
 
-def answers(job: Job, context: Context, block: Block, eager: bool) -> list[tuple[Block, Answer]]:
+def answers(job: Job, context: Context, block: Block, eager: bool) -> list[Reported]:
     """Some of the members at a time, with their answer.
 
     Unless it is `eager`, the currents of members that were not refined are left for later.
     """
+    reported = []
+    for part in _on_fixed_cells(job, context, block, eager):
+        if job.request.mapping and job.target.accuracy:
+            reported += _well_resampled(job, context.silent(), part)
+        elif q.WARNINGS in part[1] and job.may_follow:
+            reported += _followed_if_missed(job, context.silent(), part, eager)
+        else:
+            reported.append(part)
+    return reported
+
+
+def _without(part: Reported, marks: Array) -> list[Reported]:
+    block, answer = part
+    rows = np.flatnonzero(~marks)
+    return [(block.take(rows), take(answer, rows))] if rows.size else []
+
+
+def _well_resampled(job: Job, context: Context, part: Reported) -> list[Reported]:
+    """Members that lose too much on their way out of a frame get more cells to leave it from."""
+    block, answer = part
+    grid = job.request.grid
+    coarse = flagged(answer, Flag.OUT_OF_BUDGET, len(block))
+    coarse = coarse & (answer.get(q.RESAMPLING_ERROR, 0.0) > _RESAMPLING_SHARE * job.target.goal)
+    if not coarse.any() or not may_refine(job, grid.fine):
+        return [part]
+    again = answers(job.asking(grid=grid.fine), context, block.take(coarse), eager=True)
+    return _without(part, coarse) + again
+
+
+def _followed_if_missed(job: Job, context: Context, part: Reported, eager: bool) -> list[Reported]:
+    block, answer = part
+    missed = flagged(answer, Flag.OUT_OF_BUDGET, len(block))
+    reported = _without(part, missed)
+    left = []
+    for row in np.flatnonzero(missed):
+        member = block.take(np.array([row]))
+        if better := followed(_of_one, job, context, member):
+            reported.append((member, better))
+        else:
+            left.append(row)
+    stopped_early = np.broadcast_to(answer.get(q.STOPPED_EARLY, False), len(block))
+    again = np.isin(np.arange(len(block)), left) & stopped_early
+    reported += _without(part, ~np.isin(np.arange(len(block)), left) | again)
+    if again.any():
+        reported += answers(job.aiming(may_follow=False), context, block.take(again), eager)
+    return reported
+
+
+def _of_one(job: Job, context: Context, member: Block) -> Answer:
+    return answers(job, context, member, eager=True)[0][1]
+
+
+def _on_fixed_cells(job: Job, context: Context, block: Block, eager: bool) -> list[Reported]:
     request = job.request
     equation = request.equation(block, context.backend.sampler)
     # The start is the user's own, so only later outputs are solved and judged.
@@ -98,8 +157,23 @@ def _finished(job: Job, equation: Equation, answer: Answer, eager: bool) -> Answ
         goal = job.target.goal
         warns = job.target.measured
         answer = from_reference(mapping, equation, answer, request.user_grid, goal, warns)
+        if q.ERRORS in answer and q.RESAMPLING_ERROR in answer:
+            answer = _with_resampling_error(job, answer)
     if job.method.dtype != DOUBLE and q.DENSITY in answer:
         _refuse_out_of_range(equation.block, answer[q.DENSITY])
+    return answer
+
+
+def _with_resampling_error(job: Job, answer: Answer) -> Answer:
+    error = answer[q.ERROR_ESTIMATE] + answer[q.RESAMPLING_ERROR]
+    table = answer[q.ERRORS].copy()
+    table[:, job.judged.index(q.DENSITY)] = error
+    answer = answer | {q.ERROR_ESTIMATE: error, q.ERRORS: table}
+    if job.target.accuracy:
+        raise_flag(answer, Flag.OUT_OF_BUDGET, error > job.target.accuracy)
+    else:
+        is_cause = 2 * answer[q.RESAMPLING_ERROR] > error
+        raise_flag(answer, Flag.COARSE_GRID, (error > fixed_grid.WARN_ABOVE) & is_cause)
     return answer
 
 
