@@ -9,11 +9,14 @@ from fpgpu.arrays import Array, along, at, frozen, typed
 from fpgpu.assembly.terms import Terms
 from fpgpu.errors import ProblemError
 from fpgpu.grid.axes import Axis, Grid
-from fpgpu.grid.resampling import lagrange_weights, neighbourhoods, regroup
+from fpgpu.grid.resampling import neighbourhoods, regroup
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import Problem
 from fpgpu.model.starts import Point, Shape, explained
 from fpgpu.model.walls import Reflecting
+
+# Derived: Newton's method reaches rounding in these, on cells that vary smoothly.
+_SPLINE_STEPS = 4
 
 
 class Start(NamedTuple):
@@ -219,9 +222,21 @@ def _point_masses(axis: Axis, places: Array, smooth: bool) -> Array:
     rows = np.flatnonzero(axis.periodic | ((first >= 0) & (first + 4 <= axis.cells)))
     if smooth and rows.size and axis.cells >= 4:
         cells, nodes = neighbourhoods(axis.centres, first[rows], 4, axis.length * axis.periodic)
-        offset = np.interp(places[rows], axis.centres, axis.widths) / np.sqrt(3)
-        shares = sum(lagrange_weights(nodes, places[rows] + side * offset) for side in (-1, 1))
-        shares = np.maximum(shares, 0)
+        shares = _spline_shares(nodes, places[rows])
         masses[rows] = 0
-        masses[at(-1, slice(1, -1))][rows[:, None], cells] = shares / shares.sum(1, keepdims=True)
+        masses[at(-1, slice(1, -1))][rows[:, None], cells] = shares
     return masses
+
+
+def _spline_shares(nodes: Array, places: Array) -> Array:
+    """The cubic B-spline's four shares, in the cells' index, placed so that their mean is exact."""
+    offsets = nodes - places[:, None]
+    s = offsets[:, 1] / (offsets[:, 1] - offsets[:, 2])
+    for _ in range(_SPLINE_STEPS):
+        r = 1 - s
+        shares = np.stack([r**3, 4 - 3 * s * s * (1 + r), 4 - 3 * r * r * (1 + s), s**3], 1) / 6
+        slopes = np.stack([-r * r, s * (3 * s - 4), r * (4 - 3 * r), s * s], 1) / 2
+        s = s - np.vecdot(shares, offsets) / np.vecdot(slopes, offsets)
+    # On unequal cells the mean may lie just past the knot. What that makes negative is tiny.
+    shares = np.maximum(shares, 0)
+    return typed(shares / shares.sum(axis=1, keepdims=True))
