@@ -136,7 +136,9 @@ def carried(job: Job, context: Context, solved: Solved, answer: Answer) -> Answe
     too_few = np.zeros(1, bool)
     if means.any():
         fine = solved.equation.grid
-        averaged = regroup(solved.answer[q.DENSITY] * fine.volumes, fine, grid) / grid.volumes
+        masses = regroup(solved.answer[q.DENSITY] * fine.volumes, fine, grid, sloped=True)
+        averaged = np.maximum(masses.T, np.where(answer[q.LEAST_DENSITY] < 0, -np.inf, 0)).T
+        averaged = averaged / grid.volumes
         too_few = worst(np.where(means, defects(averaged)[1], 0)) > _MOMENT_DEFECT
         density = np.where(means[cells], averaged, density)
     raise_flag(answer, Flag.FEW_CELLS, too_few & (job.request.keep != "moments"))

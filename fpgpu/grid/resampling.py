@@ -109,8 +109,11 @@ def interpolate(
     return transfer(stencils, values)
 
 
-def regroup(masses: Array, source: Grid, target: Grid) -> Array:
-    """The masses in the target's cells, with each of the source's spread evenly over its own."""
+def regroup(masses: Array, source: Grid, target: Grid, sloped: bool = False) -> Array:
+    """The masses in the target's cells.
+
+    Each of the source's is spread over its own cell: evenly, or `sloped` as its neighbours suggest.
+    """
     for old, new, position in zip(source.axes, target.axes, source.cell_axes, strict=True):
         if old is new:
             continue
@@ -120,5 +123,20 @@ def regroup(masses: Array, source: Grid, target: Grid) -> Array:
         inside = (middles >= old.edges[0]) & (middles <= old.edges[-1])
         shares = inside * np.diff(cuts) / old.widths[cell]
         pieces = masses[at(position, cell)] * along(shares, position)
+        if sloped:
+            moments = inside * np.diff(cuts) * (middles - old.centres[cell])
+            slopes = _limited_slopes(masses / along(old.widths, position), old, position)
+            pieces = pieces + slopes[at(position, cell)] * along(moments, position)
         masses = np.add.reduceat(pieces, np.searchsorted(cuts, new.edges[:-1]), position)
     return masses
+
+
+def _limited_slopes(values: Array, axis: Axis, position: int) -> Array:
+    """The harmonic mean of the slopes on both sides, which keeps the sign (van Leer, 1974)."""
+    rises = values[at(position, slice(1, None))] - values[at(position, slice(-1))]
+    sides = rises / along(np.diff(axis.centres), position)
+    faces = np.arange(axis.cells)
+    below = sides[at(position, np.maximum(faces - 1, 0))]
+    above = sides[at(position, np.minimum(faces, axis.cells - 2))]
+    is_inner = along((faces > 0) & (faces < axis.cells - 1), position)
+    return np.where((below * above > 0) & is_inner, 2 * below * above / (below + above), 0.0)
