@@ -86,7 +86,9 @@ def estimate(
     if len(seen) == 1:
         left = gaps[1] / (_CAUTION * factors[1] - 1)
     else:
-        left = gaps[1] / (np.clip(seen[1], least, factors[1]) - 1)
+        # Terms of odd order may be missing, so the factor after the next is no accident.
+        gap = _unless_chance(gaps[1], seen[1], factors[0] * factors[1])
+        left = gap / (np.clip(seen[1], least, factors[1]) - 1)
         if len(factors) > 2:
             after_third = np.minimum(left, gaps[2] / (factors[2] - 1))
             left = np.where(seen[1] > _CAUTION * factors[1], after_third, left)

@@ -18,6 +18,7 @@ from fpgpu.grid.axes import Grid
 from fpgpu.grid.contrast import allowed_ratio
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job, Solved
+from fpgpu.model.starts import Point
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.flags import Flag, raise_flag
 from fpgpu.quantities.quantity import Answer, Part, Quantity, tabulate, take
@@ -25,6 +26,8 @@ from fpgpu.quantities.quantity import Answer, Part, Quantity, tabulate, take
 FACTORS = (9.0, 27.0, 81.0)  # Derived: of the error's terms in h² and τ², in τ³, and in h⁴ and τ⁴
 _EVEN_FACTORS = (9.0, 81.0, 729.0)  # Derived: of those in h², h⁴ and h⁶, if the steps leave none
 _ROUGH_FACTORS = (9.0, 6.0)  # Free: where a term was integrated, the second term is of low order.
+# Derived: a point that two cells share errs by h² times a factor that differs on each level.
+_IRREGULAR_FACTORS = (9.0, 9.0)
 _UPWIND = (2.5, 3.5)  # Free: a factor in this range shows an error of first order.
 _NEGLIGIBLE = 0.1  # Free: an error below this share of the largest says nothing of the order.
 _SAFETY = 0.9  # Free: an estimate must lie this far below the accuracy, as it has an error too.
@@ -44,7 +47,9 @@ def refined(
     grid = grid or equation.grid
     while min(grid.shape) < _FEWEST_TO_REFINE[grid.ndim] and may_refine(job, grid):
         grid = grid.fine
-    base = equation.changed(grid=grid, report_grid=equation.grid, smooth_start=job.extrapolates)
+    # Over time a smooth start would often cost a level, so it waits for a finer accuracy.
+    smooth = job.extrapolates or not job.request.times.size
+    base = equation.changed(grid=grid, report_grid=equation.grid, smooth_start=smooth)
     first = Solved(base, job.task.solve(job, context, base))
     return refine(Level.first(job, context.silent(), first), len(equation.block))
 
@@ -142,7 +147,11 @@ class Level:
         for ours, theirs in zip(level.table[1:], before.table[1:], strict=False):
             columns = comparison.distances(self.judged, ours, theirs, job.request.grid)
             level.gaps.append(tabulate(columns, len(rows)))
-        factors = _ROUGH_FACTORS if equation.is_rough else level._factors
+        factors = level._factors
+        if equation.is_rough or before.solved.equation.is_rough:
+            factors = _ROUGH_FACTORS
+        elif isinstance(equation.problem.start, Point) and not equation.scheme.smooth_start:
+            factors = _IRREGULAR_FACTORS
         follows = self.judged[0] is q.DENSITY
         plain, factor, romberg = estimate(level.gaps, before.gaps, factors, follows_first=follows)
         # Where drift rules, the first term is O(h). Removing it leaves less, by an unknown amount.
