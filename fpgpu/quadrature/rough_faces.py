@@ -37,6 +37,9 @@ _LARGEST_PECLET = 1e6  # Free: of a thin panel
 _PARTS = 27
 _MOST_PARTS = 243  # Free: the most that they become
 _MOST_THIN_PANELS = 2**19  # Free: in all, at once
+_MOST_DIP_CUTS = 8  # Free: how often a panel is cut in four where the noise dips
+_INSET = 1e-7  # Free: the noise is looked at this share of a panel inside its ends.
+_DEEPEST_DIP = 1e-10  # Free: a D that falls to this share within a panel has a zero there.
 _SPAN = 1.5  # Free: near a point, a potential is differenced over this factor in distance.
 _LEAST_FALL = 1e-5  # Free: a fall below this share of D is regular, and may be only rounding.
 
@@ -204,6 +207,7 @@ def _half_cells(
         kept = np.flatnonzero(~rejoins)
         last = np.append(kept[1:], len(rejoins)) - 1
         panels = panels.take(kept)._replace(hi=panels.hi[:, last])
+        panels = _cut_at_dips(face.noise, integrands, panels)
         whole = panels.hi[0] - panels.lo[0] >= np.diff(halves)[panels.cell]
         parts = np.where(whole, _PARTS // 9, min(round(_PARTS * 3.0**level), _MOST_PARTS))
         parts = np.minimum(parts, max(_MOST_THIN_PANELS // len(kept), 1))
@@ -220,6 +224,21 @@ def _half_cells(
                     values if integrands.shared else values[0]
                 )
     return conductors, column
+
+
+def _cut_at_dips(noise: Coefficient, integrands: Integrands, panels: Panels) -> Panels:
+    """Panels on which D varies little. A noise may be linear where the resistance 1/D is steep."""
+    for _ in range(_MOST_DIP_CUTS if integrands.along[0] in noise.names else 0):
+        inset = _INSET * (panels.hi[0] - panels.lo[0])
+        ends = np.stack([panels.lo[0] + inset, panels.hi[0] - inset])
+        least, most = np.sort(integrands.values(noise, panels.row[None], [ends]) ** 2, axis=0)
+        # Beside a zero or a jump, cutting would never end.
+        steep = (most > _NOISE_JUMP * least) & (least > _DEEPEST_DIP * most)
+        steep &= panels.needed & ~panels.singular & (inset > np.spacing(np.abs(ends[0])))
+        if not steep.any():
+            break
+        panels, _ = cut_evenly(panels, 0, np.where(steep, 4, 1))
+    return panels
 
 
 def _by_faces(halves: Array, ring: bool) -> Array:
