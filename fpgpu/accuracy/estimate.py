@@ -23,6 +23,7 @@ LEAST_FACTOR = 1.25  # Free: the least convergence factor that is believed, what
 _LEAST_REGULAR = 6 / 9
 _MOST_REGULAR = 13 / 9  # Free: and below this one.
 _BEYOND_CHANCE = 1e4  # Free: two answers do not come so many times closer by accident.
+_CANCELLING = 1.5  # Measured: on exits over random barriers, so that few estimates fall short
 _CAUTION = 0.5  # Free: the share of a later term's factor that is believed before it has been seen
 
 
@@ -89,8 +90,19 @@ def estimate(
         # Terms of odd order may be missing, so the factor after the next is no accident.
         gap = _unless_chance(gaps[1], seen[1], factors[0] * factors[1])
         left = gap / (np.clip(seen[1], least, factors[1]) - 1)
-        if len(factors) > 2:
-            after_third = np.minimum(left, gaps[2] / (factors[2] - 1))
-            left = np.where(seen[1] > _CAUTION * factors[1], after_third, left)
+        if len(gaps) > 2 and len(factors) > 2:
+            # The third correction is made in any case, and does harm unless it is the next term.
+            third = gaps[2] / (factors[2] - 1)
+            is_next = (seen[1] > _CAUTION * factors[1]) & (factors[1] > 2 * factors[0])
+            left = np.where(is_next, third, left + third)
     # Without regular convergence the correction may as well add to the error.
     return Estimate(error, factor, np.where(regular, left, error + gaps[0] / (factors[0] - 1)))
+
+
+def with_cancelled(gap: Array, earlier: Array, factor: float) -> Array:
+    """A gap with what further terms of the error may have cancelled of it.
+
+    `earlier` is the gap between two rungs that may be too coarse to show a convergence factor. Its
+    distance from `factor` times the gap shows how large those terms are.
+    """
+    return typed(gap + _CANCELLING * np.abs(earlier / factor - gap) * (earlier > 0))

@@ -1,5 +1,6 @@
 """The ladder of grids. Level k has 3ᵏ times the cells, and a member climbs as far as it needs."""
 
+import contextlib
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -8,12 +9,13 @@ import numpy as np
 from fpgpu import limits
 from fpgpu.accuracy import comparison, report
 from fpgpu.accuracy.comparison import Comparison, compare
-from fpgpu.accuracy.estimate import estimate
-from fpgpu.accuracy.order import FIRST_ORDER, SECOND_ORDER, expected_factors
+from fpgpu.accuracy.estimate import estimate, with_cancelled
+from fpgpu.accuracy.order import FIRST_ORDER, SECOND_ORDER, expected_factors, order_at_walls
 from fpgpu.accuracy.refine import refine
 from fpgpu.accuracy.window import confirmed, is_cramped, window_errors
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
+from fpgpu.errors import FpgpuError
 from fpgpu.grid.axes import Grid
 from fpgpu.grid.contrast import allowed_ratio
 from fpgpu.job.context import Context
@@ -25,9 +27,10 @@ from fpgpu.quantities.quantity import Answer, Part, Quantity, tabulate, take
 
 FACTORS = (9.0, 27.0, 81.0)  # Derived: of the error's terms in h² and τ², in τ³, and in h⁴ and τ⁴
 _EVEN_FACTORS = (9.0, 81.0, 729.0)  # Derived: of those in h², h⁴ and h⁶, if the steps leave none
-_ROUGH_FACTORS = (9.0, 6.0)  # Free: where a term was integrated, the second term is of low order.
+# Free: where a term was integrated, the second term is of low order.
+_ROUGH_FACTORS = (9.0, 6.0, 81.0)
 # Derived: a point that two cells share errs by h² times a factor that differs on each level.
-_IRREGULAR_FACTORS = (9.0, 9.0)
+_IRREGULAR_FACTORS = (9.0, 9.0, 81.0)
 _UPWIND = (2.5, 3.5)  # Free: a factor in this range shows an error of first order.
 _NEGLIGIBLE = 0.1  # Free: an error below this share of the largest says nothing of the order.
 _SAFETY = 0.9  # Free: an estimate must lie this far below the accuracy, as it has an error too.
@@ -36,6 +39,9 @@ _FEWEST_TO_REFINE = {1: 81, 2: 27}  # Free, by number of axes: cells on each axi
 _LEAST_HOPE = {1: 30, 2: 3}
 _MOST_HOPE = {1: 3000, 2: 270}  # Free: and at second order
 _FAR_OFF = 0.05  # Free: a refined level with this error needs two more at the least.
+_FEWEST_BELOW = 9  # Free: cells on each axis for each mode, on the level below the coarse one
+# Free: below this order, the error at a singular wall leads even on graded cells.
+_SLOW_ORDER = 0.6
 SMALL_PLANE = 100**2  # Free: up to so many cells, one more level in the plane is cheap.
 _VALUES_AT_ONCE = 2**17  # Free: values of the density that are refined at once, at the least
 
@@ -102,11 +108,25 @@ class Level:
             level._confirm_window(window, job, None)
         compared = level._compare(coarse)
         expected = expected_factors(job.request.times, solved, coarse, level.judged)
-        errors = estimate([compared.gaps], expected=expected).error
+        gaps = compared.gaps
+        if q.DENSITY not in solved.answer:  # Unlike a density's, a number's gap may cancel.
+            gaps = with_cancelled(gaps, level._gap_below(checking, coarse), SECOND_ORDER)
+        errors = estimate([gaps], expected=expected).error
         errors[:, 0] += compared.at_walls  # The gap there hardly shrinks, so it counts in full.
         level.gaps = [compared.gaps]
         level.errors = [with_other_errors(errors, compared)]
         return level
+
+    def _gap_below(self, job: Job, coarse: Solved) -> Array:
+        """The gaps between the coarse level and the one below, or zeros if that cannot be solved."""
+        equation = coarse.equation.coarsened()
+        if min(equation.grid.shape) >= _FEWEST_BELOW * job.request.modes:
+            with contextlib.suppress(FpgpuError):
+                answer = job.task.solve(job, self.context, equation, coarse)
+                floors = self.solved.answer | {each: coarse.answer[each] for each in self.judged}
+                gaps = comparison.distances(self.judged, floors, answer, equation.grid)
+                return np.minimum(tabulate(gaps, len(equation.block)), 1)
+        return np.zeros((1, 1))
 
     def _confirm_window(self, coarser: Array, job: Job, previous: Solved | None) -> None:
         """`job` and `previous` are those that this level was solved with."""
@@ -147,11 +167,7 @@ class Level:
         for ours, theirs in zip(level.table[1:], before.table[1:], strict=False):
             columns = comparison.distances(self.judged, ours, theirs, job.request.grid)
             level.gaps.append(tabulate(columns, len(rows)))
-        factors = level._factors
-        if equation.is_rough or before.solved.equation.is_rough:
-            factors = _ROUGH_FACTORS
-        elif isinstance(equation.problem.start, Point) and not equation.scheme.smooth_start:
-            factors = _IRREGULAR_FACTORS
+        factors = level._believed_factors(before.solved.equation.is_rough)
         follows = self.judged[0] is q.DENSITY
         plain, factor, romberg = estimate(level.gaps, before.gaps, factors, follows_first=follows)
         # Where drift rules, the first term is O(h). Removing it leaves less, by an unknown amount.
@@ -162,15 +178,28 @@ class Level:
         level.errors = [with_other_errors(each, compared) for each in errors]
         return level
 
-    @property
+    @cached_property
     def _factors(self) -> tuple[float, ...]:
         """The half cell at an open wall adds a term in h³, as BDF2 adds one in τ³."""
         equation = self.solved.equation
+        if equation.singular_walls and (order := order_at_walls(equation)) < _SLOW_ORDER:
+            return (3.0**order, 9.0**order, SECOND_ORDER)
         exact_in_time = q.TIME_TAIL_FLOOR in self.solved.answer
         is_smooth = not (
             equation.grid.has_open_wall or equation.is_rough or equation.singular_walls
         )
         return _EVEN_FACTORS if exact_in_time and is_smooth else FACTORS
+
+    def _believed_factors(self, was_rough: bool) -> tuple[float, ...]:
+        """The same, or lower ones where the terms of the error are irregular."""
+        equation = self.solved.equation
+        if self._factors[0] < SECOND_ORDER:
+            return self._factors
+        if equation.is_rough or was_rough:
+            return _ROUGH_FACTORS
+        if isinstance(equation.problem.start, Point) and not equation.scheme.smooth_start:
+            return _IRREGULAR_FACTORS
+        return self._factors
 
     @cached_property
     def _graded_grid(self) -> Grid | None:

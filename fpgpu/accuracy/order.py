@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from fpgpu.accuracy.estimate import LEAST_FACTOR
 from fpgpu.arrays import Array, along, at, beside, typed
+from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.feedback import coefficients_given
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.grid.axes import Grid
@@ -18,6 +20,7 @@ from fpgpu.quantities.quantity import Quantity
 
 SECOND_ORDER = 9.0  # Derived
 FIRST_ORDER = 3.0  # Derived
+_SLACK = 0.01  # Free: an order this close to 1 is that of a plain root, which is integrated well.
 _SPACINGS = np.array([1, 1 / 3])[:, None, None]  # Of a grid and of the next finer one
 _ROUGH_FACTOR = 5.0  # Free: between the two, where terms or a heap had to be integrated
 _SINGULAR_FACTOR = 2.5  # Free: of exits and rates, which a singular wall slows below first order
@@ -44,7 +47,19 @@ def expected_factors(times: Array, fine: Solved, coarse: Solved, judged: list[Qu
         factors[:, 1:] = FIRST_ORDER
     elif equation.singular_walls:
         factors[:] = _SINGULAR_FACTOR
+    if equation.singular_walls:
+        factors = np.minimum(factors, max(3.0 ** order_at_walls(equation), LEAST_FACTOR))
     return factors
+
+
+def order_at_walls(equation: Equation) -> float:
+    """The least order with which some member's flow into a singular wall converges."""
+    order = 2.0
+    for wall in equation.singular_walls:
+        if equation.grid.walls[wall].leaks and (boundary := equation.boundary_class(wall)):
+            slow = boundary.reachable & boundary.singular & (boundary.order < 1 - _SLACK)
+            order = min(order, float(np.where(slow, boundary.order, order).min()))
+    return order
 
 
 def added_diffusion(advection: Array, diffusion: Array) -> Array:

@@ -29,6 +29,7 @@ class BoundaryClass(NamedTuple):
     singular: Array  # The noise vanishes there, or the drift is infinite.
     density_power: Array
     natural: Array  # Mass leaves it, but would take for ever to get away from the very point.
+    order: Array  # The power of d with which that resistance or that time shrinks, if it does
 
 
 def boundary_class(
@@ -56,6 +57,7 @@ def boundary_class(
         singular = (q > _SLACK) | (power(np.abs(away), np.abs(away_far)) < -_SLACK)
         quick = pace < 2 - _SLACK
         natural = singular & ~attracting & ~quick
+        order = np.minimum(2 - pace, 1 - kappa - (1 - slope_share) * q)
         return BoundaryClass(
-            attracting & quick, attracting, singular, kappa - slope_share * q, natural
+            attracting & quick, attracting, singular, kappa - slope_share * q, natural, order
         )
