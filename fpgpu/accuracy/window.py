@@ -4,6 +4,8 @@ All levels share the window, so their agreement says nothing of it. Instead a le
 more, on its own cells with further ones beyond each open end.
 """
 
+import math
+
 import numpy as np
 
 from fpgpu.accuracy.comparison import distances
@@ -19,7 +21,8 @@ CRAMPED = 0.5  # Free: a window is too small if it causes this share of the erro
 _NOTABLE = 0.05  # Free: from this share on, its error is measured again on each level.
 # Free: the cells added at an open end, as a share of all. Where terms fail that far out, fewer are.
 _EXTRA_CELLS = (1 / 4, 1 / 16)
-_LAST_WIDTH = 4.0  # Free: they widen by this factor at least, which about doubles the reach.
+_LAST_WIDTH = 4.0  # Free: they widen by this factor at least,
+_FURTHER = 1.0  # Free: and end so many reaches further out, unless a tail is heavy.
 _LASTING = 0.6  # Free: an error lasts if a level keeps this share of it.
 _SHORTFALL = 1.5  # Free: the wider window has an error too, if tails fall only as a power.
 
@@ -36,14 +39,15 @@ def window_errors(
     members = len(equation.block)
     open_ends = np.isinf(equation.problem.intervals)
     for share in _EXTRA_CELLS:
-        extra = open_ends * np.ceil(share * np.array(grid.shape))[:, None].astype(int)
-        wider = equation.on(Grid(tuple(map(_extended, grid.axes, extra))), equation.scheme.level)
+        pairs = zip(grid.axes, open_ends, strict=True)
+        axes, firsts = zip(*(_extended(axis, ends, share) for axis, ends in pairs), strict=True)
+        wider = equation.on(Grid(axes), equation.scheme.level)
         try:
             other = job.task.solve(job, context, wider, previous)
         except FpgpuError:
             continue
         if q.DENSITY in other:
-            for position, cells, first in zip(grid.cell_axes, grid.shape, extra[:, 0], strict=True):
+            for position, cells, first in zip(grid.cell_axes, grid.shape, firsts, strict=True):
                 other[q.DENSITY] = other[q.DENSITY][at(position, slice(first, first + cells))]
         gaps = distances(judged, answer, other, grid)
         table = tabulate([*gaps, other.get(q.UNSEEN_ERROR, 0.0)], members)
@@ -80,11 +84,17 @@ def is_cramped(errors: Array, before: Array, goal: float) -> Array:
     return np.asarray((now > CRAMPED * goal) & (now > _LASTING * before.max(axis=1)))
 
 
-def _extended(axis: Axis, counts: Array) -> Axis:
-    """The same cells, and so many more below and above."""
+def _extended(axis: Axis, open_ends: Array, share: float) -> tuple[Axis, int]:
+    """The same cells with more at the open ends, and how many come before them."""
+    count = math.ceil(share * axis.cells)
+    reach = axis.length / max(open_ends.sum(), 1)
     added = []
-    for count, (last, before) in zip(counts, (axis.widths[:2], axis.widths[:-3:-1]), strict=True):
-        growth = max(last / before, _LAST_WIDTH ** (1 / max(count, 1)))
-        added.append(np.cumsum(last * growth ** np.arange(1, count + 1)))
+    for upper, (last, before) in enumerate((axis.widths[:2], axis.widths[:-3:-1])):
+        growth = max(last / before, _LAST_WIDTH ** (1 / count))
+        beyond = np.cumsum(last * growth ** np.arange(1, count + 1))
+        needed = (
+            count if upper in axis.heavy_ends else np.searchsorted(beyond, _FURTHER * reach) + 1
+        )
+        added.append(beyond[: needed * open_ends[upper]])
     edges = np.concatenate([axis.edges[0] - added[0][::-1], axis.edges, axis.edges[-1] + added[1]])
-    return Axis(edges, axis.walls, axis.stretch)
+    return Axis(edges, axis.walls, axis.stretch), len(added[0])
