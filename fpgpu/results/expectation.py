@@ -6,7 +6,7 @@ measure the error of that.
 """
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -19,7 +19,8 @@ from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import AXES
 from fpgpu.quadrature import cell_integrals
 from fpgpu.quadrature.panels import Integrands
-from fpgpu.results.unseen import beyond_window, jump_error
+from fpgpu.results.beyond import beyond_window
+from fpgpu.results.jumps import Jumps, across, jumps_in
 
 # Free: cells that each polynomial goes through, on a line and in the plane. The check takes two
 # fewer.
@@ -49,7 +50,6 @@ class Expectation(NamedTuple):
     error: Array
     size: Array
     in_tail: Array  # The share of ∫ |f| u that comes from below the tail's floor
-    at_jumps: Array = _NONE  # The error from jumps of the density within cells
     beyond_window: Array = _NONE  # The error from the open ends
 
 
@@ -69,11 +69,42 @@ def expectation(
     rows = np.arange(integrands.rows).reshape(*integrands.shape, *[1] * grid.ndim)
     centres = [along(axis.centres, at) for axis, at in zip(grid.axes, grid.cell_axes, strict=True)]
     samples = integrands.values(term, rows, centres)
-    within = _within_cells(integrands, term, samples, grid, densities)
+    jumps = jumps_in(densities.values, grid)
+    has_jump = np.zeros(densities.values.shape[:2], bool)
+    for each in jumps:
+        has_jump[each.where[:2]] = True
+    even = densities._replace(cell_means=densities.cell_means | has_jump)
+    found = _within_cells(integrands, term, samples, grid, even)
+    if jumps:
+        found = _with_jumps(found, jumps, integrands, term, grid, densities, samples)
     correction, error = beyond_window(samples * densities.values, grid, open_ends, goal)
-    centre_values = densities.refined & ~densities.cell_means
-    at_jumps = jump_error(samples, densities.values, grid, centre_values)
-    return within._replace(value=within.value + correction, at_jumps=at_jumps, beyond_window=error)
+    return found._replace(value=found.value + correction, beyond_window=error)
+
+
+def _with_jumps(
+    found: Expectation,
+    jumps: list[Jumps],
+    integrands: Integrands,
+    term: Coefficient,
+    grid: Grid,
+    densities: Densities,
+    samples: Array,
+) -> Expectation:
+    """No polynomial follows a jump, so its cell is integrated apart, and has its own error."""
+    masses = densities.values * grid.volumes
+    rows = np.broadcast_to(np.arange(integrands.rows).reshape(integrands.shape), masses.shape[:2])
+    missing = (densities.mass - masses.sum(axis=grid.cell_axes)) / len(jumps)
+    missing = np.where(densities.refined & ~densities.cell_means, missing, np.nan)
+
+    def values(members: Array, outputs: Array, points: Sequence[Array]) -> Array:
+        return integrands.values(term, rows[members, outputs], points)
+
+    pieces = (piece for each in jumps for piece in each.pieces())
+    correction, error = np.sum([across(each, values, grid, missing) for each in pieces], axis=0)
+    error = error / np.abs(samples * masses).sum(axis=grid.cell_axes)
+    is_positive = ((samples >= 0) & (masses >= 0)).all(axis=grid.cell_axes) & (found.value >= 0)
+    value = np.maximum(found.value + correction, np.where(is_positive, 0, -np.inf))
+    return found._replace(value=value, error=np.where(correction != 0, error, found.error))
 
 
 def _within_cells(

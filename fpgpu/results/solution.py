@@ -31,7 +31,7 @@ _PIECE = 2**18  # Free: values of the density to work on at once
 # so it is copied when it is first handed out, unless it has more bytes than this.
 _LARGEST_COPY = 2**28
 _EXPECTATION_ERROR = 1e-2  # Free: an expectation warns above this error,
-_ACCURACIES = 2  # Free: or above so many times the accuracy if jumps or tails cause it,
+_ACCURACIES = 2  # Free: or above so many times the accuracy if the window causes it,
 _CYCLE_NOISE = 10  # Free: or if it is below so many of a cycle's tolerances.
 _MOSTLY = 0.5  # Free: it also warns if this share of it comes from below `tail_floor`.
 
@@ -200,13 +200,12 @@ class Solution(Result):
         return shaped
 
     def _warn_of_expectation(self, found: Expectation, goal: float) -> None:
-        _, errors, sizes, in_tail, at_jumps, beyond_window = found
+        _, errors, sizes, in_tail, beyond_window = found
         allowed = min(_EXPECTATION_ERROR, _ACCURACIES * goal)
         later = slice(int(self.t is not None and self.t[0] == 0), None)
         # A solve that has said that its numbers are off need not say so again.
         warned = self._chunk.fields["warnings"] & ~np.int8(Flag.FEW_CELLS)
         checked = self.settings.get("estimate_error") and not warned.all()
-        errors = np.fmax(errors, np.where(at_jumps > allowed, at_jumps, 0))
         cycle = self.settings.get("red_black")
         cycled = (self._chunk.fields["direct"] == 0)[:, None]
         has_mass = self._flat("mass").reshape(errors.shape) != 0
@@ -215,7 +214,7 @@ class Solution(Result):
                 "This expectation rests on mass beyond the window that stands for the infinite "
                 "domain. Solve with edges that reach further, together with accuracy=5e-3."
             )
-        elif checked and ((errors > _EXPECTATION_ERROR) | (at_jumps > allowed))[:, later].any():
+        elif checked and (errors[:, later] > _EXPECTATION_ERROR).any():
             message = (
                 f"The cells are too wide for this expectation: its measured error is up to "
                 f"{np.nanmax(errors[:, later]):.1e}. Solve with more cells."
