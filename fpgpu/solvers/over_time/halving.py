@@ -13,7 +13,7 @@ from fpgpu.arrays import Array, typed
 from fpgpu.assembly.equation import Equation
 from fpgpu.errors import ConvergenceError, FpgpuError, Restless
 from fpgpu.job.context import Context
-from fpgpu.job.job import Job
+from fpgpu.job.job import DOUBLE, Job
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, merged, take, worst
 from fpgpu.solvers.over_time.checkpoints import Recorded
@@ -138,6 +138,10 @@ class _Run:
         halvings = self._time_grid.counts // base.counts * (1 + early)
         tapered = halvings[early][-1] * np.minimum(horizon / base.ends, 1)
         time_grid = base.with_counts(base.counts * np.maximum(halvings, tapered.astype(np.int64)))
+        if self._stalls[rows].any() and self._job.method.dtype != DOUBLE:  # Rounding may be why.
+            return _Run(
+                self._job.using(dtype=DOUBLE), self._context, equation, base, self._time_grid
+            )
         _refuse_more_steps(self._job, equation, time_grid.steps, self._stalls[rows])
         answer = self._answer if whole else take(self._answer, rows)
         before = answer, [each[rows] for each in self._gaps], self._stalls[rows]
@@ -160,7 +164,7 @@ def _refuse_more_steps(job: Job, equation: Equation, steps: int, stalls: Array) 
         (stalls >= _MOST_STALLS) | (steps > limits.STEPS),
         ConvergenceError,
         f"The time error is still above tol = {job.target.tol:g} with {steps // 2:,} steps, and "
-        "more do not help. Raise tol, use scheme='bdf2' and float64, or give dt.",
+        "more do not help. Raise tol, use scheme='bdf2', or give dt.",
     )
     if equation.problem.state_names and steps > _MOST_FEEDBACK_STEPS:
         raise equation.block.error(
