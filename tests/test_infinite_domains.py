@@ -85,8 +85,8 @@ def test_exits_and_rates():
     assert fp.relaxation_rates(fp.Problem("-x", 1, LINE), 6) == approx(np.arange(1, 7), rel=5e-3)
     half = fp.Problem("-x", 0.3, HALF, boundary="absorbing")
     assert fp.relaxation_rates(half, 2) == approx([1, 3], rel=5e-3)
-    with pytest.raises(fp.ProblemError, match="infinite"):
-        fp.first_passage(fp.Problem(0, 1, HALF, fp.Point(1), boundary="absorbing"))
+    walk = fp.first_passage(fp.Problem(0, 1, HALF, fp.Point(1), boundary="absorbing"))
+    assert [*walk.probability, walk.mean_time] == approx([1, 0, inf])
 
 
 def test_the_plane():

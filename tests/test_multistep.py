@@ -167,9 +167,18 @@ def test_a_separable_noise_gives_what_its_samples_do(backend, noise, calculus, m
     assert_allclose(separated.outflow, sampled.outflow, rtol=1e-11)
 
 
-def test_a_separable_noise_that_turns_negative_is_refused():
-    with pytest.raises(fp.ProblemError, match="sigma is negative"):
-        fp.solve(fp.Problem("-x", "1 - t*cos(x)", (-1, 1), fp.Point(0)), [2])
+def test_a_separable_noise_that_turns_negative_counts_by_its_size():
+    signed, size = (
+        fp.solve(
+            fp.Problem("-x", noise, (-1, 1), fp.Point(0)),
+            [1.1],
+            cells=81,
+            dt=0.01,
+            estimate_error=False,
+        )
+        for noise in ("1 - t*cos(x)", "abs(1 - t*cos(x))")
+    )
+    assert signed.variance == pytest.approx(size.variance, rel=1e-2)
 
 
 COUPLED = {
