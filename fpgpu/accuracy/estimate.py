@@ -94,7 +94,7 @@ def estimate(
             # The third correction is made in any case, and does harm unless it is the next term.
             third = gaps[2] / (factors[2] - 1)
             is_next = (seen[1] > _CAUTION * factors[1]) & (factors[1] > 2 * factors[0])
-            left = np.where(is_next, third, left + third)
+            left = np.where(is_next, third / _CAUTION, left + third)
     # Without regular convergence the correction may as well add to the error.
     return Estimate(error, factor, np.where(regular, left, error + gaps[0] / (factors[0] - 1)))
 

@@ -109,7 +109,7 @@ class Level:
         compared = level._compare(coarse)
         expected = expected_factors(job.request.times, solved, coarse, level.judged)
         gaps = compared.gaps
-        if q.DENSITY not in solved.answer:  # Unlike a density's, a number's gap may cancel.
+        if q.DENSITY not in solved.answer:  # A number's gap can cancel, unlike a density's.
             gaps = with_cancelled(gaps, level._gap_below(checking, coarse), SECOND_ORDER)
         errors = estimate([gaps], expected=expected).error
         errors[:, 0] += compared.at_walls  # The gap there hardly shrinks, so it counts in full.
@@ -118,7 +118,7 @@ class Level:
         return level
 
     def _gap_below(self, job: Job, coarse: Solved) -> Array:
-        """The gaps between the coarse level and the one below, or zeros if that cannot be solved."""
+        """The gaps between the coarse level and the one below, or zeros if there is none."""
         equation = coarse.equation.coarsened()
         if min(equation.grid.shape) >= _FEWEST_BELOW * job.request.modes:
             with contextlib.suppress(FpgpuError):

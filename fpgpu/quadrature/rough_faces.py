@@ -38,6 +38,7 @@ _PARTS = 27
 _MOST_PARTS = 243  # Free: the most that they become
 _MOST_THIN_PANELS = 2**19  # Free: in all, at once
 _MOST_DIP_CUTS = 8  # Free: how often a panel is cut in four where the noise dips
+_MOST_DIP_PANELS = 2**13  # Free: more panels than these hold waves, which refining must resolve.
 _INSET = 1e-7  # Free: the noise is looked at this share of a panel inside its ends.
 _DEEPEST_DIP = 1e-10  # Free: a D that falls to this share within a panel has a zero there.
 _SPAN = 1.5  # Free: near a point, a potential is differenced over this factor in distance.
@@ -229,6 +230,8 @@ def _half_cells(
 def _cut_at_dips(noise: Coefficient, integrands: Integrands, panels: Panels) -> Panels:
     """Panels on which D varies little. A noise may be linear where the resistance 1/D is steep."""
     for _ in range(_MOST_DIP_CUTS if integrands.along[0] in noise.names else 0):
+        if len(panels.row) > _MOST_DIP_PANELS:
+            break
         inset = _INSET * (panels.hi[0] - panels.lo[0])
         ends = np.stack([panels.lo[0] + inset, panels.hi[0] - inset])
         least, most = np.sort(integrands.values(noise, panels.row[None], [ends]) ** 2, axis=0)
