@@ -129,7 +129,8 @@ def _computational_domain(job: Job, context: Context, block: Block) -> Grid:
         # Far out, any wave is rough. To integrate it in every step would take far too long.
         try:
             equation = job.request.equation(block, HOST, grid)
-            equation = equation.changed(integrates_faces=not problem.varies_in_time)
+            is_constant = not (problem.varies_in_time or problem.state_names)
+            equation = equation.changed(integrates_faces=is_constant)
             equation = equation.on(equation.graded_grid() or grid, 0)
             if ndim > 1:  # The plain flux would heat an oscillator, and widen its domain.
                 corrected = needs_correction(job, context, equation).any()
