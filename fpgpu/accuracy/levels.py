@@ -269,9 +269,10 @@ class Level:
         return work > limits.REFINED_WORK[1]
 
     def _stops_early(self, error: Array) -> Array:
-        """The members that are so far off that a frame which follows them should be tried first."""
+        """The members that are so far off that another frame should be tried first."""
         far_off = (error > _FAR_OFF) & (self.solved.equation.scheme.level > 0)
-        return np.asarray(far_off & (far_off.any() and self.job.may_follow))
+        job = self.job
+        return np.asarray(far_off & (far_off.any() and (job.target.is_trial or job.may_follow)))
 
     def _best(self) -> tuple[Answer, Array]:
         """The most accurate answer on the reported grid, and its errors."""

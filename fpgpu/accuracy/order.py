@@ -21,6 +21,7 @@ from fpgpu.quantities.quantity import Quantity
 SECOND_ORDER = 9.0  # Derived
 FIRST_ORDER = 3.0  # Derived
 _SLACK = 0.01  # Free: an order this close to 1 is that of a plain root, which is integrated well.
+_ON_WALL = 0.01  # Free: a smaller share of the start on a wall is only its tail.
 _SPACINGS = np.array([1, 1 / 3])[:, None, None]  # Of a grid and of the next finer one
 _ROUGH_FACTOR = 5.0  # Free: between the two, where terms or a heap had to be integrated
 _SINGULAR_FACTOR = 2.5  # Free: of exits and rates, which a singular wall slows below first order
@@ -41,7 +42,8 @@ def expected_factors(times: Array, fine: Solved, coarse: Solved, judged: list[Qu
         factors = np.minimum(factors, _ROUGH_FACTOR)
     if equation.problem.has_exit and (times.size or q.MEAN_TIME in judged):
         # A start within half a cell of a wall is shared with the wall, which is of first order.
-        on_wall = np.asarray(coarse.equation.start.totals.any(axis=1))
+        start = coarse.equation.start
+        on_wall = np.asarray(start.totals.sum(axis=1) > _ON_WALL * start.mass)
         factors = np.where(on_wall[:, None], np.minimum(factors, FIRST_ORDER), factors)
     if equation.singular_walls and judged[0] is q.DENSITY:
         factors[:, 1:] = FIRST_ORDER

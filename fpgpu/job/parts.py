@@ -85,6 +85,8 @@ class Target(NamedTuple):
         Automatic steps stop short of `tol` here.
     may_follow
         Whether members that are far off may be solved in a frame that follows their mass.
+    is_trial
+        Whether this is such a solve. It gives up when it is far off too.
     """
 
     accuracy: float | None
@@ -94,6 +96,7 @@ class Target(NamedTuple):
     least_mass: float
     most_steps: float = np.inf
     may_follow: bool = True
+    is_trial: bool = False
 
     @property
     def goal(self) -> float:

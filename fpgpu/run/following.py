@@ -58,7 +58,7 @@ def _in_frame(job: Job, context: Context, member: Block) -> Job | None:
         lower, upper = frame.ends(looks)
         if (upper - lower).max() > hi - lo or _NARROWER * (upper - lower).min() > axis.length:
             return None
-        framed = job.asking(
+        framed = job.aiming(is_trial=True).asking(
             problem=frame.to_reference(),
             grid=Grid((Axis(spaced_evenly((0, 1), DEFAULT_CELLS), axis.walls),)),
             mapping=frame,
