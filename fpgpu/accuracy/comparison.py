@@ -16,6 +16,9 @@ from fpgpu.quantities.quantity import Answer, Quantity, tabulate, worst
 
 # Free: a level is settling once it is this much nearer its last state than it was.
 _FORGOTTEN = 0.1
+# Measured: an envelope bounds a moment or a flow as if no signs cancelled. On random problems with
+# closed forms, this share of the bound is still above nearly all true errors.
+_AFTER_CANCELLING = 0.3
 _SETTLED = 1e-3  # Free: nearer than this share, the distance says more of the steps than the cells.
 
 
@@ -75,6 +78,8 @@ def compare(
     if q.SETTLING in answer and q.SETTLING in coarse.answer:
         unseen = np.maximum(unseen, damped_away(job.request.times, answer, coarse.answer))
     count = len(judged)
+    if q.TIME_TAIL_FLOOR in answer:  # The errors in time come from an envelope.
+        table[:, count + 1 : -2] *= _AFTER_CANCELLING
     return Comparison(table[:, :count], table[:, count:-2], unseen, table[:, -1], restricted, floor)
 
 
