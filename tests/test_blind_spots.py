@@ -141,3 +141,19 @@ def test_refining_stops_when_it_cannot_arrive(monkeypatch):
     stopped = finest()
     monkeypatch.setattr(levels.Level, "_is_last_but_one", False)
     assert stopped < finest()
+
+
+def test_the_edges_of_a_flat_start():
+    found = fp.solve(fp.Problem(0, 1, (-6, 6), fp.Uniform(-0.3, 0.7)), [0.5], accuracy=1e-5)
+    law = stats.norm(0, np.sqrt(0.5))
+    truth = law.cdf(found.x + 0.3) - law.cdf(found.x - 0.7)
+    assert np.abs(found.density[0] - truth) @ np.diff(found.edges) < 1e-5
+
+
+def test_an_error_of_first_order_is_removed_and_what_is_left_is_measured():
+    found = fp.solve(fp.Problem("u/2", np.sqrt(0.2), (-3, 4), fp.Point(0)), [1], accuracy=1e-4)
+    x = np.linspace(-3, 4, 70_001)
+    z = x / np.sqrt(0.4)
+    hump = np.exp(-z * z) / (1 / np.expm1(5) + stats.norm.sf(z * np.sqrt(2)))
+    assert found.mean == approx(np.average(x, weights=hump), abs=5e-5)
+    assert found.refinement <= 4

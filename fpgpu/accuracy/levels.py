@@ -20,7 +20,7 @@ from fpgpu.grid.axes import Grid
 from fpgpu.grid.contrast import allowed_ratio
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job, Solved
-from fpgpu.model.starts import Point
+from fpgpu.model.starts import Point, Uniform
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.flags import Flag, raise_flag
 from fpgpu.quantities.quantity import Answer, Part, Quantity, tabulate, take
@@ -29,15 +29,17 @@ FACTORS = (9.0, 27.0, 81.0)  # Derived: of the error's terms in h² and τ², in
 _EVEN_FACTORS = (9.0, 81.0, 729.0)  # Derived: of those in h², h⁴ and h⁶, if the steps leave none
 # Free: where a term was integrated, the second term is of low order.
 _ROUGH_FACTORS = (9.0, 6.0, 81.0)
-# Derived: a point that two cells share errs by h² times a factor that differs on each level.
+# Derived: a point or an edge inside a cell errs by h² times a factor that differs on each level.
 _IRREGULAR_FACTORS = (9.0, 9.0, 81.0)
 _UPWIND = (2.5, 3.5)  # Free: a factor in this range shows an error of first order.
+_AFTER_FIRST_ORDER = 2.0  # Free: the factor that is believed for what is left without that error
 _NEGLIGIBLE = 0.1  # Free: an error below this share of the largest says nothing of the order.
 _SAFETY = 0.9  # Free: an estimate must lie this far below the accuracy, as it has an error too.
 _FEWEST_TO_REFINE = {1: 81, 2: 27}  # Free, by number of axes: cells on each axis of the first level
 # Free, by number of axes: what the last level may gain with extrapolation, at first order
 _LEAST_HOPE = {1: 30, 2: 3}
 _MOST_HOPE = {1: 3000, 2: 270}  # Free: and at second order
+_CHEAPER_THAN_FRAME = 1e7  # Measured: cell updates that take about as long as setting a frame up
 _FAR_OFF = 0.05  # Free: a refined level with this error needs two more at the least.
 _FEWEST_BELOW = 9  # Free: cells on each axis for each mode, on the level below the coarse one
 # Free: below this order, the error at a singular wall leads even on graded cells.
@@ -170,11 +172,16 @@ class Level:
         factors = level._believed_factors(before.solved.equation.is_rough)
         follows = self.judged[0] is q.DENSITY
         plain, factor, romberg = estimate(level.gaps, before.gaps, factors, follows_first=follows)
-        # Where drift rules, the first term is O(h). Removing it leaves less, by an unknown amount.
+        # Where drift rules, the first term is O(h). Two levels without it show what that leaves.
         upwind = (factor > _UPWIND[0]) & (factor < _UPWIND[1])
         upwind |= plain < _NEGLIGIBLE * plain.max(axis=1, keepdims=True)
         unknown = np.full(plain.shape, np.inf)
-        errors = (plain, unknown if romberg is None else romberg, np.where(upwind, plain, unknown))
+        left = plain
+        if len(before.errors) > 1 and upwind.all(axis=1).any():
+            pair = level._extrapolated(2), before._extrapolated(2)
+            gaps = tabulate(comparison.distances(self.judged, *pair, job.request.grid), len(rows))
+            left = np.minimum(plain, estimate([gaps], expected=_AFTER_FIRST_ORDER).error)
+        errors = (plain, unknown if romberg is None else romberg, np.where(upwind, left, unknown))
         level.errors = [with_other_errors(each, compared) for each in errors]
         return level
 
@@ -197,7 +204,10 @@ class Level:
             return self._factors
         if equation.is_rough or was_rough:
             return _ROUGH_FACTORS
-        if isinstance(equation.problem.start, Point) and not equation.scheme.smooth_start:
+        problem = equation.problem
+        irregular = Uniform if equation.scheme.smooth_start else (Uniform, Point)
+        shapes = problem.start, problem.injection and problem.injection.shape
+        if any(isinstance(each, irregular) for each in shapes):
             return _IRREGULAR_FACTORS
         return self._factors
 
@@ -256,23 +266,30 @@ class Level:
         if self._is_last_but_one:  # The last level costs the most, and must have a chance.
             first_order = self.gaps[0].max(axis=1) < SECOND_ORDER / 2 * self.errors[0].max(axis=1)
             hope = np.where(first_order, _LEAST_HOPE[grid.ndim], _MOST_HOPE[grid.ndim])
-            going &= error < hope * goal
+            going &= np.minimum(error, self.gaps[0].max(axis=1)) < hope * goal
         return np.asarray(going & self.affordable() & ~self._stops_early(error))
 
     @property
     def _is_last_but_one(self) -> bool:
-        equation, answer = self.solved
-        grid = equation.grid
+        grid = self.solved.equation.grid
         if grid.ndim > 1:
             return grid.size > SMALL_PLANE
-        work = 9 * grid.size * float(np.max(answer.get(q.NEXT_WORK, 1.0)))
-        return work > limits.REFINED_WORK[1]
+        return 3 * self._next_work > limits.REFINED_WORK[1]
+
+    @property
+    def _next_work(self) -> float:
+        """The most cell updates that a member would take on the next level."""
+        equation, answer = self.solved
+        grid = equation.grid
+        return float(3**grid.ndim * grid.size * np.max(answer.get(q.NEXT_WORK, 1.0)))
 
     def _stops_early(self, error: Array) -> Array:
         """The members that are so far off that another frame should be tried first."""
         far_off = (error > _FAR_OFF) & (self.solved.equation.scheme.level > 0)
         job = self.job
-        return np.asarray(far_off & (far_off.any() and (job.target.is_trial or job.may_follow)))
+        if not far_off.any() or self._next_work < _CHEAPER_THAN_FRAME:
+            return np.zeros_like(far_off)
+        return np.asarray(far_off & (job.target.is_trial or job.may_follow))
 
     def _best(self) -> tuple[Answer, Array]:
         """The most accurate answer on the reported grid, and its errors."""

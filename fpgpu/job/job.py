@@ -115,6 +115,7 @@ class Job(NamedTuple):
             and self.method.scheme == "auto"
             and not (request.mapping or request.grid.can_circulate or problem.is_fed)
             and not isinstance(problem.start, np.ndarray)
+            and "u" not in problem.state_names
         )
 
     @property

@@ -176,7 +176,6 @@ class _Closure:
         inset = self._least_spread
         x = np.clip(state[0] + spread * _NODES, lo + inset, hi - inset)
         scope = self._parameters | {"x": x, "t": np.array([t])}
-        scope["u"] = np.exp(-(_NODES**2) / 2) / (np.sqrt(2 * np.pi) * spread)
         for name, term in self._problem.means.items():
             scope[name] = (term(scope, 1) * _WEIGHTS).sum()
         drift, diffusion = self._terms(scope, spread)
