@@ -131,3 +131,10 @@ def damped_away(times: Array, fine: Answer, coarse: Answer) -> Array:
     missing = farthest * (np.exp(-true * elapsed) - np.exp(-own * elapsed)) * (elapsed > 1)
     forgets = coarse_decay[:, 0] > -np.log(_FORGOTTEN)
     return typed(np.where(forgets, worst(missing), 0.0))
+
+
+def with_other_errors(errors: Array, compared: Comparison) -> Array:
+    """Add the error that the steps left, and what the comparison was blind to."""
+    errors = errors + compared.known
+    errors[:, 0] += compared.unseen * (compared.gaps[:, 0] < compared.unseen)
+    return errors

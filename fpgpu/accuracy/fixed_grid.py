@@ -11,8 +11,9 @@ import numpy as np
 
 from fpgpu.accuracy.comparison import compare, distances
 from fpgpu.accuracy.estimate import estimate
-from fpgpu.accuracy.levels import FACTORS, SMALL_PLANE, Level, with_errors
-from fpgpu.accuracy.order import FIRST_ORDER, by_smoothness
+from fpgpu.accuracy.levels import SMALL_PLANE, Level
+from fpgpu.accuracy.order import FACTORS, FIRST_ORDER, by_smoothness
+from fpgpu.accuracy.report import with_errors
 from fpgpu.accuracy.window import CRAMPED
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation

@@ -8,9 +8,15 @@ import numpy as np
 
 from fpgpu import limits
 from fpgpu.accuracy import comparison, report
-from fpgpu.accuracy.comparison import Comparison, compare
+from fpgpu.accuracy.comparison import Comparison, compare, with_other_errors
 from fpgpu.accuracy.estimate import estimate, with_cancelled
-from fpgpu.accuracy.order import FIRST_ORDER, SECOND_ORDER, expected_factors, order_at_walls
+from fpgpu.accuracy.order import (
+    FIRST_ORDER,
+    SECOND_ORDER,
+    believed_factors,
+    expected_factors,
+    romberg_factors,
+)
 from fpgpu.accuracy.refine import refine
 from fpgpu.accuracy.window import confirmed, is_cramped, window_errors
 from fpgpu.arrays import Array
@@ -20,17 +26,10 @@ from fpgpu.grid.axes import Grid
 from fpgpu.grid.contrast import allowed_ratio
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job, Solved
-from fpgpu.model.starts import Point, Uniform
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.flags import Flag, raise_flag
 from fpgpu.quantities.quantity import Answer, Part, Quantity, tabulate, take
 
-FACTORS = (9.0, 27.0, 81.0)  # Derived: of the error's terms in h² and τ², in τ³, and in h⁴ and τ⁴
-_EVEN_FACTORS = (9.0, 81.0, 729.0)  # Derived: of those in h², h⁴ and h⁶, if the steps leave none
-# Free: where a term was integrated, the second term is of low order.
-_ROUGH_FACTORS = (9.0, 6.0, 81.0)
-# Derived: a point or an edge inside a cell errs by h² times a factor that differs on each level.
-_IRREGULAR_FACTORS = (9.0, 9.0, 81.0)
 _UPWIND = (2.5, 3.5)  # Free: a factor in this range shows an error of first order.
 _AFTER_FIRST_ORDER = 2.0  # Free: the factor that is believed for what is left without that error
 _NEGLIGIBLE = 0.1  # Free: an error below this share of the largest says nothing of the order.
@@ -42,8 +41,6 @@ _MOST_HOPE = {1: 3000, 2: 270}  # Free: and at second order
 _CHEAPER_THAN_FRAME = 1e7  # Measured: cell updates that take about as long as setting a frame up
 _FAR_OFF = 0.05  # Free: a refined level with this error needs two more at the least.
 _FEWEST_BELOW = 9  # Free: cells on each axis for each mode, on the level below the coarse one
-# Free: below this order, the error at a singular wall leads even on graded cells.
-_SLOW_ORDER = 0.6
 SMALL_PLANE = 100**2  # Free: up to so many cells, one more level in the plane is cheap.
 _VALUES_AT_ONCE = 2**17  # Free: values of the density that are refined at once, at the least
 
@@ -169,7 +166,7 @@ class Level:
         for ours, theirs in zip(level.table[1:], before.table[1:], strict=False):
             columns = comparison.distances(self.judged, ours, theirs, job.request.grid)
             level.gaps.append(tabulate(columns, len(rows)))
-        factors = level._believed_factors(before.solved.equation.is_rough)
+        factors = believed_factors(level._factors, equation, before.solved.equation.is_rough)
         follows = self.judged[0] is q.DENSITY
         plain, factor, romberg = estimate(level.gaps, before.gaps, factors, follows_first=follows)
         # Where drift rules, the first term is O(h). Two levels without it show what that leaves.
@@ -187,29 +184,7 @@ class Level:
 
     @cached_property
     def _factors(self) -> tuple[float, ...]:
-        """The half cell at an open wall adds a term in h³, as BDF2 adds one in τ³."""
-        equation = self.solved.equation
-        if equation.singular_walls and (order := order_at_walls(equation)) < _SLOW_ORDER:
-            return (3.0**order, 9.0**order, SECOND_ORDER)
-        exact_in_time = q.TIME_TAIL_FLOOR in self.solved.answer
-        is_smooth = not (
-            equation.grid.has_open_wall or equation.is_rough or equation.singular_walls
-        )
-        return _EVEN_FACTORS if exact_in_time and is_smooth else FACTORS
-
-    def _believed_factors(self, was_rough: bool) -> tuple[float, ...]:
-        """The same, or lower ones where the terms of the error are irregular."""
-        equation = self.solved.equation
-        if self._factors[0] < SECOND_ORDER:
-            return self._factors
-        if equation.is_rough or was_rough:
-            return _ROUGH_FACTORS
-        problem = equation.problem
-        irregular = Uniform if equation.scheme.smooth_start else (Uniform, Point)
-        shapes = problem.start, problem.injection and problem.injection.shape
-        if any(isinstance(each, irregular) for each in shapes):
-            return _IRREGULAR_FACTORS
-        return self._factors
+        return romberg_factors(self.solved)
 
     @cached_property
     def _graded_grid(self) -> Grid | None:
@@ -248,7 +223,7 @@ class Level:
             going = self._goes_on(error)
             if going.all():
                 return going, None
-        answer = with_errors(self.job, answer, self.judged, errors)
+        answer = report.with_errors(self.job, answer, self.judged, errors)
         missed = ~(error <= self.job.target.goal)
         if missed.any():
             raise_flag(answer, Flag.OUT_OF_BUDGET, missed)
@@ -352,32 +327,6 @@ class Level:
 def _highest_floor(floor: Array, answer: Answer) -> Array:
     """The tail floor that the cells cause, or the integrator's if that is higher."""
     return np.maximum(floor, answer[q.TIME_TAIL_FLOOR]) if q.TIME_TAIL_FLOOR in answer else floor
-
-
-def with_other_errors(errors: Array, compared: Comparison) -> Array:
-    """Add the error that the steps left, and what the comparison was blind to."""
-    errors = errors + compared.known
-    errors[:, 0] += compared.unseen * (compared.gaps[:, 0] < compared.unseen)
-    return errors
-
-
-def with_errors(job: Job, answer: Answer, judged: list[Quantity], errors: Array) -> Answer:
-    """The answer with its errors, from those of the `judged` quantities as (member, quantity).
-
-    A flow that is not judged is exactly zero.
-    """
-    reported = job.judged
-    table = np.zeros((len(errors), len(reported)))
-    table[:, [reported.index(each) for each in judged]] = errors
-    if judged[0] is not q.DENSITY:
-        return answer | {q.ERRORS: table, q.ERROR_ESTIMATE: errors.max(axis=1)}
-    flows = 1 + len(q.MOMENTS) + (q.COVARIANCE in answer)
-    return answer | {
-        q.ERRORS: table,
-        q.ERROR_ESTIMATE: errors[:, 0],
-        q.MOMENT_ERROR: errors[:, 1:flows].max(axis=1),
-        q.FLOW_ERROR: errors[:, flows:].max(axis=1, initial=0),
-    }
 
 
 def _finer_values(job: Job, grid: Grid) -> int:

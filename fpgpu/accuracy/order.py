@@ -15,12 +15,21 @@ from fpgpu.assembly.feedback import coefficients_given
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.grid.axes import Grid
 from fpgpu.job.job import Solved
+from fpgpu.model.starts import Point, Uniform
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Quantity
 
 SECOND_ORDER = 9.0  # Derived
 FIRST_ORDER = 3.0  # Derived
 _SLACK = 0.01  # Free: an order this close to 1 is that of a plain root, which is integrated well.
+FACTORS = (9.0, 27.0, 81.0)  # Derived: of the error's terms in h² and τ², in τ³, and in h⁴ and τ⁴
+_EVEN_FACTORS = (9.0, 81.0, 729.0)  # Derived: of those in h², h⁴ and h⁶, if the steps leave none
+# Free: where a term was integrated, the second term is of low order.
+_ROUGH_FACTORS = (9.0, 6.0, 81.0)
+# Derived: a point or an edge inside a cell errs by h² times a factor that differs on each level.
+_IRREGULAR_FACTORS = (9.0, 9.0, 81.0)
+# Free: below this order, the error at a singular wall leads even on graded cells.
+_SLOW_ORDER = 0.6
 _ON_WALL = 0.01  # Free: a smaller share of the start on a wall is only its tail.
 _SPACINGS = np.array([1, 1 / 3])[:, None, None]  # Of a grid and of the next finer one
 _ROUGH_FACTOR = 5.0  # Free: between the two, where terms or a heap had to be integrated
@@ -52,6 +61,33 @@ def expected_factors(times: Array, fine: Solved, coarse: Solved, judged: list[Qu
     if equation.singular_walls:
         factors = np.minimum(factors, max(3.0 ** order_at_walls(equation), LEAST_FACTOR))
     return factors
+
+
+def romberg_factors(solved: Solved) -> tuple[float, ...]:
+    """Those of the first three terms of the error.
+
+    The half cell at an open wall adds a term in h³, as BDF2 adds one in τ³.
+    """
+    equation, answer = solved
+    if equation.singular_walls and (order := order_at_walls(equation)) < _SLOW_ORDER:
+        return (3.0**order, 9.0**order, SECOND_ORDER)
+    exact_in_time = q.TIME_TAIL_FLOOR in answer
+    is_smooth = not (equation.grid.has_open_wall or equation.is_rough or equation.singular_walls)
+    return _EVEN_FACTORS if exact_in_time and is_smooth else FACTORS
+
+
+def believed_factors(
+    factors: tuple[float, ...], equation: Equation, was_rough: bool
+) -> tuple[float, ...]:
+    """Romberg's `factors`, or lower ones where the terms of the error are irregular."""
+    if factors[0] < SECOND_ORDER:
+        return factors
+    if equation.is_rough or was_rough:
+        return _ROUGH_FACTORS
+    problem = equation.problem
+    irregular = Uniform if equation.scheme.smooth_start else (Uniform, Point)
+    shapes = problem.start, problem.injection and problem.injection.shape
+    return _IRREGULAR_FACTORS if any(isinstance(each, irregular) for each in shapes) else factors
 
 
 def order_at_walls(equation: Equation) -> float:

@@ -147,3 +147,22 @@ def carried(job: Job, context: Context, solved: Solved, answer: Answer) -> Answe
     answer[q.RESCALED] = worst(np.where(scaled & ~means, shortfall, 0))
     answer[q.LEAST_DENSITY] = density.reshape(len(density), -1).min(axis=1)
     return answer
+
+
+def with_errors(job: Job, answer: Answer, judged: list[Quantity], errors: Array) -> Answer:
+    """The answer with its errors, from those of the `judged` quantities as (member, quantity).
+
+    A flow that is not judged is exactly zero.
+    """
+    reported = job.judged
+    table = np.zeros((len(errors), len(reported)))
+    table[:, [reported.index(each) for each in judged]] = errors
+    if judged[0] is not q.DENSITY:
+        return answer | {q.ERRORS: table, q.ERROR_ESTIMATE: errors.max(axis=1)}
+    flows = 1 + len(q.MOMENTS) + (q.COVARIANCE in answer)
+    return answer | {
+        q.ERRORS: table,
+        q.ERROR_ESTIMATE: errors[:, 0],
+        q.MOMENT_ERROR: errors[:, 1:flows].max(axis=1),
+        q.FLOW_ERROR: errors[:, flows:].max(axis=1, initial=0),
+    }
