@@ -69,3 +69,9 @@ def test_a_frame_that_loses_mass_is_widened(monkeypatch):
     monkeypatch.setattr(following, "_REACHES", (2.0, 10.0))
     solution = fp.solve(fp.Problem("-x", 0.01, (-1, 3), fp.Point(2)), [1])
     assert_normal(solution, 2 / np.e, 0.01 * np.sqrt(-np.expm1(-2) / 2))
+
+
+def test_a_drift_that_jumps_in_time():
+    solution = fp.solve(fp.Problem("-x + 3*(t > 1)", 0.005, LINE, fp.Point(2)), [2])
+    mean = 2 * np.exp(-2) + 3 * (1 - np.exp(-1))
+    assert_normal(solution, mean, 0.005 * np.sqrt(-np.expm1(-4) / 2))

@@ -11,7 +11,7 @@ closure only decides how well the frame suits.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.polynomial import Chebyshev, hermite_e
@@ -33,18 +33,24 @@ _ODE_TOL = 1e-8  # Free: the mean must be known to a share of the spread, which 
 _MOST_EVALUATIONS = 50_000  # Free: of the closure
 _LEAST_SPREAD = 1e-9  # Free: of the domain. Differences over a smaller one would be rounding.
 _HEAD_START = 0.1  # Free: the frame starts as wide as would add this share to an output's variance.
-_DEGREES = (1, 2, 4, 8, 16, 32, 64, 128, 256)  # Free: of the smooth path
+_DEGREES = (1, 2, 4, 8, 16, 32, 64)  # Free: of the smooth path
 _MISFIT = 0.1  # Free: in spreads, by which that path may miss the closure's
 _EARLY = (1e3, 1e-3)  # Free: the path is smooth in log(1 + t/τ), for one of these τ over the run.
 _SAMPLES = 1024  # Free: of the closure, to which the path is fitted
+_BRIEFEST = 1e-7  # Free: of the run. Knots that lie closer would show the noise of the closure.
 _START_CELLS = 2  # Free: a start that is a function is weighed on cells refined so many times.
+
+Curve: TypeAlias = Callable[[Any], Any]
+Samples: TypeAlias = Callable[[Array], tuple[Array, Array]]  # From times to means and spreads
 
 
 class Path(NamedTuple):
-    """The mean and the logarithm of the spread, as series in s = log(1 + t/early)."""
+    """The mean and the logarithm of the spread, with their slopes, in s = log(1 + t/early)."""
 
-    mean: Chebyshev
-    log_spread: Chebyshev
+    mean: Curve
+    log_spread: Curve
+    mean_slope: Curve
+    log_spread_slope: Curve
     early: float
 
     def at(self, t: Array) -> tuple[Array, Array]:
@@ -56,8 +62,8 @@ class Path(NamedTuple):
         """Their derivatives in t."""
         s = np.log1p(t / self.early)
         pace = 1 / (t + self.early)
-        growth = self.log_spread.deriv()(s) * np.exp(self.log_spread(s))
-        return self.mean.deriv()(s) * pace, growth * pace
+        growth = self.log_spread_slope(s) * np.exp(self.log_spread(s))
+        return self.mean_slope(s) * pace, growth * pace
 
 
 class Following(Frame):
@@ -139,7 +145,7 @@ def path_of(equation: Equation, times: Array) -> Path | None:
         mean, variance, log_gain = solved.sol(t)
         return mean, np.sqrt(np.abs(variance) + np.exp(log_head_start + 2 * log_gain))
 
-    return _fitted(sampled, end)
+    return _fitted(sampled, end) or _splined(sampled, solved.t)
 
 
 def _start(equation: Equation) -> tuple[float, float]:
@@ -209,7 +215,7 @@ class _Closure:
         return drift, diffusion
 
 
-def _fitted(sampled: Callable[[Array], tuple[Array, Array]], end: float) -> Path | None:
+def _fitted(sampled: Samples, end: float) -> Path | None:
     """The series of the lowest degree that stay near the samples. Those have few wiggles."""
     samples = []
     for early in end * np.array(_EARLY):
@@ -220,12 +226,22 @@ def _fitted(sampled: Callable[[Array], tuple[Array, Array]], end: float) -> Path
         samples.append((float(early), s, mean, spread))
     for degree in _DEGREES:
         for early, s, mean, spread in samples:
-            path = Path(
-                Chebyshev.fit(s, mean, degree, w=1 / spread, full=True)[0],
-                Chebyshev.fit(s, np.log(spread), degree),
-                early,
-            )
-            misfits = (path.mean(s) - mean) / spread, path.log_spread(s) - np.log(spread)
+            middle = Chebyshev.fit(s, mean, degree, w=1 / spread, full=True)[0]
+            log_spread = Chebyshev.fit(s, np.log(spread), degree)
+            misfits = (middle(s) - mean) / spread, log_spread(s) - np.log(spread)
             if np.abs(misfits).max() < _MISFIT:
-                return path
+                return Path(middle, log_spread, middle.deriv(), log_spread.deriv(), early)
     return None
+
+
+def _splined(sampled: Samples, steps: Array) -> Path | None:
+    """Splines through the closure's own steps, which close in on each jump of the terms."""
+    from scipy.interpolate import CubicSpline
+
+    early = float(steps[-1] * _EARLY[0])
+    steps = steps[np.diff(steps, append=np.inf) > _BRIEFEST * steps[-1]]
+    mean, spread = sampled(steps)
+    if not (np.isfinite(mean + spread).all() and spread.all()):
+        return None
+    middle, log_spread = (CubicSpline(np.log1p(steps / early), y) for y in (mean, np.log(spread)))
+    return Path(middle, log_spread, middle.derivative(), log_spread.derivative(), early)
