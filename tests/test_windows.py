@@ -82,7 +82,7 @@ def test_a_far_well_in_the_plane(far):
     assert fp.steady_state(problem, keep="moments").mean[0] == approx(0.99919 * far, rel=2e-3)
 
 
-@pytest.mark.parametrize("freedom", [2.1, 2.3, 2.02])
+@pytest.mark.parametrize("freedom", [2.1, 2.3, 2.007])
 def test_a_variance_that_is_barely_finite(freedom):
     student = fp.Problem(f"-{freedom + 1}*x/({freedom} + x^2)", ROOT_TWO, LINE)
     assert fp.steady_state(student).variance == approx(freedom / (freedom - 2), rel=1e-2)
@@ -108,6 +108,14 @@ def test_expectations_beyond_the_window():
     assert wider.expectation("x > 11") == approx(stats.norm.sf(11), rel=2e-2, abs=0)
     student = fp.steady_state(fp.Problem("-4.5*x/(3.5 + x^2)", ROOT_TWO, LINE))
     assert student.expectation("x^4") == inf
+
+
+def test_an_expectation_that_is_barely_finite_needs_a_fine_accuracy():
+    student = fp.Problem("-5.1*x/(4.1 + x^2)", ROOT_TWO, LINE)
+    with pytest.warns(fp.AccuracyWarning, match="smaller accuracy"):
+        fp.steady_state(student).expectation("x^4")
+    found = fp.steady_state(student, accuracy=1e-5).expectation("x^4")
+    assert found == approx(3 * 4.1**2 / 0.21, rel=1e-2)
 
 
 def test_the_odds_of_ruin():

@@ -13,6 +13,7 @@ from fpgpu.grid.axes import Axis
 
 OUTER_SHARE = 1 / 9  # Free: of the cells. These feel the window's end, and the fit replaces them.
 _FIT_SHARE = 1 / 27  # Free: of the cells, between the three points of the fit
+_BIAS = 0.6  # Measured: cells that widen by the factor e^Δ misjudge a power by up to this · Δ².
 _STRAIGHT = 1e-3  # Free: a parabola that bends by less than this between them is a line.
 
 
@@ -22,6 +23,12 @@ class Tail(NamedTuple):
     correction: Array  # What to add to the sum of all terms. It is infinite if the tail diverges.
     slope: Array  # Of the integrand's logarithm, in the fit's coordinate
     is_straight: Array
+
+
+def power_bias(axis: Axis, upper: int) -> float:
+    """By how much a solve on these cells may misjudge the power of a tail."""
+    last, before = axis.widths[:-3:-1] if upper else axis.widths[:2]
+    return float(_BIAS * np.log(last / before) ** 2)
 
 
 def tail(terms: Array, axis: Axis, upper: int, as_power: bool, outer: float = OUTER_SHARE) -> Tail:

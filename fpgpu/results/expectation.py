@@ -77,7 +77,8 @@ def expectation(
     found = _within_cells(integrands, term, samples, grid, even)
     if jumps:
         found = _with_jumps(found, jumps, integrands, term, grid, densities, samples)
-    correction, error = beyond_window(samples * densities.values, grid, open_ends, goal)
+    integrand = samples * densities.values
+    correction, error = beyond_window(integrand, grid, open_ends, goal, densities.refined)
     return found._replace(value=found.value + correction, beyond_window=error)
 
 

@@ -31,7 +31,6 @@ _PIECE = 2**18  # Free: values of the density to work on at once
 # so it is copied when it is first handed out, unless it has more bytes than this.
 _LARGEST_COPY = 2**28
 _EXPECTATION_ERROR = 1e-2  # Free: an expectation warns above this error,
-_ACCURACIES = 2  # Free: or above so many times the accuracy if the window causes it,
 _CYCLE_NOISE = 10  # Free: or if it is below so many of a cycle's tolerances.
 _MOSTLY = 0.5  # Free: it also warns if this share of it comes from below `tail_floor`.
 
@@ -195,13 +194,12 @@ class Solution(Result):
                         goal,
                     )
                 )
-        self._warn_of_expectation(Expectation(*table), goal)
+        self._warn_of_expectation(Expectation(*table))
         shaped: FloatArray = table[0].reshape(sweep.shape + self._flat("mass").shape[1:])[()]
         return shaped
 
-    def _warn_of_expectation(self, found: Expectation, goal: float) -> None:
+    def _warn_of_expectation(self, found: Expectation) -> None:
         _, errors, sizes, in_tail, beyond_window = found
-        allowed = min(_EXPECTATION_ERROR, _ACCURACIES * goal)
         later = slice(int(self.t is not None and self.t[0] == 0), None)
         # A solve that has said that its numbers are off need not say so again.
         warned = self._chunk.fields["warnings"] & ~np.int8(Flag.FEW_CELLS)
@@ -209,10 +207,11 @@ class Solution(Result):
         cycle = self.settings.get("red_black")
         cycled = (self._chunk.fields["direct"] == 0)[:, None]
         has_mass = self._flat("mass").reshape(errors.shape) != 0
-        if checked and ((beyond_window > allowed) & has_mass)[:, later].any():
+        if checked and ((beyond_window > _EXPECTATION_ERROR) & has_mass)[:, later].any():
             message = (
                 "This expectation rests on mass beyond the window that stands for the infinite "
-                "domain. Solve with edges that reach further, together with accuracy=5e-3."
+                "domain. Solve with a smaller accuracy, or give accuracy and edges that reach "
+                "further."
             )
         elif checked and (errors[:, later] > _EXPECTATION_ERROR).any():
             message = (

@@ -5,12 +5,11 @@ import numpy as np
 from fpgpu.arrays import Array, beside
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.moments import marginal
-from fpgpu.grid.tails import tail
+from fpgpu.grid.tails import power_bias, tail
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, worst
 
 _SLACK = 5e-3  # Free: a power this close to that at which a moment diverges is taken to be on it.
-_BIAS = 0.6  # Measured: cells that widen by the factor e^Δ misjudge the power by up to this · Δ².
 _FEWEST_CELLS = 20  # Derived: the fit needs cells of its own within the tail.
 
 
@@ -56,8 +55,7 @@ def _integral(terms: Array, axis: Axis) -> tuple[Array, Array]:
     in_doubt = np.zeros(len(terms), bool)
     for upper in axis.heavy_ends:
         correction, slope, _ = tail(terms, axis, upper, as_power=True)
-        last, before = axis.widths[:-3:-1] if upper else axis.widths[:2]
-        bias = _BIAS * np.log(last / before) ** 2
+        bias = power_bias(axis, upper)
         diverges = slope > bias - _SLACK
         in_doubt |= ~diverges & (slope > -bias)
         infinity = np.copysign(np.inf, terms[:, -upper])
