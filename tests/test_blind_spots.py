@@ -24,12 +24,12 @@ def test_rates_with_weak_noise(domain, rates, backend):
 @pytest.mark.parametrize("plane", [False, True])
 def test_a_fixed_grid_that_misses_the_noise_warns(plane):
     problem = (
-        fp.Problem(("-x", "-10*y"), 0.01, ((-5, 5), (-0.02, 0.02)))
+        fp.Problem(("-x", "-10*y"), 0.01, ((-5, 5), (-0.012, 0.012)))
         if plane
         else fp.Problem("-x", 0.01, (-5, 5))
     )
     with pytest.warns(fp.AccuracyWarning, match="too coarse for rates"):
-        fp.relaxation_rates(problem, 1, cells=(45, 15) if plane else 45, flux="chang-cooper")
+        fp.relaxation_rates(problem, 1, cells=(45, 45) if plane else 45, flux="chang-cooper")
 
 
 @pytest.mark.parametrize(("drift", "domain"), [("x*(1 - x)", (0, inf)), ("x*(1 + x)", (-8, 0))])
@@ -157,3 +157,13 @@ def test_an_error_of_first_order_is_removed_and_what_is_left_is_measured():
     hump = np.exp(-z * z) / (1 / np.expm1(5) + stats.norm.sf(z * np.sqrt(2)))
     assert found.mean == approx(np.average(x, weights=hump), abs=5e-5)
     assert found.refinement <= 4
+
+
+def test_cell_means_are_as_accurate_as_the_level_that_gave_them():
+    problem = fp.Problem("0.735 - 0.737*x", "1.3*sqrt(x)", (0, inf), fp.Point(0.235))
+    found = fp.solve(problem, [4.5, 9.1], accuracy=1e-5)
+    scale = 1.69 * -np.expm1(-0.737 * 9.1) / (4 * 0.737)
+    law = stats.ncx2(4 * 0.735 / 1.69, 0.235 * np.exp(-0.737 * 9.1) / scale, scale=scale)
+    masses = found.density[1] * np.diff(found.edges)
+    assert found.cell_means[1]
+    assert np.abs(masses - np.diff(law.cdf(found.edges))).sum() < 1e-5

@@ -76,3 +76,12 @@ def test_a_gain_that_is_too_good_is_taken_for_chance():
     errors = np.array([h**2 - 0.92 * h**3 for h in (3, 1, 1 / 3)])
     before, last = np.abs(np.diff(errors))[:, None]
     assert estimate([last], [before], [9.0]).error > abs(errors[-1])
+
+
+def test_a_third_correction_that_is_not_due_counts_as_error():
+    from fpgpu.accuracy.estimate import estimate
+
+    # Once its first term is removed the answer is exact, but an early rung spoils the next column.
+    gaps = np.array([[1e-3], [1e-12], [8e-5]])
+    found = estimate(list(gaps), [9 * gaps[0], np.array([1e-3])], [9.0, 27.0, 81.0])
+    assert found.extrapolated >= 1e-6
