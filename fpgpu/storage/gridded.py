@@ -52,7 +52,7 @@ def _fill(arrays: Mapping[str, Any], header: Header, chunks: Iterable[Chunk]) ->
 
 
 def _stored_type(values: Array) -> Any:
-    return str if values.dtype == object else values.dtype
+    return str if values.dtype == object else np.dtype(values.dtype.name)  # In native byte order
 
 
 def _linked_coords(header: Header) -> dict[str, str]:
