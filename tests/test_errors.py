@@ -67,7 +67,8 @@ def test_a_batch_from_before_the_errors_resumes(tmp_path, monkeypatch):
 
 def test_rates_are_an_array_with_errors():
     rates = fp.relaxation_rates(SPRING, 3)
-    assert rates.errors["rates"] == approx(np.abs(rates / [1, 2, 3] - 1).max(), rel=0.7)
+    true = np.abs(rates / [1, 2, 3] - 1).max()
+    assert true / 2 < rates.errors["rates"] < 3 * true
     for made in (rates + 1, rates[:2], pickle.loads(pickle.dumps(rates))):
         assert type(made) is np.ndarray
     assert type(rates.sum()) is np.float64

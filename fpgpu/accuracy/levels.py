@@ -52,9 +52,7 @@ def refined(
     grid = grid or equation.grid
     while min(grid.shape) < _FEWEST_TO_REFINE[grid.ndim] and may_refine(job, grid):
         grid = grid.fine
-    # Over time a smooth start would often cost a level, so it waits for a finer accuracy.
-    smooth = job.extrapolates or not job.request.times.size
-    base = equation.changed(grid=grid, report_grid=equation.grid, smooth_start=smooth)
+    base = equation.changed(grid=grid, report_grid=equation.grid, smooth_start=job.extrapolates)
     first = Solved(base, job.task.solve(job, context, base))
     return refine(Level.first(job, context.silent(), first), len(equation.block))
 

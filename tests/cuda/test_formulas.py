@@ -85,8 +85,8 @@ def test_a_checked_sweep_agrees_with_numpy(sampler, changes):
 
 
 def test_a_bad_value_is_named(sampler):
-    problem = fp.Problem("-x", "1 - w*x*t", (-3, 3), fp.Point(0), params={"w": 1})
-    with pytest.raises(fp.ProblemError, match=r"sigma is negative .* t = .*member 1 \(w=2\)"):
+    problem = fp.Problem("-x", "sqrt(1 - w*x*t)", (-3, 3), fp.Point(0), params={"w": 1})
+    with pytest.raises(fp.ProblemError, match=r"sigma is NaN .* t = .*member 1 \(w=2\)"):
         fp.solve(problem, [0.3], dt=0.1, sweep={"w": [0, 2]}, backend="cupy")
 
 
