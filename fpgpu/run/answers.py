@@ -27,6 +27,8 @@ from fpgpu.solvers.answers import flows, with_moments
 from fpgpu.solvers.over_time.fallback import with_fallback
 
 _FLOAT32_RANGE = 1e33  # Derived: a density's peak must leave float32 room for its tails.
+# Free: after so many members in a row, frames are taken not to suit the problem.
+_MOST_FAILURES = 4
 _RESAMPLING_SHARE = 0.1  # Free: of the accuracy. A smaller error is not why a member missed.
 
 Reported: TypeAlias = tuple[Block, Answer]
@@ -67,22 +69,25 @@ def _well_resampled(job: Job, context: Context, part: Reported) -> list[Reported
 
 
 def _followed_if_missed(job: Job, context: Context, part: Reported, eager: bool) -> list[Reported]:
+    """Members that missed try a frame. If that fails, any that stopped for it go on refining."""
     block, answer = part
     missed = flagged(answer, Flag.OUT_OF_BUDGET, len(block))
-    reported = _without(part, missed)
-    left = []
+    reported = []
+    is_followed = np.zeros(len(block), bool)
+    failures = 0
     for row in np.flatnonzero(missed):
         member = block.take(np.array([row]))
-        if better := followed(_of_one, job, context, member):
+        better = followed(_of_one, job, context, member)
+        failures = 0 if better else failures + 1
+        if better:
             reported.append((member, better))
-        else:
-            left.append(row)
-    stopped_early = np.broadcast_to(answer.get(q.STOPPED_EARLY, False), len(block))
-    again = np.isin(np.arange(len(block)), left) & stopped_early
-    reported += _without(part, ~np.isin(np.arange(len(block)), left) | again)
+            is_followed[row] = True
+        elif failures == _MOST_FAILURES:
+            break
+    again = missed & ~is_followed & answer.get(q.STOPPED_EARLY, False)
     if again.any():
         reported += answers(job.aiming(may_follow=False), context, block.take(again), eager)
-    return reported
+    return reported + _without(part, is_followed | again)
 
 
 def _of_one(job: Job, context: Context, member: Block) -> Answer:
