@@ -69,6 +69,17 @@ def test_terms_of_the_error_that_cancel_on_the_first_level():
     assert fp.first_passage(problem, accuracy=1e-4).mean_time == approx(truth, rel=1e-4)
 
 
+def test_terms_that_cancel_after_extrapolation():
+    slope = "-0.0975 + 7.412*x^3 - 17.052*sin(1.16*x + 3.63) - 24.5927*sin(5.66*x + 3.14)"
+    problem = fp.Problem(f"-({slope})", np.sqrt(2), (-2.73, 2.87), fp.Point(0.39), boundary=RIGHT)
+    x = np.linspace(-2.73, 2.87, 2_800_001)
+    waves = 14.7 * np.cos(1.16 * x + 3.63) + 4.345 * np.cos(5.66 * x + 3.14)
+    energy = -0.0975 * x + 1.853 * x**4 + waves
+    inner = integrate.cumulative_trapezoid(np.exp(-energy), x, initial=0)
+    truth = integrate.trapezoid((np.exp(energy) * inner)[1_560_000:], x[1_560_000:])
+    assert fp.first_passage(problem, accuracy=1e-5).mean_time == approx(truth, rel=1e-5)
+
+
 def test_an_early_level_does_not_spoil_the_extrapolation():
     problem = fp.Problem(0, np.sqrt(2), (-10, 10), source=fp.Point(0.3), loss=4)
     found = fp.steady_state(problem, accuracy=1e-8)

@@ -39,6 +39,7 @@ _FEWEST_TO_REFINE = {1: 81, 2: 27}  # Free, by number of axes: cells on each axi
 _LEAST_HOPE = {1: 30, 2: 3}
 _MOST_HOPE = {1: 3000, 2: 270}  # Free: and at second order
 _CHEAPER_THAN_FRAME = 1e7  # Measured: cell updates that take about as long as setting a frame up
+_CHEAP_LEVEL = 1e6  # Free: cell updates
 _FAR_OFF = 0.05  # Free: a refined level with this error needs two more at the least.
 _FEWEST_BELOW = 9  # Free: cells on each axis for each mode, on the level below the coarse one
 SMALL_PLANE = 100**2  # Free: up to so many cells, one more level in the plane is cheap.
@@ -171,6 +172,8 @@ class Level:
         upwind = (factor > _UPWIND[0]) & (factor < _UPWIND[1])
         upwind |= plain < _NEGLIGIBLE * plain.max(axis=1, keepdims=True)
         unknown = np.full(plain.shape, np.inf)
+        if not follows and len(before.gaps) == 1 and level._next_work < _CHEAP_LEVEL:
+            romberg = None  # Its one gap may have cancelled, and a second costs little.
         left = plain
         if len(before.errors) > 1 and upwind.all(axis=1).any():
             pair = level._extrapolated(2), before._extrapolated(2)
