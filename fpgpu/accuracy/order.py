@@ -55,7 +55,9 @@ def expected_factors(times: Array, fine: Solved, coarse: Solved, judged: list[Qu
         on_wall = np.asarray(start.totals.sum(axis=1) > _ON_WALL * start.mass)
         factors = np.where(on_wall[:, None], np.minimum(factors, FIRST_ORDER), factors)
     if equation.singular_walls and judged[0] is q.DENSITY:
-        factors[:, 1:] = FIRST_ORDER
+        moments = 1 + len(q.MOMENTS)
+        factors[:, 1:moments] = np.minimum(factors[:, 1:moments], _ROUGH_FACTOR)
+        factors[:, moments:] = FIRST_ORDER
     elif equation.singular_walls:
         factors[:] = _SINGULAR_FACTOR
     if equation.singular_walls:
