@@ -24,9 +24,7 @@ _LEAST_REGULAR = 6 / 9
 _MOST_REGULAR = 13 / 9  # Free: and below this one.
 _BEYOND_CHANCE = 1e4  # Free: two answers do not come so many times closer by accident.
 _CANCELLING = 1.5  # Measured: on exits over random barriers, so that few estimates fall short
-# Measured, on random problems with closed forms: the share of a later term's factor that is
-# believed before it has been seen
-_CAUTION = 0.55
+_CAUTION = 0.5  # Free: the share of a later term's factor that is believed before it has been seen
 
 
 class Estimate(NamedTuple):

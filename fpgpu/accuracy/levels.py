@@ -53,7 +53,9 @@ def refined(
     grid = grid or equation.grid
     while min(grid.shape) < _FEWEST_TO_REFINE[grid.ndim] and may_refine(job, grid):
         grid = grid.fine
-    base = equation.changed(grid=grid, report_grid=equation.grid, smooth_start=job.extrapolates)
+    # A smooth start errs more, but regularly. The first trickle into a wall magnifies either error.
+    smooth = job.extrapolates or (job.request.times.size > 0 and equation.problem.has_exit)
+    base = equation.changed(grid=grid, report_grid=equation.grid, smooth_start=smooth)
     first = Solved(base, job.task.solve(job, context, base))
     return refine(Level.first(job, context.silent(), first), len(equation.block))
 
