@@ -56,6 +56,7 @@ def estimate(
     expected: Array | float = LEAST_FACTOR,
     least: float = LEAST_FACTOR,
     follows_first: bool = False,
+    is_cautious: bool = False,
 ) -> Estimate:
     """The errors of the last rung.
 
@@ -73,6 +74,8 @@ def estimate(
         The least factor to believe.
     follows_first
         Whether the gaps are (member, quantity), and all quantities follow from the first.
+    is_cautious
+        Whether the second of the `factors` is already the least that it can be.
     """
     if not earlier:
         return Estimate(gaps[0] / (expected - 1), expected)
@@ -85,7 +88,7 @@ def estimate(
     if follows_first:  # A moment's first term may cancel, and its gaps then show no order.
         regular |= regular[:, :1] & (error <= error[:, :1])
     if len(seen) == 1:
-        left = gaps[1] / (_CAUTION * factors[1] - 1)
+        left = gaps[1] / ((1 if is_cautious else _CAUTION) * factors[1] - 1)
     else:
         # Terms of odd order may be missing, so the factor after the next is no accident.
         gap = _unless_chance(gaps[1], seen[1], factors[0] * factors[1])

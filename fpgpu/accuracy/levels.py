@@ -11,10 +11,12 @@ from fpgpu.accuracy import comparison, report
 from fpgpu.accuracy.comparison import Comparison, compare, with_other_errors
 from fpgpu.accuracy.estimate import estimate, with_cancelled
 from fpgpu.accuracy.order import (
+    FACTORS,
     FIRST_ORDER,
     SECOND_ORDER,
     believed_factors,
     expected_factors,
+    has_whole_orders,
     romberg_factors,
 )
 from fpgpu.accuracy.refine import refine
@@ -169,7 +171,10 @@ class Level:
             level.gaps.append(tabulate(columns, len(rows)))
         factors = believed_factors(level._factors, equation, before.solved.equation.is_rough)
         follows = self.judged[0] is q.DENSITY
-        plain, factor, romberg = estimate(level.gaps, before.gaps, factors, follows_first=follows)
+        cautious = factors is FACTORS and has_whole_orders(solved, job.request.times)
+        plain, factor, romberg = estimate(
+            level.gaps, before.gaps, factors, follows_first=follows, is_cautious=cautious
+        )
         # Where drift rules, the first term is O(h). Two levels without it show what that leaves.
         upwind = (factor > _UPWIND[0]) & (factor < _UPWIND[1])
         upwind |= plain < _NEGLIGIBLE * plain.max(axis=1, keepdims=True)

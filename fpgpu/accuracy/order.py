@@ -78,6 +78,13 @@ def romberg_factors(solved: Solved) -> tuple[float, ...]:
     return _EVEN_FACTORS if exact_in_time and is_smooth else FACTORS
 
 
+def has_whole_orders(solved: Solved, times: Array) -> bool:
+    """Whether the error is the plain flux's alone, so that its second term is in h³ or in h⁴."""
+    equation, answer = solved
+    exact_in_time = q.TIME_TAIL_FLOOR in answer or not times.size
+    return exact_in_time and not (equation.singular_walls or equation.scheme.corrected)
+
+
 def believed_factors(
     factors: tuple[float, ...], equation: Equation, was_rough: bool
 ) -> tuple[float, ...]:
