@@ -33,6 +33,13 @@ from fpgpu.stepping.envelope import FLOWS, Envelope
 from fpgpu.stepping.multistep import DEPTH, FormulaBatch
 from fpgpu.stepping.series import Expansion
 
+_KEPT_BYTES = 2**22  # Free: more than the arrays of one block
+
+# glibc hands free memory back to the system once there is twice as much as the largest array that
+# it has freed. Each call would then fault its pages in again, which takes a quarter of a small
+# sweep's time. Freeing one large array, whose pages are never touched, raises that limit.
+np.empty(_KEPT_BYTES, np.uint8)
+
 
 class NumbaBackend(Backend):
     """Fused loops on a line, and single kernels in the plane. Threads take whole blocks."""
