@@ -1,5 +1,7 @@
 """An answer between fixed walls, mapped back to the user's own x."""
 
+from functools import cache
+
 import numpy as np
 
 from fpgpu.arrays import Array
@@ -118,27 +120,30 @@ def _cell_masses(
     density = fields[q.DENSITY]
     mass = fields[q.MASS]
     (lo, hi) = inner.edges[[0, -1]]
-    exact = _integrals(fields, inner, np.clip(edges, lo, hi), points)
     masses = _values(density, inner.centres, centres, points) * np.diff(edges)
     masses *= (centres > lo) & (centres < hi)
     floor = np.where(density.min(axis=-1, keepdims=True) < 0, -np.inf, 0)
     masses = np.maximum(masses, floor)
-    exact = np.maximum(exact, floor)
+
+    @cache
+    def exact() -> Array:  # It costs more than all else here, and is often not needed.
+        return np.maximum(_integrals(fields, inner, np.clip(edges, lo, hi), points), floor)
+
     for wall, end in zip(inner.walls, (lo, hi), strict=True):
         if wall.feeds or not wall.vanishes:
             margin = 1e-9 * np.diff(edges)
             masses = np.where(
-                (edges[..., :-1] < end - margin) & (edges[..., 1:] > end + margin), exact, masses
+                (edges[..., :-1] < end - margin) & (edges[..., 1:] > end + margin), exact(), masses
             )
     summed = masses.sum(axis=-1)
-    size = np.abs(exact).sum(axis=-1)
+    size = q.l1_norm(density, inner.widths)
     defect = np.nan_to_num(np.abs(summed - mass) / size)
     masses *= np.where(
         (defect <= goal / 2) & (summed > 0) & (floor[..., 0] == 0), mass / summed, 1
     )[..., None]
     if means is None:
         means = (defect > MASS_DEFECT) | (fields.get(q.CELL_MEANS, 0) > 0)
-    return np.where(means[..., None], exact, masses), means
+    return np.where(means[..., None], exact(), masses) if means.any() else masses, means
 
 
 def _integrals(fields: Answer, inner: Axis, edges: Array, points: int) -> Array:
