@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from fpgpu.accuracy.fixed_grid import WARN_ABOVE
-from fpgpu.accuracy.order import added_diffusion
+from fpgpu.accuracy.order import UPWIND_PECLET, added_diffusion
 from fpgpu.arrays import Array, along, at, total
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.terms import HOST
@@ -19,7 +19,6 @@ from fpgpu.quantities.quantity import Part
 
 _PILOT_CELLS = 45  # Free: on each axis, at most
 _ALWAYS_PLAIN = 1e-3  # Free: below this error, extrapolation removes the plain flux's.
-_PECLET = 2  # Derived: up to this Péclet number of a cell, the plain flux is of second order.
 _L1_SHARE = 0.65  # Derived: a Gaussian's L1 error for each share by which its diffusion is off
 _ONE_CELL = 0.05  # Free: more of the error in one cell is a point source, which no flux mends.
 
@@ -85,7 +84,7 @@ def _like_two_lines(job: Job, equation: Equation) -> Array:
         advection = np.abs(coefficients.velocity[index]) * along(
             axis.spacing, grid.cell_axes[index]
         )
-        steep = advection > _PECLET * coefficients.diffusion[index]
+        steep = advection > UPWIND_PECLET * coefficients.diffusion[index]
         gentle = gentle & ~steep.any(axis=(0, *grid.cell_axes))
     return gentle
 

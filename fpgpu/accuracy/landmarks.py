@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fpgpu.accuracy.order import UPWIND_PECLET
 from fpgpu.arrays import Array, along, at, beside, typed
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.terms import NO_TIME, Terms
@@ -16,7 +17,6 @@ _RIVAL_DEPTH = 30  # Free: a pilot keeps the wells that lie within this depth of
 _RIVAL_ERROR = 0.02  # Free: plus this share of the barriers between them.
 _MOST_LANDMARKS = 32  # Free: more cells than these belong to a lattice, which has no end.
 _STEEPEST = 1e100  # Derived: a sum of such rises cannot overflow.
-_PECLET = 2  # Derived: above this Péclet number of a cell, the flux is upwind.
 _NEAR_RATE = 2  # Free: a cell that empties at under so many times a rate disturbs it.
 
 
@@ -122,7 +122,7 @@ def misses_noise(equation: Equation, quickest: Array) -> Array:
         emptying = emptying + speed / widths
         # An axis with no noise of its own gets it through the other.
         has_noise = (diffusion > 0) | (grid.ndim == 1)
-        upwind = upwind | ((speed * widths > _PECLET * diffusion) & has_noise)
+        upwind = upwind | ((speed * widths > UPWIND_PECLET * diffusion) & has_noise)
     slow = emptying <= _NEAR_RATE * along(quickest, -1 - grid.ndim)
     return typed((upwind & slow).any(axis=grid.cell_axes))
 

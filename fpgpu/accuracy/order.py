@@ -21,6 +21,7 @@ from fpgpu.quantities.quantity import Quantity
 
 SECOND_ORDER = 9.0  # Derived
 FIRST_ORDER = 3.0  # Derived
+UPWIND_PECLET = 2  # Derived: above this Péclet number of a cell, the plain flux is of first order.
 _SLACK = 0.01  # Free: an order this close to 1 is that of a plain root, which is integrated well.
 FACTORS = (9.0, 27.0, 81.0)  # Derived: of the error's terms in h² and τ², in τ³, and in h⁴ and τ⁴
 _EVEN_FACTORS = (9.0, 81.0, 729.0)  # Derived: of those in h², h⁴ and h⁶, if the steps leave none

@@ -12,6 +12,7 @@ from fpgpu.arrays import Array
 from fpgpu.grid.axes import Axis
 
 OUTER_SHARE = 1 / 9  # Free: of the cells. These feel the window's end, and the fit replaces them.
+FEWEST_TO_FIT = 20  # Derived: on fewer cells, a fit has none of its own within the tail.
 _FIT_SHARE = 1 / 27  # Free: of the cells, between the three points of the fit
 _BIAS = 0.6  # Measured: cells that widen by the factor e^Δ misjudge a power by up to this · Δ².
 _STRAIGHT = 1e-3  # Free: a parabola that bends by less than this between them is a line.

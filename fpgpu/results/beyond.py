@@ -8,11 +8,10 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.moments import marginal
-from fpgpu.grid.tails import OUTER_SHARE, power_bias, tail
+from fpgpu.grid.tails import FEWEST_TO_FIT, OUTER_SHARE, power_bias, tail
 
 _OUTERMOST = 0.03  # Free: a tail is followed if this share of the cells at an open end
 _NOTABLE = 1e-3  # Free: holds this share of the accuracy.
-_FEWEST_CELLS = 20  # Derived: the fits need cells of their own within the tail.
 _SURE = 0.3  # Free: the largest error of a correction that is made, as a share of it
 _EXTRAPOLATED = 1e-4  # Free: the share of the error in a power that is left after refining
 _SAME_SLOPE = 0.05  # Free: two fits that agree to this in their slope show a lasting law.
@@ -49,7 +48,7 @@ def _fitted_tail(terms: Array, axis: Axis, upper: int, refined: Array) -> tuple[
     """The correction by the better kind of fit. A second fit further in measures its error."""
     added = np.zeros(terms.shape[:-1])
     left = np.full(added.shape, np.inf)
-    for as_power in (False, True) if axis.cells >= _FEWEST_CELLS else ():
+    for as_power in (False, True) if axis.cells >= FEWEST_TO_FIT else ():
         outer, inner = (tail(terms, axis, upper, as_power, OUTER_SHARE * k) for k in (1, 1.5))
         error = np.abs(outer.correction - inner.correction)
         if as_power:  # Both fits share the error of the power itself.

@@ -5,17 +5,16 @@ import numpy as np
 from fpgpu.arrays import Array, beside
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.moments import marginal
-from fpgpu.grid.tails import power_bias, tail
+from fpgpu.grid.tails import FEWEST_TO_FIT, power_bias, tail
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, worst
 
 _SLACK = 5e-3  # Free: a power this close to that at which a moment diverges is taken to be on it.
-_FEWEST_CELLS = 20  # Derived: the fit needs cells of its own within the tail.
 
 
 def with_heavy_tails(answer: Answer, grid: Grid) -> Answer:
     """The mean and the variance with their part beyond the window, which may be infinite."""
-    if not any(axis.heavy_ends and axis.cells >= _FEWEST_CELLS for axis in grid.axes):
+    if not any(axis.heavy_ends and axis.cells >= FEWEST_TO_FIT for axis in grid.axes):
         return {}
     like = answer[q.MEAN]
     members = len(like)
