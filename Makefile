@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint docs package-check gallery bench
+.PHONY: run test test-device lint docs package-check gallery bench
 
 run: $(VENV)/has-base
 	$(BIN)/fpgpu run double-well --out out/double-well.nc --force
 
 test: $(VENV)/has-dev
 	$(BIN)/python -m pytest -q --numprocesses auto --dist worksteal
+
+test-device: $(VENV)/has-dev
+	$(BIN)/python -m pytest -q --numprocesses auto --dist worksteal -m gpu --whole-device
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

@@ -13,6 +13,7 @@ from fpgpu.backends.cuda.formulas import CudaSampler, Program
 from fpgpu.backends.cuda.modules import source_for
 from fpgpu.expressions.functions import FUNCTIONS
 from fpgpu.model.coefficient import coefficient
+from tests.conftest import CUPY, available
 from tests.cuda import nvrtc
 
 VALUES = np.array([-np.inf, -7.5, -2, -1, -0.3, 0, 0.1, 0.5, 1, 2, 3, 6.5, np.inf, np.nan])
@@ -26,12 +27,10 @@ FORMULAS = [
 ALL = " ".join(f"({formula}) if k == {k} else" for k, formula in enumerate(FORMULAS)) + " 0"
 
 
-@pytest.fixture(params=["emulated", pytest.param("device", marks=pytest.mark.gpu)])
+@pytest.fixture(params=[CUPY])
 def sampler(request, monkeypatch):
-    from tests.conftest import _backend
-
     monkeypatch.setattr(CudaSampler, "fewest_values", 0)
-    return backends.load(_backend(request)).sampler
+    return backends.load(available(request)).sampler
 
 
 def test_every_function_is_as_in_numpy(sampler):
