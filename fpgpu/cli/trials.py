@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.backends.cuda.line.launches import USUAL_CELLS, cells_for_every_shape
+from fpgpu.backends.cuda.loops.launches import USUAL_CELLS, cells_for_every_shape
 from fpgpu.model.options import RedBlack
 from fpgpu.model.problem import Problem
 from fpgpu.model.starts import Gaussian

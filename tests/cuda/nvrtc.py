@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from fpgpu.backends.cuda import modules
-from fpgpu.backends.cuda.line.launches import plan_launch
+from fpgpu.backends.cuda.loops.launches import plan_launch
 
 ARCHITECTURES = [70, 75, 80, 86, 89, 90, 100, 120]
 USUAL_CELLS = (81, 243, 729)

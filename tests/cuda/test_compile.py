@@ -3,7 +3,7 @@
 import pytest
 
 from fpgpu.backends.cuda import modules
-from fpgpu.backends.cuda.line.launches import cells_for_every_shape, plan_high_order
+from fpgpu.backends.cuda.loops.launches import cells_for_every_shape, plan_high_order
 from tests.cuda import nvrtc
 
 pytest.importorskip("cuda.core", reason="NVRTC comes with the dev extra on Linux")

@@ -13,7 +13,7 @@ from fpgpu.backends import fused, segments
 from fpgpu.backends.base import Backend, Capacity, FusedLoop, Integration
 from fpgpu.backends.cuda.formulas import CudaSampler
 from fpgpu.backends.cuda.kernels import CudaKernels
-from fpgpu.backends.cuda.line.launches import Launch, plan_high_order, plan_launch
+from fpgpu.backends.cuda.loops.launches import Launch, plan_high_order, plan_launch
 from fpgpu.backends.cuda.modules import Modules
 from fpgpu.backends.cuda.resident import Resident, on_device
 from fpgpu.backends.cuda.stencil.kernels import CudaPlaneKernels

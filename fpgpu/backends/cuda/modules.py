@@ -25,11 +25,11 @@ _FILES = {
     **{name: ["chang_cooper", "operators", "stencil/plane", "stencil/band"] for name in PLANE},
     **{name: ["line/segments", "line/summaries"] for name in SUMMARIES},
     "evaluate": ["formulas"],
-    "exact_steps": [*_LINE, "line/bdf_steps", "line/exact_steps"],
-    "red_black_steps": [*_LINE, "line/bdf_steps", "line/red_black_steps"],
-    "series_sums": [*_LINE, "line/member", "line/series_sums"],
+    "exact_steps": [*_LINE, "loops/bdf_steps", "loops/exact_steps"],
+    "red_black_steps": [*_LINE, "loops/bdf_steps", "loops/red_black_steps"],
+    "series_sums": [*_LINE, "line/member", "loops/series_sums"],
     **{
-        name: [*_LINE, "line/member", "line/program", "line/multistep"]
+        name: [*_LINE, "line/member", "line/program", "loops/multistep"]
         for name in ("high_order_steps", "coupled_steps")
     },
 }

@@ -1,1 +1,0 @@
-"""Kernels in which a block of threads takes a whole line."""
