@@ -10,6 +10,8 @@ Array: TypeAlias = NDArray[Any]
 # What results hold. A field with no axes is a NumPy scalar, which behaves like such an array.
 FloatArray: TypeAlias = NDArray[np.floating[Any]]
 IntArray: TypeAlias = NDArray[np.integer[Any]]
+# Measured by benchmarks.host: for so many, the host works on their sums as long as on the launches.
+_FEW_DENSITIES = 2**14
 
 
 def frozen(values: Array) -> Array:
@@ -48,3 +50,13 @@ def beside(values: Array, other: Array) -> Array:
 def total(values: Array) -> Array:
     """Each member's sum, shaped to broadcast against `values`."""
     return typed(values.sum(axis=tuple(range(1, values.ndim)), keepdims=True))
+
+
+def gathered(sums: Array, densities: int) -> Array:
+    """Sums over so many densities, where further work on them is quickest.
+
+    On a device each operation costs a launch. So a small table comes to the host in one piece.
+    """
+    if type(sums) is np.ndarray or densities > _FEW_DENSITIES:
+        return sums
+    return typed(sums.table())  # type: ignore[attr-defined]

@@ -53,6 +53,7 @@ class Capacity(NamedTuple):
 
     block_cells: int  # Members × cells
     sums_in_loop: bool = False  # Whether the exact loop holds only the masses that are kept
+    device_bytes: int | None = None  # The room for working arrays, if they live on a device
 
 
 class Unavailable(BackendError):

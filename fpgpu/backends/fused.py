@@ -4,7 +4,7 @@ Numba takes these tuples as they are, and `cuda/structs.py` declares a C++ struc
 fields for each. An axis of length 1 broadcasts, and an absent array has no elements.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,8 @@ LOWER_WALL, UPPER_WALL, LOSS, SOURCE = range(FLOWS)
 # and both outflows. The envelope has its tail floor in place of the least density.
 VALUES, ERRORS = range(2)
 FLOOR = 3
-TOTALS = 6
+MOMENTS = 6
+TOTALS = MOMENTS
 OUTFLOWS = TOTALS + FLOWS
 SUMS = OUTFLOWS + 2
 
@@ -158,26 +159,34 @@ def trajectory(kernels: Kernels, state: State, record: Record) -> Trajectory:
     return Trajectory(masses, flows, outflow, cycles, failed, direct, unsettled)
 
 
-def outputs_for(kernels: Kernels, job: Integration, signed: Array) -> Outputs:
+def places_of_outputs(job: Integration) -> Array:
+    """Where in a `Record` the masses of each output go, or -1 if they are only summed."""
+    if job.kept is None:
+        return np.arange(job.output_count)
+    places = np.full(job.output_count, -1)
+    places[job.kept] = np.arange(len(job.kept))
+    return places
+
+
+def outputs_for(xp: Any, job: Integration, signed: Array) -> Outputs:
     """Room for all outputs."""
-    xp = kernels.xp
     return Outputs(
         xp.empty((job.members, job.output_count, job.grid.size), dtype=job.dtype),
         xp.empty((2, SUMS, job.members, job.output_count)),
         xp.empty((job.members, job.grid.size), dtype=job.dtype),
-        xp.asarray(signed),
+        signed,
     )
 
 
-def enveloped(kernels: Kernels, outputs: Outputs, solves: int) -> tuple[Trajectory, Envelope]:
+def enveloped(outputs: Outputs, solves: int) -> tuple[Trajectory, Envelope]:
     """What was recorded, by so many solves for each member."""
-    sums = kernels.resident(outputs.sums)
+    sums = outputs.sums
     values = sums[VALUES]
     errors = sums[ERRORS]
     flows = sums.T.swapaxes(0, 1)  # (member, output, sum, half)
     never = np.zeros(1, bool)
     trajectory = Trajectory(
-        kernels.resident(outputs.density),
+        outputs.density,
         flows[..., TOTALS:OUTFLOWS, VALUES],
         flows[..., OUTFLOWS:, VALUES],
         np.array([solves]),
@@ -194,7 +203,7 @@ def enveloped(kernels: Kernels, outputs: Outputs, solves: int) -> tuple[Trajecto
         flows[..., TOTALS:OUTFLOWS, ERRORS],
         flows[..., OUTFLOWS:, ERRORS],
         errors[FLOOR],
-        kernels.resident(outputs.last_envelope),
+        outputs.last_envelope,
     )
     return trajectory, envelope
 

@@ -44,6 +44,11 @@ def _automatic(problem: Problem, options: dict[str, Any], backend: str) -> Array
     return np.append(solution.density, [solution.mean, solution.absorbed.sum(-1), solution.lost])
 
 
+def _estimated(problem: Problem, options: dict[str, Any], backend: str) -> Array:
+    solution = solve(problem, [0.5], sweep=_FEW, backend=backend, **options)
+    return np.append(solution.density, [solution.errors["density"], solution.tail_floor[:, 0]])
+
+
 def _high_order_trials(backend: str) -> Iterator[Trial]:
     closed = Problem("-x", 1, (-3, 3), _START)
     walls = (Held(0.1), Reinjecting(1.0))
@@ -94,6 +99,10 @@ def trials(backend: str) -> Iterator[Trial]:
         options = {"cells": 27, "cycle": "red-black", "dtype": dtype}
         held = partial(_stepped, line.replace(boundary=Held(0.1)), options)
         yield Trial("fed line", dtype, "a held wall", held)
+        walls = line.replace(boundary=(Held(0.1), Reinjecting(1.0)))
+        for cells in (30, *USUAL_CELLS, 600) if backend == "cupy" else (30,):
+            options = {"cells": cells, "dtype": dtype}
+            yield Trial("fed line", dtype, f"{cells} cells", partial(_stepped, walls, options))
         options = {"cells": 30, "dtype": dtype, "dt": 0.1, "sweep": None}
         for detail, changes, cycle, flux in (
             ("smoothing by points", {}, "red-black", "chang-cooper"),
@@ -109,10 +118,13 @@ def trials(backend: str) -> Iterator[Trial]:
     yield Trial(
         "plane", "float64", "plane at rest", partial(_by_lines, plane.replace(sigma=(1, 0.1)))
     )
+    well = Problem("x - x^3", 1, (-3, 3), _START)
+    for dtype in AGREEMENT:
+        options = {"dtype": dtype}
+        yield Trial("error estimate", dtype, "two levels", partial(_estimated, well, options))
     wave = Problem("tanh(x*t - w) - x^3", "1 + cos(w*x*t)/2", (-3, 3), _START, params={"w": 1})
     many = {"sweep": {"w": np.linspace(0, 2, 80)}}
     yield Trial("expressions", "float64", "in x and t", partial(_stepped, wave, many))
-    well = Problem("x - x^3", 1, (-3, 3), _START)
     ring = Problem("1 + sin(x)", 1, (0, "2*pi"), boundary="periodic")
     for detail, *arguments in (
         ("steady state", steady_state, well, "density"),

@@ -4,13 +4,13 @@ from collections.abc import Iterable
 from functools import lru_cache, partial
 from typing import Any
 
-import numba
 import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.assembly.program import Code
 from fpgpu.backends import fused, segments
 from fpgpu.backends.base import Backend, Capacity, FusedLoop, Integration
+from fpgpu.backends.cores import cpu_threads
 from fpgpu.backends.cpu.compiler import plain, workspace
 from fpgpu.backends.cpu.kernels import NumbaSampler, PlainKernels, PlaneKernels
 from fpgpu.backends.cpu.lanes import WIDTH
@@ -50,13 +50,7 @@ class NumbaBackend(Backend):
     sampler = NumbaSampler()
 
     def threads(self, wanted: int | None) -> int:
-        if wanted:
-            return wanted
-        try:
-            numba.threading_layer()
-        except ValueError:  # Nobody has called set_num_threads, and asking would start a pool.
-            return int(numba.config.NUMBA_NUM_THREADS)
-        return int(numba.get_num_threads())
+        return wanted or cpu_threads()
 
     def kernels(self, dtype: np.dtype[Any], grid: Grid) -> Kernels:
         return PlaneKernels(dtype) if grid.ndim > 1 else Kernels(dtype)
@@ -81,14 +75,14 @@ class NumbaBackend(Backend):
         stack = coefficients.map(kernels.upload)
         faces = fused.Faces(stack.velocity[0], stack.diffusion[0])
         exchange = fused.exchange(kernels, job.grid, stack, supplied)
-        outputs = fused.outputs_for(kernels, job, signed)
+        outputs = fused.outputs_for(np, job, signed)
         totals = np.zeros((count, FLOWS + 2))
         planes = np.arange(series.TERMS, series.TERMS + count)
         start = kernels.upload(job.start)
         series.series_sums(
             work, ring, totals, planes, lanes, faces, *exchange, expansion, start, outputs
         )
-        return fused.enveloped(kernels, outputs, sum(expansion.counts.tolist()))
+        return fused.enveloped(outputs, sum(expansion.counts.tolist()))
 
     def multistep(
         self, job: Integration, steps: int, batches: Iterable[FormulaBatch]
@@ -96,7 +90,7 @@ class NumbaBackend(Backend):
         kernels = PlainKernels(job.dtype)
         lanes = _layout(job.grid.axes[0], job.dtype)
         work, ring = _scratch(lanes, multistep.ALL_PLANES, job.dtype)
-        outputs = fused.outputs_for(kernels, job, np.zeros(job.members, bool))
+        outputs = fused.outputs_for(np, job, np.zeros(job.members, bool))
         start = kernels.upload(job.start)
         history = None
         for table, times, coefficients, signed, coupling in batches:
@@ -125,7 +119,7 @@ class NumbaBackend(Backend):
                 exchange = fused.exchange(kernels, job.grid, stack)
                 separable = fused.separable(kernels, stack)
                 multistep.high_order_steps(work, ring, lanes, faces, *separable, *exchange, *run)
-        return fused.enveloped(kernels, outputs, 2 * steps)
+        return fused.enveloped(outputs, 2 * steps)
 
     def zero_flux(self, velocity: Array, diffusion: Array, axis: Axis) -> Array:
         out = np.empty((max(len(velocity), len(diffusion)), axis.cells))
@@ -223,12 +217,8 @@ def _exact_loop(job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
     kernels = PlainKernels(job.dtype)
     (axis,) = job.grid.axes
     lanes = _layout(axis, job.dtype)
-    summary = layout.Summary(np.arange(job.output_count), np.empty((0, 0, 0)))
-    if job.kept is not None:
-        summary = layout.Summary(
-            np.full(job.output_count, -1), np.empty((6, job.members, job.output_count))
-        )
-        summary.places[job.kept] = np.arange(len(job.kept))
+    sums = np.empty((fused.MOMENTS * (job.kept is not None), job.members, job.output_count))
+    summary = layout.Summary(fused.places_of_outputs(job), sums)
     state, record = fused.begin(kernels, job, int(summary.places.max()) + 1)
     work, ring = _scratch(lanes, layout.PLANES, job.dtype)
     for batch in batches:

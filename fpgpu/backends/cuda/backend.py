@@ -1,55 +1,46 @@
-"""The CUDA backend's Python side: it picks a fused kernel if one fits, and feeds it batches."""
+"""The CUDA backend's Python side: it picks the kernels for a job, and launches them."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import cache, cached_property, partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from fpgpu.arrays import Array, typed
-from fpgpu.assembly.program import Code
-from fpgpu.backends import fused, segments
+from fpgpu.arrays import Array, gathered, typed
+from fpgpu.backends import fused
 from fpgpu.backends.base import Backend, Capacity, FusedLoop, Integration
 from fpgpu.backends.cuda.formulas import CudaSampler
-from fpgpu.backends.cuda.kernels import CudaKernels
-from fpgpu.backends.cuda.loops.launches import Launch, plan_high_order, plan_launch
+from fpgpu.backends.cuda.kernels import CudaKernels, geometry_of, weights_of
+from fpgpu.backends.cuda.loops.drivers import Driver, one_at_a_time
+from fpgpu.backends.cuda.loops.launches import plan_in_planes, plan_launch
 from fpgpu.backends.cuda.modules import Modules
 from fpgpu.backends.cuda.resident import Resident, on_device
 from fpgpu.backends.cuda.stencil.kernels import CudaPlaneKernels
-from fpgpu.backends.cuda.structs import Line, Partition, Progress, Registers, Run
+from fpgpu.backends.cuda.structs import Line, Pair
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Axis, Grid
-from fpgpu.grid.moments import TAIL_ERROR
-from fpgpu.linalg.kernels import upload_stencils
-from fpgpu.linalg.multigrid.two_level import Stopping, line_transfers
+from fpgpu.grid.contrast import TAIL, Contrast
 from fpgpu.linalg.tridiagonal import bisection
-from fpgpu.model.options import RedBlack
 from fpgpu.quantities.quantity import Answer, Quantity
-from fpgpu.stepping.bdf import StepBatch, Steps, Trajectory
-from fpgpu.stepping.envelope import FLOWS, Envelope
-from fpgpu.stepping.multistep import DEPTH, FormulaBatch, Formulas
+from fpgpu.stepping.bdf import StepBatch, Trajectory
+from fpgpu.stepping.envelope import Envelope
+from fpgpu.stepping.multistep import FormulaBatch
 from fpgpu.stepping.series import Expansion
 
-Batch = TypeVar("Batch")
 _DOUBLE = np.dtype(float)
 _WARP = 32  # Derived: threads
 _BLOCKS_AT_ONCE = 256  # Free: a card runs about so many blocks at once, so fewer take no less time.
 _THREADS_AT_ONCE = 2**13  # Free: the same for threads
 _CYCLE_COST = 4  # Free: of a red-black cycle, in steps of the exact one
-
-
-def _as_faces(velocity: Array, diffusion: Array) -> fused.Faces:
-    """A line's coefficients as kernels take them, with the second axis of a plane."""
-    return fused.Faces(velocity[..., None], diffusion[..., None])
+_BLOCK_CELLS = 2**22  # Free: enough to keep any card busy
 
 
 class CupyBackend(Backend):
     """Fused loops on a line, and the single kernels in the plane. Results stay on the device."""
 
     name = "cupy"
-    capacity = Capacity(2**22)
     # About a tenth of a second on a slow card, and far from any display watchdog
     batch_work = 2**30
     stack_cells = 2**24
@@ -65,6 +56,16 @@ class CupyBackend(Backend):
         self._plane_kernels = cache(partial(CudaPlaneKernels, cupy, modules))
         self.sampler = CudaSampler(self._kernels(_DOUBLE))
 
+    @property
+    def capacity(self) -> Capacity:  # type: ignore[override]
+        """A power of two of bytes, so that small changes in what is free change no block."""
+        pool = self._cupy.get_default_memory_pool()
+        free = self._cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        if limit := pool.get_limit():
+            free = min(free, limit - pool.used_bytes())
+        room = 1 << max(int(free), 1).bit_length() - 1
+        return Capacity(_BLOCK_CELLS, sums_in_loop=True, device_bytes=room)
+
     def threads(self, wanted: int | None) -> int:
         return 1  # A new thread would not inherit the user's choice of device.
 
@@ -79,78 +80,27 @@ class CupyBackend(Backend):
         return self._plane_kernels(dtype) if grid.ndim > 1 else self._kernels(dtype)
 
     def integrate(self, job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
-        return super().integrate(job, self._one_at_a_time(batches))
-
-    def _one_at_a_time(self, batches: Iterable[Batch]) -> Iterator[Batch]:
-        """Launches return at once. Unchecked, they would queue up past progress and Ctrl-C."""
-        for batch in batches:
-            self._cupy.cuda.get_current_stream().synchronize()
-            yield batch
+        return super().integrate(job, one_at_a_time(self._cupy, batches))
 
     def fused_loop(self, job: Integration) -> FusedLoop | None:
         grid = job.grid
         settings = job.cycle.iterate
         too_long = grid.size > self.longest_line and job.members < self.few_lines
-        if grid.ndim > 1 or too_long or grid.takes_mass_at_walls:
+        if grid.ndim > 1 or too_long or (settings and grid.takes_mass_at_walls):
             return None
         launch = plan_launch(grid.size, settings is not None, job.dtype, self._shared_limit)
         if settings:
-            return partial(self._red_black_loop, launch, settings)
-        return partial(self._exact_loop, launch)
-
-    def _prepared(
-        self, launch: Launch, job: Integration, kernels: CudaKernels
-    ) -> Callable[..., None]:
-        """The kernel with its launch shape and its partition."""
-        table = segments.partition(launch.cells, launch.lanes)
-        distinct = segments.distinct_lanes(launch.cells, launch.lanes)
-        scratch = self._cupy.empty((job.members, launch.scratch), dtype=job.dtype)
-        run = self._modules.get(launch.kernel, job.dtype, launch.rows, launch.lanes)
-        partition = Partition(kernels.upload(table), len(table), distinct, scratch)
-        return partial(run, job.members, launch.lanes, launch.shared_bytes, partition)
-
-    def _exact_loop(
-        self, launch: Launch, job: Integration, batches: Iterable[StepBatch]
-    ) -> Trajectory:
-        kernels = self.kernels(job.dtype, job.grid)
-        run = self._prepared(launch, job, kernels)
-        (state, record) = fused.begin(kernels, job)
-        for batch in batches:
-            stack = batch.coefficients_on(kernels, state.now, state.before)
-            run(
-                kernels.geometry(job.grid.axes[0]),
-                _as_faces(stack.velocity[0], stack.diffusion[0]),
-                *fused.separable(kernels, stack),
-                int(stack.rates_vary),
-                fused.exchange(kernels, job.grid, stack)[0],
-                Steps(*map(kernels.upload, batch.steps)),
-                state,
-                record,
+            work = _CYCLE_COST * max(job.members, _BLOCKS_AT_ONCE) * grid.size
+            budget = max(self.batch_work // work, 1)
+            return lambda job, steps: self._driver(job).red_black_steps(
+                launch, settings, budget, steps
             )
-        return fused.trajectory(kernels, state, record)
+        if grid.takes_mass_at_walls:
+            launch = plan_in_planes("fed_steps", grid.size, 1, job.dtype)
+        return lambda job, steps: self._driver(job).exact_steps(launch, steps)
 
-    def _red_black_loop(
-        self, launch: Launch, settings: RedBlack, job: Integration, batches: Iterable[StepBatch]
-    ) -> Trajectory:
-        grid = job.grid
-        kernels = self.kernels(job.dtype, job.grid)
-        run = self._prepared(launch, job, kernels)
-        (state, record) = fused.begin(kernels, job)
-        stencils = upload_stencils(kernels, list(line_transfers(grid, settings)))
-        cycle = (fused.smoothing(settings, grid), *stencils, Stopping.of(settings, job.dtype))
-        budget = max(self.batch_work // (_CYCLE_COST * self.step_work(job)), 1)
-        for batch in batches:
-            stack = batch.coefficients_on(kernels, state.now, state.before).expanded(xp=kernels.xp)
-            if batch.fresh:
-                jumps = fused.jumps_on_both_grids(kernels, job, stack, len(batch))
-            exchange = fused.exchange(kernels, grid, stack)[0]
-            steps = Steps(*map(kernels.upload, batch.steps))
-            progress = Progress(self._cupy.zeros(job.members, dtype="int32"), budget)
-            unfinished = True
-            while unfinished:
-                run(*jumps, *cycle, progress, exchange, steps, state, record)
-                unfinished = bool(((progress.taken < len(batch)) & ~state.failed).any())
-        return fused.trajectory(kernels, state, record)
+    def _driver(self, job: Integration) -> Driver:
+        return Driver(self._kernels(job.dtype), job)
 
     def expand(
         self,
@@ -160,59 +110,15 @@ class CupyBackend(Backend):
         signed: Array,
         supplied: bool = True,
     ) -> tuple[Trajectory, Envelope]:
-        kernels = self.kernels(job.dtype, job.grid)
-        count = expansion.weights.shape[1]
-        launch = plan_high_order("series_sums", job.grid.size, count, job.dtype)
-        stack = coefficients.map(kernels.upload)
-        outputs = fused.outputs_for(kernels, job, signed)
-        self._prepared(launch, job, kernels)(
-            kernels.geometry(job.grid.axes[0]),
-            _as_faces(stack.velocity[0], stack.diffusion[0]),
-            *fused.exchange(kernels, job.grid, stack, supplied),
-            Expansion._make(map(self._cupy.asarray, expansion)),
-            self._run(job, kernels, count),
-            outputs,
-        )
-        return fused.enveloped(kernels, outputs, int(expansion.counts.sum()))
+        return self._driver(job).series_sums(coefficients, expansion, signed, supplied)
 
     def multistep(
         self, job: Integration, steps: int, batches: Iterable[FormulaBatch]
     ) -> tuple[Trajectory, Envelope]:
-        cupy = self._cupy
-        grid = job.grid
-        kernels = self.kernels(job.dtype, grid)
-        outputs = fused.outputs_for(kernels, job, np.zeros(job.members, bool))
-        run = self._run(job, kernels, 2 * DEPTH)
-        take = None
-        for table, times, coefficients, signed, coupling in self._one_at_a_time(batches):
-            name = "coupled_steps" if coupling else "high_order_steps"
-            launch = plan_high_order(name, grid.size, 2 * DEPTH, job.dtype)
-            take = take or self._prepared(launch, job, kernels)  # Its scratch holds the history.
-            stack = coefficients.map(kernels.upload)
-            if coupling:
-                code = coupling.program.at(times, grid.size + 1)
-                code = Code(cupy.asarray(code.instructions), *map(kernels.upload, code[1:]))
-                registers = cupy.zeros((job.members, len(coupling.program), grid.size + 1))
-                faces, *exchange = fused.coupled(kernels, grid, stack, coupling.results, registers)
-                terms: tuple[Any, ...] = (code, Registers(registers), _as_faces(*faces), *exchange)
-            else:
-                faces = _as_faces(stack.velocity[0], stack.diffusion[0])
-                terms = (
-                    faces,
-                    *fused.separable(kernels, stack),
-                    *fused.exchange(kernels, grid, stack),
-                )
-            formulas = Formulas._make([*table[:2], *map(cupy.asarray, table[2:])])
-            outputs = outputs._replace(is_signed=cupy.asarray(signed))
-            take(kernels.geometry(grid.axes[0]), *terms, formulas, run, outputs)
-        return fused.enveloped(kernels, outputs, 2 * steps)
-
-    def _run(self, job: Integration, kernels: CudaKernels, planes: int) -> Run:
-        totals = self._cupy.zeros((job.members, planes, FLOWS + 2))
-        return Run(kernels.upload(job.start), totals, kernels.weights(job.grid.axes[0]), TAIL_ERROR)
+        return self._driver(job).multistep(steps, batches)
 
     def place(self, values: Array) -> Array:
-        return typed(Resident(self._cupy, on_device(self._cupy, values)))
+        return self._kernels(_DOUBLE).place(values)
 
     @cached_property
     def _copies(self) -> Any:
@@ -236,7 +142,8 @@ class CupyBackend(Backend):
         on_host = {name: arriving.get(name, values) for name, values in fields.items()}
 
         def wait() -> Answer:
-            stream.synchronize()
+            if sources:
+                stream.synchronize()
             sources.clear()  # Only now may the pool hand their memory out again.
             return on_host
 
@@ -247,21 +154,39 @@ class CupyBackend(Backend):
             return super().zero_flux(velocity, diffusion, axis)
         kernels = self._kernels(_DOUBLE)
         out = self._cupy.empty((max(len(velocity), len(diffusion)), axis.cells))
-        faces = fused.Faces(
-            *(kernels.upload(each)[None, ..., None] for each in (velocity, diffusion))
-        )
-        arguments = (axis.cells, faces, kernels.geometry(axis).spacing, kernels.weights(axis), out)
+        faces = fused.Faces(velocity[None, ..., None], diffusion[None, ..., None])
+        arguments = (axis.cells, faces, geometry_of(axis), weights_of(axis), out)
         self._modules.get("zero_flux", _DOUBLE)(len(out), _WARP, 0, *arguments)
         return kernels.resident(out)
 
     def moments(self, density: Array, grid: Grid) -> Answer:
-        if grid.ndim > 1 or grid.size > self.longest_line or isinstance(density, np.ndarray):
+        if not self._has_warp_for_each(density, grid.volumes):
             return super().moments(density, grid)
         kernels = self._kernels(density.dtype)
-        sums = self._cupy.empty((6, *density.shape[:-1]))
-        arguments = (grid.size, kernels.upload(density), kernels.weights(grid.axes[0]), sums)
-        self._modules.get("moments", density.dtype)(sums.size // 6, _WARP, 0, *arguments)
-        return fused.named_moments(kernels.resident(sums))
+        lines = density.size // grid.size
+        sums = self._cupy.empty((fused.MOMENTS, *density.shape[:-1]))
+        arguments = (grid.size, kernels.upload(density), weights_of(grid.axes[0]), sums)
+        self._modules.get("moments", density.dtype)(lines, _WARP, 0, *arguments)
+        return fused.named_moments(gathered(kernels.resident(sums), lines))
+
+    def contrast(
+        self, density: Array, other: Array, volumes: Array, ratio: float | None
+    ) -> Contrast:
+        if not self._has_warp_for_each(density, volumes):
+            return super().contrast(density, other, volumes, ratio)
+        shape = (max(len(density), len(other)), *density.shape[1:-1])
+        views = (on_device(self._cupy, each).astype(float, copy=False) for each in (density, other))
+        pair = Pair._make([*(each if each.ndim > 2 else each[:, None] for each in views), volumes])
+        sums = self._cupy.empty((2, *shape))
+        lines = math.prod(shape)
+        self._modules.get("contrast", _DOUBLE)(lines, _WARP, 0, pair, ratio or 1.0, TAIL, sums)
+        distance, floor = gathered(self._kernels(_DOUBLE).resident(sums), lines)
+        return Contrast(distance, None if ratio is None else floor)
+
+    def _has_warp_for_each(self, density: Array, volumes: Array) -> bool:
+        """Whether these are lines on the device, and short enough for one warp."""
+        is_short_line = volumes.ndim == 1 and volumes.size <= self.longest_line
+        return is_short_line and not isinstance(density, np.ndarray)
 
     def line_rates(self, system: Generator, orders: Array) -> Array:
         kernels = self._kernels(_DOUBLE)
@@ -275,7 +200,8 @@ class CupyBackend(Backend):
         at_once = max(self.batch_work // (max(orders.size, _THREADS_AT_ONCE) * cells), 1)
         for done in range(0, bisection.HALVINGS, at_once):
             sizes = (orders.shape[1], cells, min(at_once, bisection.HALVINGS - done))
-            kernels.launch("bisect", orders.size, *sizes, line, ranks, lows, widths)
+            # Each thread works long and alone, so small blocks spread them over the whole card.
+            kernels.launch("bisect", orders.size, *sizes, line, ranks, lows, widths, threads=_WARP)
         return typed(np.exp(kernels.resident(lows + widths / 2)))
 
     def is_out_of_memory(self, error: Exception) -> bool:

@@ -1,5 +1,5 @@
 // The speeds in flux = forward * u_below - backward * u_above, as `face_speeds` in
-// fpgpu/discretization/chang_cooper.py.
+// fpgpu/flux/chang_cooper.py.
 template <class Real>
 struct Speeds {
   Real forward, backward;

@@ -11,7 +11,7 @@ import numpy as np
 from fpgpu.arrays import Array, typed
 from fpgpu.backends.cuda.modules import Modules
 from fpgpu.backends.cuda.resident import Resident, on_device
-from fpgpu.backends.cuda.structs import Colours, FivePoint, Geometry, Line
+from fpgpu.backends.cuda.structs import Colours, FivePoint, Geometry, Line, Weights
 from fpgpu.backends.fused import Faces
 from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Axis, Grid
@@ -29,26 +29,37 @@ def _plane(values: Array) -> tuple[int, int]:
     return values.shape[1], values.shape[2] if values.ndim > 2 else 1
 
 
+def geometry_of(axis: Axis) -> Geometry:
+    """An axis's tables, on the host."""
+    return Geometry(axis.spacing, *axis.rate_scales)
+
+
+def weights_of(axis: Axis) -> Weights:
+    """What the sums over its cells need, on the host."""
+    return Weights(axis.widths, axis.centres, *wall_strips(axis))
+
+
 class CudaKernels(Kernels):
     """Every array is on the device, in C order."""
 
     def __init__(self, cupy: Any, modules: Modules, dtype: np.dtype[Any]) -> None:
         super().__init__(dtype)
         self.xp = cupy
-        self._modules = modules
+        self.modules = modules
         # Small tables go to the device once, and not in each step.
         self._geometry = WeakKeyDictionary[Axis, Geometry]()
-        self._weights = WeakKeyDictionary[Axis, Array]()
         self._colours = WeakKeyDictionary[Grid, Colours]()
 
     @cached_property
     def _identity(self) -> Stencil:
         return Stencil(self.xp.zeros((1, 1), dtype="int32"), self.xp.full((1, 1), 1, self.dtype))
 
-    def launch(self, kernel: str, count: int, *arguments: Any, generated: str = "") -> None:
+    def launch(
+        self, kernel: str, count: int, *arguments: Any, threads: int = _THREADS, generated: str = ""
+    ) -> None:
         """Run a kernel with one thread for each of `count` values."""
-        launch = self._modules.get(kernel, self.dtype, generated=generated)
-        launch(-(-count // _THREADS), _THREADS, 0, np.int64(count), *arguments)
+        launch = self.modules.get(kernel, self.dtype, generated=generated)
+        launch(-(-count // threads), threads, 0, np.int64(count), *arguments)
 
     def _empty(self, *shape: int) -> Array:
         values: Array = self.xp.empty(shape, dtype=self.dtype)
@@ -64,18 +75,15 @@ class CudaKernels(Kernels):
     def resident(self, values: Array) -> Array:
         return typed(Resident(self.xp, values))
 
+    def place(self, values: Array) -> Array:
+        """Any array, on the device and in its own type."""
+        return self.resident(on_device(self.xp, values))
+
     def geometry(self, axis: Axis) -> Geometry:
         """An axis's tables."""
         if axis not in self._geometry:
-            self._geometry[axis] = Geometry(*map(self.upload, (axis.spacing, *axis.rate_scales)))
+            self._geometry[axis] = Geometry(*map(self.upload, geometry_of(axis)))
         return self._geometry[axis]
-
-    def weights(self, axis: Axis) -> Array:
-        """An axis's widths, centres and wall strips, in float64."""
-        if axis not in self._weights:
-            rows = np.stack([axis.widths, axis.centres, *wall_strips(axis)])
-            self._weights[axis] = self.xp.asarray(rows)
-        return self._weights[axis]
 
     def download(self, values: Array) -> Array:
         return np.asarray(self.xp.asnumpy(values))

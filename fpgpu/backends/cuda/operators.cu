@@ -1,12 +1,12 @@
 // The single operators of the method, batched over members, with one thread for each value.
-// Each mirrors the function of the same name in fpgpu/cycles. Arrays are (member, cell) or
+// Each mirrors the function of the same name in fpgpu/linalg. Arrays are (member, cell) or
 // (member, x, y) in C order, and neighbours wrap around. A line has ny = 1.
 
 __device__ __forceinline__ long long thread_index() {
   return (long long)blockIdx.x * blockDim.x + threadIdx.x;
 }
 
-// Chang-Cooper rates, as in discretization/chang_cooper.py. A thread takes one face of
+// Chang-Cooper rates, as in flux/chang_cooper.py. A thread takes one face of
 // (step, member, x, y), and writes to the cells on both sides.
 template <class Real>
 __global__ void assemble(long long count, int members, int nx, int ny, int along_y,
@@ -230,8 +230,8 @@ __global__ void prolongation(long long count, const Stencil<Real> along_x,
   if (index < count) fine[index] += transfer(index, along_x, along_y, mx, my, coarse);
 }
 
-// Some halvings of the range of each rate's logarithm, as `line_rates` in cycles/spectrum.py. A
-// thread takes one (member, mode).
+// Some halvings of the range of each rate's logarithm, as `line_rates` in linalg/tridiagonal/bisection.py.
+// A thread takes one (member, mode).
 template <class Real>
 __global__ void bisect(long long count, int modes, int cells, int halvings, const Line<Real> line,
                        const int* orders, Real* lows, Real* widths) {

@@ -4,7 +4,7 @@ The declarations and the packing both come from `FIELD_TYPES`, so the two sides 
 """
 
 import re
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.assembly.program import Code
 from fpgpu.backends import fused
+from fpgpu.backends.cuda.parcel import Parcel
 from fpgpu.flux.coefficients import SeparableDrift, SeparableNoise
 from fpgpu.grid.resampling import Stencil
 from fpgpu.linalg.multigrid.factorisation import FactorisationState
@@ -42,8 +43,31 @@ class Run(NamedTuple):
 
     start: Array  # (member, cell)
     totals: Array  # Scratch, as (member, plane, number)
-    weights: Array  # As `CudaKernels.weights`
     tail_error: float
+
+
+class Weights(NamedTuple):
+    """For each cell of a line: its width, its centre, and its share in the strip at each wall."""
+
+    widths: Array
+    centres: Array
+    lower_strip: Array
+    upper_strip: Array
+
+
+class Summary(NamedTuple):
+    """What a loop of BDF steps records at each output."""
+
+    places: Array  # For each output, where its masses go in the `Record`, or -1
+    sums: Array  # As for `named_moments`, or absent
+
+
+class Pair(NamedTuple):
+    """Two densities on the same cells, as (member, output, cell), and the cells' volumes."""
+
+    density: Array
+    other: Array
+    volumes: Array
 
 
 class Registers(NamedTuple):
@@ -132,7 +156,10 @@ FIELD_TYPES: dict[Any, list[str]] = {
     Expansion: [_LIST, _LONGS, _LONGS, _TABLE, "const double*"],
     Formulas: ["int", "int", _LIST, _LONGS, *[_TABLE] * 3, _LONGS, _TABLE, _TABLE],
     Code: ["View<const long long, 2>", _STACK, "View<const Real, 4>"],
-    Run: ["View<const Real, 2>", "View<double, 3>", "const double*", "double"],
+    Run: ["View<const Real, 2>", "View<double, 3>", "double"],
+    Weights: ["const double*"] * 4,
+    Summary: [_INTS, "View<double, 3>"],
+    Pair: [_STACK, _STACK, "const double*"],
     Registers: ["View<Real, 3>"],
     Line: [_OUT] * 3,
     FivePoint: ["int"] * 2 + [_IN] * 5,
@@ -175,28 +202,39 @@ def _layout(group: Any, real: np.dtype[Any]) -> tuple[np.dtype[Any], list[_Field
     return np.dtype(members, align=True), fields
 
 
-def pack(group: Any, real: np.dtype[Any]) -> Array:
-    """A group as the one-element structured array that CuPy passes by value."""
+def located(group: Any, real: np.dtype[Any], parcel: Parcel) -> Any:
+    """The group with its arrays added to a parcel."""
+    kind: Any = type(group)
+    return kind._make(
+        value if field.axes is None else parcel.add(value, field.element)
+        for value, field in zip(group, _layout(kind, real)[1], strict=True)
+    )
+
+
+def pack(group: Any, real: np.dtype[Any], parcel: Parcel) -> Array:
+    """A `located` group as the one-element structured array that CuPy passes by value."""
     kind: Any = type(group)
     struct, fields = _layout(kind, real)
-    return np.array([tuple(map(_packed, group, fields))], struct)
+    return np.array([tuple(map(partial(_packed, parcel), group, fields))], struct)
 
 
-def _packed(value: Any, field: _Field) -> Any:
+def _packed(parcel: Parcel, value: Any, field: _Field) -> Any:
     if field.axes is None:
         return value
+    array = value.array
     # CuPy checks no launch argument, and a kernel would misread any of these in silence.
-    if value.dtype != field.element or field.axes not in (0, value.ndim):
-        raise TypeError(f"A kernel wants {field}, and got {value.dtype} of shape {value.shape}.")
-    address = value.data.ptr if value.size else 0
+    if array.dtype != field.element or field.axes not in (0, array.ndim):
+        raise TypeError(f"A kernel wants {field}, and got {array.dtype} of shape {array.shape}.")
     if not field.axes:
-        return require_contiguous(value).data.ptr
-    pairs = zip(value.strides, value.shape, strict=True)
-    return address, [step // field.element.itemsize * (n > 1) for step, n in pairs], value.shape
+        require_contiguous(array)
+        return parcel.address(value)
+    pairs = zip(array.strides, array.shape, strict=True)
+    strides = [step // field.element.itemsize * (length > 1) for step, length in pairs]
+    return parcel.address(value), strides, array.shape
 
 
 def require_contiguous(values: Any) -> Any:
-    """A device array that may be passed as a bare pointer."""
+    """An array that may be passed as a bare pointer."""
     if not values.flags.c_contiguous:
         raise ValueError("A kernel got a strided array, which it would misread.")
     return values

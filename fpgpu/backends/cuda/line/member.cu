@@ -3,7 +3,7 @@
 
 // As in backends/fused.py. Thread n < NUMBERS keeps entry n of each `State.totals`.
 enum { VALUES, ERRORS };
-enum { MASS, MEAN, VARIANCE, FLOOR, LOWER_STRIP, UPPER_STRIP, TOTALS, NUMBERS = FLOWS + 2 };
+enum { NUMBERS = FLOWS + 2 };
 // The first planes: each wall's response to what it returns, an output and its envelope
 enum { RESPONSES, OUTPUT = 2, ENVELOPE, FIRST_PLANE };
 
@@ -29,7 +29,7 @@ struct Member {
         counts(int(threadIdx.x) < partition.distinct), cells(cells) {}
 
   __device__ __forceinline__ Real& at(int plane, int row) {
-    return planes[((long long)plane * scratch.rows + row) * LANES];
+    return planes[((long long)plane * (system.last() + 1) + row) * LANES];
   }
   // Calls visit(row, cell) for each of this thread's cells. A gap is zero in every plane that is read.
   template <class Visit>
@@ -57,6 +57,10 @@ struct Member {
   __device__ __forceinline__ bool returns() const {
     return feeds.lower_return.data || feeds.upper_return.data;
   }
+  // The compiler would keep each cell's addresses in registers from one step to the next, and spill.
+  __device__ __forceinline__ void forget_addresses() {
+    system.first = __shfl_sync(0xffffffffu, system.first, threadIdx.x & 31);
+  }
   __device__ __forceinline__ void solve_stencil() {
     if (system.gap) x[0] = 0;
     system.solve(team, x);
@@ -64,6 +68,7 @@ struct Member {
 
   // As `Resolvent.factor`, with the responses of `Woodbury`
   __device__ __forceinline__ void factor(const Assembly<Real>& rates, Real new_shift) {
+    forget_addresses();
     step = rates.step, shift = new_shift;
     system.factor(team, rates, shift);
     exits[0] = entry(exchange.lower_exit), exits[1] = entry(exchange.upper_exit);
@@ -84,8 +89,9 @@ struct Member {
     }
   }
 
-  // As `resolved`, in place for x. Returns what becomes of this thread's entry `total`.
-  __device__ __forceinline__ double resolve(double total) {
+  // One step of BDF1, in place for x. Returns the rate of this thread's flow.
+  __device__ __forceinline__ double solve() {
+    forget_addresses();
     const Real fed[2] = {entry(feeds.lower), entry(feeds.upper)};
     const Real* const source = exchange.source.data ? &exchange.source(step, blockIdx.x) : nullptr;
     each([&](int row, int cell) {
@@ -116,51 +122,54 @@ struct Member {
       const double added = sum([&](int, int cell) { return source[cell]; });
       if (flow == SOURCE) rate = added;
     }
+    return rate;
+  }
+
+  // As `resolved`. Returns what becomes of this thread's entry `total`.
+  __device__ __forceinline__ double resolve(double total) {
+    const double rate = solve();
     return threadIdx.x < FLOWS ? total + rate / shift : rate;
   }
 
-  // As `Recorder.record`, for the planes OUTPUT and ENVELOPE and this thread's entry of their totals.
-  // `weights` holds the widths, the centres and the two strips.
-  __device__ __forceinline__ void record(const Outputs<Real>& outputs, const double* weights,
+  // As `each`, for work on planes alone. It is not unrolled, and so takes few registers.
+  template <class Visit>
+  __device__ __forceinline__ void each_stored(Visit visit) {
+#pragma unroll 1
+    for (int row = system.gap; counts && row <= system.last(); ++row) visit(row, system.first + row);
+  }
+
+  // As `Recorder.record`, for the planes OUTPUT and ENVELOPE and this thread's entry of their totals
+  __device__ __forceinline__ void record(const Outputs<Real>& outputs, const Weights<Real>& weights,
                                          double tail_error, int output, double total, double error) {
     const int member = blockIdx.x;
-    const double *widths = weights, *centres = widths + cells, *strips = centres + cells;
     const bool is_signed = outputs.is_signed[member];
-    const double wanted = sum([&](int row, int) { return at(OUTPUT, row); });
-    each([&](int row, int) {
+    double wanted = 0, kept = 0, floor = 0;
+    each_stored([&](int row, int) {
+      wanted += at(OUTPUT, row);
       if (at(OUTPUT, row) < 0 && !is_signed) at(OUTPUT, row) = 0;
+      kept += at(OUTPUT, row);
     });
-    const double kept = sum([&](int row, int) { return at(OUTPUT, row); });
+    wanted = team.sum(wanted), kept = team.sum(kept);
     const Real scale = kept > wanted ? (wanted > 0 ? wanted / kept : 0) : 1;
-    double least = 1e308, floor = 0;
-    each([&](int row, int cell) {
-      const double density = (at(OUTPUT, row) *= scale) / widths[cell];
-      const double needed = at(ENVELOPE, row) / widths[cell] / tail_error;
-      least = fmin(least, density);
+    each_stored([&](int row, int cell) {
+      const double density = (at(OUTPUT, row) *= scale) / weights.widths[cell];
+      const double needed = at(ENVELOPE, row) / weights.widths[cell] / tail_error;
       if (needed > fabs(density)) floor = fmax(floor, needed);
-      if (!counts) return;
       outputs.density(member, output, cell) = density;
       if (output == outputs.density.shape[1] - 1) outputs.last_envelope(member, cell) = at(ENVELOPE, row);
     });
-    const auto write = [&](int half, int kind, double value) {
-      if (threadIdx.x == 0) outputs.sums(half, kind, member, output) = value;
-    };
+    floor = -team.least(-floor);
 #pragma unroll 1
     for (int half = VALUES; half <= ERRORS; ++half) {
-      const int plane = OUTPUT + half;
-      const double mass = sum([&](int row, int) { return at(plane, row); });
-      const double mean = sum([&](int row, int cell) { return at(plane, row) * centres[cell]; }) / mass;
-      const double second = sum([&](int row, int cell) {
-        return at(plane, row) * (centres[cell] - mean) * (centres[cell] - mean);
-      });
-      write(half, MASS, half == ERRORS ? mass + 2 * (kept - wanted) : mass);
-      write(half, MEAN, mean);
-      write(half, VARIANCE, second / mass);
-      write(half, FLOOR, half == ERRORS ? -team.least(-floor) : team.least(least));
-      const double* const strip = strips + half * cells;
-      write(VALUES, LOWER_STRIP + half, sum([&](int row, int cell) { return at(OUTPUT, row) * strip[cell]; }));
-      if (threadIdx.x < NUMBERS)
-        outputs.sums(half, TOTALS + threadIdx.x, member, output) = half == ERRORS ? error : total;
+      const auto masses = [&](auto visit) {
+        each_stored([&](int row, int cell) { visit(cell, at(OUTPUT + half, row)); });
+      };
+      double* const sums = &outputs.sums(half, 0, member, output);
+      const long long stride = outputs.sums.strides[1];
+      sum_moments(team, weights, masses, sums, stride);
+      if (threadIdx.x < NUMBERS) sums[(MOMENTS + threadIdx.x) * stride] = half == ERRORS ? error : total;
+      if (threadIdx.x == 0 && half == ERRORS)
+        sums[MASS * stride] += 2 * (kept - wanted), sums[LEAST * stride] = floor;
     }
   }
 };

@@ -2,48 +2,45 @@
 
 #define EACH_CELL(cell, count) for (int cell = threadIdx.x; cell < (count); cell += 32)
 
+// `out` is (one of the MOMENTS, line).
 template <class Real>
-__device__ __forceinline__ Real least_in_warp(Real value) {
-#pragma unroll
-  for (int bit = 1; bit < 32; bit *= 2) {
-    const Real other = __shfl_sync(0xffffffffu, value, threadIdx.x ^ bit);
-    value = other < value ? other : value;
-  }
-  return value;
-}
-
-// As `moments` in fpgpu/discretization/moments.py. `weights` holds the widths, the centres and
-// the two strips. `out` is (mass, mean, variance, least density and the two strips, line).
-template <class Real>
-__global__ void moments(int cells, const Real* density, const double* weights, double* out) {
+__global__ void moments(int cells, const Real* density, const Weights<Real> weights, double* out) {
   Team<32> team;
-  const double *widths = weights, *centres = widths + cells, *strips = centres + cells;
   density += (long long)blockIdx.x * cells;
-  double mass = 0, first = 0, second = 0, lower = 0, upper = 0, least = density[0];
-  EACH_CELL(cell, cells) {
-    const double own = density[cell] * widths[cell];
-    mass += own, first += own * centres[cell];
-    lower += own * strips[cell], upper += own * strips[cells + cell];
-    least = density[cell] < least ? density[cell] : least;
-  }
-  mass = team.sum(mass);
-  const double mean = team.sum(first) / mass;
-  EACH_CELL(cell, cells) {
-    const double offset = centres[cell] - mean;
-    second += density[cell] * widths[cell] * (offset * offset);
-  }
-  const double sums[] = {mass, mean, team.sum(second) / mass, least_in_warp(least),
-                         team.sum(lower), team.sum(upper)};
-#pragma unroll
-  for (int kind = 0; kind < 6; ++kind)
-    if (threadIdx.x == 0) out[(long long)kind * gridDim.x + blockIdx.x] = sums[kind];
+  const auto each = [&](auto visit) {
+    EACH_CELL(cell, cells) visit(cell, density[cell] * weights.widths[cell]);
+  };
+  sum_moments(team, weights, each, out + blockIdx.x, gridDim.x);
 }
 
-// As `zero_flux` in fpgpu/discretization/equilibrium.py. The levels are summed outward from the
+// As in fpgpu/grid/contrast.py. `out` is (distance or tail floor, member, output).
+template <class Real>
+__global__ void contrast(const Pair<Real> pair, double ratio, double tail, double* out) {
+  Team<32> team;
+  const int outputs = pair.density.shape[1], cells = pair.density.shape[2];
+  const int member = blockIdx.x / outputs, output = blockIdx.x % outputs;
+  double distance = 0, peak = -1e308, floor = 0;
+  EACH_CELL(cell, cells) {
+    const double own = pair.density(member, output, cell);
+    distance += fabs(own - pair.other(member, output, cell)) * pair.volumes[cell];
+    peak = fmax(peak, own);
+  }
+  distance = team.sum(distance), peak = -team.least(-peak);
+  EACH_CELL(cell, cells) {
+    const double own = pair.density(member, output, cell);
+    const double seen = pair.other(member, output, cell) / own;
+    if ((seen > ratio || seen < 1 / ratio) && own < tail * peak) floor = fmax(floor, own);
+  }
+  floor = -team.least(-floor);
+  if (threadIdx.x == 0) out[blockIdx.x] = distance, out[(long long)gridDim.x + blockIdx.x] = floor;
+}
+
+// As `zero_flux` in fpgpu/linalg/equilibrium.py. The levels are summed outward from the
 // middle cell, by the two halves of the warp.
 template <class Real>
-__global__ void zero_flux(int cells, const Faces<Real> faces, const Real* spacing,
-                          const Real* widths, Real* out) {
+__global__ void zero_flux(int cells, const Faces<Real> faces, const Geometry<Real> geometry,
+                          const Weights<Real> weights, Real* out) {
+  const Real* const spacing = geometry.spacing;
   Team<32> team;
   const int member = blockIdx.x, middle = cells / 2;
   const int side = threadIdx.x < 16 ? 1 : -1, place = threadIdx.x % 16;
@@ -65,9 +62,9 @@ __global__ void zero_flux(int cells, const Faces<Real> faces, const Real* spacin
     reached = team.read(level, threadIdx.x | 15);
     if (inside) out[cell] = level, highest = level > highest ? level : highest;
   }
-  highest = -least_in_warp(-highest);
+  highest = -team.least(-highest);
   __syncthreads();
-  EACH_CELL(cell, cells) mass += (out[cell] = exp(out[cell] - highest)) * widths[cell];
+  EACH_CELL(cell, cells) mass += (out[cell] = exp(out[cell] - highest)) * weights.widths[cell];
   mass = team.sum(mass);
   EACH_CELL(cell, cells) out[cell] /= mass;
 }

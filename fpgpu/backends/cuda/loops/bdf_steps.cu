@@ -1,4 +1,4 @@
-// The time loop of both fused kernels, which mirrors fpgpu/stepping/bdf.py. A block owns a member.
+// The time loop of the paper's steps, which mirrors fpgpu/stepping/bdf.py. A block owns a member.
 //
 // A Cycle holds that member's masses and solves its systems. It provides:
 //   each(f)              calls f(cell, present, now, before) for this thread's cells. Where
@@ -41,11 +41,66 @@ struct Totals {
   }
 };
 
+template <class Real>
+struct History {
+  Real beta, scale;
+};
+
+// As `history`. It moves `now` to `before`, and leaves the history term over its scale in `now`.
+template <class Real, int LANES, class Cycle>
+__device__ __forceinline__ History<Real> history(Cycle& cycle, Team<LANES>& team, Real beta,
+                                                 bool repairs) {
+  bool negative = false;
+  cycle.each([&](int, bool, Real& now, Real& before) {
+    const Real term = now + beta * (now - before);
+    before = now, now = term, negative |= term < 0;
+  });
+  if (!(repairs && team.any(negative))) return {beta, 1};
+  Real wanted = 0, kept = 0;
+  cycle.each([&](int, bool, Real& now, Real&) {
+    wanted += now;
+    now = now < 0 ? 0 : now;
+    kept += now;
+  });
+  wanted = team.sum(cycle.counts ? wanted : 0), kept = team.sum(cycle.counts ? kept : 0);
+  if (wanted >= 0) return {beta, kept > wanted ? wanted / kept : 1};
+  cycle.each([&](int, bool, Real& now, Real& before) { now = before; });
+  return {0, 1};
+}
+
+// Keeps the masses at an output, their sums, or both.
+template <class Real>
+struct Recorder {
+  const Record<Real>& record;
+  const Summary<Real>& summary;
+  const Weights<Real>& weights;
+
+  template <int LANES, class Cycle>
+  __device__ __forceinline__ void write(Cycle& cycle, Team<LANES>& team, int output) const {
+    const int place = summary.places[output];
+    // Masses that are only summed pass through the record's last place, which is spare.
+    Real* const masses = &record.masses(blockIdx.x, place < 0 ? record.masses.shape[1] - 1 : place);
+    cycle.each([&](int cell, bool present, Real& now, Real&) {
+      if (cycle.counts && present) masses[cell] = now;
+    });
+    if (!summary.sums.data) return;
+    __syncthreads();
+    const auto each = [&](auto visit) {
+#pragma unroll 1
+      for (int cell = threadIdx.x; cell < record.masses.shape[2]; cell += LANES)
+        visit(cell, masses[cell]);
+    };
+    sum_moments(team, weights, each, &summary.sums(0, blockIdx.x, output), summary.sums.strides[0]);
+    __syncthreads();
+  }
+};
+
 // Takes the steps from `first` on, and returns the next one to take.
 template <class Real, int LANES, class Cycle>
 __device__ __forceinline__ int bdf_steps(Cycle& cycle, Team<LANES>& team, int first, bool varies,
                                          const Exchange<Real>& exchange, const Steps<Real>& steps,
-                                         const State<Real>& state, const Record<Real>& record) {
+                                         const State<Real>& state, const Recorder<Real>& recorder) {
+  const Record<Real>& record = recorder.record;
   const int member = blockIdx.x, count = steps.gamma.shape[0];
   const int repair_until = steps.repair_until[member];
   const bool has_exit = exchange.lower_exit.data || exchange.upper_exit.data;
@@ -62,30 +117,9 @@ __device__ __forceinline__ int bdf_steps(Cycle& cycle, Team<LANES>& team, int fi
       cycle.factor(step, shift = steps.shift[step]);
     cycle.guess(steps.ratio + step);
 
-    Real beta = steps.beta[step], scale = shift;
-    bool negative = false;
-    cycle.each([&](int, bool, Real& now, Real& before) {
-      const Real history = now + beta * (now - before);
-      before = now, now = history, negative |= history < 0;
-    });
-    if (step < repair_until && team.any(negative)) {
-      Real wanted = 0, kept = 0;
-      cycle.each([&](int, bool, Real& now, Real&) {
-        wanted += now;
-        now = now < 0 ? 0 : now;
-        kept += now;
-      });
-      wanted = team.sum(cycle.counts ? wanted : 0), kept = team.sum(cycle.counts ? kept : 0);
-      if (wanted < 0) {
-        beta = 0;
-        cycle.each([&](int, bool, Real& now, Real& before) { now = before; });
-      } else if (kept > wanted) {
-        scale *= wanted / kept;
-      }
-    }
-
+    const auto [beta, scale] = history(cycle, team, steps.beta[step], step < repair_until);
     Real added = 0, lost = 0, absorbed = 0;
-    cycle.each([&](int, bool, Real& now, Real&) { now *= scale; });
+    cycle.each([&, gain = scale * shift](int, bool, Real& now, Real&) { now *= gain; });
     if (exchange.source.data) {
       const Real* const source = &exchange.source(step, member);
       cycle.each([&](int cell, bool present, Real& now, Real&) {
@@ -113,10 +147,7 @@ __device__ __forceinline__ int bdf_steps(Cycle& cycle, Team<LANES>& team, int fi
       totals.add(beta, steps.gamma.data[step], absorbed, cycle.counts ? lost : 0,
                  cycle.counts ? added : 0);
     if (const int output_index = steps.output_index[step]; output_index >= 0) {
-      Real* const masses = &record.masses(member, output_index);
-      cycle.each([&](int cell, bool present, Real& now, Real&) {
-        if (cycle.counts && present) masses[cell] = now;
-      });
+      recorder.write(cycle, team, output_index);
       totals.write(team, totals.total, &record.totals(0, member, output_index), record.totals.strides[0]);
       if (threadIdx.x <= UPPER_WALL) record.totals(FLOWS + threadIdx.x, member, output_index) = absorbed;
     }

@@ -36,12 +36,13 @@ __global__ void __launch_bounds__(LANES, 1)
 exact_steps(const Partition<Real> partition, const Geometry<Real> geometry, const Faces<Real> faces,
             const SeparableDrift<Real> separable, const SeparableNoise<Real> noise, int varies,
             const Exchange<Real> exchange,
-            const Steps<Real> steps, const State<Real> state, const Record<Real> record) {
+            const Steps<Real> steps, const State<Real> state, const Record<Real> record,
+            const Summary<Real> summary, const Weights<Real> weights) {
   Team<LANES> team;
   Scratch<Real> scratch(partition);
   ExactCycle<Real, ROWS, LANES> cycle{
       team, {geometry, faces, separable, noise, exchange, int(state.now.shape[1]), 0},
       {partition, scratch}, int(threadIdx.x) < partition.distinct, {scratch}, {scratch}};
-  bdf_steps(cycle, team, 0, varies, exchange, steps, state, record);
+  bdf_steps(cycle, team, 0, varies, exchange, steps, state, {record, summary, weights});
   if (threadIdx.x == 0) state.cycles[blockIdx.x] += steps.gamma.shape[0];
 }

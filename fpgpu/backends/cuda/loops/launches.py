@@ -17,7 +17,7 @@ _RED_BLACK_COLUMNS = 5  # Derived: those four, and the coarse error
 _MEMBER_COLUMNS = 5  # Derived: those four, and the right-hand side of a `Member`
 _SHARED_PLANES = 4  # Derived: its FIRST_PLANE
 _ONE_WARP = 512  # Free: up to so many cells, one warp takes a line that is not in registers.
-USUAL_CELLS = (81, 243, 729, 2187)  # Derived: the default grid, and the levels around it
+USUAL_CELLS = (81, 243, 729)  # Derived: the default grid, and the levels around it
 _USUAL_SHARED_BYTES = 99 * 1024  # Derived: what a block may have on sm_86
 _LONGEST_IN_REGISTERS = 3 * _RED_BLACK_ROWS * _MOST_LANES
 
@@ -53,8 +53,8 @@ def plan_launch(
     return Launch(kernel, held, 0, lanes, buffers, iterate + columns * rows * lanes)
 
 
-def plan_high_order(kernel: str, cells: int, planes: int, dtype: np.dtype[Any]) -> Launch:
-    """For a loop of high order with so many planes of its own.
+def plan_in_planes(kernel: str, cells: int, planes: int, dtype: np.dtype[Any]) -> Launch:
+    """For a loop whose `Member` has so many planes of its own.
 
     Each instance takes seconds to compile. So factors stay in registers only on the default levels,
     and all other lines share two instances.

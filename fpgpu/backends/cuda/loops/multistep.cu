@@ -7,6 +7,7 @@ enum { PLAIN, CORRECTED, DEPTH = 7 };
 template <bool COUPLED, class Real, int ROWS, int LANES, class Couple>
 __device__ __forceinline__ void take_steps(Member<Real, ROWS, LANES>& own, Assembly<Real> rates,
                                            const Formulas<Real>& table, const Run<Real>& run,
+                                           const Weights<Real>& cell_weights,
                                            const Outputs<Real>& outputs, Couple couple) {
   const bool keeps = threadIdx.x < NUMBERS;
   if (table.first == 0)
@@ -61,7 +62,7 @@ __device__ __forceinline__ void take_steps(Member<Real, ROWS, LANES>& own, Assem
       total += add(PLAIN, &table.misses(output - table.first_output), 0, known);
       keep(OUTPUT);
       own.each([&](int row, int) { own.at(ENVELOPE, row) = fabs(own.at(ENVELOPE, row) - own.x[row]); });
-      own.record(outputs, run.weights, run.tail_error, output, total, fabs(plain - total));
+      own.record(outputs, cell_weights, run.tail_error, output, total, fabs(plain - total));
     }
   }
 }
@@ -72,11 +73,11 @@ high_order_steps(const Partition<Real> partition, const Geometry<Real> geometry,
                  const Faces<Real> faces, const SeparableDrift<Real> separable,
                  const SeparableNoise<Real> noise, const Exchange<Real> exchange,
                  const Feeds<Real> feeds, const Formulas<Real> table, const Run<Real> run,
-                 const Outputs<Real> outputs) {
+                 const Weights<Real> weights, const Outputs<Real> outputs) {
   const int cells = outputs.density.shape[2];
   Member<Real, ROWS, LANES> own(partition, exchange, feeds, cells);
   const Assembly<Real> rates{geometry, faces, separable, noise, exchange, cells, 0};
-  take_steps<false>(own, rates, table, run, outputs, [](int) {});
+  take_steps<false>(own, rates, table, run, weights, outputs, [](int) {});
 }
 
 // Those parts of `faces`, `exchange` and `feeds` that the program gives are views of `registers`.
@@ -85,13 +86,13 @@ __global__ void __launch_bounds__(LANES, 1)
 coupled_steps(const Partition<Real> partition, const Geometry<Real> geometry, const Code<Real> code,
               const Registers<Real> registers, const Faces<Real> faces,
               const Exchange<Real> exchange, const Feeds<Real> feeds, const Formulas<Real> table,
-              const Run<Real> run, const Outputs<Real> outputs) {
+              const Run<Real> run, const Weights<Real> weights, const Outputs<Real> outputs) {
   const int cells = outputs.density.shape[2];
   const SeparableDrift<Real> no_drift{};
   const SeparableNoise<Real> no_noise{};
   Member<Real, ROWS, LANES> own(partition, exchange, feeds, cells);
   const Assembly<Real> rates{geometry, faces, no_drift, no_noise, exchange, cells, 0};
-  take_steps<true>(own, rates, table, run, outputs, [&](int step) {
+  take_steps<true>(own, rates, table, run, weights, outputs, [&](int step) {
     __syncthreads();  // The last solve must have read its rates.
     own.each([&](int row, int cell) {
       if (own.counts) registers.rows(blockIdx.x, 0, cell) = own.at(OUTPUT, row);

@@ -1,4 +1,4 @@
-// The fused time loop of the red-black cycle, which mirrors fpgpu/cycles/two_level.py. The
+// The fused time loop of the red-black cycle, which mirrors linalg/multigrid/two_level.py. The
 // iterate lives in shared memory, the coarse factors in registers, and the block decides for
 // itself when it has converged. ROWS and LANES partition the coarse cells. With ROWS = 0, all of
 // that is in global memory.
@@ -164,7 +164,8 @@ red_black_steps(const Partition<Real> partition, const Jumps<Real> jumps,
                 const Stencil<Real> restriction, const Stencil<Real> prolongation,
                 const Stopping<Real> stopping, const Progress<Real> progress,
                 const Exchange<Real> exchange, const Steps<Real> steps, const State<Real> state,
-                const Record<Real> record) {
+                const Record<Real> record, const Summary<Real> summary,
+                const Weights<Real> weights) {
   const int member = blockIdx.x, cells = state.now.shape[1];
   if (state.failed[member]) return;
   Team<LANES> team;
@@ -178,7 +179,7 @@ red_black_steps(const Partition<Real> partition, const Jumps<Real> jumps,
       {cells, smoothing.ring, nullptr, nullptr, nullptr, 0, x, rhs, inverse},
       correction, &state.before(member), progress.budget, 0, true};
   const int taken = bdf_steps(cycle, team, progress.taken[member], jumps.down.shape[0] > 1,
-                              exchange, steps, state, record);
+                              exchange, steps, state, {record, summary, weights});
   if (threadIdx.x == 0) {
     state.cycles[member] += cycle.cycles, state.failed[member] = !cycle.converged;
     progress.taken[member] = taken;

@@ -4,7 +4,7 @@ template <class Real, int ROWS, int LANES>
 __global__ void __launch_bounds__(LANES, 1)
 series_sums(const Partition<Real> partition, const Geometry<Real> geometry, const Faces<Real> faces,
             const Exchange<Real> exchange, const Feeds<Real> feeds, const Expansion<Real> series,
-            const Run<Real> run, const Outputs<Real> outputs) {
+            const Run<Real> run, const Weights<Real> weights, const Outputs<Real> outputs) {
   const int cells = outputs.density.shape[2];
   const SeparableDrift<Real> no_drift{};
   const SeparableNoise<Real> no_noise{};
@@ -45,7 +45,7 @@ series_sums(const Partition<Real> partition, const Geometry<Real> geometry, cons
         sum += weight * total(k);
       }
       own.each([&](int row, int) { own.at(OUTPUT, row) = own.x[row]; });
-      own.record(outputs, run.weights, run.tail_error, output, sum, error);
+      own.record(outputs, weights, run.tail_error, output, sum, error);
     }
   }
 }

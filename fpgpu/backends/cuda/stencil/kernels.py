@@ -88,7 +88,7 @@ class CudaPlaneKernels(CudaKernels):
     ) -> None:
         colours = self.colours(grid)
         rates = five_point(system, diagonal)
-        launch = self._modules.get("smooth_tiles", self.dtype)
+        launch = self.modules.get("smooth_tiles", self.dtype)
         out = self._empty(*x.shape)
         for first in range(0, sweeps * colours.number, _MOST_PASSES):
             passes = min(sweeps * colours.number - first, _MOST_PASSES)
@@ -117,14 +117,14 @@ class CudaPlaneKernels(CudaKernels):
         band = Band(
             grid.size, bandwidth, self.upload(places), rates, self._empty(members, grid.size)
         )
-        launch = self._modules.get("band_factor", self.dtype)
+        launch = self.modules.get("band_factor", self.dtype)
         launch(members, _FACTOR_THREADS, 0, five_point(system, system.sink), band)
         return band
 
     def _solve_band(self, band: Band, rhs: Array, at_rest: bool = False) -> Array:
         work = self._empty(*rhs.shape)
         x = self._empty(*rhs.shape)
-        launch = self._modules.get("band_solve", self.dtype)
+        launch = self.modules.get("band_solve", self.dtype)
         launch(len(rhs), _SOLVE_THREADS, 0, band, int(at_rest), rhs, work, x)
         return x
 
