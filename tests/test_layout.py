@@ -9,7 +9,17 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent / "fpgpu"
 ORDER = [
-    *("version", "limits", "arrays", "errors", "checks", "expressions", "readers", "model"),
+    *(
+        "version",
+        "limits",
+        "arrays",
+        "on_cpu",
+        "errors",
+        "checks",
+        "expressions",
+        "readers",
+        "model",
+    ),
     *("quantities", "grid", "flux", "quadrature", "assembly", "mapping", "linalg", "stepping"),
     *("backends", "job", "accuracy", "solvers", "storage", "plot", "results", "tasks", "run"),
     *("batch", "fitting", "paper", "cli"),

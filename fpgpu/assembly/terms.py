@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fpgpu import on_cpu
 from fpgpu.arrays import Array, along, frozen
 from fpgpu.errors import NegativeTerm, ProblemError
 from fpgpu.flux.sampler import Sampler
@@ -129,6 +130,7 @@ class Terms:
         boundary = self.face(index).boundary_class(lines, rows, np.asarray(axis.edges[end]), inward)
         if not boundary.singular.any():
             return None
+        on_cpu.note(on_cpu.Work.INTEGRALS)
         return boundary._replace(reachable=boundary.reachable | ~boundary.singular)
 
     def masses(self, term: Coefficient, times: Array = NO_TIME, keep_mean: bool = True) -> Array:
@@ -153,6 +155,7 @@ class Terms:
     def accept_integrals(self, what: str, values: Array) -> None:
         """Check the integrals of a term that turned out rough."""
         self.is_rough = True
+        on_cpu.note(on_cpu.Work.INTEGRALS)
         reason = f"{what} is NaN between the points of the grid. Keep it finite there."
         self.block.refuse(np.isnan(values).swapaxes(0, 1), ProblemError, reason)
 

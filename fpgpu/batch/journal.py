@@ -27,7 +27,7 @@ _LOCK = "lock"
 _SOFT_LOCK = "soft-lock"
 _MANIFEST = "manifest.json"
 _PUBLISHING = "publishing"
-_LATER_VARIABLES = ("errors", "window_error")
+_LATER_VARIABLES = ("errors", "window_error", "on_cpu")
 _NO_LOCKING = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 _MOST_NAMED = 5  # Free: differences in a message
 

@@ -24,6 +24,8 @@ class BatchReport:
     resumed : int
         Members that an earlier run had already finished.
     seconds : float
+    on_cpu : tuple of str
+        What ran on the CPU, as for any result.
     failures : dict of int to str
         Each failed member's name and reason, by flat index.
     warnings : list of str
@@ -41,6 +43,7 @@ class BatchReport:
     failures: dict[int, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     worst: dict[str, Array] = field(default_factory=dict)
+    on_cpu: tuple[str, ...] = ()
 
 
 def note_extremes(worst: dict[str, Array], chunk: Chunk) -> None:

@@ -14,6 +14,7 @@ from fpgpu.cli import answers
 from fpgpu.grid.moments import WALL_STRIP
 from fpgpu.model.problem import Problem
 from fpgpu.model.walls import Walls
+from fpgpu.results.base import cpu_work
 from fpgpu.results.fit import Fit
 from fpgpu.results.flags import WarningLog
 from fpgpu.storage import files, fits, gridded
@@ -29,6 +30,10 @@ _CROWDED = 1e-3  # Free: more of the mass than this beside a wall is remarked on
 def _print(rows: dict[str, Any]) -> None:
     for name, value in rows.items():
         click.echo(f"{name + ':':<18}{value}")
+
+
+def _backend(name: str, on_cpu: tuple[str, ...]) -> str:
+    return f"{name} (on the CPU: {', '.join(on_cpu)})" if name == "cupy" and on_cpu else name
 
 
 def _quality(worst: dict[str, Array], walls: tuple[Walls, ...]) -> dict[str, str]:
@@ -69,7 +74,7 @@ def _troubles(warnings: list[str], failures: list[str], failed: int, members: in
 
 
 def _small_fields(dataset: "Dataset") -> tuple[Header, Chunk]:
-    names = [*EXTREMES, *answers.ERRORS, "warnings", "status", "reason"]
+    names = [*EXTREMES, *answers.ERRORS, "warnings", "status", "reason", "on_cpu"]
     if dataset["status"].size <= answers.MOST_MEMBERS:
         names += answers.FIELDS
     present = [name for name in dict.fromkeys(names) if name in dataset.data_vars]
@@ -85,7 +90,7 @@ def show_report(report: BatchReport, problem: Problem) -> None:
     """Summarise a run that has just ended."""
     resumed = f" ({report.resumed:,} resumed)" if report.resumed else ""
     rows = {
-        "Backend": report.backend,
+        "Backend": _backend(report.backend, report.on_cpu),
         "Members": f"{report.members:,}{resumed}",
         "Time": f"{report.seconds:.2f} s",
     }
@@ -127,7 +132,7 @@ def show_result(path: Path) -> None:
         rows = {
             "Format": f"version {dataset.attrs['format_version']}, by fpgpu {header.version}",
             "Task": header.task,
-            "Backend": header.backend,
+            "Backend": _backend(header.backend, cpu_work(header, chunk.fields)),
             "Members": f"{header.sweep.size:,}",
         }
         rows |= {name: checks.brief(value) for name, value in header.problem.items() if value != {}}

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from fpgpu import limits
+from fpgpu import limits, on_cpu
 from fpgpu.arrays import Array
 from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Grid
@@ -52,6 +52,7 @@ def slowest_modes(
     """
     from scipy import sparse
 
+    on_cpu.note(on_cpu.Work.MODES)
     jumps = jump_matrix(generator)
     sink = final_sink(generator)
     matrix = sparse.diags_array(sink + jumps.sum(axis=0)) - jumps

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from fpgpu import on_cpu
 from fpgpu.arrays import Array
 from fpgpu.flux.generator import Generator
 
@@ -71,6 +72,7 @@ class SparseDirect:
     """
 
     def __init__(self, system: Generator, pins: Array | None = None) -> None:
+        on_cpu.note(on_cpu.Work.SPARSE_SOLVES)
         self._shape = system.sink.shape
         sink = final_sink(system)
         self._closed = not sink.any()

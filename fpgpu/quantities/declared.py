@@ -136,6 +136,7 @@ TAIL_FLOOR = Quantity("tail_floor", (TIME,))
 STEPS = Quantity("steps", dtype="int64")
 CYCLES = Quantity("cycles", dtype="int64")
 DIRECT = Quantity("direct", dtype="int8")
+ON_CPU = Quantity("on_cpu", dtype="int8")  # In a result from a card: see `on_cpu.Work`.
 
 # What one level tells the estimate of its error, or the next level. None of this is reported.
 SIZE = Quantity("size", (TIME,))  # The mass that errors are measured against

@@ -1,8 +1,12 @@
 """What all results have: fields with the sweep's axes in front, files and pictures."""
 
 import os
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast, overload
 
+import numpy as np
+
+from fpgpu import on_cpu
 from fpgpu.arrays import Array, FloatArray, IntArray
 from fpgpu.model.problem import AXES, Problem
 from fpgpu.results.errors import named_errors
@@ -14,6 +18,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Values = TypeVar("Values")
+
+
+def cpu_work(header: Header, fields: Mapping[str, Array]) -> tuple[str, ...]:
+    """As `Result.on_cpu`."""
+    if "on_cpu" not in fields:
+        return ("unknown",) if header.backend == "cupy" else ("all",)
+    return on_cpu.names(int(np.bitwise_or.reduce(fields["on_cpu"])))
 
 
 class Field(Generic[Values]):
@@ -66,6 +77,15 @@ class Result:
     def backend(self) -> str:
         """The backend that computed this."""
         return self._header.backend
+
+    @property
+    def on_cpu(self) -> tuple[str, ...]:
+        """The parts of the work that ran on the CPU, for any member.
+
+        Without a card that is ``("all",)``. With one it may hold "callables", "integrals",
+        "sparse solves", "modes" and "downloaded arrays". An older file gives ``("unknown",)``.
+        """
+        return cpu_work(self._header, self._chunk.fields)
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -19,7 +19,7 @@ def header_for(job: Job, backend: str) -> Header:
     request = job.request
     problem = request.user_problem
     grid = request.user_grid
-    quantities = [q.WARNINGS, q.STATUS, q.REFINEMENT]
+    quantities = [q.WARNINGS, q.STATUS, q.REFINEMENT] + [q.ON_CPU] * (backend == "cupy")
     quantities += [q.CORRECTED] * (grid.ndim > 1) + [q.ERROR_ESTIMATE] * job.target.measured
     own = job.task.quantities(job)
     quantities += [each for each in own if each is not q.NET_CURRENT]  # The currents show that.

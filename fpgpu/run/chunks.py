@@ -5,14 +5,16 @@ from functools import partial
 
 import numpy as np
 
+from fpgpu import on_cpu
 from fpgpu.backends.base import Backend
 from fpgpu.errors import FpgpuError, ProblemError
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job
 from fpgpu.model.sweep import Block
+from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer
 from fpgpu.results.solution import CURRENTS
-from fpgpu.run.answers import answers
+from fpgpu.run.answers import Reported, answers
 from fpgpu.run.runner import Runner
 from fpgpu.run.sizes import block_size
 from fpgpu.storage.header import Chunk, Header, Status
@@ -34,15 +36,23 @@ def solve_chunk(
     """
     chunk = header.empty_chunk(members.start, members.stop, header.variables)
     chunk.currents_wait = not eager and not chunk.fields.keys().isdisjoint(CURRENTS)
+    is_on_card = q.ON_CPU.name in chunk.fields
 
     def work(block: Block, context: Context) -> list[Callable[[], None]]:
-        parts = answers(job, context, block, eager)
+        parts = (_noting_cpu_work if is_on_card else answers)(job, context, block, eager)
         return [partial(_store, chunk, own, backend.fetch(_kept(a, chunk))) for own, a in parts]
 
     recovery = partial(_without_failures, chunk) if tolerant else None
     runner = Runner(backend, job.resources.threads, block_size(job, backend.capacity), recovery)
     runner.run(job.request.sweep.block, members.start, members.stop, work, report)
     return chunk
+
+
+def _noting_cpu_work(job: Job, context: Context, block: Block, eager: bool) -> list[Reported]:
+    with on_cpu.logged(len(block)) as log:
+        parts = answers(job, context, block, eager)
+    work = log.work | on_cpu.Work.CALLABLES * job.request.user_problem.has_callable
+    return [(own, answer | {q.ON_CPU: np.array([work], np.int8)}) for own, answer in parts]
 
 
 def check_members(job: Job, block: Block, context: Context) -> list[Callable[[], None]]:

@@ -39,7 +39,7 @@ STAYING = [
     _assigned,
 ]
 LEAVING = [
-    lambda a: np.sort(a) + np.sin(a) + a.prod(),
+    lambda a: np.sort(a) + np.sin(a) + np.prod(a),
     lambda a: np.maximum.accumulate(a, axis=1) @ HOST[0],
     lambda a: np.add(a, 1, out=a.copy(), where=HOST > 1),
     lambda a: np.add(a, 1, out=np.empty((2, 3))),
@@ -52,8 +52,7 @@ def all_cases():
         return [np.asarray(case(place(HOST))) for case in (*STAYING, *LEAVING)]
 
 
-def test_the_answers_are_numpys(emulate):
-    emulate()
+def test_the_answers_are_numpys(card):
     with np.errstate(all="ignore"):
         for found, case in zip(all_cases(), (*STAYING, *LEAVING), strict=True):
             assert found.dtype == case(HOST).dtype
@@ -61,6 +60,25 @@ def test_the_answers_are_numpys(emulate):
 
 
 @pytest.mark.parametrize("case", STAYING)
-def test_it_stays_on_the_device(emulate, case):
-    emulate()
+def test_it_stays_on_the_device(card, case):
     assert isinstance(case(backends.load("cupy").place(HOST)), resident.Resident)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda a: np.clip(a, 0, 1, out=a),
+        lambda a: a.fill(7),
+        lambda a: np.copyto(a, 5),
+        lambda a: np.add.at(a, [0], 9),
+        lambda a: np.moveaxis(a, 0, 0).__setitem__(0, 9),
+        lambda a: np.put(a, [0], 9),
+        lambda a: np.cumsum(a, axis=0, out=a),
+        lambda a: a.sum(axis=0, out=a[0]),
+        lambda a: a[np.array([2])],
+        lambda a: a.__setitem__((0, [3]), 1),
+    ],
+)
+def test_what_cannot_be_done_on_the_device_is_refused_and_not_lost(card, write):
+    with pytest.raises((TypeError, ValueError, AttributeError, IndexError)):
+        write(backends.load("cupy").place(HOST))

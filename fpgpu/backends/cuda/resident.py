@@ -2,7 +2,8 @@
 
 The tasks check, compare and sum in plain NumPy, once for all backends. Through NumPy's dispatch
 protocols (NEP 13, 18 and 35), a `Resident` runs the functions listed here in CuPy, and uploads any
-host array that it meets. For any other function it comes to the host, which is slower and as right.
+host array that it meets. Any other function gets a read-only copy on the host, so that no write is
+lost, and the result's `on_cpu` then says that arrays were downloaded.
 """
 
 import math
@@ -13,7 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from fpgpu.arrays import Array
+from fpgpu import on_cpu
+from fpgpu.arrays import Array, frozen
 
 UFUNCS = frozenset({
     "add", "subtract", "multiply", "divide", "power", "negative", "absolute", "square", "sqrt",
@@ -54,7 +56,8 @@ class Resident(NDArrayOperatorsMixin):
     def _key(self, key: Any) -> tuple[Any, ...]:
         """Masks become indices on the host, for CuPy would wait for the device to count them."""
         parts: list[Any] = []
-        for part in key if isinstance(key, tuple) else (key,):
+        given = key if isinstance(key, tuple) else (key,)
+        for part in given:
             if isinstance(part, Resident) and part.dtype != bool:
                 parts.append(part.data)
             elif isinstance(part, Resident | np.ndarray | list):
@@ -62,10 +65,19 @@ class Resident(NDArrayOperatorsMixin):
                 parts += map(self._operand, index.nonzero() if index.dtype == bool else [index])
             else:
                 parts.append(part)
+        kinds = set(map(type, given))
+        if kinds & {np.ndarray, list} and Resident not in kinds:
+            # CuPy would wrap an index that is out of range. NumPy raises, even for empty elements.
+            np.empty(self.shape, np.dtype([]))[given]
         return tuple(parts)
 
+    def table(self) -> Array:
+        """These values on the host, if they are sums that the host is meant to work on."""
+        return np.asarray(self._cupy.asnumpy(self.data))
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.asarray(self._cupy.asnumpy(self.data), dtype)
+        on_cpu.note_download(self.size)
+        return np.asarray(self.table(), dtype)
 
     def __len__(self) -> int:
         return len(self.data)
@@ -84,11 +96,6 @@ class Resident(NDArrayOperatorsMixin):
 
     def __format__(self, spec: str) -> str:
         return format(self.__array__()[()], spec)
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return getattr(self.__array__(), name)
 
     def __getitem__(self, key: Any) -> "Resident":
         return self._wrap(self.data[self._key(key)])
@@ -130,6 +137,8 @@ class Resident(NDArrayOperatorsMixin):
                 return (inputs[0] * inputs[1]).sum(axis=-1)
         if (name, method) == ("fmax", "reduce") and "initial" in options:
             return np.fmax(inputs[0], options.pop("initial")).max(**options)
+        if method == "at":  # NumPy lets it write even to a read-only array.
+            raise TypeError(f"numpy.{name}.at cannot write to an array on the device.")
         if out is None:
             return _on_host(getattr(ufunc, method), inputs, options)
         target = np.asarray(out)
@@ -149,13 +158,13 @@ class Resident(NDArrayOperatorsMixin):
                 return self._wrap(_array(cupy, values))
             case "where", (condition, *choices) if choices:
                 return self._wrap(cupy.where(_array(cupy, condition), *map(self._operand, choices)))
-            case "clip", (values, low, high) if low is not None and high is not None:
+            case "clip", (values, low, high) if not (options or low is None or high is None):
                 return np.minimum(np.maximum(values, low), high)
             case "broadcast_arrays", _:
                 shape = np.broadcast_shapes(*map(np.shape, given))
                 return tuple(np.broadcast_to(each, shape) for each in given)
             case "reshape", (_, shape):
-                return self.reshape(shape)
+                return self._method("reshape", shape)
             case (("shape" | "ndim" | "size"), (_,)):
                 return getattr(self, name)
         return _on_host(function, given, options)
@@ -189,6 +198,6 @@ def _on_host(function: Callable[..., Any], given: Any, options: dict[str, Any]) 
     def fetched(value: Any) -> Any:
         if isinstance(value, list | tuple):
             return type(value)(map(fetched, value))
-        return np.asarray(value) if isinstance(value, Resident) else value
+        return frozen(np.asarray(value)) if isinstance(value, Resident) else value
 
     return function(*fetched(given), **{name: fetched(each) for name, each in options.items()})
