@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fpgpu.accuracy.estimate import LEAST_FACTOR
-from fpgpu.arrays import Array, along, at, beside, typed
+from fpgpu.arrays import Array, along, at, gathered, typed
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.feedback import coefficients_given
 from fpgpu.flux.coefficients import Coefficients
@@ -44,7 +44,7 @@ def expected_factors(times: Array, fine: Solved, coarse: Solved, judged: list[Qu
         factor = fine.answer[q.CONVERGENCE_FACTOR]
     else:
         factor = _by_peclet_numbers(times, coarse)
-    factors = np.empty((len(equation.block), len(judged)))
+    factors = np.empty((len(equation.block), len(judged)), order="F")
     factors[:] = np.asarray(factor)[:, None]
     if equation.scheme.corrected:
         factors = np.maximum(factors, by_smoothness(fine, coarse))
@@ -148,11 +148,13 @@ def _peclet_factor(coefficients: Coefficients, grid: Grid, density: Array) -> Ar
         return typed(np.vecdot(masses, values.reshape(*values.shape[:2], -1)))
 
     added: Any = 0.0  # On this grid, and on the next finer one
+    densities = math.prod(density.shape[:2])
     for index, (axis, position) in enumerate(zip(grid.axes, grid.cell_axes, strict=True)):
-        speed = np.abs(beside(coefficients.velocity[index], density))
+        speed = np.abs(coefficients.velocity[index])
         advection = mean(speed * along(axis.spacing, position), position)
         diffusion = mean(coefficients.diffusion[index], position)
-        added = added + added_diffusion(advection * _SPACINGS, diffusion)
+        means = gathered(np.stack(np.broadcast_arrays(advection, diffusion)), densities)
+        added = added + added_diffusion(means[0] * _SPACINGS, means[1])
     factors = np.fmin(np.asarray(added[0] / added[1]), SECOND_ORDER)  # With no drift that is 0/0.
     return typed(np.maximum(np.minimum.reduce(factors, axis=1), FIRST_ORDER))
 

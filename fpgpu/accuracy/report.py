@@ -17,6 +17,8 @@ from fpgpu.quantities.quantity import Answer, Extrapolation, Quantity, worst
 
 _FAR_APART = 7.0  # Free: where two levels' densities differ by this factor, none is extrapolated.
 _MOMENT_DEFECT = 1e-2  # Free: the reported cells carry a density if they give its moments to this.
+# Free: the host extrapolates so many values of a density sooner than it drives a device to do so.
+_FEW_VALUES = 2**17
 _ON_CELLS = (q.DENSITY, *q.CURRENTS)
 
 
@@ -48,6 +50,8 @@ def _reported(job: Job, solved: Solved, target: Grid) -> Answer:
     """An answer on other cells, with its currents if those are kept."""
     equation, answer = solved
     grid = equation.grid
+    if q.DENSITY in answer and answer[q.DENSITY].size <= _FEW_VALUES:
+        answer = answer | {q.DENSITY: np.asarray(answer[q.DENSITY])}
     if q.DENSITY not in answer or job.request.keep != "all":
         return _resampled(answer, grid, target)
     times = job.request.times
@@ -155,7 +159,7 @@ def with_errors(job: Job, answer: Answer, judged: list[Quantity], errors: Array)
     A flow that is not judged is exactly zero.
     """
     reported = job.judged
-    table = np.zeros((len(errors), len(reported)))
+    table = np.zeros((len(errors), len(reported)), order="F")
     table[:, [reported.index(each) for each in judged]] = errors
     if judged[0] is not q.DENSITY:
         return answer | {q.ERRORS: table, q.ERROR_ESTIMATE: errors.max(axis=1)}

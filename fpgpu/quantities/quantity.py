@@ -96,11 +96,14 @@ def worst(values: Array) -> Array:
 
 
 def tabulate(columns: Sequence[Array | float], members: int) -> Array:
-    """Numbers for each member side by side, on the host. A device sends them in one piece."""
-    table = np.zeros_like(columns[0], float, "C", shape=(members, len(columns)))
+    """Numbers for each member side by side, on the host. A device sends them in one piece.
+
+    Each column is contiguous, for NumPy is slow along a short last axis.
+    """
+    table = np.zeros_like(columns[0], float, "C", shape=(len(columns), members))
     for at, column in enumerate(columns):
-        table[:, at] = column
-    return np.asarray(table)
+        table[at] = column
+    return np.asarray(table).T
 
 
 def take(answer: Answer, rows: Array) -> Answer:

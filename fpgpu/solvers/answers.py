@@ -60,7 +60,9 @@ def with_moments(
 ) -> Answer:
     """A density with its moments, and the size that its errors are measured against."""
     moments = moments or context.backend.moments(density, equation.grid)
-    size = q.l1_norm(density, equation.grid.volumes) if equation.problem.is_fed else moments[q.MASS]
+    size = moments[q.MASS]
+    if equation.problem.is_fed and not (moments[q.LEAST_DENSITY] >= 0).all():
+        size = q.l1_norm(density, equation.grid.volumes)
     return moments | {q.DENSITY: density, q.SIZE: np.maximum(size, 1e-300)}
 
 

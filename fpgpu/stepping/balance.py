@@ -58,9 +58,7 @@ def balance(
     size = np.abs(wanted)
     any_signed = signed.any()
     if any_signed or fed:
-        volumes = equation.grid.volumes
-        inside = q.l1_norm(masses, volumes if trajectory.holds_density else np.ones(volumes.shape))
-        size = size + inside + np.abs(totals).sum(axis=2)
+        size = size + sizes_of(trajectory, equation.grid, signed) + np.abs(totals).sum(axis=2)
         size = size.max(axis=1, keepdims=True)
     error = (np.abs(held - wanted) / np.where(size > 0, size, 1)).max(axis=1)
     if rounding is not None:
@@ -91,6 +89,14 @@ def balance(
         scale = scale if kept is None else scale[:, kept]
     masses *= scale[(..., *[None] * len(cell_axes))]
     return typed(error)
+
+
+def sizes_of(trajectory: Trajectory, grid: Grid, signed: Array) -> Array:
+    """The sum of the sizes of the masses, at each output."""
+    if trajectory.moments and not signed.any():
+        return trajectory.moments[q.MASS]
+    weights = grid.volumes if trajectory.holds_density else np.ones(grid.shape)
+    return q.l1_norm(trajectory.masses, weights)
 
 
 def clip_tails(masses: Array, signed: Array) -> None:

@@ -22,6 +22,7 @@ from fpgpu.job.job import Job
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer
 from fpgpu.solvers.over_time.fallback import Declined
+from fpgpu.stepping.balance import sizes_of
 from fpgpu.stepping.bdf import Trajectory
 from fpgpu.stepping.envelope import Envelope, tail_floor
 from fpgpu.stepping.series import BEST_PRECISION, WIDEST, Design, expansion
@@ -82,7 +83,7 @@ def march(
         window = backend.expand(part, coefficients, series, signed)
         solves += int(series.counts.sum())
 
-        size = q.l1_norm(window[0].masses, volumes)
+        size = sizes_of(window[0], whole.grid, signed)
         least = job.target.least_mass * np.maximum(most, size.max(axis=1))[:, None]
         error = np.asarray((window[1].mass / np.maximum(size, least + 1e-300)).max(axis=1))
         share = max((end - now) / times[-1], _EARLY_SHARE / (1 + _EARLY_SHARE * done) ** 2) / 2
@@ -97,6 +98,8 @@ def march(
                 part = dataclasses.replace(part, start=before[1].last)
                 carried = backend.expand(part, coefficients, series, signed | True, supplied=False)
                 window = _after(before, window, carried[0], volumes)
+            elif end == times[-1]:
+                return dataclasses.replace(window[0], cycles=np.array([solves])), window[1]
             outputs.add(inside, window)
             if end == times[-1]:
                 return outputs.finished(window, solves, partial(backend.moments, grid=whole.grid))
