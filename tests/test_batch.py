@@ -47,6 +47,8 @@ def assert_same(one, other):
 def test_chunks_add_up_to_the_whole_solve(tmp_path, backend, ending):
     seen, out = [], tmp_path / f"a{ending}"
     job = SMALL | {"backend": backend, "times": [0.02], "estimate_error": False}
+    if backend == "cupy":  # The budget is the host's, which then holds only the results.
+        job["memory"] = "100kB"
     fp.run_batch(WELL, out, progress=lambda done, total: seen.append(done / total), **job)
     del job["memory"]
     xarray.testing.assert_allclose(

@@ -20,13 +20,14 @@ from fpgpu.job.context import Context
 from fpgpu.job.job import Job
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import SweepLike
+from fpgpu.results.base import cpu_work
 from fpgpu.results.flags import WarningLog
 from fpgpu.run import catalogue
 from fpgpu.run.arguments import keep_name, make_job
 from fpgpu.run.choice import backend_for_batch
 from fpgpu.run.chunks import check_members, solve_chunk
 from fpgpu.run.memory import available, check_memory
-from fpgpu.run.sizes import block_size, working_bytes
+from fpgpu.run.sizes import block_size, host_bytes
 from fpgpu.storage import files
 from fpgpu.storage.header import Chunk, Header
 from fpgpu.tasks import task_named
@@ -134,7 +135,7 @@ def run_batch(
 
         log = WarningLog(header)
         journal.mark_publishing()
-        chunks = _summarised(journal.chunks(size), job, report, log)
+        chunks = _summarised(journal.chunks(size), header, report, log)
         files.write(out, header, chunks, overwrite_result, journal.folder)
         journal.clear()
     report.seconds = time.perf_counter() - began
@@ -158,7 +159,8 @@ def _chunk_size(
 ) -> int:
     """Whole blocks if the budget allows, for then the chunk size cannot change the numbers."""
     block = block_size(job, capacity)
-    each = 2 * header.member_bytes(header.variables) + working_bytes(job, capacity, 1)
+    result = header.member_bytes(header.variables)
+    each = 2 * result + host_bytes(job, capacity, 1, result)
     check_memory(each, "Even one member does not fit: ask for fewer times or cells.")
     if budget is not None and budget < each:
         raise ProblemError(
@@ -210,11 +212,12 @@ def _counter(
 
 
 def _summarised(
-    chunks: Iterator[Chunk], job: Job, report: BatchReport, log: WarningLog
+    chunks: Iterator[Chunk], header: Header, report: BatchReport, log: WarningLog
 ) -> Iterator[Chunk]:
     for chunk in chunks:
         log.add(chunk.start, chunk.fields)
         note_extremes(report.worst, chunk)
+        report.on_cpu = tuple(dict.fromkeys(report.on_cpu + cpu_work(header, chunk.fields)))
         for member, reason in sorted(chunk.reasons.items()):
-            report.failures[member] = f"{job.request.sweep.describe(member)}: {reason}"
+            report.failures[member] = f"{header.sweep.describe(member)}: {reason}"
         yield chunk

@@ -24,7 +24,7 @@ from fpgpu.run.choice import Outgrown, backend_for
 from fpgpu.run.chunks import check_members, solve_chunk
 from fpgpu.run.memory import check_memory
 from fpgpu.run.runner import Runner
-from fpgpu.run.sizes import block_size, working_bytes
+from fpgpu.run.sizes import block_size, host_bytes
 from fpgpu.storage import files, fits
 from fpgpu.storage.header import Chunk, Header
 from fpgpu.tasks import TASKS, task_named
@@ -338,10 +338,11 @@ def _solved(job: Job, backend: Backend) -> tuple[Header, Chunk]:
     eager = bool(request.mapping) or request.user_problem.has_callable
     header = header_for(job, backend.name)
     members = request.sweep.size
-    size = block_size(job, backend.capacity)
+    capacity = backend.capacity
+    size = block_size(job, capacity)
     held = header.member_bytes([name for name in header.variables if eager or name not in CURRENTS])
     check_memory(
-        members * held + working_bytes(job, backend.capacity, min(size, members)),
+        members * held + host_bytes(job, capacity, min(size, members), held),
         "Ask for fewer members, times or cells, or write it to disk with fp.run_batch.",
     )
     job = with_chosen_cells(job, Context(backend))

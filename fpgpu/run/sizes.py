@@ -15,6 +15,7 @@ _LARGE_BLOCK = 3 * 2**16  # Free: of up to so many cells,
 _FEW_OUTPUTS = 4  # Free: if it has no more outputs than these.
 _OUTPUT_FACTOR = 32  # Free: a block's outputs may take as much room as so many blocks' densities.
 _LARGEST_BLOCK = 2**22  # Derived: cells. The host needs some 1.5 GB to work on so many.
+_MOST_ON_DEVICE = 2**17  # Free: members. With more, progress would show too seldom.
 _LANES = 16  # Derived: vector lanes and warps like a multiple of so many members.
 _VERY_LONG = 2**16  # Free: on longer lines the red-black kernel does not get its lanes filled.
 _WORKING_ARRAYS = 40  # Free: arrays as large as a density at a solve's peak,
@@ -28,6 +29,11 @@ def block_size(job: Job, capacity: Capacity) -> int:
     if members == 1:
         return 1
     cells = request.grid.size
+    if capacity.device_bytes:
+        size = capacity.device_bytes // working_bytes(job, capacity, 1)
+        if arrays := _arrays_beside_card(job):
+            size = min(size, _LARGEST_BLOCK * _WORKING_ARRAYS // (cells * arrays))
+        return math.ceil(members / math.ceil(members / max(min(size, _MOST_ON_DEVICE), 1)))
     outputs = _held_outputs(job, capacity)
     if request.grid.ndim > 1:
         room = min(_OUTPUT_FACTOR / max(outputs, 1), _PLANE_FACTOR)
@@ -64,3 +70,21 @@ def working_bytes(job: Job, capacity: Capacity, members: int) -> int:
     """About the memory that one block needs while it is being solved."""
     arrays = _WORKING_ARRAYS + _ARRAYS_PER_OUTPUT * max(_held_outputs(job, capacity), 1)
     return 8 * members * job.request.grid.size * arrays
+
+
+def host_bytes(job: Job, capacity: Capacity, members: int, result_bytes: int) -> int:
+    """The part of that which the host needs. One member's fields take `result_bytes`."""
+    if not capacity.device_bytes:
+        return working_bytes(job, capacity, members)
+    # Results arrive in pinned memory, and are copied from there.
+    return members * (result_bytes + 8 * job.request.grid.size * _arrays_beside_card(job))
+
+
+def _arrays_beside_card(job: Job) -> int:
+    """How many arrays as large as a density the host may need for a member, even with a card."""
+    request = job.request
+    problem = request.problem
+    if request.mapping or problem.unbounded:  # It may work on the answer itself.
+        return _WORKING_ARRAYS + _ARRAYS_PER_OUTPUT * request.times.size
+    has_own_start = problem.start is not None and not problem.start_is_fixed
+    return _WORKING_ARRAYS * (has_own_start or problem.has_callable or not all(problem.smooth_axes))
