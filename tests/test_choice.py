@@ -8,6 +8,7 @@ import pytest
 
 import fpgpu as fp
 from fpgpu import backends
+from fpgpu.backends import cores
 from fpgpu.run import choice
 from fpgpu.run.arguments import make_job
 from fpgpu.tasks import TASKS
@@ -27,7 +28,9 @@ def _choose_afresh(monkeypatch, _cpu_by_default):
 @pytest.mark.parametrize(
     ("task", "problem", "members", "options", "expected"),
     [
-        ("solve", WELL, 100_000, {"times": [1]}, "cupy"),
+        ("solve", WELL, 100_000, {"times": [1], "keep": "moments"}, "cupy"),
+        ("solve", WELL, 600, {"times": [1], "keep": "moments"}, "numba"),
+        ("solve", WELL.replace(boundary=fp.Held(1)), 5000, {"times": [1], "dt": 1e-3}, "cupy"),
         ("solve", FLOW, 64, {"times": [1]}, "cupy"),
         ("solve", WELL, 1, {"times": [1], "dt": 1e-7}, "numba"),
         ("solve", WELL, 300, {"times": [1]}, "numba"),
@@ -37,11 +40,44 @@ def _choose_afresh(monkeypatch, _cpu_by_default):
         ("relaxation_rates", WELL.replace(boundary="periodic"), 100_000, {"count": 3}, "numba"),
     ],
 )
-def test_a_card_only_where_it_should_win(emulate, task, problem, members, options, expected):
-    emulate()
+def test_a_card_only_where_it_should_win(card, task, problem, members, options, expected):
     sweep = {"sigma": np.linspace(0.5, 1, members)}
     job = make_job(TASKS[task], problem, sweep, options | {"threads": 8})
     assert choice.backend_for(job, stopgap=False).name == expected
+
+
+def fewest(threads, opening=choice.OPENING, **options):
+    job = make_job(TASKS["solve"], WELL, None, {"times": [1], "keep": "moments", **options})
+    return choice.fewest_for_card(job, threads, opening)
+
+
+def test_the_rule_counts_the_accuracy_the_threads_and_the_opening():
+    assert fewest(4, accuracy=1e-7) < fewest(4) / 5
+    assert fewest(1) < fewest(4) / 3
+    assert fewest(4, opening=0) < fewest(4) / 100
+
+
+def test_the_doctors_size_is_where_auto_changes(card):
+    size = fewest(4, opening=0)
+    options = {"times": [1], "keep": "moments", "threads": 4}
+    jobs = (
+        make_job(TASKS["solve"], WELL, {"sigma": np.ones(n)}, options) for n in (size - 1, size)
+    )
+    assert [choice.backend_for(job, stopgap=False).name for job in jobs] == ["numba", "cupy"]
+
+
+def test_only_the_threads_that_the_process_may_use_count(monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "numba", None)
+    monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
+    monkeypatch.setattr(cores, "CPU_QUOTA", tmp_path / "cpu.max")
+    monkeypatch.setattr("os.cpu_count", lambda: 128)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(4), raising=False)
+    cores.CPU_QUOTA.write_text("max 100000")
+    assert cores.cpu_threads() == 4
+    cores.CPU_QUOTA.write_text("250000 100000")
+    assert cores.cpu_threads() == 3
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "2")
+    assert cores.cpu_threads() == 2
 
 
 def in_a_new_process(code):

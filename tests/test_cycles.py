@@ -92,7 +92,7 @@ def test_state_carries_over_from_stage_to_stage(backend, cycle, monkeypatch):
     options = {"dt": 0.1, "cells": 27, "cycle": cycle, "backend": backend}
     options["estimate_error"] = False
     whole = fp.solve(problem, [0.35, 1], **options)
-    monkeypatch.setattr(type(backends.select(backend)), "batch_steps", lambda *_: 3)
+    monkeypatch.setattr(type(backends.load(backend)), "batch_steps", lambda *_: 3)
     pieces = fp.solve(problem, [0.35, 1], **options)
     for name in ("density", "absorbed", "lost", "added", "cycles", "warnings"):
         assert_allclose(getattr(pieces, name), getattr(whole, name), rtol=0, atol=1e-14)
@@ -161,7 +161,7 @@ def test_float32_keeps_mass_over_2000_steps(backend, cycle):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("leak", [0.02, 0.002])
 def test_a_leak_is_not_scaled_away_in_silence(monkeypatch, dtype, leak):
-    kind = type(backends.select("numba"))
+    kind = type(backends.load("numba"))
     integrate = kind.integrate
 
     def leaking(*arguments):

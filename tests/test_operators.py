@@ -41,7 +41,7 @@ def on_device(kernels, system):
 @pytest.mark.parametrize("wall", WALLS)
 def test_assembly_is_the_papers_flux(backend, wall):
     grid = grid_of([20], wall)
-    kernels, (axis,) = backends.select(backend).kernels(FLOAT, grid), grid.axes
+    kernels, (axis,) = backends.load(backend).kernels(FLOAT, grid), grid.axes
 
     def drift(x):
         return 0.3 + np.sin(np.pi * x / 2)
@@ -72,8 +72,8 @@ def test_moments_agree_with_numpy(fast_backend):
             (Axis(np.cumsum(rng.uniform(0.1, 1, cells + 1)), walls_of("reflecting", 1)[0]),)
         )
         density = rng.normal(1, 1, (3, 2, cells))
-        found = backends.select(fast_backend).moments(density, grid)
-        for name, expected in backends.select("numpy").moments(density, grid).items():
+        found = backends.load(fast_backend).moments(density, grid)
+        for name, expected in backends.load("numpy").moments(density, grid).items():
             assert_allclose(found[name], expected, rtol=1e-11, err_msg=name)
 
 
@@ -88,7 +88,7 @@ def test_speeds_reach_their_limits():
 @pytest.mark.parametrize("ring", [False, True])
 def test_tridiagonal_solve_on_any_cell_count(backend, ring):
     rng = np.random.default_rng(1)
-    kernels = backends.select(backend).kernels(FLOAT, grid_of([9], "reflecting"))
+    kernels = backends.load(backend).kernels(FLOAT, grid_of([9], "reflecting"))
     for cells in [*range(2, 14), 27, 100]:
         system, rhs = random_system(rng, 3, (cells,), ring), rng.normal(size=(3, cells))
         found = kernels.download(
@@ -117,7 +117,7 @@ def test_wide_batches_solve_alike():
 @pytest.mark.parametrize("shape", [(9,), (12,), (5, 6), (4, 37), (7, 18)])
 def test_residual_and_smoother(backend, shape, wall):
     rng, grid = np.random.default_rng(3), grid_of(shape, wall)
-    kernels = backends.select(backend).kernels(FLOAT, grid)
+    kernels = backends.load(backend).kernels(FLOAT, grid)
     system = random_system(rng, 1, shape, wall == "periodic")
     matrix, (x, rhs) = dense.matrix_of(system), rng.normal(size=(2, 1, *shape))
     there, moving = on_device(kernels, system), kernels.upload(x.copy())
@@ -138,7 +138,7 @@ def test_residual_and_smoother(backend, shape, wall):
 def test_line_transfers_are_exact_for_parabolas(backend):
     grid = grid_of([27], "reflecting")
     kernels, (fine,), (coarse,) = (
-        backends.select(backend).kernels(FLOAT, grid),
+        backends.load(backend).kernels(FLOAT, grid),
         grid.axes,
         grid.coarse.axes,
     )
@@ -166,7 +166,7 @@ def test_a_correction_vanishes_toward_an_absorbing_wall_only():
 
 def test_plane_transfers_on_ragged_grids(backend):
     grid = grid_of([20, 13], "reflecting")
-    kernels = backends.select(backend).kernels(FLOAT, grid)
+    kernels = backends.load(backend).kernels(FLOAT, grid)
     on_fine, on_coarse = (
         (np.outer(2 + each.axes[0].centres, 3 - each.axes[1].centres) * each.volumes)[None]
         for each in (grid, grid.coarse)

@@ -31,7 +31,7 @@ CASES = {
 def assembled(problem, cycle, backend="numpy", cells=18):
     edges = np.linspace(-1, 1, cells + 1)
     grid = Grid(tuple(Axis(edges, walls) for walls in problem.walls))
-    resolvent = backends.select(backend).resolvent(grid, 1, cycle, np.dtype(float))
+    resolvent = backends.load(backend).resolvent(grid, 1, cycle, np.dtype(float))
     coefficients = Equation(problem, grid, Sweep({}).block(0, 1)).coefficients()
     resolvent.assemble(coefficients.at_step(0).map(resolvent.kernels.upload))
     return resolvent

@@ -38,18 +38,9 @@ def check_name(name: object) -> str:
     return chosen
 
 
-def select(name: object) -> Backend:
-    """The backend that the user named, or for "auto" the fastest that works."""
-    chosen = check_name(name)
-    return (on_device() or on_cpu()) if chosen == "auto" else load(chosen)
-
-
 def on_device() -> Backend | None:
     """The CUDA backend, if it works."""
-    from fpgpu.backends.cuda.device import driver_is_installed
-
-    # With no driver there is no device, and importing CuPy would only cost a second.
-    return load("cupy") if driver_is_installed() and works("cupy") else None
+    return load("cupy") if works("cupy") else None
 
 
 def on_cpu() -> Backend:

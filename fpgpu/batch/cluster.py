@@ -11,6 +11,7 @@ from typing import Any
 
 from fpgpu import backends, checks, limits
 from fpgpu.backends.base import Capacity
+from fpgpu.backends.cores import usable_cores
 from fpgpu.errors import BackendError, ProblemError
 from fpgpu.job.job import Job
 from fpgpu.run.choice import backend_for_batch
@@ -35,11 +36,8 @@ def cluster_spec(workers: int | None, gpus: Sequence[str] = ()) -> dict[str, Any
     """Local workers: one for each GPU, or a number that share the cores evenly."""
     distributed = _distributed()
     count = len(gpus) or checks.whole("--workers", workers, 1, limits.WORKERS)
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
     shared = {
-        "nthreads": 1 if gpus else max(cores // count, 1),
+        "nthreads": 1 if gpus else max(usable_cores() // count, 1),
         "host": _LOOPBACK,
         "memory_limit": 0,
         "silence_logs": logging.CRITICAL,
@@ -103,7 +101,7 @@ def _probe(packed: bytes) -> tuple[str, Capacity]:
 def _solve(packed: bytes, start: int, stop: int) -> Chunk:
     job, header = pickle.loads(packed)
     tolerant = job.request.sweep.size > 1
-    return solve_chunk(job, backends.select(header.backend), header, range(start, stop), tolerant)
+    return solve_chunk(job, backends.load(header.backend), header, range(start, stop), tolerant)
 
 
 @contextlib.contextmanager

@@ -13,7 +13,8 @@ from fpgpu.storage import files
 
 def reproduce(folder: Path, backend: str, overwrite: bool, say: Callable[[str], None]) -> None:
     """Write tables.md and the three figures into `folder`, and `say` each table."""
-    backends.select(backend)
+    if (name := backends.check_name(backend)) != "auto":
+        backends.load(name)  # One that is missing should say so before anything is written.
     report = folder / "tables.md"
     for path in (report, *(folder / name for name in figures.FIGURES)):
         files.refuse_existing(path, overwrite)
