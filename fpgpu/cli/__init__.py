@@ -113,11 +113,13 @@ def info(result: Path) -> None:
 
 
 @commands.command()
-def doctor() -> int:
-    """Show which backends work, and how to mend the others."""
+@click.option("--report", type=_PATH, help="Also write the report to this file.")
+@_force
+def doctor(report: Path | None, force: bool) -> int:
+    """Show which backends work, how to mend the others, and when a card wins."""
     from fpgpu.cli.checkup import examine
 
-    return 0 if examine() else FAILED
+    return 0 if examine(report, force) else FAILED
 
 
 @commands.command()

@@ -4,49 +4,76 @@ import platform
 import time
 import warnings
 from collections import defaultdict
+from collections.abc import Callable
 from importlib import metadata
+from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
 
 from fpgpu import backends
 from fpgpu.backends.base import Unavailable
+from fpgpu.backends.cores import cpu_threads
 from fpgpu.backends.cuda.device import describe_device
 from fpgpu.cli.trials import AGREEMENT, Trial, trials
 from fpgpu.errors import AccuracyWarning
 from fpgpu.model.problem import Problem
 from fpgpu.model.starts import Gaussian
+from fpgpu.run import choice
 from fpgpu.run.api import solve
+from fpgpu.run.arguments import make_job
+from fpgpu.storage import files
+from fpgpu.tasks import TASKS
 from fpgpu.version import __version__
 
-MEMBERS = 512  # Free: in the sweep that is timed
-STEPS = 50  # Free
+Say = Callable[[str], None]
+SWEEP_SIZES = (32, 4096)  # Free: members of the sweeps that are timed
+_REPEATS = 3  # Free
+_INDENT = " " * 7
+_WELL = Problem("x - x^3", 0.4, (-3, 3), Gaussian(0, 0.2))
+_SWEEPS: dict[str, tuple[Problem, dict[str, Any]]] = {
+    "default": (_WELL, {}),
+    "accuracy=1e-7": (_WELL, {"accuracy": 1e-7}),
+    "forced": (_WELL.replace(drift="x - x^3 + 0.3*sin(2*t)"), {}),
+}
 
 
-def examine() -> bool:
+def examine(report: Path | None = None, overwrite: bool = False) -> bool:
     """Print a report that names no user and no path. Returns whether all agrees with NumPy."""
+    if report:
+        files.refuse_existing(report, overwrite)
+    lines = []
+
+    def say(line: str) -> None:
+        lines.append(line)
+        click.echo(line)
+
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "numba"))
-    click.echo(
-        f"fpgpu {__version__}, Python {platform.python_version()}, {versions}\n"
-        f"{platform.system()} {platform.release()} on {platform.machine()}\n"
-    )
-    healthy = True
-    for name in backends.NAMES[:-1]:
-        try:
-            backends.load(name)
-        except Unavailable as error:
-            click.echo(f"{name:<7}unavailable. {error.cause}\n{'':<7}{error.remedy}")
-            continue
-        click.echo(f"{name:<7}available{f' on {describe_device()}' if name == 'cupy' else ''}.")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)
-            healthy &= _compare(name)
-    click.echo(f"{'numpy':<7}available. It is the reference.")
-    click.echo(f'"auto" picks {backends.select("auto").name} for a large sweep.')
-    return healthy
+    say(f"fpgpu {__version__}, Python {platform.python_version()}, {versions}")
+    system = f"{platform.system()} {platform.release()} on {platform.machine()}"
+    say(f"{system}, {cpu_threads()} usable threads\n")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)
+        verdicts = {name: _check(name, say) for name in backends.NAMES[:-1]}
+        say(f"{'numpy':<7}available. It is the reference.")
+        _compare_speeds([name for name, verdict in verdicts.items() if verdict], say)
+    if report:
+        with files.writing(report):
+            report.parent.mkdir(parents=True, exist_ok=True)
+            report.write_text("\n".join([*lines, ""]), encoding="utf-8")
+        click.echo(f"Report: {report}")
+    return False not in verdicts.values()
 
 
-def _compare(backend: str) -> bool:
+def _check(backend: str, say: Say) -> bool | None:
+    """Whether a backend agrees with NumPy, or None if it is not there."""
+    try:
+        backends.load(backend)
+    except Unavailable as error:
+        say(f"{backend:<7}unavailable. {error.cause}\n{_INDENT}{error.remedy}")
+        return None
+    say(f"{backend:<7}available{f' on {describe_device()}' if backend == 'cupy' else ''}.")
     groups: dict[tuple[str, str], list[Trial]] = defaultdict(list)
     for trial in trials(backend):
         groups[trial.part, trial.dtype].append(trial)
@@ -55,20 +82,14 @@ def _compare(backend: str) -> bool:
         outcomes = {trial.detail: _outcome(trial, backend) for trial in group}
         gaps = [each for each in outcomes.values() if isinstance(each, float)]
         largest = f", to {max(gaps):.0e}" if gaps else ""
-        click.echo(f"{'':<7}{part:<17}{dtype:<9}{len(gaps)} of {len(group)} agree{largest}")
+        say(f"{_INDENT}{part:<17}{dtype:<9}{len(gaps)} of {len(group)} agree{largest}")
         for detail, outcome in outcomes.items():
             if isinstance(outcome, str):
-                click.echo(f"{'':<9}FAILED, {detail}: {outcome}")
+                say(f"{_INDENT}  FAILED, {detail}: {outcome}")
                 healthy = False
-    if not healthy:
-        click.echo(f"{'':<7}DO NOT USE IT. Please paste this report into a bug report.")
-        return False
-    speed = _seconds("numpy") / _seconds(backend)
-    click.echo(
-        f"{'':<7}It agrees with NumPy, at {speed:.1f} x its speed ({MEMBERS} members, "
-        f"{STEPS} steps)."
-    )
-    return True
+    verdict = "It agrees with NumPy." if healthy else "DO NOT USE IT. Please send us this report."
+    say(_INDENT + verdict)
+    return healthy
 
 
 def _outcome(trial: Trial, backend: str) -> float | str:
@@ -81,11 +102,43 @@ def _outcome(trial: Trial, backend: str) -> float | str:
     return gap if gap <= AGREEMENT[trial.dtype] else f"it differs from NumPy by {gap:.1e}"
 
 
-def _seconds(backend: str) -> float:
-    """The time of a sweep, once its kernels are ready."""
-    well = Problem("x - x**3", 0.4, (-3, 3), Gaussian(0, 0.2))
-    for _ in range(2):
+def _compare_speeds(working: list[str], say: Say) -> None:
+    few, many = SWEEP_SIZES
+    for label, (problem, options) in _SWEEPS.items():
+        say(f"\nSweeps of {few:,} and {many:,} σ, {label}, keeping the moments:")
+        options = {"times": [1], "keep": "moments", **options}
+        seconds = {}
+        for name in working:
+            seconds[name] = [_seconds(problem, options, name, size) for size in SWEEP_SIZES]
+            say(f"{name:<7}" + " and ".join(f"{1e3 * each:,.1f} ms" for each in seconds[name]))
+        if len(seconds) == 2:
+            say(f"{_INDENT}The card wins {_from(crossover(seconds['cupy'], seconds['numba']))}.")
+        job = make_job(TASKS["solve"], problem, None, options)
+        first, later = (
+            _from(choice.fewest_for_card(job, cpu_threads(), opening))
+            for opening in (choice.OPENING, 0)
+        )
+        say(f'{_INDENT}"auto" takes a card {first}, and once it is open {later}.')
+
+
+def crossover(card: list[float], cpu: list[float]) -> int | None:
+    """The fewest members at which the card is quicker, on straight lines through two timings."""
+    few, many = SWEEP_SIZES
+    lag, later_lag = np.subtract(card, cpu)
+    if max(lag, later_lag) < 0:
+        return few
+    return round(few + lag * (many - few) / (lag - later_lag)) if later_lag < lag else None
+
+
+def _from(members: int | None) -> str:
+    return "at no size" if members is None else f"from about {float(f'{members:.2g}'):,.0f} members"
+
+
+def _seconds(problem: Problem, options: dict[str, Any], backend: str, members: int) -> float:
+    """The least time of a sweep. The first run may have to load kernels."""
+    times = []
+    for _ in range(_REPEATS):
         began = time.perf_counter()
-        sweep = {"sigma": np.linspace(0.3, 1, MEMBERS)}
-        solve(well, [0.005 * STEPS], dt=0.005, sweep=sweep, backend=backend)
-    return time.perf_counter() - began
+        solve(problem, sweep={"sigma": np.linspace(0.3, 1, members)}, backend=backend, **options)
+        times.append(time.perf_counter() - began)
+    return min(times)

@@ -9,7 +9,8 @@ import numpy as np
 
 from fpgpu.backends.base import Backend, Unavailable
 
-_INSTALL = "In the fpgpu folder run: pip install '.[cuda12]' (or '.[cuda13]' for a CUDA 13 driver)"
+_INSTALL = "In the fpgpu folder run: pip install '.[cuda12]', which also works on CUDA 13 drivers."
+_OLDEST_CARDS = {12: 50, 13: 75}  # Derived: by version of NVRTC, the least compute capability
 _NO_DEVICE = 100  # CUDA's error codes
 _OLD_DRIVER = 35
 _NOT_INITIALISED = 3
@@ -55,13 +56,32 @@ def open_backend() -> Backend:
                 unexpected=True,
             ) from None
         cause = "is too old for this CuPy" if error.status == _OLD_DRIVER else f"failed ({error})"
-        remedy = "Update the driver, or install the CuPy for the version that nvidia-smi shows."
+        remedy = "Update the driver, or install the extra cuda12 in place of cuda13."
         raise Unavailable(f"The CUDA driver {cause}.", remedy, unexpected=True) from None
     try:
         return _tested_backend(cupy, cupy.cuda.Device().id)
     except Exception as error:  # Compiling, loading and launching each have their own errors.
+        _refuse_old_card(cupy)
         cause = f"The CUDA device cannot run fpgpu's kernels ({type(error).__name__}: {error})."
         raise Unavailable(cause, f"If NVRTC is missing: {_INSTALL}", unexpected=True) from error
+
+
+def _refuse_old_card(cupy: Any) -> None:
+    """A new driver still serves cards for which its own version of NVRTC cannot compile."""
+    try:
+        version = cupy.cuda.nvrtc.getVersion()[0]
+        properties = _properties()
+    except Exception:  # Then the fault lies deeper.
+        return
+    capability = 10 * properties["major"] + properties["minor"]
+    oldest = _OLDEST_CARDS[min(max(version, min(_OLDEST_CARDS)), max(_OLDEST_CARDS))]
+    if capability >= oldest:
+        return
+    cause = f"The card is sm_{capability}, and CUDA {version} compiles only for sm_{oldest} and up."
+    remedy = "Use backend='numba'."
+    if capability >= min(_OLDEST_CARDS.values()):
+        remedy = f"Run: pip uninstall cupy-cuda{version}x nvidia-cuda-nvrtc. {_INSTALL}"
+    raise Unavailable(cause, remedy, unexpected=True) from None
 
 
 @cache
