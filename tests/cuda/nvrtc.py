@@ -11,10 +11,15 @@ from pathlib import Path
 import numpy as np
 
 from fpgpu.backends.cuda import modules
-from fpgpu.backends.cuda.loops.launches import plan_launch
+from fpgpu.backends.cuda.loops.launches import (
+    USUAL_CELLS,
+    cells_for_every_shape,
+    plan_in_planes,
+    plan_launch,
+)
 
-ARCHITECTURES = [70, 75, 80, 86, 89, 90, 100, 120]
-USUAL_CELLS = (81, 243, 729)
+GROUPS = (modules.OPERATORS, modules.PLANE, modules.SUMMARIES)
+MODULES = [*(group[0] for group in GROUPS), *modules.LOOPS]  # One kernel of each
 DTYPES = (np.dtype("float64"), np.dtype("float32"))
 
 
@@ -24,7 +29,12 @@ def compile_instances(kernel, names, architecture, generated=""):
 
     log = io.StringIO()
     options = ProgramOptions(
-        arch=f"sm_{architecture}", std="c++17", ftz=True, ptxas_options="-v", no_cache=True
+        arch=f"sm_{architecture}",
+        std="c++17",
+        ftz=True,
+        device_as_default_execution_space=True,
+        ptxas_options="-v",
+        no_cache=True,
     )
     program = Program(modules.source_for(kernel) + generated, "c++", options)
     cubin = program.compile("cubin", name_expressions=names, logs=log)
@@ -80,27 +90,28 @@ def plain_step_instructions(cubin):
     return Counter(re.sub(r"^@\S+ ", "", code[at]).split()[0].split(".")[0] for at in path)
 
 
+def instances(kernel, dtypes=DTYPES, every=True):
+    """The names of a kernel's instances: `every` one that can be launched, or the usual ones."""
+    for dtype in dtypes:
+        if kernel not in modules.LOOPS:
+            together = next(each for each in GROUPS if kernel in each)
+            yield from (modules.instance(each, dtype) for each in together)
+        elif kernel in ("exact_steps", "red_black_steps"):
+            red_black = kernel == "red_black_steps"
+            sizes = cells_for_every_shape(red_black, dtype) if every else [243]
+            yield from (fused_instance(cells, red_black, dtype)[1] for cells in sizes)
+        elif kernel != "coupled_steps" or dtype == DTYPES[0]:
+            for cells in (30, *USUAL_CELLS, 600) if every else [243]:
+                launch = plan_in_planes(kernel, cells, 1, dtype)
+                yield modules.instance(kernel, dtype, launch.rows, launch.lanes)
+
+
 def report(architecture=86):
-    print("| Kernel | Cells | Threads | Registers | Shared bytes |")
-    print("| --- | --- | --- | --- | --- |")
-    for group in (modules.OPERATORS, modules.PLANE):
-        names = [modules.instance(kernel, dtype) for kernel in group for dtype in DTYPES]
-        used = compile_instances(group[0], names, architecture)[1]
-        for kernel in group:
-            counts = (used[modules.instance(kernel, dtype)][0] for dtype in DTYPES)
-            print(f"| `{kernel}` | any | any | {' / '.join(map(str, counts))} | |")
-    for red_black in (False, True):
-        for cells in (*USUAL_CELLS, 2187):
-            launches, names = zip(
-                *(fused_instance(cells, red_black, dtype) for dtype in DTYPES), strict=True
-            )
-            kernel, lanes = launches[0].kernel, launches[0].lanes
-            used = compile_instances(kernel, list(names), architecture)[1]
-            registers = " / ".join(
-                f"{count}{f' (spills {spilt} B)' * bool(spilt)}" for count, spilt in used.values()
-            )
-            shared = " / ".join(str(launch.shared_bytes) for launch in launches)
-            print(f"| `{kernel}` | {cells} | {lanes} | {registers} | {shared} |")
+    print("| Kernel | Registers | Spilt bytes |\n| --- | --- | --- |")
+    for kernel in MODULES:
+        used = compile_instances(kernel, list(instances(kernel)), architecture)[1]
+        for name, (registers, spilt) in used.items():
+            print(f"| `{name}` | {registers} | {spilt} |")
     for cells in USUAL_CELLS:
         launch, name = fused_instance(cells, False, DTYPES[0])
         counts = plain_step_instructions(compile_instances(launch.kernel, [name], architecture)[0])

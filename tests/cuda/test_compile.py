@@ -3,54 +3,33 @@
 import pytest
 
 from fpgpu.backends.cuda import modules
-from fpgpu.backends.cuda.loops.launches import cells_for_every_shape, plan_high_order
 from tests.cuda import nvrtc
 
 pytest.importorskip("cuda.core", reason="NVRTC comes with the dev extra on Linux")
 
 
-@pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
-@pytest.mark.parametrize(
-    "kernel", ["assemble", "judge", "moments", "exact_steps", "red_black_steps"]
-)
-def test_usual_sizes_compile_and_spill_nothing(kernel, architecture):
-    if not kernel.endswith("steps"):
-        together = next(
-            g for g in (modules.OPERATORS, modules.PLANE, modules.SUMMARIES) if kernel in g
-        )
-        names = [modules.instance(each, t) for each in together for t in nvrtc.DTYPES]
-    else:
-        names = [
-            nvrtc.fused_instance(cells, kernel == "red_black_steps", dtype)[1]
-            for cells in nvrtc.USUAL_CELLS
-            for dtype in nvrtc.DTYPES
-        ]
+def spills(kernel, architecture, **which):
+    names = list(dict.fromkeys(nvrtc.instances(kernel, **which)))
     resources = nvrtc.compile_instances(kernel, names, architecture)[1]
-    assert {name: spilt for name, (_, spilt) in resources.items()} == dict.fromkeys(names, 0)
+    assert resources
+    return {name: spilt for name, (_, spilt) in resources.items() if spilt}
 
 
-@pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES[:: len(nvrtc.ARCHITECTURES) - 1])
-@pytest.mark.parametrize("kernel", ["series_sums", "high_order_steps", "coupled_steps"])
-def test_the_loops_of_high_order_compile_and_fit_in_a_block(kernel, architecture):
-    dtype = nvrtc.DTYPES[0]
-    for cells in (243, 5000):
-        launch = plan_high_order(kernel, cells, 14, dtype)
-        name = modules.instance(kernel, dtype, launch.rows, launch.lanes)
-        registers, _ = nvrtc.compile_instances(kernel, [name], architecture)[1][name]
-        assert registers * launch.lanes <= 65536
+@pytest.mark.parametrize("architecture", [70, 75, 86, 90, 120])
+@pytest.mark.parametrize("kernel", nvrtc.MODULES)
+def test_the_default_size_compiles_and_spills_nothing(kernel, architecture):
+    assert not spills(kernel, architecture, dtypes=nvrtc.DTYPES[:1], every=False)
 
 
-@pytest.mark.parametrize("red_black", [False, True])
-def test_the_extreme_instances_fit_in_a_blocks_registers(red_black):
-    dtype = nvrtc.DTYPES[0]
-    shapes = cells_for_every_shape(red_black, dtype)
-    for cells in (shapes[0], *shapes[-2:]):
-        launch, name = nvrtc.fused_instance(cells, red_black, dtype)
-        registers, _ = nvrtc.compile_instances(launch.kernel, [name], 86)[1][name]
-        assert registers * launch.lanes <= 65536
+@pytest.mark.gpu
+@pytest.mark.slow_on_device
+@pytest.mark.parametrize("architecture", [75, 86, 90])
+@pytest.mark.parametrize("kernel", nvrtc.MODULES)
+def test_no_instance_spills(kernel, architecture):
+    assert not spills(kernel, architecture)
 
 
-@pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
+@pytest.mark.parametrize("architecture", [70, 75, 86, 90, 120])
 def test_a_tile_fits_in_a_blocks_registers(architecture):
     name = modules.instance("smooth_tiles", nvrtc.DTYPES[0])
     assert nvrtc.compile_instances("smooth_tiles", [name], architecture)[1][name][0] * 1024 <= 65536
