@@ -17,6 +17,7 @@ from fpgpu.errors import (
     ProblemError,
     ResolutionWarning,
 )
+from fpgpu.imports import FIRST_USE
 from fpgpu.version import __version__
 
 if TYPE_CHECKING:
@@ -99,7 +100,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
-            globals()[name] = getattr(import_module(f"fpgpu.{module}"), name)
+            with FIRST_USE:
+                globals()[name] = getattr(import_module(f"fpgpu.{module}"), name)
             return globals()[name]
     raise AttributeError(f"module 'fpgpu' has no attribute {name!r}")
 

@@ -113,29 +113,29 @@ def flag(what: str, value: object) -> bool:
     return bool(value)
 
 
-def real_array(what: str, values: Any) -> Array:
-    """A private float64 copy of finite real values."""
+def real_array(what: str, values: Any, infinite: bool = False) -> Array:
+    """A private float64 copy of real values, which are finite unless they may be `infinite`."""
     try:
         array = np.asarray(values)
     except (ValueError, TypeError):
         array = np.asarray(None)
     if array.dtype.kind not in "fiu":
         raise ProblemError(f"{what} is {brief(values)}. Give real numbers.")
-    if not np.isfinite(array).all():
-        position = int(np.argmin(np.isfinite(array)))
+    if not (allowed := ~np.isnan(array) if infinite else np.isfinite(array)).all():
+        position = int(np.argmin(allowed))
         raise ProblemError(
             f"{what} holds {array.flat[position]} at position {position}. Give finite numbers."
         )
     return array.astype(np.float64)
 
 
-def vector(what: str, values: Any, most: int) -> Array:
+def vector(what: str, values: Any, most: int, infinite: bool = False) -> Array:
     """From one to `most` finite numbers in a row. A lone number counts as one."""
     if isinstance(values, range | list | tuple | np.ndarray):
         size = values.size if isinstance(values, np.ndarray) else len(values[: most + 1])
         if size > most:
             raise ProblemError(f"{what} has more values than the limit of {most:,}. Give fewer.")
-    array = np.atleast_1d(real_array(what, values))
+    array = np.atleast_1d(real_array(what, values, infinite))
     if array.ndim != 1 or array.size == 0:
         raise ProblemError(f"{what} has shape {array.shape}. Give a flat list that is not empty.")
     return array
@@ -151,3 +151,37 @@ def rising(what: str, values: Array) -> Array:
             "Sort them and remove repeats."
         )
     return values
+
+
+def points(what: str, values: Any) -> Array:
+    """Real numbers of any shape, at which something is asked for. NaN gives NaN."""
+    try:
+        if np.asarray(values).dtype.kind in "fiuO":
+            return np.asarray(values, float)
+    except (ValueError, TypeError):
+        pass
+    raise ProblemError(f"{what} is {brief(values)}. Give real numbers.")
+
+
+def together(arrays: Mapping[str, Array]) -> tuple[Array, ...]:
+    """The arrays, broadcast against each other."""
+    try:
+        return tuple(np.broadcast_arrays(*arrays.values()))
+    except ValueError:
+        shapes = " and ".join(f"{name} {each.shape}" for name, each in arrays.items())
+        raise ProblemError(
+            f"The shapes of {shapes} differ. For a grid, give x[:, None], y."
+        ) from None
+
+
+def generator(seed: Any) -> "np.random.Generator":
+    """The source of random numbers that a seed stands for."""
+    try:
+        return np.random.default_rng(seed)
+    except (ValueError, TypeError):
+        raise ProblemError(f"seed is {brief(seed)}. Give a whole number of 0 or more.") from None
+
+
+def name_of(key: Any) -> Any:
+    """A key as it was given. A SymPy symbol stands for its name."""
+    return getattr(key, "name", key)

@@ -1,4 +1,16 @@
-"""The exceptions and the warning that fpgpu raises."""
+"""The exceptions and the warnings that fpgpu raises, and how they reach the user's own line."""
+
+import functools
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from types import FrameType
+from typing import ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+_PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class FpgpuError(Exception):
@@ -45,3 +57,49 @@ class AccuracyWarning(UserWarning):
 
 class ResolutionWarning(AccuracyWarning):
     """The numbers are accurate, but the reported cells cannot show the density."""
+
+
+def _is_ours(frame: FrameType) -> bool:
+    return frame.f_code.co_filename.startswith(_PACKAGE)
+
+
+def warn(message: str, kind: type[Warning]) -> None:
+    """Issue a warning from the line that called into fpgpu."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and _is_ours(frame):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, kind, stacklevel=level)
+
+
+def public(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Leave the solver's own frames out of the traceback of a mistake in the input.
+
+    Setting FPGPU_TRACEBACK keeps them.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Returned:
+        try:
+            return function(*arguments, **options)
+        except FpgpuError as error:
+            _shorten(error)
+            raise
+
+    return call
+
+
+def _shorten(error: FpgpuError) -> None:
+    """Of an error in the user's own callable, the frames in that callable are kept."""
+    if os.environ.get("FPGPU_TRACEBACK"):
+        return
+    cause = error.__cause__
+    while isinstance(cause, FpgpuError):
+        cause = cause.__cause__
+    if cause:
+        while cause.__traceback__ and _is_ours(cause.__traceback__.tb_frame):
+            cause.__traceback__ = cause.__traceback__.tb_next
+        cause.__suppress_context__ = True
+    error.__cause__ = cause
+    error.__traceback__ = None

@@ -12,6 +12,7 @@ ORDER = [
     *(
         "version",
         "limits",
+        "imports",
         "arrays",
         "on_cpu",
         "errors",

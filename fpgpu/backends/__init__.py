@@ -1,11 +1,12 @@
 """Choosing a backend. Each is imported only when it is asked for."""
 
 import os
-import warnings
 from functools import cache
 
 from fpgpu import checks
 from fpgpu.backends.base import Backend, Unavailable
+from fpgpu.errors import warn
+from fpgpu.imports import FIRST_USE
 
 NAMES = ("cupy", "numba", "numpy")
 
@@ -18,7 +19,8 @@ def load(name: str) -> Backend:
         return open_backend()
     if name == "numba":
         try:
-            from fpgpu.backends.cpu.backend import NumbaBackend
+            with FIRST_USE:
+                from fpgpu.backends.cpu.backend import NumbaBackend
         except (ImportError, OSError, RuntimeError) as error:
             raise Unavailable(
                 f"Numba cannot be loaded ({error}).",
@@ -55,6 +57,6 @@ def works(name: str) -> bool:
         load(name)
     except Unavailable as error:
         if error.unexpected:
-            warnings.warn(f"fpgpu is not using {name}. {error}", RuntimeWarning, stacklevel=7)
+            warn(f"fpgpu is not using {name}. {error}", RuntimeWarning)
         return False
     return True
