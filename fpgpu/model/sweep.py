@@ -13,12 +13,11 @@ from numpy.typing import ArrayLike
 
 from fpgpu import checks, limits
 from fpgpu.arrays import Array
-from fpgpu.errors import FpgpuError, ProblemError
+from fpgpu.errors import FpgpuError, ProblemError, public
 from fpgpu.expressions.parser import spelling
 from fpgpu.readers.cells import MISSING, NUMBER
 from fpgpu.readers.delimited import Origin, read_columns
 
-_SUMMARY = re.compile(r"(grand )?(totals?|sum(me)?|gesamt|average|mean):?", re.I)
 _LABEL_TITLE = re.compile(
     r"(.*[_ ])?(id|index|label|name|date|run|member|sample)|unnamed: \d+", re.I
 )
@@ -31,8 +30,9 @@ class Members:
 
     Parameters
     ----------
-    columns : dict of str to array_like
-        Values of "sigma" or of names in `params`, all of one length.
+    columns : dict of str to array_like, or a data frame
+        Values of "sigma" or of names in `params`, all of one length. A data frame's columns of
+        words or dates, and its index, are kept as labels of the members.
 
     Examples
     --------
@@ -41,16 +41,39 @@ class Members:
     """
 
     def __init__(self, columns: Mapping[str, ArrayLike]) -> None:
-        self.columns = _columns(columns)
         self.labels: dict[str, list[str]] = {}  # A file's other columns, as text
         self.origin: Origin | None = None
         self._numeric_labels: dict[str, Array] = {}  # In case a parameter has such a name
+        self.columns = _columns(self._without_labels(columns) if _is_frame(columns) else columns)
         if len({len(values) for values in self.columns.values()}) != 1:
             raise ProblemError("Members needs at least one column, and all of one length.")
 
+    def _without_labels(self, frame: Any) -> dict[str, Array]:
+        """The columns of a data frame that are swept. The others become labels."""
+        if len(set(frame.columns)) < len(frame.columns):
+            raise ProblemError("The data frame has two columns of one name. Rename one.")
+        columns = {str(name): np.asarray(frame[name]) for name in frame.columns}
+        index: Any = getattr(frame, "index", range(0))
+        titles = getattr(index, "names", [None])
+        for level, title in enumerate(titles if any(titles) else ()):
+            columns.setdefault(str(title), np.asarray(index.get_level_values(level)))
+        indexed = set(map(str, titles)) - set(map(str, frame.columns))
+        if not any(titles) and len(titles) == 1 and np.asarray(index).dtype.kind not in "fiu":
+            columns.setdefault("index", np.asarray(index))
+        for name, values in list(columns.items()):
+            is_numeric = values.dtype.kind in "fiu"
+            if not is_numeric or _LABEL_TITLE.fullmatch(name) or name in indexed:
+                self.labels[name] = list(map(str, columns.pop(name)))
+                if is_numeric or all(map(checks.is_number, values)):
+                    self._numeric_labels[name] = checks.real_array(
+                        f"The column {name}", values.tolist()
+                    )
+        return columns
+
     @classmethod
+    @public
     def from_csv(cls, path: str | os.PathLike[str]) -> "Members":
-        """Read members from a text file whose header names the parameters.
+        """Read members from a file whose header names the parameters.
 
         Parameters
         ----------
@@ -62,19 +85,13 @@ class Members:
         -------
         Members
         """
-        table = read_columns(path, lambda title: title.lower() in ("sigma", "σ"))
+        table = read_columns(path, lambda title: title.lower() in ("sigma", "σ"), limits.FILE_ROWS)
         if not table.header:
             raise ProblemError(f"{path} has no header. Add a line that names each column.")
         for name in filter(None, table.header):
             table.find(name)  # Refuses a repeated name.
         titled = [(at, name) for at, name in enumerate(table.header) if name]
         words = {at for at, name in titled if not _holds_numbers(table.texts(at))}
-        for at in words:
-            if _SUMMARY.fullmatch(last := table.texts(at)[-1]) and len(table.rows) > 2:
-                raise ProblemError(
-                    f"{path}, line {table.rows[-1].line}: {last!r} may sum up the rows, or be a "
-                    "member. Remove the row, or give it another label."
-                )
         numeric = {
             name: table.numbers(at)
             for at, name in titled
@@ -129,11 +146,17 @@ def _folded(name: object) -> str:
     return "sigma" if name == "σ" else spelling(str(name)).lower()
 
 
-def _columns(given: object) -> dict[str, Array]:
+def _is_frame(given: object) -> bool:
+    return hasattr(given, "columns") and not isinstance(given, Members | Mapping)
+
+
+def _columns(given: Any) -> dict[str, Array]:
+    if hasattr(given, "data_vars") and not given.data_vars:  # An xarray Dataset of coordinates
+        given = given.coords
     if not isinstance(given, Mapping):
         raise ProblemError(f"sweep is {checks.brief(given)}. Give a mapping of names to values.")
     return {
-        name: checks.vector(f"The sweep over {name}", values, limits.MEMBERS)
+        checks.name_of(name): checks.vector(f"The sweep over {name}", values, limits.MEMBERS)
         for name, values in given.items()
     }
 
@@ -168,6 +191,7 @@ class Sweep:
         """Check what the user gave against the names that the problem has."""
         if given is None:
             return cls({}, False, {})
+        given = Members(given) if _is_frame(given) else given  # type: ignore[arg-type]
         columns = given.columns if isinstance(given, Members) else _columns(given)
         labels = {}
         origin = None

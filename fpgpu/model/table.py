@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from fpgpu import checks, limits
 from fpgpu.arrays import Array, FloatArray, frozen
-from fpgpu.errors import ProblemError
+from fpgpu.errors import ProblemError, public
 from fpgpu.readers.delimited import Columns, Origin, read_columns, without_unit
 from fpgpu.readers.headers import Sampling
 
@@ -16,6 +16,9 @@ _POSITION = re.compile(r"x|x[_ /]\w+|pos|position|coor|coord|coordinate")
 # Free: positions are printed to a few digits, so they may miss an end by this share of their
 # spacing.
 _PRINTED = 2e-3
+_DIED_AWAY = 1e-6  # Free: a start that ends below this share of its peak is zero from there on.
+# R titles a column of values "x", and that of their groups like this.
+_GROUPS_IN_R = re.compile(r"|group\.\d+|pos|position")
 
 
 class Table:
@@ -27,7 +30,7 @@ class Table:
         Positions in any order. They must cover the problem's domain, or be the centres of equal
         bins that do. On a ring the last point may be left out.
     values : array_like
-        The value at each position.
+        The value at each position. It may be infinite where the domain does not need it.
 
     Examples
     --------
@@ -40,7 +43,7 @@ class Table:
 
     def __init__(self, x: ArrayLike, values: ArrayLike) -> None:
         points = checks.vector("The table's x", x, limits.CELLS)
-        heights = checks.vector("The table's values", values, limits.CELLS)
+        heights = checks.vector("The table's values", values, limits.CELLS, infinite=True)
         if len(points) != len(heights):
             raise ProblemError(
                 f"The table has {len(points)} positions and {len(heights)} values. "
@@ -55,6 +58,7 @@ class Table:
             raise ProblemError("The table has only one position. Give at least two.")
 
     @classmethod
+    @public
     def from_csv(
         cls,
         path: str | os.PathLike[str],
@@ -62,12 +66,12 @@ class Table:
         *,
         x: str | int | None = None,
     ) -> "Table":
-        """Read a table from a text file, as pandas, NumPy, R, PLUMED, GROMACS and others write it.
+        """Read a table from a file, as pandas, NumPy, R, PLUMED, GROMACS and others write it.
 
         Parameters
         ----------
         path : path
-            The file.
+            A text file, which may be gzipped, or an .xlsx workbook.
         column : str or int, optional
             The title of the values, or their column's number from 0. Not needed if there are only
             two columns of numbers.
@@ -84,11 +88,11 @@ class Table:
         ProblemError
             If the file can be read in two ways. The message names the choice.
         """
-        columns = read_columns(path, _names_a_position)
+        columns = read_columns(path, _names_a_position, limits.FILE_ROWS)
         named = (None if each is None else columns.pick(each) for each in (x, column))
         x_at, values_at = _choose(columns, *named)
         points = columns.numbers(x_at)
-        heights = columns.numbers(values_at)
+        heights = columns.numbers(values_at, infinite=True)
         clash = _first_clash(points, heights)
         if clash is not None:
             raise ProblemError(
@@ -109,10 +113,14 @@ class Table:
     def __repr__(self) -> str:
         return f"Table({len(self.x)} points on [{self.x[0]:g}, {self.x[-1]:g}])"
 
-    def covering(self, what: str, lo: float, hi: float, ring: bool) -> "Table":
+    def covering(self, what: str, lo: float, hi: float, ring: bool, is_start: bool) -> "Table":
         """A read-only copy with points up to both ends of a domain, or an error for `what`."""
         x = self.x.copy()
         values = self.values.copy()
+        if is_start and not ring:
+            x, values = _start_to_its_ends(x, values, lo, hi)
+            lo = max(lo, x[0]) if values[0] == 0 else lo
+            hi = min(hi, x[-1]) if values[-1] == 0 else hi
         steps = np.diff(x)[[0, -1]]
         short = np.array([x[0] - lo, hi - x[-1]])
         slack = _PRINTED * steps
@@ -140,7 +148,7 @@ class Table:
                 )
             x = np.concatenate([x[:1] - steps[0] / 2, x, x[-1:] + steps[1] / 2])
             values = np.pad(values, 1, "edge")
-        table = Table(x, values)
+        table = Table(*_finite_part(what, x, values, lo, hi))
         table.x = frozen(table.x)
         table.values = frozen(table.values)
         table.origin = self.origin
@@ -169,6 +177,44 @@ class SmoothTable(Table):
 
     def __call__(self, x: ArrayLike) -> FloatArray:
         return np.asarray(self._cubics(np.clip(np.asarray(x, float), self.x[0], self.x[-1])))
+
+
+def _start_to_its_ends(x: Array, values: Array, lo: float, hi: float) -> tuple[Array, Array]:
+    """A start may be given at the centres of any cells, and may stop where it has died away."""
+    for end, wall in ((0, lo), (-1, hi)):
+        step = x[-1] - x[-2] if end else x[0] - x[1]
+        steps_short = (wall - x[end]) / step
+        if 0 < steps_short <= 1 / 2 + _PRINTED:
+            place = wall
+            value = values[end]
+        elif steps_short > 0 and abs(values[end]) <= _DIED_AWAY * np.abs(values).max():
+            place = x[end] + step * min(steps_short, 1)
+            value = 0.0
+        else:
+            continue
+        x = np.insert(x, len(x) * -end, place)
+        values = np.insert(values, len(values) * -end, value)
+    return x, values
+
+
+def _finite_part(what: str, x: Array, values: Array, lo: float, hi: float) -> tuple[Array, Array]:
+    """Without the rows beyond an infinite value that the domain does not need."""
+    infinite = np.flatnonzero(np.isinf(values))
+    if not infinite.size:
+        return x, values
+    slack = _PRINTED * np.diff(x).min()
+    first = max(int(np.searchsorted(x, lo + slack, "right")) - 1, 0)
+    last = int(np.searchsorted(x, hi - slack))
+    if (needed := infinite[(infinite >= first) & (infinite <= last)]).size:
+        raise ProblemError(
+            f"The table for {what} is infinite at x = {x[needed[0]]:g}, which the domain "
+            f"[{lo:g}, {hi:g}] needs. Shrink the domain, or give a finite value there."
+        )
+    kept = slice(
+        infinite[infinite < first].max(initial=-1) + 1,
+        infinite[infinite > last].min(initial=len(x)),
+    )
+    return x[kept], values[kept]
 
 
 def _names_a_position(title: str) -> bool:
@@ -220,6 +266,11 @@ def _positions(columns: Columns, free: list[int], values: int | None) -> int:
     ]
     chosen = (named or free)[0]
     rivals = named[1:]
+    if len(free) == 2 and titles[free[1]] == "x":
+        if _GROUPS_IN_R.fullmatch(titles[free[0]]):
+            return free[0]
+        if is_grid(free[0]) and numbers(free[0])[1] > numbers(free[0])[0]:
+            rivals = free[:1]
     if named:  # A remark in a comment may merely look like a header.
         if columns.guessed and chosen != free[0] and is_grid(free[0]) and not is_grid(chosen):
             rivals = free[:1]

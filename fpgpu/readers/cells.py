@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from fpgpu.errors import ProblemError
@@ -22,6 +23,7 @@ _RUN_TOGETHER = re.compile(r"(?<=[eEdD][+-]\d\d)(?=-\d*\.)|(?<=\.\d{3})(\d*)(?=-
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u200b": ""})
 # In order of trust: a comma may be a decimal mark, and a space may follow any separator.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
+_SAMPLED_LINES = 20  # Free: from the end of the file, to find its separator
 _LONGEST_NOTE = 100  # Free: lines in one quoted cell
 
 
@@ -33,11 +35,16 @@ class Row(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """A file's rows, and its comments with their line numbers."""
+    """A file's rows, its comments with their line numbers, and the numbers of its empty lines.
+
+    Of those, the `empty_cells` hold two quotes, as pandas writes a gap in a single column.
+    """
 
     rows: list[Row]
     comments: list[tuple[int, str]]
     separator: str
+    blanks: list[int]
+    empty_cells: list[int]
 
 
 def to_float(cell: str) -> float:
@@ -50,42 +57,61 @@ def to_float(cell: str) -> float:
 
 
 def read_sheet(text: str, path: str) -> Sheet:
-    """Empty lines are left out."""
+    """Empty lines are left out. Labels stay as they were typed."""
     body = []
     comments = []
+    blanks = []
+    typed = text.split("\n")
     lines = enumerate(text.translate(_TYPOGRAPHY).split("\n"), 1)
     for at, line in lines:
         if _COMMENT.match(line):
             comments.append((at, line.strip()))
         elif line.strip(' \t,;|"'):
-            for count in range(_LONGEST_NOTE + 1):
-                if '"' not in line or not _OPEN_QUOTE.search(_CLOSED_FIELD.sub("", line)):
-                    break
-                _, more = next(lines, (0, None))
-                parts = [each for each in re.split(r"[\s,;|]+", more or "") if each]
-                swallows = sum(bool(NUMBER.fullmatch(each)) for each in parts) > 1 and '"' not in (
-                    more or ""
-                )
-                if more is None or swallows or count == _LONGEST_NOTE:
-                    raise ProblemError(
-                        f"{path}, line {at}: a quote is not closed. Close or remove it."
-                    )
-                line += " " + more
-            body.append(
-                (
-                    at,
-                    _REMARK.sub(r"\1", line)
-                    if re.search("[#%!]", line) and '"' not in line
-                    else line,
-                )
-            )
-    if not body:
+            line = _with_closed_quotes(line, lines, f"{path}, line {at}")
+            has_remark = re.search("[#%!]", line) and '"' not in line
+            body.append((at, _REMARK.sub(r"\1", line) if has_remark else line))
+        else:
+            blanks.append(at)
+    if not body and not comments:
         raise ProblemError(f"{path} holds no rows. Add rows of numbers.")
-    separator = _separator([line for _, line in body])
+    # If every label starts like a comment, only those lines show the separator.
+    has_numbers = any(re.search(r"\d", line) for _, line in body[-_SAMPLED_LINES:][1:])
+    separator = _separator([line for _, line in (body if has_numbers else sorted(body + comments))])
     rows = [Row(at, split(line, separator, f"{path}, line {at}")) for at, line in body]
-    if separator == " ":
+    if separator == " " and body:
         _keep_empty_ends([line for _, line in body], rows)
-    return Sheet(rows, comments, separator)
+    for row in () if text.isascii() or separator == " " else rows:
+        _restore_labels(row, typed[row.line - 1], separator)
+    empty_cells = [at for at in blanks if typed[at - 1].strip() == '""']
+    return Sheet(rows, comments, separator, blanks, empty_cells)
+
+
+def _with_closed_quotes(line: str, lines: Iterator[tuple[int, str]], where: str) -> str:
+    """A line, joined to those that a quoted cell runs on into."""
+    for count in range(_LONGEST_NOTE + 1):
+        if '"' not in line or not _OPEN_QUOTE.search(_CLOSED_FIELD.sub("", line)):
+            break
+        _, more = next(lines, (0, None))
+        numbers = sum(bool(NUMBER.fullmatch(each)) for each in re.split(r"[\s,;|]+", more or ""))
+        if more is None or (numbers > 1 and '"' not in more) or count == _LONGEST_NOTE:
+            raise ProblemError(f"{where}: a quote is not closed. Close or remove it.")
+        line += " " + more
+    return line
+
+
+def _restore_labels(row: Row, typed: str, separator: str) -> None:
+    """Only numbers need plain minus signs and spaces."""
+    cells = [] if typed.isascii() else split(typed, separator, "A line")
+    for at, cell in enumerate(cells if len(cells) == len(row.cells) else ()):
+        plain = row.cells[at]
+        is_label = not (NUMBER.fullmatch(plain) or MISSING.fullmatch(plain))
+        if is_label and plain_text(cell).strip() == plain:
+            row.cells[at] = cell.replace("\u200b", "")
+
+
+def plain_text(text: str) -> str:
+    """With plain minus signs and spaces."""
+    return text.translate(_TYPOGRAPHY)
 
 
 def _keep_empty_ends(lines: list[str], rows: list[Row]) -> None:
@@ -104,7 +130,7 @@ def _keep_empty_ends(lines: list[str], rows: list[Row]) -> None:
 
 
 def _separator(lines: list[str]) -> str:
-    sample = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines[-20:]]
+    sample = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in lines[-_SAMPLED_LINES:]]
     sample = [line for line in sample if re.search(r"\d", line)][-10:] or sample
     for separator in _SEPARATORS:
         if 2 * sum(separator in line for line in sample) <= len(sample):

@@ -16,15 +16,18 @@ from fpgpu import checks, limits
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
 from fpgpu.readers import headers
-from fpgpu.readers.cells import MISSING, NUMBER, Row, Sheet, read_sheet, to_float
+from fpgpu.readers.cells import MISSING, NUMBER, Row, Sheet, plain_text, read_sheet, to_float
 from fpgpu.readers.headers import UNIT, Sampling, filled
-from fpgpu.readers.textfile import read_text
+from fpgpu.readers.rows import is_spoilt, refuse_summaries, with_marked_rows
+from fpgpu.readers.textfile import read_text, without_sheet
 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_INFINITE = re.compile(r"[+-]?inf(inity)?", re.I)
 _INTEGER = re.compile(r"[+-]?\d+")
 _PRINTED_FLOAT = re.compile(r".*([.,]0|[.,]\d{5,}|[eE].*)")
 _NAME = re.compile(r"[^\W\d]\w*( ?[\[(].*)?")
 _INDEX_TITLE = re.compile(r"|unnamed: \d+|index|idx|id|row|level_0|\.\.\.\d+|x\.1", re.I)
+_MOST_TITLES = 1000  # Free: lines that are no rows, as far as the limit of rows goes
 _SAMPLED_ROWS = 200  # Free: from the end of the file, to see which columns hold numbers
 
 
@@ -40,6 +43,7 @@ class Columns:
     """The cells of a file, kept as text until a column is asked for.
 
     `others` are further lines that could be the header, and `guessed` says that it was a comment.
+    `gaps` are the empty lines in a single column, each of which may be a missing value.
     """
 
     path: str
@@ -49,6 +53,7 @@ class Columns:
     rows: list[Row]
     separator: str
     sampling: Sampling
+    gaps: list[int]
 
     @property
     def width(self) -> int:
@@ -61,7 +66,9 @@ class Columns:
 
     def origin(self, taken: str) -> Origin:
         """The note of what was taken from this file."""
-        return Origin(Path(self.path).expanduser().resolve(), f"{taken}, {len(self.rows):,} rows")
+        return Origin(
+            without_sheet(self.path)[0].expanduser().resolve(), f"{taken}, {len(self.rows):,} rows"
+        )
 
     def find(self, name: str) -> int | None:
         """The column called `name`. Letter case and a unit count only to break a tie."""
@@ -110,11 +117,12 @@ class Columns:
         cells = self.texts(column)
         return untitled and all(re.fullmatch(r"\d+(\.0*)?", cell) for cell in cells)
 
-    def numbers(self, column: int) -> Array:
-        """The values in one column."""
+    def numbers(self, column: int, infinite: bool = False) -> Array:
+        """The values in one column. They are finite, unless they may be `infinite`."""
         cells = [(line, row[column]) for line, row in self.rows]
         for line, cell in cells:
-            if not NUMBER.fullmatch(cell) or math.isinf(to_float(cell)):
+            is_number = NUMBER.fullmatch(cell) and not math.isinf(to_float(cell))
+            if not (is_number or (infinite and _INFINITE.fullmatch(cell))):
                 shown = checks.brief(cell) if cell else "an empty cell"
                 raise self._error(line, f"{shown} is not a finite number. Mend or remove the row")
         commas = [(line, cell) for line, cell in cells if "," in cell]
@@ -146,16 +154,25 @@ class Columns:
 
 def without_unit(title: str) -> str:
     """A title in lower case, without a unit in brackets."""
-    return re.sub(r"\s*[\[(].*[\])]$", "", title).casefold()
+    return re.sub(r"\s*[\[(].*[\])]$", "", plain_text(title)).casefold()
 
 
-def read_columns(path: str | os.PathLike[str], telling: Callable[[str], object]) -> Columns:
+def read_columns(
+    path: str | os.PathLike[str], telling: Callable[[str], object], most_rows: int
+) -> Columns:
     """Split a file into a header, if it has one, and rows of equal width.
 
     Where several lines could be the header, one with a `telling` title is.
     """
     name = str(path)
-    sheet = read_sheet(read_text(path, limits.TABLE_BYTES), name)
+    text = read_text(path, limits.TABLE_BYTES)
+    if text.count("\n") - text.count("\n\n") > most_rows + _MOST_TITLES:
+        raise ProblemError(
+            f"{path} has more rows than the limit of {most_rows:,}. Use a part of it."
+        )
+    sheet = with_marked_rows(read_sheet(text, name), name, telling)
+    if not sheet.rows:
+        raise ProblemError(f"{path} holds no rows. Add rows of numbers.")
     numeric = _numeric_columns(sheet.rows, name)
     first = _first_data_row(sheet.rows, numeric, name)
     above = sheet.rows[:first]
@@ -194,8 +211,21 @@ def read_columns(path: str | os.PathLike[str], telling: Callable[[str], object])
         []
     ]
     rows = [Row(line, [cells[at] for at in used]) for line, cells in data]
+    refuse_summaries(rows, name)
+    gaps = []
+    if len(used) == 1:
+        top = above[-1].line if above else 0
+        rows = sorted(rows + [Row(at, [""]) for at in sheet.empty_cells if at > top])
+        gaps = _gaps(rows, sheet.blanks)
     sampling = headers.sampling(comments, header[0] if header else "")
-    return Columns(name, header, others, guessed, rows, sheet.separator, sampling)
+    return Columns(name, header, others, guessed, rows, sheet.separator, sampling, gaps)
+
+
+def _gaps(rows: list[Row], blanks: list[int]) -> list[int]:
+    """The empty lines inside a single column, unless it is double-spaced."""
+    inside = [at for at in blanks if rows[0].line < at < rows[-1].line]
+    is_spaced = len({later.line - row.line for row, later in itertools.pairwise(rows)}) == 1
+    return [] if is_spaced else inside
 
 
 def _numeric_columns(rows: list[Row], path: str) -> list[int]:
@@ -229,7 +259,9 @@ def _first_data_row(rows: list[Row], numeric: list[int], path: str) -> int:
     with_numbers = [at for at, row in enumerate(rows) if _count_numbers(row, numeric)]
     first = next((at for at in with_numbers if _is_whole(rows[at], numeric)), with_numbers[0])
     while first and (
-        _count_numbers(rows[first - 1], numeric) or _is_blank(rows[first - 1], numeric)
+        _count_numbers(rows[first - 1], numeric)
+        or _is_blank(rows[first - 1], numeric)
+        or is_spoilt(rows, first - 1)
     ):
         first -= 1
     for line, cells in rows[:first]:

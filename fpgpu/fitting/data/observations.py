@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from fpgpu import checks, limits
 from fpgpu.arrays import Array, frozen
 from fpgpu.errors import ProblemError
+from fpgpu.model.starts import Draws
 
 _WALL_WORDS = {"left": 0, "lower": 0, "false": 0, "right": 1, "upper": 1, "true": 1}
 _OTHER_UNITS = 30  # Free: times whose median is this many windows are probably milliseconds.
@@ -152,6 +153,8 @@ class Series:
 class Samples:
     """Independent draws. If mass can leave the domain, they are draws of what is inside.
 
+    They are data to fit, or as a problem's `initial` the points at which it starts.
+
     Parameters
     ----------
     x : array_like
@@ -176,6 +179,11 @@ class Samples:
 
     def __repr__(self) -> str:
         return f"Samples({len(self):,} draws)"
+
+    def _as_start(self, dimensions: int) -> Draws:
+        if dimensions > 1 or (self.t is not None and np.ptp(self.t)):
+            raise ProblemError("A start from Samples needs draws on a line, all from one time.")
+        return Draws(self.x)
 
 
 Data: TypeAlias = ExitTimes | Series | Samples

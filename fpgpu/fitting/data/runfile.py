@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -19,7 +20,7 @@ from fpgpu.fitting.data.observations import Data, ExitTimes, RowError, Samples, 
 from fpgpu.model.parameters import constant
 from fpgpu.model.problem import ARGUMENTS, Problem
 from fpgpu.model.spec import path_from, problem_from_spec
-from fpgpu.readers.cells import NUMBER, to_float
+from fpgpu.readers.cells import NUMBER, plain_text, to_float
 from fpgpu.readers.delimited import Columns, Origin, read_columns, without_unit
 from fpgpu.readers.textfile import read_text
 
@@ -64,9 +65,9 @@ def read_fit_file(path: Path, overrides: Sequence[str] = ()) -> FitFile:
     checks.require("[data]", given, *kind.needed)
 
     named = {without_unit(each) for each in map(given.get, kind.needed) if isinstance(each, str)}
-    columns = read_columns(
-        path_from(path.parent, given["file"]), lambda title: without_unit(title) in named
-    )
+    source = path_from(path.parent, given["file"])
+    most_rows = limits.FILE_ROWS if "group" in given else limits.OBSERVATIONS
+    columns = read_columns(source, lambda title: without_unit(title) in named, most_rows)
     title = "group"
     parts = dict[str | None, Columns]({None: columns})
     if "group" in given:
@@ -95,14 +96,17 @@ def _split(columns: Columns, by: int) -> dict[str | None, Columns]:
     """The rows with each label, in the order in which the labels first appear."""
     rows = dict[str, list[int]]()
     spellings = dict[str | Decimal, str]()
+    as_typed = dict[str, str]()
     for at, cell in enumerate(columns.texts(by)):
-        label = spelling(cell)
+        # The same letters may be stored composed or not.
+        label = as_typed.setdefault(unicodedata.normalize("NFC", cell), cell)
         where = f"{columns.path}, line {columns.rows[at].line}"
         if not label:
             raise ProblemError(f"{where}: {columns.title(by)} is empty. Give every row its group.")
         if label not in rows:
+            plain = spelling(plain_text(label))
             gist = (
-                Decimal(label) if _PLAIN_NUMBER.fullmatch(label) else label.casefold().rstrip(".")
+                Decimal(plain) if _PLAIN_NUMBER.fullmatch(plain) else plain.casefold().rstrip(".")
             )
             if (other := spellings.setdefault(gist, label)) != label:
                 raise ProblemError(
@@ -165,6 +169,11 @@ def _series(columns: Columns, given: dict[str, Any]) -> Series:
     if ("t" in given) == ("dt" in given):
         raise ProblemError(
             "[data] needs either t, the column of the times, or dt, the time between rows."
+        )
+    if columns.gaps:
+        raise ProblemError(
+            f"{columns.path}, line {columns.gaps[0]}: an empty line may be a missing value, and "
+            "the path would be joined across it. Add a column of times, or remove the line."
         )
     x = _numbers(columns, given["x"])
     if "t" in given:
