@@ -51,8 +51,8 @@ def test_text_is_never_executed(text, tmp_path):
     [
         ({"drift": "sqrt(x)"}, r"drift.*x = -3\.9"),
         ({"drift": lambda x: np.where(x > 1, np.inf, 0)}, r"drift.*x = 1\.0"),
-        ({"drift": lambda x: 1 if x > 0 else 0}, "np.where"),
-        ({"drift": lambda z: z}, "argument of drift: 'z'"),
+        ({"drift": lambda x, t: 1 if x > t else 0}, "np.where"),
+        ({"drift": lambda x, z: z}, "argument of drift: 'z'"),
         ({"drift": "sine(x)"}, "Did you mean 'sin'"),
         ({"drift": "2x"}, r"2\*x"),
         ({"drift": "alpah*x", "problem": {"params": {"alpha": 1}}}, "Did you mean 'alpha'"),

@@ -21,6 +21,7 @@ from fpgpu.grid.moments import marginal
 from fpgpu.grid.stretching import Stretch
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job, Pilot
+from fpgpu.model.starts import Distribution
 from fpgpu.model.sweep import Block
 from fpgpu.quantities import declared as q
 
@@ -95,6 +96,9 @@ def _graded_if_heaped(job: Job, context: Context, block: Block) -> Grid:
     if (graded := equation.graded_grid()) is None:
         return job.request.grid
     masses = _pilot(job, context, equation.on(graded, 0)).masses
+    if isinstance(equation.problem.start, Distribution) and (job.request.times == 0).any():
+        start = equation.on(graded, 0).start.masses[:, None]  # It is reported too.
+        masses = np.concatenate([masses, np.broadcast_to(start, masses[:, :1].shape)], axis=1)
     below = np.concatenate([0 * masses[..., :1], masses.cumsum(-1) / masses.sum(-1)[..., None]], -1)
     for wall in equation.singular_walls:
         places = axis.edges[-wall] + axis.widths[-wall] * (1 - 2 * wall) * np.array([0, 0.5, 1])
@@ -190,7 +194,7 @@ def _first_guess(job: Job, block: Block, index: int) -> tuple[float, float]:
     if problem.start_arguments:
         scope = Terms(problem, job.request.grid, block).parameters((-1, 1))
         arguments = np.broadcast_arrays(*start_arguments(problem, scope)[index])
-        points = problem.start.quadrature(*arguments)[0]  # type: ignore[union-attr]
+        points = problem.start.quadrature(*arguments, axis=index)[0]  # type: ignore[union-attr]
         centre = float(np.median(points))
         scale = float(np.ptp([*points.ravel(), *finite]))
     return centre, max(scale or 1.0, 1e-6 * abs(centre))

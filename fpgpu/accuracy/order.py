@@ -15,7 +15,7 @@ from fpgpu.assembly.feedback import coefficients_given
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.grid.axes import Grid
 from fpgpu.job.job import Solved
-from fpgpu.model.starts import Point, Uniform
+from fpgpu.model.starts import Point, Shape
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Quantity
 
@@ -95,9 +95,10 @@ def believed_factors(
     if equation.is_rough or was_rough:
         return _ROUGH_FACTORS
     problem = equation.problem
-    irregular = Uniform if equation.scheme.smooth_start else (Uniform, Point)
     shapes = problem.start, problem.injection and problem.injection.shape
-    return _IRREGULAR_FACTORS if any(isinstance(each, irregular) for each in shapes) else factors
+    parts = [part for each in shapes if isinstance(each, Shape) for part in each.parts()]
+    has_points = not equation.scheme.smooth_start and any(isinstance(each, Point) for each in parts)
+    return _IRREGULAR_FACTORS if has_points or any(each.has_edges for each in parts) else factors
 
 
 def order_at_walls(equation: Equation) -> float:

@@ -12,7 +12,8 @@ from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.resampling import neighbourhoods, regroup
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import Problem
-from fpgpu.model.starts import Point, Shape, explained
+from fpgpu.model.starts import Distribution, Shape, explained, split
+from fpgpu.model.starts.shapes import shared_between_centres
 from fpgpu.model.walls import Reflecting
 
 # Derived: Newton's method reaches rounding in these, on cells that vary smoothly.
@@ -179,7 +180,19 @@ def _inside(problem: Problem, grid: Grid, keep_mean: bool, smooth: bool) -> Star
 def _product(
     shape: Shape, grid: Grid, arguments: list[list[Array]], keep_mean: bool, smooth: bool
 ) -> tuple[Array, Array]:
-    """The masses and totals of a start with one shape on each axis."""
+    """The masses and totals of a start whose parts each have one shape on each axis."""
+    if len(parts := shape.parts()) > 1:
+        own = zip(*([each for _, each in split(shape, given)] for given in arguments), strict=True)
+        each = [
+            _product(part, grid, [*map(list, given)], keep_mean, smooth)
+            for part, given in zip(parts, own, strict=True)
+        ]
+        masses, totals = (np.mean(np.broadcast_arrays(*a), axis=0) for a in zip(*each, strict=True))
+        return masses, totals
+    if isinstance(shape, Distribution) and grid.ndim > 1:
+        joint = shape.joint_masses([axis.edges for axis in grid.axes], *arguments[0][2:])
+        if joint is not None:
+            return joint, np.zeros((len(joint), grid.flows))
     pairs = zip(grid.axes, arguments, strict=True)
     lines = [shape_masses(shape, axis, given, keep_mean, smooth) for axis, given in pairs]
     members = max(map(len, lines))
@@ -197,7 +210,7 @@ def shape_masses(
 ) -> Array:
     """The mass on the lower wall, in each cell, and on the upper wall, for each member."""
     masses = shape.masses(axis.edges, axis.walls, *arguments)
-    if not keep_mean:
+    if not (keep_mean and shape.may_be_narrow):
         return masses
     points, weights, spread = shape.quadrature(*np.broadcast_arrays(*arguments))
     width = np.interp(points.mean(axis=1), axis.centres, axis.widths)
@@ -217,7 +230,7 @@ def _point_masses(axis: Axis, places: Array, smooth: bool) -> Array:
     Two cells add a variance that depends on where between them the point lies. Four add h²/3
     wherever it lies, which extrapolation can remove.
     """
-    masses = Point.masses(axis.edges, axis.walls, places[:, None])
+    masses = shared_between_centres(axis.edges, axis.walls, places[:, None])
     first = np.searchsorted(axis.centres, places) - 2
     rows = np.flatnonzero(axis.periodic | ((first >= 0) & (first + 4 <= axis.cells)))
     if smooth and rows.size and axis.cells >= 4:

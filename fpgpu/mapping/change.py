@@ -43,6 +43,8 @@ class ChangeOfVariables(NamedTuple):
             return term.changed(substitute(term.node, changes) * factor / divisor)
 
         def measured(term: Coefficient, quantity: str) -> Coefficient:
+            if quantity == "label":
+                return term
             if quantity == "position":
                 return term.changed((scaled(term).node - self.offset) / length)
             if quantity in ("density", "flux"):

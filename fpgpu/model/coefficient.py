@@ -14,12 +14,14 @@ from fpgpu.errors import ProblemError
 from fpgpu.expressions.intervals import watched_nodes
 from fpgpu.expressions.parser import parse, spelling
 from fpgpu.expressions.tree import Node, apply, number, variable
+from fpgpu.model.conversion import converted
 from fpgpu.model.table import Table
 
 CoefficientLike: TypeAlias = float | str | Callable[..., Any] | Table
 Scope: TypeAlias = Mapping[str, Any]
 
 _OPAQUE = "opaque part"
+_TIME_NAMES = ("time", "times", "T", "tau")  # A lone argument with such a name is not taken for x.
 
 
 def names_a_callable(spec: object) -> bool:
@@ -87,6 +89,7 @@ def coefficient(
     what: str, given: object, names: Collection[str], density: bool = False
 ) -> Coefficient:
     """Check what the user gave for `what`, which may depend on `names`, and on the `density`."""
+    given = converted(what, given)
     if isinstance(given, str):
         tree = parse(what, given, [*names, *["u"] * density], means=density)
         return Coefficient(what, tree.names, tree, given, tree)
@@ -115,32 +118,55 @@ def _look_up(table: Table, scope: Scope) -> Array:
 def _from_callable(
     what: str, function: Callable[..., Any], names: Collection[str], density: bool
 ) -> Coefficient:
-    try:
-        parameters = list(inspect.signature(function).parameters.values())
+    try:  # Vectorised functions keep their names on what they wrap.
+        named = getattr(getattr(function, "_dispatcher", None), "py_func", function)
+        named = getattr(named, "pyfunc", named)
+        parameters = list(inspect.signature(named).parameters.values())
+        has_signature = True
     except (TypeError, ValueError):
         parameters = []
+        has_signature = False
     # An argument u with a default of its own is no request for the density.
     if density and any(each.name == "u" and each.default is each.empty for each in parameters):
         names = [*names, "u"]
     by_spelling = {spelling(name): name for name in names}
     positional: list[str] = []
     keywords: list[str] = []
-    if isinstance(function, np.ufunc) and function.nin == 1:
+    needed = [each.name for each in parameters if _is_needed(each)]
+    is_known = any(each.name in by_spelling for each in parameters)
+    takes_any = not parameters or parameters[0].kind is inspect.Parameter.VAR_POSITIONAL
+    is_lone = len(needed) == 1 and needed[0] not in _TIME_NAMES and not is_known
+    if getattr(function, "nin", None) == 1 and not is_known:
+        is_lone = True
+    elif takes_any and (parameters or not has_signature):
+        if "y" in names:
+            raise ProblemError(
+                f"{what} does not name its arguments. Wrap it: lambda x, y: f(x, y)."
+            )
+        is_lone = True
+    # A lone argument on a line can only be x, whatever it is called.
+    if is_lone and "x" in names and ("y" not in names or hasattr(function, "nin")):
         positional = ["x"]
         parameters = []
-    elif all(parameter.kind is parameter.VAR_POSITIONAL for parameter in parameters) and parameters:
-        raise ProblemError(f"{what} does not name its arguments. Wrap it: lambda x: f(x).")
+    is_vectorised = isinstance(function, np.vectorize) or hasattr(function, "nin")
     for parameter in parameters:
         if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
             continue
         if parameter.name in by_spelling:
-            by_position = parameter.kind is parameter.POSITIONAL_ONLY
+            by_position = is_vectorised or parameter.kind is parameter.POSITIONAL_ONLY
             (positional if by_position else keywords).append(by_spelling[parameter.name])
         elif parameter.default is parameter.empty:
             raise checks.unknown(f"argument of {what}:", parameter.name, names)
+        else:
+            is_vectorised = False  # Later arguments cannot be given by position.
     call = _Call(what, function, tuple(positional), tuple(keywords))
     spec = {"callable": getattr(function, "__qualname__", type(function).__name__)}
     return Coefficient(what, frozenset(positional + keywords), call, spec, given=function)
+
+
+def _is_needed(parameter: inspect.Parameter) -> bool:
+    in_order = (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
+    return parameter.kind in in_order and parameter.default is parameter.empty
 
 
 @dataclass(frozen=True)
@@ -158,14 +184,16 @@ class _Call:
             return self._on_arrays(given)
         except Exception as error:
             raise ProblemError(
-                f"The callable for {self.what} failed: {type(error).__name__}: {error}. It gets "
-                "NumPy arrays and must work on them element by element: use np.where for 'if'."
+                f"The callable for {self.what} failed: {type(error).__name__}: {error}. "
+                + _remedy(str(error))
             ) from error
 
     def _on_arrays(self, given: dict[str, Any]) -> Array:
         try:
             return self._once(given)
         except (TypeError, ValueError):
+            if list(given) == ["x"]:
+                return self._of_position(given["x"])
             if np.ndim(given.get("t", 0.0)) == 0:
                 raise
         # `if t < 1` and math.sin(t) are natural to write, and need one time per call.
@@ -183,6 +211,14 @@ class _Call:
             result[now] = self._once(picked | {"t": t})
         return result
 
+    def _of_position(self, x: Array) -> Array:
+        """A function of x alone may take only a flat array, or only one number."""
+        try:
+            values = self._once({"x": np.ravel(x)})
+        except (TypeError, ValueError):
+            values = np.array([self._once({"x": each}) for each in np.ravel(x)])
+        return np.broadcast_to(values, np.size(x)).reshape(np.shape(x))
+
     def _once(self, given: dict[str, Any]) -> Array:
         shape = np.broadcast_shapes(*(np.shape(value) for value in given.values()))
         # Copies, because a function that works in place would overwrite the grid.
@@ -198,6 +234,14 @@ class _Call:
         if np.broadcast_shapes(result.shape, shape) != shape:
             raise ValueError(f"it returned shape {result.shape} for arguments of shape {shape}")
         return result.reshape((1,) * (len(shape) - result.ndim) + result.shape)
+
+
+def _remedy(message: str) -> str:
+    if "truth value" in message:
+        return "It gets NumPy arrays: use np.where for 'if', or wrap it in np.vectorize."
+    if "scalar" in message:
+        return "It gets NumPy arrays: use NumPy's functions for math's, or wrap it in np.vectorize."
+    return "It gets NumPy arrays, and must give a real number for each of their elements."
 
 
 def _row(values: Any, row: int, ndim: int) -> Any:

@@ -8,6 +8,7 @@ from fpgpu import checks
 from fpgpu.errors import ProblemError
 from fpgpu.expressions.parser import spelling
 from fpgpu.model.coefficient import coefficient
+from fpgpu.model.conversion import as_mapping, converted
 
 
 class Parameters(dict[str, float]):
@@ -25,6 +26,7 @@ class Parameters(dict[str, float]):
 
 def constant(what: str, given: object) -> float:
     """A number, or an expression of constants such as "2*pi"."""
+    given = converted(what, given)
     if isinstance(given, str):
         given = float(coefficient(what, given, [])({}, 0))
     return checks.number(what, given)
@@ -34,9 +36,11 @@ def checked_params(params: object, axes: tuple[str, ...]) -> dict[str, float]:
     """The user's `params` as numbers, under names that an expression can hold."""
     if params is None:
         return {}
+    params = as_mapping(params)
     if not isinstance(params, Mapping):
         raise ProblemError(f"params is {checks.brief(params)}. Give a mapping, as in {{'a': 1}}.")
     spelt: dict[str, str] = {}
+    params = {checks.name_of(name): value for name, value in params.items()}
     for name in params:
         if not isinstance(name, str) or not name.isidentifier():
             raise ProblemError(f"{checks.brief(name)} is no name. Use letters, digits and _.")

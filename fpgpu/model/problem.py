@@ -1,7 +1,7 @@
 """The equation to solve."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -10,12 +10,14 @@ import numpy as np
 
 from fpgpu import checks
 from fpgpu.arrays import Array, frozen
-from fpgpu.errors import ProblemError
+from fpgpu.errors import ProblemError, public
 from fpgpu.expressions.tree import Node
 from fpgpu.model.coefficient import Coefficient, CoefficientLike, coefficient
+from fpgpu.model.conversion import converted
 from fpgpu.model.domain import Domain, ends_of, pairs_of
 from fpgpu.model.parameters import Parameters, checked_params, constant
 from fpgpu.model.starts import Shape, explained
+from fpgpu.model.starts.given import as_start
 from fpgpu.model.table import SmoothTable, Table
 from fpgpu.model.terms import Injection, Potential
 from fpgpu.model.walls import Boundary, Wall, facing_infinity, walls_of
@@ -34,8 +36,10 @@ CORRELATION_ADVICE = "Keep it from -1 to 1: it is the correlation, and not the c
 class Problem:
     """The equation dX = drift dt + sigma dW, on an interval or a rectangle.
 
-    A coefficient is a number, an expression string, a callable that takes arrays by
-    argument name, or a `Table`. It may depend on x (and y), t and the names in `params`. On a
+    A coefficient is a number, an expression as a string or from SymPy, a callable, a `Table`, or a
+    pandas Series or xarray DataArray that is indexed by position. A callable gets arrays by
+    argument name, and a lone argument of another name is x.
+    A coefficient may depend on x (and y), t and the names in `params`. On a
     line, the drift, the noise and the loss may also depend on the density: as `u`, and through
     `mean(f)` in an expression.
 
@@ -47,8 +51,10 @@ class Problem:
     domain : (lo, hi) or ((x0, x1), (y0, y1))
         An end may be infinite. The solver then finds a computational domain that holds the answer.
         On a line an end may also be an expression of t and the parameters.
-    initial : Gaussian, Point, Uniform, array of cell values or coefficient, optional
-        The density at t = 0. A steady state needs none.
+    initial : Gaussian, Point, Uniform, Solution, Samples, law, list, array or coefficient, optional
+        The density at t = 0, and not the position. A `Solution` gives its last output, a law is
+        one of ``scipy.stats``, a list of shapes or laws is their even mixture, and an array holds
+        the values in equal cells. A steady state needs none.
     params : dict of str to float, optional
         Named numbers, which a sweep can vary. They are read-only: see `replace`.
     source : coefficient, Injection or shape, optional
@@ -62,8 +68,8 @@ class Problem:
     calculus : {"ito", "stratonovich", "isothermal"}
         How to read noise that depends on position.
     normalize : bool, optional
-        Whether to scale the start to mass 1. By default it is, unless a source or a wall
-        feeds the domain.
+        Whether to scale the start to mass 1. By default it is, unless it is a `Solution`, or a
+        source or a wall feeds the domain.
     correlation : coefficient, optional
         In the plane, the correlation of the two noises, from −1 to 1.
 
@@ -81,12 +87,13 @@ class Problem:
     # Between moving walls the solver works on a mapped problem, whose x is this of the user's.
     position: Coefficient | None = None
 
+    @public
     def __init__(
         self,
         drift: CoefficientLike | Potential | tuple[CoefficientLike, CoefficientLike],
         sigma: CoefficientLike | tuple[CoefficientLike, CoefficientLike],
         domain: Domain,
-        initial: Shape | Array | Sequence[float] | CoefficientLike | None = None,
+        initial: Any = None,
         *,
         params: Mapping[str, float] | None = None,
         source: CoefficientLike | Injection | Shape | None = None,
@@ -103,7 +110,9 @@ class Problem:
         self.source = source
         self.loss = loss
         self.boundary = boundary
-        pairs = pairs_of(domain)
+        drift = converted("drift", drift)
+        sigma = converted("sigma", sigma)
+        pairs = pairs_of(converted("domain", domain))
         self.dimensions = len(pairs)
         self.axes = AXES[: self.dimensions]
         self.params: Mapping[str, float] = Parameters(checked_params(params, self.axes))
@@ -123,8 +132,10 @@ class Problem:
         spelt = calculus.lower().replace("ô", "o") if isinstance(calculus, str) else calculus
         self.calculus = checks.choice("calculus", spelt, CALCULI)
         self._given_normalize = normalize
+        self.start = self._start(as_start(initial, self.axes))
+        keeps_mass = self.is_fed or getattr(self.start, "has_own_mass", False)
         self.normalize = (
-            not self.is_fed if normalize is None else checks.flag("normalize", normalize)
+            not keeps_mass if normalize is None else checks.flag("normalize", normalize)
         )
 
         self.potential, self.temperature = self._potential(drift)
@@ -133,7 +144,7 @@ class Problem:
         self.drifts = self._per_axis("drift", 0 if self.potential else drift)
         self.noises = self._per_axis("sigma", sigma if amplitude is None else "sigma")
         self.correlation = correlation
-        self.correlation_term = self._correlation(correlation)
+        self.correlation_term = self._correlation(converted("correlation", correlation))
         self.loss_term = None if loss is None else self._coefficient("loss", loss, density=True)
         self.injection = Injection(source) if isinstance(source, Shape) else None
         self.injection = source if isinstance(source, Injection) else self.injection
@@ -152,7 +163,6 @@ class Problem:
             for wall in self.all_walls
         ]
         self._check_return_points()
-        self.start = self._start(initial)
         self.start_arguments = self._shape_arguments("start", self.start)
         self._complete = True
 
@@ -162,6 +172,7 @@ class Problem:
             raise AttributeError(f"A Problem cannot be changed. Use problem.replace({name}=...).")
         super().__setattr__(name, value)
 
+    @public
     def replace(self, /, **changes: Any) -> "Problem":
         """A copy with other arguments or parameter values.
 
@@ -349,11 +360,12 @@ class Problem:
         return f"Problem({', '.join(parts)})"
 
     def _coefficient(self, what: str, given: object, density: bool = False) -> Coefficient:
+        given = converted(what, given)
         if isinstance(given, Table):
             if self.dimensions > 1:
                 raise ProblemError(f"A Table cannot give {what} in the plane. Use a callable.")
             ((lo, hi),) = self.intervals
-            given = given.covering(what, lo, hi, self.walls[0][0].periodic)
+            given = given.covering(what, lo, hi, self.walls[0][0].periodic, what == "initial")
         names = [*self.axes, "t", *self.values]
         return coefficient(what, given, names, density and self.dimensions == 1)
 
@@ -414,8 +426,9 @@ class Problem:
             return (self._coefficient(what, given, density=True),) * self.dimensions
         if self.dimensions == 1 or len(given) != 2:
             raise ProblemError(
-                f"{what} has {len(given)} parts in {self.dimensions} dimension(s). Give one for "
-                "each axis of the domain. For many values use a sweep, for measured ones a Table."
+                f"{what} is a list of {len(given)} values, but the domain is "
+                f"{('a line', 'a plane')[self.dimensions - 1]}. Give one {what} for each axis. To "
+                "try several values use a sweep, and for measured ones a Table."
             )
         return tuple(
             self._coefficient(f"{what} in {axis}", part)

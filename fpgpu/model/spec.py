@@ -13,6 +13,7 @@ from fpgpu.errors import ProblemError
 from fpgpu.model.coefficient import Coefficient, names_a_callable
 from fpgpu.model.problem import ARGUMENTS, Problem
 from fpgpu.model.starts import SHAPES, Shape
+from fpgpu.model.starts.shapes import plain
 from fpgpu.model.table import Table
 from fpgpu.model.terms import Injection, Potential
 from fpgpu.model.walls import wall_to_spec
@@ -41,7 +42,7 @@ def problem_to_spec(problem: Problem) -> dict[str, Any]:
         "source": _source_to_spec(problem),
         "loss": problem.loss_term and problem.loss_term.spec,
         "boundary": per_axis(
-            [[wall_to_spec(wall, _plain) for wall in pair] for pair in problem.walls]
+            [[wall_to_spec(wall, plain) for wall in pair] for pair in problem.walls]
         ),
         "calculus": problem.calculus,
         "normalize": problem.normalize,
@@ -59,20 +60,13 @@ def _potential_to_spec(problem: Problem) -> dict[str, Any] | None:
 
 def _source_to_spec(problem: Problem) -> Any:
     if problem.injection:
-        return _start_to_spec(problem.injection.shape) | {"rate": _plain(problem.injection.rate)}
+        return _start_to_spec(problem.injection.shape) | {"rate": plain(problem.injection.rate)}
     return problem.source_term and problem.source_term.spec
-
-
-def _plain(value: Any) -> Any:
-    if checks.is_sequence(value):
-        return [_plain(part) for part in value]
-    return value if isinstance(value, str) else float(value)
 
 
 def _start_to_spec(start: object) -> Any:
     if isinstance(start, Shape):
-        arguments = {name: _plain(value) for name, value in start.arguments().items()}
-        return {type(start).__name__.lower(): arguments}
+        return start.spec()
     if isinstance(start, np.ndarray):
         return start.tolist()
     return start.spec if isinstance(start, Coefficient) else None
@@ -94,6 +88,9 @@ def problem_from_spec(spec: object, folder: Path | None) -> Problem:
     for key in ("drift", "sigma", "source", "loss", "initial"):
         if isinstance(given.get(key), dict):
             given[key] = _from_mapping(key, given[key], folder)
+    initial = given.get("initial")
+    if isinstance(initial, list) and all(isinstance(each, dict) for each in initial):
+        given["initial"] = [_from_mapping("initial", each, folder) for each in initial]
     return Problem(**given)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from fpgpu import checks
 from fpgpu.errors import ProblemError
 from fpgpu.model.coefficient import CoefficientLike
+from fpgpu.model.conversion import convert_fields
 from fpgpu.model.starts import Shape
 
 
@@ -34,6 +35,7 @@ class Potential:
     kT: float | str | None = None
 
     def __post_init__(self) -> None:
+        convert_fields(self)
         if self.kT is not None and not isinstance(self.kT, str):
             checks.positive("kT", self.kT)
 
@@ -54,6 +56,7 @@ class Injection:
     rate: float | str = 1.0
 
     def __post_init__(self) -> None:
+        convert_fields(self)
         if not isinstance(self.shape, Shape):
             raise ProblemError(
                 f"An Injection's shape is {checks.brief(self.shape)}. Give a Point, a Gaussian or "

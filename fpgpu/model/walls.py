@@ -11,6 +11,7 @@ from typing import Any, ClassVar, TypeAlias
 from fpgpu import checks
 from fpgpu.arrays import Array, typed
 from fpgpu.errors import ProblemError
+from fpgpu.model.conversion import convert_fields
 
 WALLS: dict[str, type["Wall"]] = {}
 
@@ -37,6 +38,7 @@ class Wall:
     quantity: ClassVar[str] = "speed"
 
     def __post_init__(self) -> None:
+        convert_fields(self)
         for name, given in self.arguments().items():
             what = f"The {self.name} wall's {name}"
             if not isinstance(given, str) and checks.number(what, given) < 0 and self.advice:

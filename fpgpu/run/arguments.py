@@ -21,6 +21,7 @@ from fpgpu.model.options import Cycle, RedBlack
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import Sweep
 from fpgpu.model.walls import Walls
+from fpgpu.run import cautions
 from fpgpu.stepping.time_grid import TimeGrid
 
 KEEPS = ("all", "density", "moments")
@@ -58,6 +59,11 @@ def make_job(task: Task, problem: Problem, sweep: Any, given: dict[str, Any]) ->
         method = method._replace(cycle=_cycle_for_accuracy(request, method, target.accuracy))
     elif method.dt and request.keep == "moments" and times.size > _MANY_OUTPUTS:
         request = request._replace(checked_outputs=_checked_outputs(request, method))
+    if not problem.start_arguments and task.reads_start(problem):
+        doubts = cautions.flat_start(problem)
+        if not (request.mapping or {"cells", "edges"} & given.keys()):
+            doubts += cautions.bare_array(problem, request.grid, checked_sweep)
+        request = request._replace(cautions=tuple(doubts))
     threads = given.get("threads")
     resources = Resources(
         backends.check_name(given.get("backend", "auto")),
@@ -76,6 +82,8 @@ def _request(problem: Problem, sweep: Sweep, times: Array, given: dict[str, Any]
     mapping = MovingWalls.of(problem, sweep, times)
     edges = edges_for(mapping.wide if mapping else problem, given.get("cells"), given.get("edges"))
     grid = _grid(tuple([each.tobytes() for each in edges]), problem.walls)
+    if not (mapping or {"cells", "edges"} & given.keys()):
+        grid = _cells_of_start(problem) or grid
     modes = _modes(given["count"], grid) if "count" in given else 1
     is_array = isinstance(problem.start, np.ndarray)
     request = Request(
@@ -93,6 +101,15 @@ def _request(problem: Problem, sweep: Sweep, times: Array, given: dict[str, Any]
         chooses_cells="cells" not in given and not is_array,
     )
     return _between_fixed_walls(request, mapping) if mapping else request
+
+
+def _cells_of_start(problem: Problem) -> Grid | None:
+    """Those of an earlier result that is the start, if they fill the same domain."""
+    own: Grid | None = getattr(problem.start, "own_grid", None)
+    if own is None or problem.intervals != tuple((a.edges[0], a.edges[-1]) for a in own.axes):
+        return None
+    pairs = zip(own.axes, problem.walls, strict=True)
+    return Grid(tuple(Axis(axis.edges, walls, axis.stretch) for axis, walls in pairs))
 
 
 def _modes(count: object, grid: Grid) -> int:

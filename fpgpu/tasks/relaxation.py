@@ -39,6 +39,9 @@ class RelaxationTask(Task):
         require_constant(self.name, problem)
         return problem
 
+    def reads_start(self, problem: Problem) -> bool:
+        return False
+
     def check(self, job: Job, equation: Equation) -> None:
         equation.coefficients()
 

@@ -45,6 +45,9 @@ class SteadyTask(Task):
             )
         return problem
 
+    def reads_start(self, problem: Problem) -> bool:
+        return bool(problem.state_names)
+
     def check(self, job: Job, equation: Equation) -> None:
         refuse_unbalanced(equation)
 

@@ -45,7 +45,7 @@ class Solver:
     """Runs blocks on a backend. `reason` says why a member last failed."""
 
     def __init__(
-        self, backend: Backend, threads: int | None, tick: Callable[[], None] = lambda: None
+        self, backend: Backend, threads: int | None, tick: Callable[[float], None] | None = None
     ) -> None:
         self.backend = backend
         self._threads = backend.threads(threads)
@@ -78,7 +78,7 @@ class Solver:
             return _to_retry(block, count // points, list(error.reasons))
 
         runner = Runner(self.backend, self._threads, size, recovery)
-        runner.run(lambda *ends: whole.take(slice(*ends)), 0, count, work, lambda _: self._tick())
+        runner.run(lambda *ends: whole.take(slice(*ends)), 0, count, work, self._tick)
         return table.reshape(points, -1)
 
     def evolve(self, equation: Equation, time_grid: TimeGrid, densities: bool = True) -> Trajectory:

@@ -10,6 +10,7 @@ import numpy as np
 from fpgpu import checks
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
+from fpgpu.model.conversion import convert_fields
 from fpgpu.model.walls import Walls
 
 Argument: TypeAlias = float | str | tuple[float | str, float | str]
@@ -28,8 +29,13 @@ class Shape(ABC):
 
     # Whether each argument is a position or a length, which change differently between moving walls
     quantities: ClassVar[tuple[str, ...]] = ("position", "position")
+    # Whether it has an edge or a point inside a cell, which errs differently on each level
+    has_edges: ClassVar[bool] = False
+    # Whether its `quadrature` stands for it on cells that are too wide
+    may_be_narrow: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
+        convert_fields(self)
         for name, given in self.arguments().items():
             for part in given if checks.is_sequence(given) else [given]:
                 if not isinstance(part, str):
@@ -38,6 +44,15 @@ class Shape(ABC):
     def arguments(self) -> dict[str, Any]:
         """The arguments as given, by name."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def parts(self) -> tuple["Shape", ...]:
+        """The shapes of equal mass that it is made of. Their arguments follow each other."""
+        return (self,)
+
+    def spec(self) -> Any:
+        """The shape as run files and result files hold it."""
+        arguments = {name: plain(value) for name, value in self.arguments().items()}
+        return {type(self).__name__.lower(): arguments}
 
     def arguments_on(self, axis: int, dimensions: int) -> dict[str, Any]:
         """The arguments that apply to one axis."""
@@ -51,23 +66,27 @@ class Shape(ABC):
             picked[name] = given[axis] if checks.is_sequence(given) else given
         return picked
 
-    @staticmethod
     @abstractmethod
-    def faults(ends: tuple[float, float], *arguments: Array) -> list[Fault]:
+    def faults(self, ends: tuple[float, float], *arguments: Array) -> list[Fault]:
         """For each rule, the members that break it and what to tell them, for `explained`."""
 
-    @staticmethod
     @abstractmethod
-    def masses(edges: Array, walls: Walls, *arguments: Array) -> Array:
+    def masses(self, edges: Array, walls: Walls, *arguments: Array) -> Array:
         """The mass on the lower wall, in each cell, and on the upper wall."""
 
-    @staticmethod
     @abstractmethod
-    def quadrature(*arguments: Array) -> tuple[Array, Sequence[float], Array]:
+    def quadrature(self, *arguments: Array, axis: int = 0) -> tuple[Array, Sequence[float], Array]:
         """Points and weights with the shape's first moments, and the width of cell that it needs.
 
         The points stand for the shape on wider cells, if it ends within that width of them.
         """
+
+
+def plain(value: Any) -> Any:
+    """An argument as plain data."""
+    if checks.is_sequence(value):
+        return [plain(part) for part in value]
+    return value if isinstance(value, str) else float(value)
 
 
 def explained(message: str, what: str, ends: tuple[float, float] | None) -> str:
@@ -75,7 +94,8 @@ def explained(message: str, what: str, ends: tuple[float, float] | None) -> str:
     return message.format(what=what, ends=f" [{ends[0]:g}, {ends[1]:g}]" if ends else "")
 
 
-def _outside(ends: tuple[float, float], *positions: Array) -> Fault:
+def outside(ends: tuple[float, float], *positions: Array) -> Fault:
+    """The members for which some of these positions lie outside the domain."""
     slack = _ROUNDING * min(
         ends[1] - ends[0], max(map(abs, ends)) if np.isfinite(ends).all() else 0
     )
@@ -86,9 +106,31 @@ def _outside(ends: tuple[float, float], *positions: Array) -> Fault:
     )
 
 
-def _with_empty_walls(cells: Array) -> Array:
+def with_empty_walls(cells: Array) -> Array:
+    """The masses in some cells, between walls that hold none."""
     masses = np.zeros((len(cells), cells.shape[1] + 2))
     masses[:, 1:-1] = cells
+    return masses
+
+
+def shared_between_centres(edges: Array, walls: Walls, positions: Array) -> Array:
+    """As `Shape.masses`, for a row of points of equal mass for each member. It keeps their mean."""
+    positions = np.clip(positions, edges[0], edges[-1])
+    centres = (edges[:-1] + edges[1:]) / 2
+    length = edges[-1] - edges[0]
+    ends = (centres[-1] - length, centres[0] + length) if walls[0].periodic else edges[[0, -1]]
+    nodes = np.concatenate([[ends[0]], centres, [ends[1]]])
+    below = np.clip(np.searchsorted(nodes, positions) - 1, 0, len(nodes) - 2)
+    share = (positions - nodes[below]) / (nodes[below + 1] - nodes[below])
+    masses = np.zeros((len(positions), len(nodes)))
+    rows = np.arange(len(positions))[:, None]
+    np.add.at(masses, (rows, below), (1 - share) / positions.shape[1])
+    np.add.at(masses, (rows, below + 1), share / positions.shape[1])
+    # An absorbing wall keeps its share, which gives a start beside it the right exit odds.
+    for wall, end, inner, opposite in ((walls[0], 0, 1, -2), (walls[1], -1, -2, 1)):
+        if not wall.vanishes:
+            masses[:, opposite if wall.periodic else inner] += masses[:, end]
+            masses[:, end] = 0
     return masses
 
 
@@ -110,32 +152,13 @@ class Point(Shape):
         object.__setattr__(self, "x", x if y is None else (x, y))
         self.__post_init__()
 
-    @staticmethod
-    def faults(ends: tuple[float, float], *arguments: Array) -> list[Fault]:
-        return [_outside(ends, *arguments)]
+    def faults(self, ends: tuple[float, float], *arguments: Array) -> list[Fault]:
+        return [outside(ends, *arguments)]
 
-    @staticmethod
-    def masses(edges: Array, walls: Walls, *arguments: Array) -> Array:
-        position = np.clip(arguments[0][:, 0], edges[0], edges[-1])
-        centres = (edges[:-1] + edges[1:]) / 2
-        length = edges[-1] - edges[0]
-        ends = (centres[-1] - length, centres[0] + length) if walls[0].periodic else edges[[0, -1]]
-        nodes = np.concatenate([[ends[0]], centres, [ends[1]]])
-        below = np.clip(np.searchsorted(nodes, position) - 1, 0, len(nodes) - 2)
-        share = (position - nodes[below]) / (nodes[below + 1] - nodes[below])
-        masses = np.zeros((len(position), len(nodes)))
-        rows = np.arange(len(position))
-        masses[rows, below] = 1 - share
-        masses[rows, below + 1] = share
-        # An absorbing wall keeps its share, which gives a start beside it the right exit odds.
-        for wall, end, inner, opposite in ((walls[0], 0, 1, -2), (walls[1], -1, -2, 1)):
-            if not wall.vanishes:
-                masses[:, opposite if wall.periodic else inner] += masses[:, end]
-                masses[:, end] = 0
-        return masses
+    def masses(self, edges: Array, walls: Walls, *arguments: Array) -> Array:
+        return shared_between_centres(edges, walls, arguments[0])
 
-    @staticmethod
-    def quadrature(*arguments: Array) -> tuple[Array, Sequence[float], Array]:
+    def quadrature(self, *arguments: Array, axis: int = 0) -> tuple[Array, Sequence[float], Array]:
         return arguments[0], [1.0], np.zeros(len(arguments[0]))
 
 
@@ -153,16 +176,14 @@ class Gaussian(Shape):
     std: Argument = 1.0
     quantities = ("position", "length")
 
-    @staticmethod
-    def faults(ends: tuple[float, float], *arguments: Array) -> list[Fault]:
+    def faults(self, ends: tuple[float, float], *arguments: Array) -> list[Fault]:
         mean, std = arguments
         return [
-            _outside(ends, mean),
+            outside(ends, mean),
             (std <= 0, "The Gaussian's std is not positive. Make it so, or use a Point."),
         ]
 
-    @staticmethod
-    def masses(edges: Array, walls: Walls, *arguments: Array) -> Array:
+    def masses(self, edges: Array, walls: Walls, *arguments: Array) -> Array:
         from scipy.special import ndtr
 
         mean, std = arguments
@@ -181,10 +202,9 @@ class Gaussian(Shape):
             upper = tail[:, 1:]
             straddles = (z[:, :-1] < 0) & (z[:, 1:] > 0)
             cells = cells + np.where(straddles, 1 - lower - upper, np.abs(upper - lower))
-        return _with_empty_walls(cells)
+        return with_empty_walls(cells)
 
-    @staticmethod
-    def quadrature(*arguments: Array) -> tuple[Array, Sequence[float], Array]:
+    def quadrature(self, *arguments: Array, axis: int = 0) -> tuple[Array, Sequence[float], Array]:
         mean, std = arguments  # Gauss–Hermite
         return mean + std * np.sqrt(3) * np.arange(-1, 2), [1 / 6, 2 / 3, 1 / 6], 2 * std[:, 0]
 
@@ -201,22 +221,20 @@ class Uniform(Shape):
 
     lo: Argument
     hi: Argument
+    has_edges = True
 
-    @staticmethod
-    def faults(ends: tuple[float, float], *arguments: Array) -> list[Fault]:
+    def faults(self, ends: tuple[float, float], *arguments: Array) -> list[Fault]:
         lo, hi = arguments
         return [
-            _outside(ends, lo, hi),
+            outside(ends, lo, hi),
             (lo >= hi, "The Uniform {what} is empty. Make lo less than hi, or use a Point."),
         ]
 
-    @staticmethod
-    def masses(edges: Array, walls: Walls, *arguments: Array) -> Array:
+    def masses(self, edges: Array, walls: Walls, *arguments: Array) -> Array:
         lo, hi = arguments
-        return _with_empty_walls(np.diff(np.clip(edges, lo, hi)) / (hi - lo))
+        return with_empty_walls(np.diff(np.clip(edges, lo, hi)) / (hi - lo))
 
-    @staticmethod
-    def quadrature(*arguments: Array) -> tuple[Array, Sequence[float], Array]:
+    def quadrature(self, *arguments: Array, axis: int = 0) -> tuple[Array, Sequence[float], Array]:
         lo, hi = arguments  # Gauss–Legendre
         points = (lo + hi) / 2 + (hi - lo) / 2 * np.sqrt(3 / 5) * np.arange(-1, 2)
         return points, [5 / 18, 4 / 9, 5 / 18], (hi - lo)[:, 0] / 2
