@@ -53,7 +53,7 @@ def test_a_file_carries_its_problem_and_settings(tmp_path):
     RESULTS["grid"]().save(tmp_path / "a.nc")
     with xarray.open_dataset(tmp_path / "a.nc") as data:
         assert data["density"].dims == ("sigma", "a", "t", "x")
-        assert (data.format_version, data.fpgpu_version) == (2, fp.__version__)
+        assert (data.format_version, data.fpgpu_version) == (3, fp.__version__)
         assert json.loads(data.problem)["drift"] == "-a*x"
         assert json.loads(data.settings)["dtype"] == "float32"
 
@@ -84,8 +84,8 @@ def test_released_formats_open_whole(tmp_path, name):
 def test_refuses_a_newer_format(tmp_path):
     path = shutil.copy(SAMPLES / "version-1.nc", tmp_path)
     with netCDF4.Dataset(path, "a") as file:
-        file.format_version = 3
-    with pytest.raises(fp.ProblemError, match=r"format version 3.*Upgrade"):
+        file.format_version = 4
+    with pytest.raises(fp.ProblemError, match=r"format version 4.*Upgrade"):
         fp.load(path)
 
 

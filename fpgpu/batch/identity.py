@@ -14,9 +14,10 @@ from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
 from fpgpu.job.job import Job
 from fpgpu.model.coefficient import Coefficient
-from fpgpu.storage.header import FORMAT_VERSION, Header
+from fpgpu.storage.header import Header
 
 VERSION_KEY = "fpgpu's version"
+_CHUNK_FORMAT = 2
 _TIMES = 32  # Free: at which a callable of t is compared
 _VALUES_AT_ONCE = 2**16  # Free
 _DEEPEST_CALL = 4  # Free: functions that a callable calls are compared too, to this depth.
@@ -35,7 +36,7 @@ def identity(job: Job, header: Header) -> dict[str, Any]:
     """Plain data, laid out so that a difference can be named in the user's own terms."""
     return {
         VERSION_KEY: header.version,
-        "format": FORMAT_VERSION,
+        "format": _CHUNK_FORMAT,
         "task": job.task.name,
         "problem": header.problem,
         **header.settings,

@@ -98,8 +98,13 @@ class Journal:
                 "with that release, choose another output, or start again with --force (in "
                 "Python, overwrite=True)."
             )
-        damaged = not isinstance(old, dict) or "seed" not in stored
-        self._refuse(["its record of them is damaged"] if damaged else differences(old, identity))
+        if not isinstance(old, dict) or "seed" not in stored:
+            raise ProblemError(
+                f"The unfinished run for {self._out} cannot be resumed, for its {_MANIFEST} is "
+                "damaged. Choose another output, or start again with --force (in Python, "
+                "overwrite=True)."
+            )
+        self._refuse(differences(old, identity))
 
     def _refuse(self, changes: Iterable[str]) -> None:
         if named := list(changes)[:_MOST_NAMED]:

@@ -7,8 +7,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from fpgpu.errors import ProblemError
-from fpgpu.storage import gridded, tabular
+from fpgpu.errors import BackendError, ProblemError
+from fpgpu.imports import FIRST_USE
+from fpgpu.storage import checksums, gridded, tabular
 from fpgpu.storage.header import Chunk, Header, check_format
 
 if TYPE_CHECKING:
@@ -132,6 +133,17 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except (ProblemError, MemoryError):
         raise
+    except ImportError as error:
+        raise BackendError(
+            f"A library that reads {path} cannot be loaded ({error}). The file itself may be "
+            "sound: install that library again."
+        ) from error
+    except PermissionError:
+        raise ProblemError(f"{path} may not be read. Check its permissions.") from None
+    except checksums.Damaged as error:
+        raise ProblemError(
+            f"{path} is damaged: {error}. Restore it, or run the job again."
+        ) from None
     except Exception as error:  # Each library has its own ways to report a damaged file.
         raise ProblemError(
             f"{path} is damaged, or is not an fpgpu result ({type(error).__name__}: {error}). "
@@ -140,10 +152,8 @@ def reading(path: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def open_dataset(path: str | os.PathLike[str]) -> Iterator["xarray.Dataset"]:
-    """A result in any format, whose large arrays are read only when they are used."""
-    import xarray
-
+def open_dataset(path: str | os.PathLike[str], verify: bool = False) -> Iterator["xarray.Dataset"]:
+    """A result in any format. Its large arrays are read only when they are used, or to `verify`."""
     path = as_path(path)
     kind = kind_of(path)
     with contextlib.ExitStack() as stack:
@@ -155,10 +165,21 @@ def open_dataset(path: str | os.PathLike[str]) -> Iterator["xarray.Dataset"]:
                     gridded.import_zarr()
                 else:
                     stack.enter_context(gridded.NETCDF_LOCK)
-                engine = "zarr" if kind == ".zarr" else "netcdf4"
-                dataset = stack.enter_context(xarray.open_dataset(path, engine=engine))
+                dataset = stack.enter_context(
+                    _opened(path, "zarr" if kind == ".zarr" else "netcdf4")
+                )
                 check_format(path, dataset.attrs)
+                gridded.check_chunks(path)
+            for name in dataset.variables if verify else ():
+                checksums.check(name, dataset[name])
         yield dataset
+
+
+def _opened(path: Path, engine: str) -> "xarray.Dataset":
+    with FIRST_USE:
+        import xarray
+
+        return xarray.open_dataset(path, engine=engine)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Header, Chunk]:

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.storage import files, gridded, tabular
+from fpgpu.imports import FIRST_USE
+from fpgpu.storage import checksums, files, gridded, tabular
 from fpgpu.storage.header import FORMAT_VERSION, check_format
 from fpgpu.version import __version__
 
@@ -113,7 +114,8 @@ def write(
         if files.kind_of(path) == ".csv":
             _write_csv(draft, rows, None if None in records else title)
             return
-        import xarray
+        with FIRST_USE:
+            import xarray
 
         columns: dict[str, Any] = {
             key: ("group", [row[key] for row in rows])
@@ -121,13 +123,14 @@ def write(
             if key not in ("group", *_WORDS)
         }
         columns |= {key: ("group", np.array([row[key] for row in rows], object)) for key in _WORDS}
-        dataset = xarray.Dataset(
-            columns, {"group": np.array([row["group"] for row in rows], object)}, _marks()
-        )
-        if files.kind_of(path) == ".zarr":
-            dataset.to_zarr(draft, zarr_format=2)
-        else:
-            with gridded.NETCDF_LOCK:
+        groups = np.array([row["group"] for row in rows], object)
+        with gridded.NETCDF_LOCK, FIRST_USE:
+            dataset = xarray.Dataset(columns, {"group": groups}, _marks())
+            checksum = checksums.summed(dataset[RECORD].values)
+            dataset[RECORD].attrs = checksums.label(checksum, groups.shape)
+            if files.kind_of(path) == ".zarr":
+                dataset.to_zarr(draft, zarr_format=2)
+            else:
                 dataset.to_netcdf(draft, engine="netcdf4")
 
 
@@ -171,6 +174,8 @@ def read(path: str | os.PathLike[str]) -> Records | None:
     else:
         with files.open_dataset(path) as dataset, files.reading(path):
             texts = dataset[RECORD].values.tolist() if dataset.attrs.get("task") == TASK else []
+            if texts:
+                checksums.check("record", dataset[RECORD])
     records: dict[str | None, FitRecord | str] = {}
     with files.reading(path):
         for whole in map(json.loads, texts):

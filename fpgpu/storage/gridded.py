@@ -1,5 +1,6 @@
 """netCDF and Zarr: written chunk by chunk with their own libraries, and read with xarray."""
 
+import json
 import math
 import threading
 from collections.abc import Iterable, Iterator, Mapping
@@ -10,11 +11,14 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
+from fpgpu.imports import FIRST_USE
+from fpgpu.storage import checksums
 from fpgpu.storage.header import REASON, Chunk, Header, Variable
 
 if TYPE_CHECKING:
     import xarray
 
+Labels = dict[str, dict[str, str]]
 _ZARR_PIECE_BYTES = 2**23  # Free
 # netCDF-C and HDF5 are not thread-safe, even on separate files. Hold this while one is open.
 NETCDF_LOCK = threading.RLock()
@@ -39,7 +43,9 @@ def slabs(shape: tuple[int, ...], start: int, stop: int) -> Iterator[tuple[slice
         start += rows * row
 
 
-def _fill(arrays: Mapping[str, Any], header: Header, chunks: Iterable[Chunk]) -> None:
+def _fill(arrays: Mapping[str, Any], header: Header, chunks: Iterable[Chunk]) -> Labels:
+    """Write the chunks. Returns the checksum of each array, and of each coordinate."""
+    sums = dict.fromkeys([*header.variables, REASON], 0)
     for chunk in chunks:
         fields = chunk.fields | {REASON: chunk.reason_column()}
         row = 0
@@ -49,6 +55,13 @@ def _fill(arrays: Mapping[str, Any], header: Header, chunks: Iterable[Chunk]) ->
                 piece = values[row : row + math.prod(sizes)].reshape(sizes + values.shape[1:])
                 arrays[name][box or ...] = piece
             row += math.prod(sizes)
+        for name, values in fields.items():
+            kind = header.variables[name].dtype if name != REASON else object
+            sums[name] = checksums.summed(values.astype(kind, copy=False), sums[name])
+    labels = {name: checksums.label(each, arrays[name].shape) for name, each in sums.items()}
+    for name, (_, values) in header.all_coords().items():
+        labels[name] = checksums.label(checksums.summed(values), values.shape)
+    return labels
 
 
 def _stored_type(values: Array) -> Any:
@@ -63,7 +76,8 @@ def _linked_coords(header: Header) -> dict[str, str]:
 
 def write_netcdf(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
     """Write a netCDF-4 file."""
-    import netCDF4
+    with FIRST_USE:
+        import netCDF4
 
     try:
         with NETCDF_LOCK, netCDF4.Dataset(path, "w") as file:
@@ -78,7 +92,8 @@ def write_netcdf(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
                 variable.setncatts(_linked_coords(header))
             file.createVariable(REASON, str, leading)
             file.set_auto_maskandscale(False)
-            _fill(file.variables, header, chunks)
+            for name, label in _fill(file.variables, header, chunks).items():
+                file.variables[name].setncatts(label)
     except RuntimeError as error:  # How the library reports a full disk
         if "NetCDF" not in str(error):
             raise
@@ -88,7 +103,8 @@ def write_netcdf(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
 def import_zarr() -> Any:
     """The zarr module, which is optional."""
     try:
-        import zarr
+        with FIRST_USE:
+            import zarr
     except ImportError:
         raise ProblemError(
             "Zarr is not installed. Install fpgpu with the 'cluster' extra, or use a .nc file."
@@ -126,8 +142,21 @@ def write_zarr(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
         own = header.shape(name)
         pieces = _pieces(sweep + own, np.dtype(dtype).itemsize)
         arrays[name] = create(name, leading + dims, sweep + own, pieces, dtype)
-    _fill(arrays, header, chunks)
+    for name, label in _fill(arrays, header, chunks).items():
+        group[name].update_attributes({**group[name].attrs, **label})
     zarr.consolidate_metadata(path, zarr_format=2)
+
+
+def check_chunks(path: Path) -> None:
+    """Every chunk of our stores is written, so one that is missing shows damage in any release."""
+    for description in path.glob("*/.zarray"):
+        array = json.loads(description.read_text("utf-8"))
+        pairs = zip(array["shape"], array["chunks"], strict=True)
+        count = math.prod(-(-size // piece) for size, piece in pairs)
+        held = sum(each.is_file() for each in description.parent.rglob("[0-9]*"))
+        if held < count and array["compressor"] is array["fill_value"] is None:
+            name = description.parent.name
+            raise checksums.Damaged(f"{count - held:,} of the chunks of its {name} are missing")
 
 
 def _pieces(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
@@ -142,8 +171,6 @@ def _pieces(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
 
 def to_dataset(header: Header, chunk: Chunk) -> "xarray.Dataset":
     """A whole result as xarray would open its file."""
-    import xarray
-
     leading = tuple(header.sweep_dims)
     sweep = header.sweep.shape
     variables = {
@@ -151,7 +178,10 @@ def to_dataset(header: Header, chunk: Chunk) -> "xarray.Dataset":
         for name, (dims, _) in header.variables.items()
     }
     variables[REASON] = (leading, chunk.reason_column().reshape(sweep))
-    return xarray.Dataset(variables, header.all_coords(), header.attributes())
+    with FIRST_USE:
+        import xarray
+
+        return xarray.Dataset(variables, header.all_coords(), header.attributes())
 
 
 def from_dataset(dataset: "xarray.Dataset") -> tuple[Header, Chunk]:
@@ -168,6 +198,9 @@ def from_dataset(dataset: "xarray.Dataset") -> tuple[Header, Chunk]:
     )
     arrays = {name: each.values.reshape(-1, *each.shape[leading:]) for name, each in fields.items()}
     reasons = dataset[REASON].values.ravel()
+    read = arrays | {REASON: reasons}
+    for key in dataset.variables:
+        checksums.check(key, dataset[key], read.get(str(key)))
     return header, Chunk(
         0, arrays, {int(at): str(reasons[at]) for at in np.flatnonzero(arrays["status"])}
     )

@@ -19,7 +19,7 @@ from fpgpu.model.sweep import Sweep
 from fpgpu.model.walls import Walls, facing_infinity, walls_of
 from fpgpu.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 REASON = "reason"
 WALL_NAMES = ("left", "right", "bottom", "top")
 
@@ -82,6 +82,7 @@ class Header:
     variables: dict[str, Variable]
     version: str = __version__
     inputs: tuple[Path, ...] = ()  # Files that the job read, and that no output may replace
+    cautions: tuple[str, ...] = ()  # Warnings of its input, which no file holds
 
     @property
     def labels(self) -> dict[str, str]:
