@@ -146,7 +146,7 @@ def test_refining_stops_when_it_cannot_arrive(monkeypatch):
     ring = fp.Problem(1, 0.001, (0, 1), fp.Gaussian(0.5, 0.003), boundary="periodic")
 
     def finest():
-        with pytest.warns(fp.AccuracyWarning, match="budget"):
+        with pytest.warns(fp.AccuracyWarning, match="finest grid"):
             return fp.solve(ring, [1], accuracy=1e-4).refinement
 
     stopped = finest()

@@ -125,7 +125,7 @@ def test_a_wave_that_every_coarse_grid_wipes_out_is_noticed():
 
 def test_the_budget_warns_with_the_measured_error(monkeypatch):
     monkeypatch.setitem(limits.REFINED_CELLS, 1, 729)
-    with pytest.warns(fp.AccuracyWarning, match=r"budget.*measured error is \d") as caught:
+    with pytest.warns(fp.AccuracyWarning, match=r"finest grid.*measured error is \d") as caught:
         found = fp.solve(PLUME.replace(sigma=0.05), [6], sweep={"sigma": [0.05, 1]})
     assert "1 of 2: member 0 (sigma=0.05)" in str(caught[0].message)
     assert found.warnings.tolist() == [32, 0] and found.error_estimate[0] > 5e-3

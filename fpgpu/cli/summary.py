@@ -10,10 +10,10 @@ import numpy as np
 from fpgpu import checks
 from fpgpu.arrays import Array
 from fpgpu.batch.report import EXTREMES, BatchReport, note_extremes
-from fpgpu.cli import answers
 from fpgpu.grid.moments import WALL_STRIP
 from fpgpu.model.problem import Problem
 from fpgpu.model.walls import Walls
+from fpgpu.results import answers
 from fpgpu.results.base import cpu_work
 from fpgpu.results.fit import Fit
 from fpgpu.results.flags import WarningLog
@@ -123,11 +123,11 @@ def show_fits(records: fits.Records, title: str) -> None:
 
 
 def show_result(path: Path) -> None:
-    """Summarise a file, without reading its densities."""
+    """Summarise a file, and check that it is whole."""
     if records := fits.read(path):
         show_fits(records, "group")
         return
-    with files.open_dataset(path) as dataset:
+    with files.open_dataset(path, verify=True) as dataset:
         header, chunk = _small_fields(dataset)
         rows = {
             "Format": f"version {dataset.attrs['format_version']}, by fpgpu {header.version}",

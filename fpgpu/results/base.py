@@ -8,12 +8,16 @@ import numpy as np
 
 from fpgpu import on_cpu
 from fpgpu.arrays import Array, FloatArray, IntArray
-from fpgpu.model.problem import AXES, Problem
+from fpgpu.errors import public
+from fpgpu.imports import FIRST_USE
+from fpgpu.model.problem import Problem
+from fpgpu.results.answers import described
 from fpgpu.results.errors import named_errors
-from fpgpu.storage import files, gridded
+from fpgpu.storage import files, gridded, tabular
 from fpgpu.storage.header import Chunk, Header
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
     from matplotlib.figure import Figure
 
@@ -135,6 +139,26 @@ class Result:
         """
         return gridded.to_dataset(self._header, self._complete())
 
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """The moments, flows and errors as a tidy table, with one row for each member and time.
+
+        Returns
+        -------
+        pandas.DataFrame
+            It has the columns of a saved CSV file, and a solution's also has ``std``.
+        """
+        with FIRST_USE:
+            import pandas
+
+        frame = pandas.DataFrame(tabular.columns_of(self._header, self._chunk))
+        for name in [each for each in frame.columns if each.partition("_")[0] == "variance"]:
+            spread = np.sqrt(frame[name].where(frame[name] >= 0))
+            title = name.replace("variance", "std")
+            if title not in frame.columns:
+                frame.insert(frame.columns.get_loc(name) + 1, title, spread)
+        return frame
+
+    @public
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a file that `load` reads back.
 
@@ -147,31 +171,31 @@ class Result:
         """
         files.write(path, self._header, [self._complete()], overwrite)
 
+    @public
     def plot(self, kind: str = "auto", **options: Any) -> "Figure":
-        """Draw the result.
+        """Draw the result. The axes follow the mass.
 
         Parameters
         ----------
         kind : {"auto", "density", "heatmap", "moments", "outflow"}
-            "auto" draws curves over time for one member, and a heat map for a sweep.
+            "auto" draws curves for a few times or a few members, and a heat map for many. The heat
+            map of one member is over x and t.
         **options
             ``over`` names the swept parameter to plot against, and ``at`` picks the values
-            nearest those given for the others and for t, as in ``at={"t": 1}``.
+            nearest those given for the others and for t, as in ``at={"t": 1}``. ``ax`` gives the
+            axes to draw on, or a list of them. ``title`` and ``figsize`` are as in Matplotlib.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        from fpgpu import plot
+        with FIRST_USE:
+            from fpgpu import plot
 
         return plot.draw(self.to_xarray(), kind, **options)
 
     def __repr__(self) -> str:
-        sizes = [f"{name}: {size}" for name, size in self._header.sweep_dims.items()]
-        coords = self._header.coords
-        sizes += [f"{name}: {len(coords[name])}" for name in ("t", *AXES) if name in coords]
-        held = ", ".join(sorted(self._header.variables))
-        return f"<{type(self).__name__} ({', '.join(sizes)}) from {self.backend}\n  {held}>"
+        return described(type(self).__name__, self._header, self._chunk)
 
     def _flat(self, name: str) -> Array:
         if name not in self._chunk.fields:

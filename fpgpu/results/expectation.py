@@ -142,7 +142,7 @@ def _within_cells(
         return _with_wall_poles(samples * density * grid.volumes, poles, grid.axes[0])
 
     def interpolated(count: int) -> Array:
-        unit = reduce(np.multiply.outer, [_unit_weights(axis, count) for axis in grid.axes])
+        unit = reduce(np.multiply.outer, [unit_weights(axis, count) for axis in grid.axes])
         own = total(unit)
         summed = total(grid.volumes)
         mass = np.where(np.abs(densities.mass / summed - 1) < _MASS_CHANGED, densities.mass, summed)
@@ -198,7 +198,7 @@ def _weights(moments: Array, grid: Grid, points: int) -> Array:
     return _along_axis(np.einsum("...jqi->...ijq", by_x), grid.axes[1], points)
 
 
-def _unit_weights(axis: Axis, points: int) -> Array:
+def unit_weights(axis: Axis, points: int) -> Array:
     """The weights for f = 1."""
     powers = np.arange(points)
     moments = axis.widths[:, None] * (powers % 2 == 0) / ((powers + 1) * 2.0**powers)

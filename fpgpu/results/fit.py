@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fpgpu.arrays import FloatArray
-from fpgpu.errors import ProblemError
+from fpgpu.errors import ProblemError, public
+from fpgpu.imports import FIRST_USE
 from fpgpu.model.coefficient import names_a_callable
 from fpgpu.model.problem import Problem
 from fpgpu.model.spec import has_callable_term, problem_from_spec
@@ -103,16 +104,23 @@ class Fit:
 
     __str__ = __repr__ = summary
 
-    def plot(self) -> "Figure":
+    @public
+    def plot(self, **options: Any) -> "Figure":
         """Draw histograms of the data, with the fitted densities over them.
+
+        Parameters
+        ----------
+        **options
+            ``ax``, ``title`` and ``figsize``, as for a solution.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        from fpgpu.plot.fits import draw_fit
+        with FIRST_USE:
+            from fpgpu.plot.fits import draw_fit
 
-        return draw_fit(record_of(self))
+        return draw_fit(record_of(self), **options)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a file that `load` reads back. It holds the picture, but not the data.

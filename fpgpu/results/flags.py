@@ -1,6 +1,5 @@
 """The one warning that says why an answer may be inaccurate."""
 
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 
@@ -9,7 +8,7 @@ import numpy as np
 from fpgpu.accuracy.fixed_grid import WARN_ABOVE
 from fpgpu.accuracy.window import CRAMPED
 from fpgpu.arrays import Array
-from fpgpu.errors import AccuracyWarning, ResolutionWarning
+from fpgpu.errors import AccuracyWarning, ResolutionWarning, warn
 from fpgpu.quantities.flags import Flag
 from fpgpu.results.errors import named_errors
 from fpgpu.storage.header import Header
@@ -28,9 +27,9 @@ _ADVICE = {
     Flag.LONG_STEP: "The step is too long{error}. Leave dt out, for automatic steps.",
     Flag.MASS_DRIFT: "Rounding moved the mass by over 0.1%, and the density may be as far off. "
     "Use dtype='float64', or fewer steps.",
-    Flag.OUT_OF_BUDGET: "Refining stopped at its budget, short of the accuracy{error}. Use a "
-    "domain that fits the density more closely, give finer cells or edges of your own, or ask "
-    "for less accuracy.",
+    Flag.OUT_OF_BUDGET: "The finest grid that the solver allows itself falls short of the "
+    "accuracy{error}. Use a domain that fits the density more closely, give finer cells or edges "
+    "of your own, or ask for less accuracy.",
     Flag.FEW_CELLS: "The density has features that are too narrow for the cells it is reported on, "
     "or that lie beyond them, so it holds cell means there. The moments, flows and currents come "
     "from a finer grid. To see the density, give more cells or your own edges together with "
@@ -70,18 +69,18 @@ class WarningLog:
     def messages(self) -> list[str]:
         """One paragraph for each flag that was raised."""
         advice = _ADVICE | ({Flag.OUT_OF_BUDGET: _CRAMPED} if self._cramped else {})
-        return [
+        return [*self._header.cautions] + [
             advice[flag].format(error=self._error(flag)) + self._members(flag)
             for flag in Flag
             if self._counts[flag]
         ]
 
-    def warn(self, stacklevel: int) -> None:
+    def warn(self) -> None:
         """Issue the run's one warning, if there is cause."""
-        if any(self._counts.values()):
+        if any(self._counts.values()) or self._header.cautions:
             only_cells = self._counts.total() == self._counts[Flag.FEW_CELLS]
-            kind = ResolutionWarning if only_cells else AccuracyWarning
-            warnings.warn("\n".join(self.messages()), kind, stacklevel=stacklevel + 1)
+            only_cells &= not self._header.cautions
+            warn("\n".join(self.messages()), ResolutionWarning if only_cells else AccuracyWarning)
 
     def _error(self, flag: Flag) -> str:
         """The quantities that missed, from the worst on, and the error that raised the flag."""

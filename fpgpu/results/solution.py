@@ -1,17 +1,18 @@
 """A density over time or at rest."""
 
-import warnings
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from fpgpu import checks, limits
 from fpgpu.arrays import Array, FloatArray, IntArray
 from fpgpu.assembly.currents import currents
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.feedback import with_typical_state
 from fpgpu.assembly.terms import SpatialScheme
-from fpgpu.errors import AccuracyWarning
+from fpgpu.errors import AccuracyWarning, ProblemError, public, warn
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.stretching import Stretch
 from fpgpu.job.parts import DEFAULT_ACCURACY
@@ -23,6 +24,9 @@ from fpgpu.quantities import declared as q
 from fpgpu.quantities.flags import Flag
 from fpgpu.results.base import Field, Result
 from fpgpu.results.expectation import Densities, Expectation, expectation
+from fpgpu.results.law.laws import Laws
+from fpgpu.results.law.start import EarlierDensity
+from fpgpu.results.marginal import marginal_of
 from fpgpu.storage.header import Status
 
 CURRENTS = tuple(each.name for each in q.CURRENTS)
@@ -131,6 +135,168 @@ class Solution(Result):
         entries = np.stack([variance[..., 0], across, across, variance[..., 1]], axis=-1)
         return entries.reshape(*variance.shape, 2)
 
+    @property
+    def std(self) -> FloatArray:
+        """The standard deviation of the mass that is inside, shaped like `variance`."""
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(self.variance)
+
+    @public
+    def pdf(self, x: ArrayLike, *others: ArrayLike, **by_name: ArrayLike) -> FloatArray:
+        """The density at any points. Like `density`, it integrates to `mass`.
+
+        Parameters
+        ----------
+        x : array_like
+            In the plane, give ``pdf(x, y)``. The two broadcast against each other.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (*sweep, t, *x.shape). It is 0 outside the domain.
+
+        Warns
+        -----
+        ResolutionWarning
+            If the cells are too wide to give it to the accuracy that was asked for.
+
+        Examples
+        --------
+        >>> import fpgpu as fp
+        >>> rest = fp.steady_state(fp.Problem("-x", "sqrt(2)", (-8, 8)))
+        >>> rest.pdf([0, 1]).round(6), rest.cdf(1).round(6), rest.quantile(0.975).round(6)
+        (array([0.398942, 0.241971]), np.float64(0.841345), np.float64(1.959964))
+        """
+        axes = AXES[: self._grid.ndim]
+        given = dict(zip(AXES, (x, *others), strict=False)) | by_name
+        if set(given) != set(axes) or 1 + len(others) + len(by_name) != len(axes):
+            raise ProblemError(
+                f"This density takes one array for each axis: pdf({', '.join(axes)})."
+            )
+        points = checks.together({name: checks.points(name, given[name]) for name in axes})
+        return self._by_output(self._laws().pdf([each.ravel() for each in points]), points[0].shape)
+
+    @public
+    def cdf(self, x: ArrayLike) -> FloatArray:
+        """The share of the mass inside that lies below each x, on a line.
+
+        Parameters
+        ----------
+        x : array_like
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (*sweep, t, *x.shape).
+        """
+        points = checks.points("x", x)
+        return self._by_output(self._laws().cdf(points.ravel()), points.shape)
+
+    @public
+    def quantile(self, p: ArrayLike) -> FloatArray:
+        """The x below which lies the share p of the mass inside, on a line.
+
+        Parameters
+        ----------
+        p : array_like
+            From 0 to 1. Those two give the ends of the domain.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (*sweep, t, *p.shape).
+        """
+        levels = checks.points("p", p)
+        if ((levels < 0) | (levels > 1)).any():
+            raise ProblemError(f"p is {checks.brief(p)}. Give shares from 0 to 1, as 0.95 for 95%.")
+        x = self._laws().quantile(levels.ravel())
+        for level, end in enumerate(pairs_of(self._header.problem["domain"])[0]):
+            x[:, levels.ravel() == level] += infinity(end)
+        return self._by_output(x, levels.shape)
+
+    @public
+    def sample(self, n: int, seed: int | np.random.Generator | None = None) -> FloatArray:
+        """Independent draws of the mass inside. Those of different times are no path.
+
+        Parameters
+        ----------
+        n : int
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        numpy.ndarray
+            Shape (*sweep, t, n), or in the plane (*sweep, t, n, 2).
+        """
+        laws = self._laws()
+        count = checks.whole("n", n, 0, limits.DRAWS // len(laws.density))
+        draws = laws.sample(count, checks.generator(seed))
+        return self._by_output(draws, draws.shape[1:])
+
+    @public
+    def marginal(self, axis: str) -> "Solution":
+        """The density of one coordinate.
+
+        Parameters
+        ----------
+        axis : {"x", "y"}
+
+        Returns
+        -------
+        Solution
+            On a line, whose axis is called x. What the other walls have taken counts as `lost`.
+        """
+        axes = AXES[: self._grid.ndim]
+        index = axes.index(checks.choice("axis", axis, axes))
+        if len(axes) == 1:
+            return self
+        return Solution(*marginal_of(self._header, self._complete(), self._grid, index))
+
+    def _laws(self, outputs: slice = slice(None)) -> Laws:
+        stored = self._chunk.fields
+        if "density" not in stored:
+            raise ProblemError("This result holds no densities. Solve with keep='density'.")
+        grid = self._grid
+        members = len(self._chunk)
+        times = np.ones(1) if self.t is None else self.t
+
+        def by_row(values: Array) -> Array:
+            whole = np.broadcast_to(values.reshape(len(values), -1), (members, len(times)))
+            return whole[:, outputs].ravel()
+
+        none = np.zeros(members, int)
+        # On graded cells the scheme's own values carry the mass, which may be heaped inside one.
+        is_plain = by_row(stored.get("refinement", none) == 0)
+        of_means = by_row(stored.get("cell_means", none) > 0) | (is_plain & grid.is_graded)
+        is_checked = by_row(stored["warnings"] == 0) & by_row(times[None] > 0)
+        density = stored["density"].reshape(members, -1, *grid.shape)[:, outputs]
+        return Laws(
+            grid,
+            density.reshape(-1, *grid.shape),
+            by_row(stored["mass"]),
+            of_means,
+            is_checked & bool(self.settings.get("estimate_error")),
+            self.settings.get("accuracy") or DEFAULT_ACCURACY,
+        )
+
+    def _by_output(self, values: Array, shape: tuple[int, ...]) -> FloatArray:
+        shaped: FloatArray = values.reshape(np.shape(self.mass) + shape)[()]
+        return shaped
+
+    def _as_start(self, dimensions: int) -> EarlierDensity:
+        if dimensions != self._grid.ndim:
+            raise ProblemError(
+                "initial is a solution with another number of axes. Give one on the same axes, "
+                "such as its marginal."
+            )
+        return EarlierDensity(self._laws(slice(-1, None)), self._header.sweep)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A lambda cannot be pickled. Currents that follow from a callable never wait for it."""
+        has_code = self._problem is not None and "callable" in str(self._header.problem)
+        return vars(self) | ({"_problem": None} if has_code else {})
+
+    @public
     def expectation(self, f: CoefficientLike) -> FloatArray:
         """The integral of f times the density. Mass that has left counts as zero.
 
@@ -231,7 +397,7 @@ class Solution(Result):
             )
         else:
             return
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warn(message, AccuracyWarning)
 
     @cached_property
     def _grid(self) -> Grid:
@@ -288,11 +454,10 @@ class Solution(Result):
         if self._chunk.currents_wait:
             wanted &= ~refined
         elif refined.any():
-            warnings.warn(
+            warn(
                 "The currents were not kept, and those that follow from the reported density are "
                 "less accurate for the members that were refined. Solve with keep='all'.",
                 AccuracyWarning,
-                stacklevel=5,
             )
         corrected = stored.get("corrected", 0 * wanted) > 0
         size = max(_PIECE // density[0].size, 1)

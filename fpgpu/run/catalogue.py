@@ -52,6 +52,7 @@ def header_for(job: Job, backend: str) -> Header:
         coords,
         dict(variables),
         inputs=tuple([origin.path for origin in origins if origin]),
+        cautions=request.cautions,
     )
 
 

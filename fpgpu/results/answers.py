@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fpgpu.arrays import Array
+from fpgpu.model.problem import AXES
 from fpgpu.results.errors import named_errors
 from fpgpu.storage.header import WALL_NAMES, Chunk, Header
 
@@ -21,6 +22,7 @@ FIELDS = (
     "lost",
 )
 ERRORS = ("errors", "window_error", "error_estimate", "moment_error", "flow_error")
+_RANGES = ("probability", "mean_time", "rates", "mass", "mean", "variance")
 MOST_MEMBERS = 12  # Free: whose answers are printed
 _MOST_TIMES = 8  # Free
 _MOST_RATES = 10  # Free
@@ -28,13 +30,36 @@ _DIGITS = 6  # Free
 _ROUNDING = 1e-12  # Free: a mean below this share of the spread is shown as 0.
 
 
-def answer_lines(header: Header, chunk: Chunk) -> Iterator[str]:
+def described(name: str, header: Header, chunk: Chunk) -> str:
+    """A result in a few lines: its axes, its error, and for one member its last numbers."""
+    coords = header.coords
+    sizes = [f"{dim}: {size:,}" for dim, size in header.sweep_dims.items()]
+    sizes += [f"{dim}: {len(coords[dim]):,}" for dim in ("t", *AXES) if dim in coords]
+    lines = [f"<{name} ({', '.join(sizes)}) from {header.backend}"]
+    fields = chunk.fields
+    if "error_estimate" in fields:
+        lines[0] += f", error {np.fmax.reduce(fields['error_estimate']):.1e}"
+    for key, what in (("warnings", "with a warning"), ("status", "failed")):
+        lines[0] += f", {np.count_nonzero(fields[key]):,} {what}" * bool(fields[key].any())
+    if len(chunk) == 1:
+        lines += (line for line in answer_lines(header, chunk, 1) if line != "Answer:")
+    else:
+        lines += [
+            f"  {key:<24}{np.fmin.reduce(fields[key], None):.4g} to "
+            f"{np.fmax.reduce(fields[key], None):.4g}"
+            for key in _RANGES
+            if key in fields
+        ]
+    return "\n".join(lines).replace("Answer at", "  At") + ">"
+
+
+def answer_lines(header: Header, chunk: Chunk, most_times: int = _MOST_TIMES) -> Iterator[str]:
     """For each solved member, its numbers at rest or at its last few times."""
     times = header.coords.get("t")
     errors = named_errors(header, chunk.fields)
-    shown = _MOST_TIMES if header.sweep.size <= 2 else 1
+    shown = most_times if header.sweep.size <= 2 else 1
     for row in np.flatnonzero(chunk.fields["status"] == 0).tolist():
-        member = {name: values[row] for name, values in chunk.fields.items()}
+        member = {name: chunk.fields[name][row] for name in FIELDS if name in chunk.fields}
         measured = {name: float(values[row]) for name, values in errors.items()}
         swept = header.sweep.block(row, row + 1).values
         for moment in [None] if times is None else range(len(times))[-shown:]:
