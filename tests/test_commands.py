@@ -136,7 +136,8 @@ def test_several_values_pick_one_row_of_a_members_table(drawn):
 
 
 def test_a_heat_map_shows_every_row_of_a_members_table(drawn):
-    mesh = drawn(fp.steady_state(WELL, sweep=fp.Members(MEMBERS)))[0].collections[0]
+    result = fp.steady_state(WELL, sweep=fp.Members(MEMBERS))
+    mesh = drawn(result, "--kind heatmap")[0].collections[0]
     bands = np.diff(mesh.get_coordinates()[:, 0, 1])
     assert len(bands) == 4 and bands.min() > 0 and np.ptp(bands) == 0
 

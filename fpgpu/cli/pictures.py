@@ -34,6 +34,7 @@ def plot_result(
     at: Sequence[str] = (),
     out: Path | None = None,
     force: bool = False,
+    verify: bool = True,
 ) -> Path:
     """Draw a result file into a picture file, and return its path."""
     matplotlib.use("Agg")
@@ -53,7 +54,7 @@ def plot_result(
         _save(_figure_of_fits(records, list(picks.values())), out)
         return out
     values = {name: constant(f"--at {name}", value) for name, value in picks.items()}
-    with files.open_dataset(result) as dataset:
+    with files.open_dataset(result, verify) as dataset:
         if kind == "animation":
             with files.writing(out):
                 out.parent.mkdir(parents=True, exist_ok=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 from matplotlib.animation import PillowWriter
@@ -11,9 +12,12 @@ from xarray import Dataset
 from fpgpu import checks
 from fpgpu.errors import ProblemError
 from fpgpu.plot import line, plane, summaries
+from fpgpu.plot.canvas import Canvas
 from fpgpu.plot.selection import View
 
 KINDS = ("auto", "density", "heatmap", "moments", "outflow")
+_FEW_MEMBERS = 8  # Free: up to so many are drawn as curves,
+_FEW_TIMES = 12  # Free: and one member up to so many times.
 _MOST_FRAMES = 120  # Free
 
 
@@ -22,36 +26,42 @@ def draw(
     kind: str = "auto",
     over: str | None = None,
     at: Mapping[str, float] | None = None,
+    **options: Any,
 ) -> Figure:
-    """A new figure. See `Solution.plot`."""
+    """See `Solution.plot`."""
+    canvas = Canvas(options, ("kind", "over", "at"))
     view = View(result, over, at or {})
     kind = checks.choice("plot kind", kind, KINDS)
-    on_line = "y_edge" not in result.coords
-    if kind == "auto":
-        kind = (
-            "moments"
-            if "density" not in result.data_vars
-            else "heatmap"
-            if view.over and on_line
-            else "density"
-        )
+    has_density = "density" in result.data_vars
     if kind == "outflow":
-        return summaries.outflow(view)
-    if kind != "moments" and "density" not in result.data_vars:
+        summaries.outflow(canvas, view)
+    elif kind == "moments" or (kind == "auto" and not has_density):
+        summaries.draw(canvas, view)
+    elif not has_density:
         raise ProblemError("This result holds no densities. Plot its moments, or keep densities.")
-    if kind == "heatmap" and not (view.over and on_line):
-        raise ProblemError("A heat map needs a sweep on a line. Plot the density or the moments.")
-
-    figure = plt.figure(
-        figsize=(8, 5) if on_line or kind == "moments" else (7.5, 6.2), layout="constrained"
-    )
-    if kind == "moments":
-        summaries.draw(figure, view)
+    elif "y_edge" not in result.coords:
+        _draw_line(canvas, view, kind)
     elif kind == "heatmap":
-        line.heat_maps(figure, view)
+        raise ProblemError("A heat map needs a sweep on a line. Plot the density or the moments.")
     else:
-        (line.curves if on_line else plane.picture)(figure, view.one_member())
-    return figure
+        plane.picture(canvas, view.one_member())
+    return canvas.finished()
+
+
+def _draw_line(canvas: Canvas, view: View, kind: str) -> None:
+    members = len(view.along_sweep()[1]) if view.over else 1
+    if members > 1 and kind != "heatmap" and members <= _FEW_MEMBERS:
+        line.curves_of_members(canvas, view)
+        return
+    if members > 1 and kind != "density":
+        line.heat_maps(canvas, view)
+        return
+    member = view.one_member()
+    times = member.sizes.get("t", 1)
+    if kind == "heatmap" and times == 1:
+        raise ProblemError("A heat map needs a sweep or several times. Plot the density.")
+    is_map = kind == "heatmap" or (kind == "auto" and times > _FEW_TIMES)
+    (line.map_over_time if is_map else line.curves)(canvas, member)
 
 
 def animate(result: Dataset, path: Path, at: Mapping[str, float] | None = None) -> None:
@@ -60,16 +70,17 @@ def animate(result: Dataset, path: Path, at: Mapping[str, float] | None = None) 
     if "density" not in member or member.sizes.get("t", 1) < 2:
         raise ProblemError("An animation needs densities at several times. Ask for more times.")
     member = member.isel(t=slice(None, None, -(-member.sizes["t"] // _MOST_FRAMES)))
-    highest = float(member["density"].max())
-    figure = plt.figure(layout="constrained")
+    limits = None if "y_edge" in member.coords else line.Limits([member])
+    ranges = None if limits else plane.spans(member)
+    canvas = Canvas({})
+    figure = canvas.figure((6.4, 4.8))
     writer = PillowWriter(fps=8)
     with writer.saving(figure, path, dpi=90):
         for frame in range(member.sizes["t"]):
             figure.clear()
-            if "y_edge" in member.coords:
-                plane.picture(figure, member.isel(t=frame))
+            if limits:
+                line.curves(canvas, member.isel(t=frame), limits)
             else:
-                line.curves(figure, member.isel(t=frame))
-                figure.axes[0].set_ylim(0, 1.05 * highest)
+                plane.picture(canvas, member.isel(t=frame), ranges)
             writer.grab_frame()
     plt.close(figure)

@@ -2,30 +2,31 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from fpgpu.plot.canvas import Canvas
 from fpgpu.storage.fits import FitRecord
 
 _MOST_COLUMNS = 3  # Free
 _MOST_LABELS = 12  # Free
 
 
-def _panels(count: int) -> tuple[Figure, list[Axes]]:
+def _panels(canvas: Canvas, count: int) -> list[Axes]:
     rows = math.ceil(count / _MOST_COLUMNS)
     columns = math.ceil(count / rows)
-    size = (8, 5) if count == 1 else (3.6 * columns + 0.4, 2.7 * rows + 0.6)
-    figure = plt.figure(figsize=size, layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, at + 1) for at in range(count)]
+    canvas.figure((8, 5) if count == 1 else (3.6 * columns + 0.4, 2.7 * rows + 0.6))
+    return canvas.panels(count, _MOST_COLUMNS)
 
 
-def draw_fit(record: FitRecord) -> Figure:
+def draw_fit(record: FitRecord, **options: Any) -> Figure:
     """Histograms of the data, under the fitted densities."""
-    figure, panels = _panels(len(record.panels))
-    for axes, panel in zip(panels, record.panels, strict=True):
+    canvas = Canvas(options)
+    panels = _panels(canvas, len(record.panels))
+    for axes, panel in zip(panels, record.panels, strict=False):
         edges = np.linspace(panel.lo, panel.hi, len(panel.heights) + 1)
         axes.stairs(panel.heights, edges, fill=True, color="0.8", label="data")
         axes.plot(np.linspace(panel.lo, panel.hi, len(panel.density)), panel.density, label="model")
@@ -33,16 +34,20 @@ def draw_fit(record: FitRecord) -> Figure:
         axes.set_xlabel(panel.label)
         axes.margins(x=0)
     panels[0].legend(frameon=False)
-    figure.supylabel("density", fontsize="medium")
-    figure.suptitle(record.headline, parse_math=False, wrap=True)
-    return figure
+    if canvas.given:
+        panels[0].set_ylabel("density")
+    else:
+        canvas.figure().supylabel("density", fontsize="medium")
+    canvas.caption(record.headline, parse_math=False, wrap=True)
+    return canvas.finished()
 
 
 def draw_groups(records: Mapping[str | None, FitRecord]) -> Figure:
     """Each parameter in each group, with its 95% interval."""
     names = list(next(iter(records.values())).params)
     places = range(len(records))
-    figure, panels = _panels(len(names))
+    canvas = Canvas({})
+    panels = _panels(canvas, len(names))
     labelled = slice(None, None, math.ceil(len(records) / _MOST_LABELS))
     labels = [str(label) for label in records][labelled]
     turn = 90 if sum(map(len, labels)) > 2 * _MOST_LABELS else 0
@@ -53,5 +58,5 @@ def draw_groups(records: Mapping[str | None, FitRecord]) -> Figure:
         axes.errorbar(places, values, 1.96 * np.nan_to_num(errors, posinf=0), fmt="o", capsize=3)
         axes.set_xticks(places[labelled], labels, parse_math=False, rotation=turn)
         axes.set(xlim=(-0.5, len(records) - 0.5), ylabel=name)
-    figure.suptitle("Estimates by group, with 95% intervals")
-    return figure
+    canvas.caption("Estimates by group, with 95% intervals")
+    return canvas.finished()

@@ -76,10 +76,10 @@ def caption(result: Dataset) -> str:
 
 
 def some_times(result: Dataset, most: int) -> list[Dataset]:
-    """The result at up to `most` of its times, the first and the last among them."""
+    """The result at up to `most` of its times, the last and then the first among them."""
     if "t" not in result.dims:
         return [result]
-    picks = np.unique(np.linspace(0, result.sizes["t"] - 1, most).round().astype(int))
+    picks = np.unique(np.linspace(result.sizes["t"] - 1, 0, most).round().astype(int))
     return [result.isel(t=pick) for pick in picks]
 
 

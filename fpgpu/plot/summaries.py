@@ -1,13 +1,12 @@
 """Moments, exit odds and rates: against a swept parameter, or else against time."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from xarray import DataArray, Dataset
 
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
+from fpgpu.plot.canvas import Canvas
 from fpgpu.plot.selection import View, caption, label, scale_for, some_times
 from fpgpu.storage.header import WALL_NAMES
 
@@ -18,14 +17,15 @@ _ROUNDING = 1e-5  # Free: a value below this share of that scale is rounding.
 _NOTHING = 1e-12  # Free: a mean below this share of the spread is labelled 0.
 
 
-def draw(figure: Figure, view: View) -> None:
+def draw(canvas: Canvas, view: View) -> None:
     """One panel for each quantity."""
     result, order = view.along_sweep() if view.over else (view.one_member(), np.arange(0))
     names = [name for name in _SHOWN if name in result.data_vars]
     if "mass" in result.data_vars and np.ptp(np.nan_to_num(result["mass"].values, nan=1)) > 1e-6:
         names.append("mass")
-    figure.suptitle(caption(result))
-    for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
+    panels = canvas.panels(len(names))
+    canvas.caption(caption(result))
+    for axes, name in zip(panels, names, strict=False):
         if view.over:
             values = result[view.over].values[order]
             # Other columns of a table vary from row to row, so its points are not joined.
@@ -50,7 +50,7 @@ def draw(figure: Figure, view: View) -> None:
         _finish(axes, name, result[name].values)
 
 
-def outflow(view: View) -> Figure:
+def outflow(canvas: Canvas, view: View) -> None:
     """The rate at which each wall takes mass: over time, or at rest against a swept parameter."""
     result = view.one_member()
     if "outflow" not in result.data_vars:
@@ -71,13 +71,13 @@ def outflow(view: View) -> Figure:
     ]
     if not parts:
         raise ProblemError("No wall takes any mass, so there is no outflow. Make one absorb.")
-    figure, axes = plt.subplots(figsize=(8, 5), layout="constrained")
+    (axes,) = canvas.panels(1)
     for name, rates in parts:
         axes.plot(result[along].values[order], rates[order], label=f"{name} wall")
-    axes.set(xlabel=label(along), ylabel="outflow", title=caption(result))
+    axes.set(xlabel=label(along), ylabel="outflow")
+    canvas.title(axes, caption(result))
     axes.margins(x=0)
     axes.legend(frameon=False)
-    return figure
 
 
 def _parts(values: DataArray, result: Dataset) -> list[tuple[str, Array]]:
