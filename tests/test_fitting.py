@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import fpgpu as fp
-from fpgpu.fitting import progress
+from fpgpu.job import progress
 from tests import simulations as exact
 from tests.simulations import DECISION, KINDS, SPRING, WHOLE
 
@@ -90,7 +90,8 @@ def test_the_best_of_many_peaks_is_found():
 
 
 def test_a_long_fit_says_what_it_is_doing(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "INTERVAL_SECONDS", 0)
+    monkeypatch.setattr(progress, "SILENT_SECONDS", 0)
+    monkeypatch.setattr(progress, "LOG_SECONDS", 0)
     for shown in (True, False):
         fp.fit(SPRING, exact.draws(0, 50), {"m": (-3, 3)}, progress=shown)
         assert ("searching the bounds" in capsys.readouterr().err) == shown

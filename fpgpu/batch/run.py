@@ -2,10 +2,12 @@
 
 import os
 import re
-import threading
+import shutil
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from fpgpu import backends, checks
@@ -15,9 +17,10 @@ from fpgpu.batch import cluster
 from fpgpu.batch.identity import callable_values, identity
 from fpgpu.batch.journal import Journal
 from fpgpu.batch.report import BatchReport, note_extremes
-from fpgpu.errors import ProblemError
+from fpgpu.errors import ProblemError, public
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job
+from fpgpu.job.progress import Progress, ProgressLike
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import SweepLike
 from fpgpu.results.base import cpu_work
@@ -26,7 +29,7 @@ from fpgpu.run import catalogue
 from fpgpu.run.arguments import keep_name, make_job
 from fpgpu.run.choice import backend_for_batch
 from fpgpu.run.chunks import check_members, solve_chunk
-from fpgpu.run.memory import available, check_memory
+from fpgpu.run.memory import available, check_direct_solve, check_memory
 from fpgpu.run.sizes import block_size, host_bytes
 from fpgpu.storage import files
 from fpgpu.storage.header import Chunk, Header
@@ -40,6 +43,7 @@ _MOST_BLOCKS = 32  # Free: in one chunk
 _MOST_ATTEMPTS = 3  # Free: at writing a chunk that reads back whole
 
 
+@public
 def run_batch(
     problem: Problem,
     out: str | os.PathLike[str],
@@ -50,7 +54,7 @@ def run_batch(
     memory: int | str | None = None,
     overwrite: bool = False,
     client: Any = None,
-    progress: Callable[[float, int], None] | None = None,
+    progress: ProgressLike = None,
     **options: Any,
 ) -> BatchReport:
     """Solve a sweep of any size straight to a file. If it is stopped, the same call resumes it.
@@ -74,8 +78,8 @@ def run_batch(
         resume a run that was started so, leave it out.
     client : distributed.Client, optional
         A Dask cluster to solve the chunks on.
-    progress : callable, optional
-        Gets the number of members done, which may be a fraction, and their total.
+    progress : bool or callable, optional
+        As for `solve`.
     **options
         Those of the task's own function, such as ``times``, ``cells`` or ``count``.
 
@@ -109,16 +113,21 @@ def run_batch(
     job = with_chosen_cells(job, Context(backend if client is None else backends.on_cpu()))
     header = catalogue.header_for(job, name)
     size = _chunk_size(job, header, capacity, threads, budget)
+    check_direct_solve(job)
     _refuse_if_all_are_bad(job, block_size(job, capacity))
     report = BatchReport(out, name, job.request.sweep.size)
 
-    with Journal.locked(out, header, partial(callable_values, job)) as journal:
+    with (
+        Journal.locked(out, header, partial(callable_values, job)) as journal,
+        ExitStack() as stack,
+    ):
         overwrite_result = overwrite or journal.may_replace_result()
         files.check_target(out, header.inputs, overwrite_result)
         journal.begin(identity(job, header), overwrite)
         missing = journal.missing(report.members, size)
         report.resumed = report.members - sum(stop - start for start, stop in missing)
-        advance = _counter(progress, report)
+        _refuse_if_disk_is_small(out, header, report.members, report.members - report.resumed)
+        advance = stack.enter_context(Progress(progress, report.members, report.resumed)).advance
         for _ in range(_MOST_ATTEMPTS):
             if client is None:
                 solve = partial(solve_chunk, job, backend, header, report=advance)
@@ -140,7 +149,7 @@ def run_batch(
         journal.clear()
     report.seconds = time.perf_counter() - began
     report.warnings = log.messages()
-    log.warn(stacklevel=2)
+    log.warn()
     return report
 
 
@@ -193,22 +202,15 @@ def _refuse_if_all_are_bad(job: Job, size: int) -> None:
     raise first_error
 
 
-def _counter(
-    progress: Callable[[float, int], None] | None, report: BatchReport
-) -> Callable[[float], None]:
-    """A function that adds up finished members from any thread, and passes the sum on."""
-    done = float(report.resumed)
-    lock = threading.Lock()
-
-    def advance(members: float) -> None:
-        nonlocal done
-        with lock:
-            done += members
-            if progress:
-                progress(min(round(done, 6), report.members), report.members)
-
-    advance(0)
-    return advance
+def _refuse_if_disk_is_small(out: Path, header: Header, members: int, missing: int) -> None:
+    """The chunks and the result lie side by side until that is whole."""
+    needed = (members + missing) * header.member_bytes(header.variables)
+    if needed > (free := shutil.disk_usage(out.parent).free):
+        raise ProblemError(
+            f"The batch needs {needed / 1e9:,.1f} GB of disk while it runs, and {free / 1e9:,.1f} "
+            f"GB are free beside {out}. Keep only the moments, ask for fewer members or times, or "
+            "write it to a larger disk."
+        )
 
 
 def _summarised(

@@ -45,7 +45,7 @@ def _fitted(spec: FitFile) -> fits.Records:
         try:
             with warnings.catch_warnings(), naming_lines(columns):
                 warnings.simplefilter("ignore", AccuracyWarning)  # The summary has them.
-                fitted = fit(spec.problem, data, spec.free, **spec.options)
+                fitted = fit(spec.problem, data, spec.free, progress=True, **spec.options)
             record = record_of(fitted)
             records[label] = record
             said = record.headline

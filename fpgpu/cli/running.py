@@ -9,7 +9,6 @@ import click
 from fpgpu.batch import cluster
 from fpgpu.batch.run import run_batch
 from fpgpu.batch.runfile import read_run_file
-from fpgpu.cli.progress import showing_progress
 from fpgpu.cli.summary import show_report
 from fpgpu.errors import AccuracyWarning
 from fpgpu.model.sweep import Members
@@ -46,7 +45,6 @@ def run_file(
 
     with (
         cluster.connect(workers, gpus, scheduler) as client,
-        showing_progress() as progress,
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", AccuracyWarning)  # The summary has them.
@@ -57,7 +55,7 @@ def run_file(
             sweep=spec.sweep,
             overwrite=force,
             client=client,
-            progress=progress,
+            progress=True,
             **spec.options,
         )
     show_report(report, spec.problem)
@@ -84,4 +82,4 @@ def draw_beside(out: Path, force: bool) -> None:
         return
     from fpgpu.cli.pictures import plot_result
 
-    click.echo(f"Plot: {plot_result(out, out=picture, force=force)}")
+    click.echo(f"Plot: {plot_result(out, out=picture, force=force, verify=False)}")

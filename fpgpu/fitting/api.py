@@ -1,14 +1,13 @@
 """The functions that users call."""
 
-import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 
 import numpy as np
 
 from fpgpu import backends, checks, limits
 from fpgpu.arrays import Array, FloatArray
-from fpgpu.errors import AccuracyWarning, ProblemError
+from fpgpu.errors import AccuracyWarning, ProblemError, public, warn
 from fpgpu.expressions.intervals import deciding_names, steps_in
 from fpgpu.fitting.data.observations import Data, ExitTimes, Samples, Series
 from fpgpu.fitting.likelihoods.base import Bounds, Likelihood
@@ -21,12 +20,13 @@ from fpgpu.fitting.optimize import diagnostics
 from fpgpu.fitting.optimize.search import ACCURACY, Search
 from fpgpu.fitting.optimize.uncertainty import uncertainty
 from fpgpu.fitting.optimize.unit_cube import UnitCube
-from fpgpu.fitting.progress import Progress
+from fpgpu.job.progress import Progress, ProgressLike
 from fpgpu.model.parameters import constant
 from fpgpu.model.problem import Problem
 from fpgpu.model.spec import problem_to_spec
 from fpgpu.model.sweep import Sweep, SweepLike, match_name
 from fpgpu.results.fit import Fit
+from fpgpu.run.cautions import flat_start
 from fpgpu.storage.fits import FitRecord
 
 _SWEPT_AT_ONCE = 64  # Free: members that share their cells and steps
@@ -35,6 +35,7 @@ _VALUES_AT_ONCE = 2**21  # Free: log densities that are held at once
 _SHARE_OF_FALL = 1e-4
 
 
+@public
 def fit(
     problem: Problem,
     data: Data,
@@ -43,7 +44,7 @@ def fit(
     seed: int = 0,
     backend: str = "auto",
     threads: int | None = None,
-    progress: bool = True,
+    progress: ProgressLike = None,
 ) -> Fit:
     """The parameters under which the data is most likely, with their standard errors.
 
@@ -58,8 +59,8 @@ def fit(
         It chooses the starts of the search. The same seed gives the same fit.
     backend, threads
         As for `solve`, but "auto" takes the CPU, for a fit's sweeps are small.
-    progress : bool
-        Whether a fit that takes over five seconds says what it is doing, on standard error.
+    progress : bool or callable, optional
+        As for `solve`. A fit does not know its total, so a callable gets None for that.
 
     Returns
     -------
@@ -85,8 +86,22 @@ def fit(
     (1.75, 0.35)
     """
     bounds = _checked_bounds(free, _names(problem, data))
-    report = Progress(checks.flag("progress", progress))
-    likelihood = _likelihood(problem, data, bounds, _solver(backend, threads, report))
+    with Progress(progress, None) as report:
+        return _fitted(
+            problem, data, bounds, seed, _solver(backend, threads, report.advance), report
+        )
+
+
+def _fitted(
+    problem: Problem,
+    data: Data,
+    bounds: dict[str, tuple[float, float]],
+    seed: int,
+    solver: Solver,
+    report: Progress,
+) -> Fit:
+    report.say("starting")
+    likelihood = _likelihood(problem, data, bounds, solver)
     _refuse_free_jumps(problem, bounds)
     cube = UnitCube(likelihood.narrowed(bounds))
     search = Search(likelihood, cube, checks.whole("seed", seed, 0, 2**63), report.say)
@@ -108,6 +123,7 @@ def fit(
     )
     if messages and spread.on_bound.any():
         messages[-1] += likelihood.hint
+    messages += _cautions(problem, data)
     record = FitRecord(
         params=params,
         bounds=bounds,
@@ -122,10 +138,11 @@ def fit(
         warnings=messages,
     )
     if messages:
-        warnings.warn("\n".join(messages), AccuracyWarning, stacklevel=2)
+        warn("\n".join(messages), AccuracyWarning)
     return Fit(record, fitted, partial(likelihood.panels, cube.points(point)))
 
 
+@public
 def log_likelihood(
     problem: Problem,
     data: Data,
@@ -133,6 +150,7 @@ def log_likelihood(
     sweep: SweepLike = None,
     backend: str = "auto",
     threads: int | None = None,
+    progress: ProgressLike = None,
 ) -> FloatArray:
     """The log-likelihood of the data, for profiles and for samplers.
 
@@ -140,7 +158,7 @@ def log_likelihood(
 
     Parameters
     ----------
-    problem, data, backend, threads
+    problem, data, backend, threads, progress
         As for `fit`.
     sweep : dict or Members, optional
         As for `solve`. It may also vary a delay or lapses that have a name.
@@ -159,9 +177,25 @@ def log_likelihood(
     array([-1.57, -0.57])
     """
     members = Sweep.of(sweep, _names(problem, data))
-    likelihood = _likelihood(
-        problem, data, members.values, _solver(backend, threads, Progress(False))
-    )
+    with Progress(progress, members.size) as shown:
+        solver = _solver(backend, threads, lambda _: shown.advance(0))
+        likelihood = _likelihood(problem, data, members.values, solver)
+        values, errors = _of_all(likelihood, members, shown)
+    for message in _cautions(problem, data):
+        warn(message, AccuracyWarning)
+    if np.isnan(values).all():
+        raise ProblemError(
+            likelihood.solver.reason
+            or "The delay or the lapse is out of range. Make it a time, or a share."
+        )
+    values[np.isnan(values)] = -np.inf
+    if (missed := np.isfinite(values) & (errors > 2 * _allowed(values))).any():
+        warn(diagnostics.too_coarse(errors[missed].max()), AccuracyWarning)
+    return values.reshape(members.shape)[()]
+
+
+def _of_all(likelihood: Likelihood, members: Sweep, shown: Progress) -> tuple[Array, Array]:
+    """Each member's log-likelihood, and its error."""
     size = int(np.clip(_VALUES_AT_ONCE // len(likelihood), 1, _SWEPT_AT_ONCE))
     values, errors = np.empty((2, members.size))
     for first in range(0, members.size, size):
@@ -171,15 +205,13 @@ def log_likelihood(
             values[first + rows], errors[first + rows] = _measured(
                 likelihood, picked(block.values, rows)
             )
-    if np.isnan(values).all():
-        raise ProblemError(
-            likelihood.solver.reason
-            or "The delay or the lapse is out of range. Make it a time, or a share."
-        )
-    values[np.isnan(values)] = -np.inf
-    if (missed := np.isfinite(values) & (errors > 2 * _allowed(values))).any():
-        warnings.warn(diagnostics.too_coarse(errors[missed].max()), AccuracyWarning, stacklevel=2)
-    return values.reshape(members.shape)[()]
+            shown.advance(len(rows))
+    return values, errors
+
+
+def _cautions(problem: Problem, data: Data) -> list[str]:
+    reads_start = isinstance(data, ExitTimes) or (isinstance(data, Samples) and data.t is not None)
+    return flat_start(problem) if reads_start else []
 
 
 def _allowed(values: Array) -> Array:
@@ -244,12 +276,10 @@ def _names(problem: Problem, data: Data) -> list[str]:
     return list(dict.fromkeys([*problem.values, *named]))
 
 
-def _solver(backend: str, threads: int | None, progress: Progress) -> Solver:
+def _solver(backend: str, threads: int | None, tick: Callable[[float], None]) -> Solver:
     name = backends.check_name(backend)
     count = None if threads is None else checks.whole("threads", threads, 1, limits.WORKERS)
-    return Solver(
-        backends.on_cpu() if name == "auto" else backends.load(name), count, progress.tick
-    )
+    return Solver(backends.on_cpu() if name == "auto" else backends.load(name), count, tick)
 
 
 def _likelihood(

@@ -61,6 +61,10 @@ class Task(ABC):
     def pose(self, problem: Problem) -> Problem:
         """The problem as this question reads it. It refuses one of which it cannot be asked."""
 
+    def reads_start(self, problem: Problem) -> bool:
+        """Whether the answer depends on the start."""
+        return True
+
     @abstractmethod
     def check(self, job: "Job", equation: Equation) -> None:
         """Raise for members with bad input, as `solve` would, but with no work done."""

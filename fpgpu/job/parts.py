@@ -37,6 +37,8 @@ class Request(NamedTuple):
         The outputs at which levels are compared, where that is not all of them.
     given_edges, chooses_cells
         Whether the user fixed the edges, and whether the solver may grade the cells.
+    cautions
+        Warnings of input that is probably not what was meant.
     """
 
     problem: Problem
@@ -51,6 +53,7 @@ class Request(NamedTuple):
     checked_outputs: Array | None
     given_edges: bool
     chooses_cells: bool
+    cautions: tuple[str, ...] = ()
 
     def on_grid(self, grid: Grid) -> "Request":
         """The same on cells that the solver has chosen."""

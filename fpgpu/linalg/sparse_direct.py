@@ -12,6 +12,7 @@ import numpy as np
 
 from fpgpu import on_cpu
 from fpgpu.arrays import Array
+from fpgpu.errors import ProblemError
 from fpgpu.flux.generator import Generator
 
 # Derived: LU loses about one rounding error for each jump that mass makes before it is pinned or
@@ -193,6 +194,11 @@ def sparse_lu(matrix: Any) -> Any:
     options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
     try:
         return splu(matrix, **options, options={"SymmetricMode": True})
+    except MemoryError:
+        raise ProblemError(
+            f"A direct solve on {matrix.shape[0]:,} cells has run out of memory. Use fewer cells, "
+            "or cycle='red-black'."
+        ) from None
     except RuntimeError:
         # Exactly singular. A slight leak gives factors good enough to find the well to pin.
         return splu((matrix + sparse.diags_array(1e-12 * matrix.diagonal())).tocsc(), **options)

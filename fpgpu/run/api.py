@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from fpgpu.accuracy.domain import with_chosen_cells
 from fpgpu.backends.base import Backend
+from fpgpu.errors import public
 from fpgpu.grid.edges import Cells, Edges
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job
+from fpgpu.job.progress import Progress, ProgressLike
 from fpgpu.model.options import CycleLike
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import SweepLike
@@ -22,7 +24,7 @@ from fpgpu.run.arguments import make_job
 from fpgpu.run.catalogue import header_for
 from fpgpu.run.choice import Outgrown, backend_for
 from fpgpu.run.chunks import check_members, solve_chunk
-from fpgpu.run.memory import check_memory
+from fpgpu.run.memory import check_direct_solve, check_memory
 from fpgpu.run.runner import Runner
 from fpgpu.run.sizes import block_size, host_bytes
 from fpgpu.storage import files, fits
@@ -32,6 +34,7 @@ from fpgpu.tasks import TASKS, task_named
 _CHECKED_BLOCKS = 8  # Free: input is checked for so many blocks at once.
 
 
+@public
 def solve(
     problem: Problem,
     times: ArrayLike,
@@ -51,6 +54,7 @@ def solve(
     dtype: DTypeLike = "float64",
     keep: str = "all",
     threads: int | None = None,
+    progress: ProgressLike = None,
 ) -> Solution:
     """The density over time.
 
@@ -83,8 +87,9 @@ def solve(
     flux : {"auto", "chang-cooper", "corrected"}
         In the plane. "auto" corrects the flux of members for which Chang–Cooper's own is not
         accurate enough, such as oscillators.
-    sweep : dict or Members, optional
-        Values of "sigma" or of names in `params`. Each key adds one leading axis.
+    sweep : dict, Members or data frame, optional
+        Values of "sigma" or of names in `params`. Each key of a dict adds one leading axis, and
+        each row of a data frame is one member.
     backend : {"auto", "cupy", "numba", "numpy"}
         "auto" honours FPGPU_BACKEND, and otherwise takes what should be quickest for this job.
     cycle : {"auto", "exact", "red-black"} or RedBlack
@@ -94,6 +99,10 @@ def solve(
         "density" keeps no currents, and "moments" no densities either.
     threads : int, optional
         How many blocks of members to solve at once. Numba uses all cores by default.
+    progress : bool or callable, optional
+        By default a call that takes over two seconds shows a bar in a terminal or a notebook, and
+        is quiet in a log. True also writes to a log. A callable gets the number of members done,
+        which may be a fraction, and their total.
 
     Returns
     -------
@@ -133,9 +142,10 @@ def solve(
         "keep": keep,
         "threads": threads,
     }
-    return Solution(*_run("solve", problem, sweep, options), problem)
+    return Solution(*_run("solve", problem, sweep, options, progress), problem)
 
 
+@public
 def steady_state(
     problem: Problem,
     *,
@@ -150,6 +160,7 @@ def steady_state(
     dtype: DTypeLike = "float64",
     keep: str = "all",
     threads: int | None = None,
+    progress: ProgressLike = None,
 ) -> Solution:
     """The density at rest: of mass 1 in a closed domain, or where sinks balance a source.
 
@@ -158,7 +169,9 @@ def steady_state(
     problem : Problem
         Its coefficients must not depend on t. Its start is used only if they depend on the
         density, and the answer is then the state that the start leads to.
-    accuracy, estimate_error, cells, edges, flux, sweep, backend, cycle, dtype, keep, threads
+    accuracy, estimate_error, cells, edges, flux, sweep, backend, cycle, dtype, keep
+        As for `solve`.
+    threads, progress
         As for `solve`.
 
     Returns
@@ -191,9 +204,10 @@ def steady_state(
         "keep": keep,
         "threads": threads,
     }
-    return Solution(*_run("steady_state", problem, sweep, options), problem)
+    return Solution(*_run("steady_state", problem, sweep, options, progress), problem)
 
 
+@public
 def first_passage(
     problem: Problem,
     *,
@@ -207,6 +221,7 @@ def first_passage(
     cycle: CycleLike = "auto",
     dtype: DTypeLike = "float64",
     threads: int | None = None,
+    progress: ProgressLike = None,
 ) -> FirstPassage:
     """Where and how soon the start is absorbed, by one linear solve with no time steps.
 
@@ -214,7 +229,7 @@ def first_passage(
     ----------
     problem : Problem
         It needs a start and an absorbing wall, and must not depend on t.
-    accuracy, estimate_error, cells, edges, flux, sweep, backend, cycle, dtype, threads
+    accuracy, estimate_error, cells, edges, flux, sweep, backend, cycle, dtype, threads, progress
         As for `solve`.
 
     Returns
@@ -239,9 +254,10 @@ def first_passage(
         "dtype": dtype,
         "threads": threads,
     }
-    return FirstPassage(*_run("first_passage", problem, sweep, options))
+    return FirstPassage(*_run("first_passage", problem, sweep, options, progress))
 
 
+@public
 def relaxation_rates(
     problem: Problem,
     count: int,
@@ -254,6 +270,7 @@ def relaxation_rates(
     sweep: SweepLike = None,
     backend: str = "auto",
     threads: int | None = None,
+    progress: ProgressLike = None,
 ) -> Rates:
     """The slowest rates at which a density settles or drains.
 
@@ -266,7 +283,7 @@ def relaxation_rates(
         It must not depend on t. Its start and its source play no part.
     count : int
         How many rates. The zero of a steady state is left out.
-    accuracy, estimate_error, cells, edges, flux, sweep, backend, threads
+    accuracy, estimate_error, cells, edges, flux, sweep, backend, threads, progress
         As for `solve`.
 
     Returns
@@ -290,9 +307,10 @@ def relaxation_rates(
         "backend": backend,
         "threads": threads,
     }
-    return Rates.of(Spectrum(*_run("relaxation_rates", problem, sweep, options)))
+    return Rates.of(Spectrum(*_run("relaxation_rates", problem, sweep, options, progress)))
 
 
+@public
 def load(path: str | os.PathLike[str]) -> Solution | FirstPassage | Spectrum | Fit | dict[str, Fit]:
     """Read back what `save`, `run_batch`, ``fpgpu run`` or ``fpgpu fit`` wrote.
 
@@ -318,20 +336,21 @@ def load(path: str | os.PathLike[str]) -> Solution | FirstPassage | Spectrum | F
 
 
 def _run(
-    task: str, problem: Problem, sweep: SweepLike, options: dict[str, Any]
+    task: str, problem: Problem, sweep: SweepLike, options: dict[str, Any], progress: ProgressLike
 ) -> tuple[Header, Chunk]:
     job = make_job(TASKS[task], problem, sweep, options)
+    check_direct_solve(job)
     try:
-        header, chunk = _solved(job, backend_for(job, stopgap=True))
+        header, chunk = _solved(job, backend_for(job, stopgap=True), progress)
     except Outgrown:
-        header, chunk = _solved(job, backend_for(job, stopgap=False))
+        header, chunk = _solved(job, backend_for(job, stopgap=False), progress)
     log = WarningLog(header)
     log.add(0, chunk.fields)
-    log.warn(stacklevel=3)
+    log.warn()
     return header, chunk
 
 
-def _solved(job: Job, backend: Backend) -> tuple[Header, Chunk]:
+def _solved(job: Job, backend: Backend, progress: ProgressLike = None) -> tuple[Header, Chunk]:
     request = job.request
     # Currents wait until they are asked for. But a callable might have changed by then, and
     # the reported density cannot give those between moving walls.
@@ -351,4 +370,7 @@ def _solved(job: Job, backend: Backend) -> tuple[Header, Chunk]:
     if members > size and request.times.size:  # Bad input should not wait behind a long run.
         checker = Runner(backend, 1, _CHECKED_BLOCKS * size)
         checker.run(request.sweep.block, 0, members, partial(check_members, job))
-    return header, solve_chunk(job, backend, header, range(members), tolerant=False, eager=eager)
+    with Progress(progress, members) as shown:
+        return header, solve_chunk(
+            job, backend, header, range(members), False, eager, shown.advance
+        )

@@ -1,17 +1,21 @@
 """How much memory this process may still take."""
 
 import contextlib
+import math
 import sys
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
 from fpgpu.errors import ProblemError
+from fpgpu.job.job import Job
 
 OWN_GROUPS = Path("/proc/self/cgroup")
 GROUPS = Path("/sys/fs/cgroup")
 _NO_LIMIT = 2**60  # Derived: a control group with no limit states a larger one than this.
 _ALWAYS_FITS = 2**25  # Free: bytes. Asking would cost a small solve more than it takes.
+# Measured on 243² and 486² cells: the peak of a sparse solve on n cells, over n·log₂n
+_FACTOR_BYTES = 125
 # The files that hold a group's limit and its use, and the entry for the cache that it can drop
 _VERSION_2 = ("memory.max", "memory.current", "inactive_file")
 _VERSION_1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
@@ -66,4 +70,17 @@ def check_memory(needed: int, remedy: str) -> None:
         raise ProblemError(
             f"The result is too large for memory: it needs {needed / 1e9:,.2f} GB, and "
             f"{room / 1e9:,.2f} GB are free. {remedy}"
+        )
+
+
+def check_direct_solve(job: Job) -> None:
+    """Refuse a plane without a cycle, if its sparse factors cannot fit."""
+    grid = job.request.grid
+    if grid.ndim == 1 or job.method.cycle.iterate:
+        return
+    needed = _FACTOR_BYTES * grid.size * math.log2(grid.size)
+    if needed >= _ALWAYS_FITS and needed > (room := available()):
+        raise ProblemError(
+            f"A direct solve on {grid.size:,} cells needs about {needed / 1e9:,.1f} GB, and "
+            f"{room / 1e9:,.1f} GB are free. Use cycle='auto', or fewer cells."
         )
