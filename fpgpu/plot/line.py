@@ -103,7 +103,8 @@ def _name_panels(canvas: Canvas, panels: list[Axes], moments: list[Dataset]) -> 
 
 def _draw_map(axes: Axes, result: Dataset, rows: Array, density: Array, limits: Limits) -> QuadMesh:
     middles = (rows[1:] + rows[:-1]) / 2
-    bounds = np.concatenate([rows[:1], middles, rows[-1:]])
+    margin = 0.5 * (rows.dtype.kind == "i")  # Rows that are only counted all get a whole band.
+    bounds = np.concatenate([rows[:1] - margin, middles, rows[-1:] + margin])
     style = {"cmap": "magma", "vmin": limits.bottom, "vmax": limits.brightest, "rasterized": True}
     mesh = axes.pcolormesh(result["x_edge"], bounds, density, **style)  # type: ignore[arg-type]
     axes.set(xlabel="x", xlim=limits.x)
