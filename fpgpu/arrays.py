@@ -52,6 +52,13 @@ def total(values: Array) -> Array:
     return typed(values.sum(axis=tuple(range(1, values.ndim)), keepdims=True))
 
 
+def weighted_total(weights: Array, values: Array) -> Array:
+    """`total` of a product. On a line on the host, that takes no array in between."""
+    if values.ndim == 2 and type(values) is np.ndarray:
+        return typed(np.einsum("ij,ij->i", weights, values)[:, None])
+    return total(weights * values)
+
+
 def gathered(sums: Array, densities: int) -> Array:
     """Sums over so many densities, where further work on them is quickest.
 

@@ -15,6 +15,7 @@ from fpgpu.expressions.tree import ONE, ZERO, Node, variable
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import Problem
 from fpgpu.model.starts import Shape
+from fpgpu.model.terms import JumpTerms
 
 
 class ChangeOfVariables(NamedTuple):
@@ -58,6 +59,11 @@ class ChangeOfVariables(NamedTuple):
         def at_first(term: Coefficient) -> Coefficient:
             return term.changed(substitute(term.node, {"t": ZERO}))
 
+        def mapped(jumps: JumpTerms) -> JumpTerms:
+            amounts = [[measured(term, "length") for term in each] for each in jumps.arguments]
+            arguments = placed(jumps.shape, jumps.arguments) if jumps.is_reset else amounts
+            return jumps._replace(rate=scaled(jumps.rate, span * self.active), arguments=arguments)
+
         (drift,) = problem.drifts
         carried = scaled(drift, span).node - self.speed - self.stretching * xi
         root = ONE if span is ONE else formula("sqrt(a)", a=span)
@@ -77,6 +83,7 @@ class ChangeOfVariables(NamedTuple):
             temperature=problem.temperature and scaled(problem.temperature),
             loss_term=problem.loss_term and scaled(problem.loss_term, span * self.active),
             source_term=problem.source_term and scaled(problem.source_term, supply),
+            jump_terms=list(map(mapped, problem.jump_terms)),
             injection_arguments=placed(injected, problem.injection_arguments),
             wall_arguments=[
                 [measured(term, wall.quantity) for term in terms]

@@ -1,7 +1,7 @@
 """The equation to solve."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -19,7 +19,7 @@ from fpgpu.model.parameters import Parameters, checked_params, constant
 from fpgpu.model.starts import Shape, explained
 from fpgpu.model.starts.given import as_start
 from fpgpu.model.table import SmoothTable, Table
-from fpgpu.model.terms import Injection, Potential
+from fpgpu.model.terms import Injection, Jumps, JumpTerms, Potential
 from fpgpu.model.walls import Boundary, Wall, facing_infinity, walls_of
 from fpgpu.readers.delimited import Origin
 
@@ -28,7 +28,7 @@ AXES = ("x", "y")
 CALCULI = {"ito": 1.0, "stratonovich": 0.5, "isothermal": 0.0}
 ARGUMENTS = (
     "drift", "sigma", "domain", "initial", "params", "source", "loss", "boundary", "calculus",
-    "normalize", "correlation",
+    "normalize", "correlation", "jumps",
 )  # fmt: skip
 CORRELATION_ADVICE = "Keep it from -1 to 1: it is the correlation, and not the covariance."
 
@@ -60,7 +60,7 @@ class Problem:
     source : coefficient, Injection or shape, optional
         Density added per unit time. A bare shape is injected at rate 1.
     loss : coefficient, optional
-        A killing rate: it adds -loss·u.
+        A killing rate: it adds -loss·u. Where it is negative, mass grows.
     boundary : wall or pair
         "reflecting", "absorbing", "periodic", a `Reactive`, `Reinjecting`, `Held` or `Inflow`
         wall, or a (left, right) pair. In the plane, a
@@ -72,6 +72,8 @@ class Problem:
         source or a wall feeds the domain.
     correlation : coefficient, optional
         In the plane, the correlation of the two noises, from −1 to 1.
+    jumps : Jumps or list of Jumps, optional
+        Resets, and on a line jumps by a random amount.
 
     Raises
     ------
@@ -102,6 +104,7 @@ class Problem:
         calculus: str = "ito",
         normalize: bool | None = None,
         correlation: CoefficientLike | None = None,
+        jumps: Jumps | Sequence[Jumps] | None = None,
     ) -> None:
         self.drift = drift
         self.sigma = sigma
@@ -145,7 +148,7 @@ class Problem:
         self.noises = self._per_axis("sigma", sigma if amplitude is None else "sigma")
         self.correlation = correlation
         self.correlation_term = self._correlation(converted("correlation", correlation))
-        self.loss_term = None if loss is None else self._coefficient("loss", loss, density=True)
+        self.loss_term = None if loss is None else self.coefficient("loss", loss, density=True)
         self.injection = Injection(source) if isinstance(source, Shape) else None
         self.injection = source if isinstance(source, Injection) else self.injection
         self.source_term = None
@@ -154,7 +157,7 @@ class Problem:
             self.source_term = self._in_time("the injection's rate", self.injection.rate)
             self.injection_arguments = self._shape_arguments("source", self.injection.shape)
         elif source is not None:
-            self.source_term = self._coefficient("source", source)
+            self.source_term = self.coefficient("source", source)
         self.wall_arguments = [
             [
                 self._in_time(f"the {wall.name} wall's {name}", given)
@@ -163,6 +166,9 @@ class Problem:
             for wall in self.all_walls
         ]
         self._check_return_points()
+        self.jumps = jumps
+        listed: Any = jumps if checks.is_sequence(jumps) else [] if jumps is None else [jumps]
+        self.jump_terms = [self._jump_terms(each) for each in listed]
         self.start_arguments = self._shape_arguments("start", self.start)
         self._complete = True
 
@@ -226,7 +232,8 @@ class Problem:
         optional = filter(
             None, (self.potential, self.temperature, self.loss_term, self.correlation_term)
         )
-        return [*self.drifts, *self.noises, *optional, *self.wall_terms]
+        jumps = (term for each in self.jump_terms for term in each.terms)
+        return [*self.drifts, *self.noises, *optional, *self.wall_terms, *jumps]
 
     @cached_property
     def face_terms(self) -> list[list[Coefficient]]:
@@ -354,12 +361,14 @@ class Problem:
             "source": self.source,
         }
         shown |= {"loss": self.loss, "boundary": self.boundary, "correlation": self.correlation}
+        shown["jumps"] = self.jumps
         if self.calculus != "ito":
             shown["calculus"] = self.calculus
         parts = (f"{key}={checks.brief(item)}" for key, item in shown.items() if item is not None)
         return f"Problem({', '.join(parts)})"
 
-    def _coefficient(self, what: str, given: object, density: bool = False) -> Coefficient:
+    def coefficient(self, what: str, given: object, density: bool = False) -> Coefficient:
+        """A term that may name the position, t and the parameters, and perhaps the `density`."""
         given = converted(what, given)
         if isinstance(given, Table):
             if self.dimensions > 1:
@@ -391,7 +400,7 @@ class Problem:
             raise ProblemError("A Potential works on a line only. Give drift=(fx, fy).")
         if not isinstance(drift, Potential):
             return None, None
-        term = self._coefficient("the potential", drift.U, density=True)
+        term = self.coefficient("the potential", drift.U, density=True)
         if term.table:
             term = coefficient(term.what, SmoothTable(term.table, self.walls[0][0].periodic), [])
         return term, None if drift.kT is None else self._in_time("kT", drift.kT)
@@ -401,12 +410,32 @@ class Problem:
             return None
         if self.dimensions == 1:
             raise ProblemError("correlation joins the two noises of the plane. Leave it out here.")
-        term = self._coefficient("correlation", given)
+        term = self.coefficient("correlation", given)
         if term.names or term.is_callable:
             return term
         if abs(value := constant(term.what, given)) > 1:
             raise ProblemError(f"correlation is {value:g}. {CORRELATION_ADVICE}")
         return term if value else None
+
+    def _jump_terms(self, jumps: object) -> JumpTerms:
+        if not isinstance(jumps, Jumps):
+            raise ProblemError(
+                f"jumps holds {checks.brief(jumps)}. Give fp.Jumps(rate, to=...) or "
+                "fp.Jumps(rate, by=...), or a list of them."
+            )
+        if jumps.by and self.dimensions > 1:
+            raise ProblemError("Jumps by an amount work on a line only. In the plane, give to=...")
+        if self.correlation_term:
+            raise ProblemError("Jumps do not work with correlated noises. Leave one of them out.")
+        shape = jumps.to or jumps.by
+        assert isinstance(shape, Shape)
+        by_axis = (shape.arguments_on(axis, self.dimensions) for axis in range(self.dimensions))
+        arguments = [
+            [self._in_time(f"the jump's {name}", given) for name, given in each.items()]
+            for each in by_axis
+        ]
+        rate = self.coefficient("the jumps' rate", jumps.rate)
+        return JumpTerms(rate, shape, jumps.by is None, arguments)
 
     def _check_return_points(self) -> None:
         for index, (wall, terms) in enumerate(
@@ -423,7 +452,7 @@ class Problem:
 
     def _per_axis(self, what: str, given: Any) -> tuple[Coefficient, ...]:
         if not checks.is_sequence(given):
-            return (self._coefficient(what, given, density=True),) * self.dimensions
+            return (self.coefficient(what, given, density=True),) * self.dimensions
         if self.dimensions == 1 or len(given) != 2:
             raise ProblemError(
                 f"{what} is a list of {len(given)} values, but the domain is "
@@ -431,7 +460,7 @@ class Problem:
                 "try several values use a sweep, and for measured ones a Table."
             )
         return tuple(
-            self._coefficient(f"{what} in {axis}", part)
+            self.coefficient(f"{what} in {axis}", part)
             for axis, part in zip(AXES, given, strict=True)
         )
 
@@ -440,7 +469,7 @@ class Problem:
             return initial
         if checks.is_sequence(initial):
             return frozen(checks.real_array("initial", initial))
-        return self._coefficient("initial", initial)
+        return self.coefficient("initial", initial)
 
     def _shape_arguments(self, what: str, shape: object) -> list[list[Coefficient]]:
         if not isinstance(shape, Shape):

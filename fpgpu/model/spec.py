@@ -15,10 +15,11 @@ from fpgpu.model.problem import ARGUMENTS, Problem
 from fpgpu.model.starts import SHAPES, Shape
 from fpgpu.model.starts.shapes import plain
 from fpgpu.model.table import Table
-from fpgpu.model.terms import Injection, Potential
+from fpgpu.model.terms import Injection, Jumps, Potential
 from fpgpu.model.walls import wall_to_spec
 
 _FURTHER_KEYS = {"initial": [*SHAPES], "source": [*SHAPES, "rate"], "drift": ["potential", "kt"]}
+_FURTHER_KEYS |= {"to": [*SHAPES], "by": [*SHAPES]}
 
 
 @lru_cache(maxsize=1)  # A loop of small solves asks again and again.
@@ -47,6 +48,11 @@ def problem_to_spec(problem: Problem) -> dict[str, Any]:
         "calculus": problem.calculus,
         "normalize": problem.normalize,
         "correlation": problem.correlation_term and problem.correlation_term.spec,
+        "jumps": [
+            {"rate": each.rate.spec, "to" if each.is_reset else "by": each.shape.spec()}
+            for each in problem.jump_terms
+        ]
+        or None,
     }
     return {key: value for key, value in spec.items() if value is not None}
 
@@ -78,7 +84,7 @@ def has_callable_term(spec: dict[str, Any]) -> bool:
     per_axis = [term if isinstance(term, list) else [term] for term in terms]
     parts = [part for each in per_axis for part in each]
     parts += [part.get("potential") for part in parts if isinstance(part, dict)]
-    return any(map(names_a_callable, parts))
+    return any(map(names_a_callable, parts + [each["rate"] for each in spec.get("jumps", ())]))
 
 
 def problem_from_spec(spec: object, folder: Path | None) -> Problem:
@@ -91,7 +97,21 @@ def problem_from_spec(spec: object, folder: Path | None) -> Problem:
     initial = given.get("initial")
     if isinstance(initial, list) and all(isinstance(each, dict) for each in initial):
         given["initial"] = [_from_mapping("initial", each, folder) for each in initial]
+    if isinstance(jumps := given.get("jumps"), dict | list):
+        listed = jumps if isinstance(jumps, list) else [jumps]
+        given["jumps"] = [_jumps_from(each, folder) for each in listed]
     return Problem(**given)
+
+
+def _jumps_from(spec: object, folder: Path | None) -> Jumps:
+    given = checks.section("jumps", spec, ("rate", "to", "by"))
+    checks.require("jumps", given, "rate")
+    return Jumps(**{key: term_from_spec(key, each, folder) for key, each in given.items()})
+
+
+def term_from_spec(what: str, spec: Any, folder: Path | None) -> Any:
+    """A table or a shape for the mapping that describes one, and else `spec` itself."""
+    return _from_mapping(what, spec, folder) if isinstance(spec, dict) else spec
 
 
 def path_from(folder: Path, given: object) -> Path:

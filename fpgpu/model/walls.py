@@ -14,6 +14,7 @@ from fpgpu.errors import ProblemError
 from fpgpu.model.conversion import convert_fields
 
 WALLS: dict[str, type["Wall"]] = {}
+WALL_NAMES = ("left", "right", "bottom", "top")
 
 
 @dataclass(frozen=True)
