@@ -134,7 +134,7 @@ class _Compiler:
         if (term := self._problem.loss_term) is None:
             return None
         if self._holds_state(term):
-            return self.program.apply(Op.AT_LEAST, self._term(term, cells), 0.0)
+            return self._term(term, cells)
         return self._operand([term], self._axis.cells, self._equation.loss)
 
     def _faces(self, density: Value | None, walls: list[list[Any]]) -> tuple[Value, Value]:

@@ -24,7 +24,7 @@ def currents(equation: Equation, times: Array, density: Array, stride: int = 1) 
     coefficients = coefficients_given(equation, when, density).map(
         lambda values: beside(values, density).swapaxes(0, 1)
     )
-    closed_at_rest = not times.size and not (equation.problem.is_fed or grid.takes_mass_at_walls)
+    closed_at_rest = not (times.size or equation.problem.jump_terms) and equation.problem.is_closed
     fluxes = chang_cooper.currents(coefficients, grid, density, closed_at_rest, stride)
     pairs = zip(q.currents(grid.ndim), fluxes, strict=True)
     return {quantity: flux if times.size else flux[:, 0] for quantity, flux in pairs}
@@ -46,4 +46,9 @@ def outflow_at_start(equation: Equation, density: Array) -> Array:
             rates = rates + net.reshape(len(net), 1, -1).sum(axis=2, keepdims=True) * (
                 np.arange(rates.shape[2]) == wall
             )
+    for jumps in terms.jumps:
+        for wall, share in enumerate(jumps.past):
+            if share is not None:
+                past = (jumps.rates[0] * share[0] * masses).sum(axis=grid.cell_axes)
+                rates = rates + past[:, None, None] * (np.arange(rates.shape[2]) == wall)
     return rates

@@ -8,12 +8,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fpgpu.arrays import Array, along
-from fpgpu.assembly import exchange
+from fpgpu.assembly import exchange, jumps
 from fpgpu.assembly.cross_terms import cross_terms
 from fpgpu.assembly.faces import faces_of
 from fpgpu.assembly.start import Start, discrete_start
 from fpgpu.assembly.terms import NO_TIME, Terms
 from fpgpu.flux.coefficients import Coefficients
+from fpgpu.flux.jumps import JumpRates
 from fpgpu.flux.sampler import Sampler
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.stretching import Stretch
@@ -24,6 +25,8 @@ from fpgpu.model.sweep import Block
 Part = TypeVar("Part")
 # Free: shares of the run at which terms are looked at. They are irregular, to miss no periodic one.
 _PROBES = np.array([0.13, 0.57, 1.0])
+# Free: the same, where one that is missed costs more.
+_GROWTH_PROBES = (np.arange(1, 33) / 32) ** 1.1
 
 
 class Equation(Terms):
@@ -94,8 +97,9 @@ class Equation(Terms):
         """What `make` gives. It is kept, unless one of the `terms` that it needs varies in time."""
         known = self._constant_parts
         if key not in known:
-            if self.problem.varies_in_time and any("t" in term.names for term in terms):
-                return make(*arguments)
+            for term in terms:
+                if "t" in term.names:
+                    return make(*arguments)
             known[key] = make(*arguments)
         part: Part = known[key]
         return part
@@ -125,6 +129,7 @@ class Equation(Terms):
             self.source(times),
             cross=cross,
             corrected=self.scheme.corrected,
+            jumps=self.jumps(times),
         )
 
     def faces(self, index: int, times: Array = NO_TIME) -> tuple[Array, Array]:
@@ -142,6 +147,43 @@ class Equation(Terms):
         if (term := self.problem.loss_term) is None:
             return None
         return self.once("loss", [term], exchange.loss, self, term, times)
+
+    def jumps(self, times: Array) -> tuple[JumpRates, ...]:
+        """Each kind of jump."""
+        found = []
+        for at, each in enumerate(self.problem.jump_terms):
+            rates = self.once(("rates", at), [each.rate], jumps.rates, self, each, times)
+            where = self.once(("to", at), each.terms[1:], jumps.destinations, self, each, times)
+            found.append(where._replace(rates=rates))
+        return tuple(found)
+
+    @property
+    def can_circulate(self) -> bool:
+        """Whether a wave can go round for long. Jumps at an even rate come too irregularly."""
+        for each in self.problem.jump_terms:
+            if "x" in each.rate.names:
+                return True
+        return self.grid.can_circulate
+
+    @cached_property
+    def growth(self) -> Array:
+        """The quickest rate at which a negative loss makes mass, for each member or for all.
+
+        A term that varies in time or holds the density is only looked at, so it may grow faster.
+        """
+        if (term := self.problem.loss_term) is None:
+            return np.zeros(1)
+        if "t" in term.names:
+            loss = self.sample(term, _GROWTH_PROBES * self.scheme.horizon)
+        else:
+            loss = self.loss(NO_TIME)  # type: ignore[assignment]
+        return np.asarray(np.maximum(-loss.min(axis=(0, *self.grid.cell_axes)), 0))
+
+    @property
+    def may_grow(self) -> bool:
+        """Whether the loss is negative somewhere, or could turn so with the density."""
+        term = self.problem.loss_term
+        return bool(term and (term.names & self.problem.state_names or self.growth.any()))
 
     def source(self, times: Array) -> Array | None:
         """The mass that each cell gains in unit time."""
@@ -167,7 +209,7 @@ class Equation(Terms):
 
         It is 0 where mass cannot circulate, and so no oscillation can be damped away unseen.
         """
-        if not self.grid.can_circulate:
+        if not self.can_circulate:
             return 0.0
         velocities = self.coefficients(_PROBES * self.scheme.horizon).velocity
         pairs = zip(velocities, self.grid.axes, strict=True)
@@ -180,7 +222,7 @@ class Equation(Terms):
         D/v² have turned by about a radian. The scheme's own diffusion is part of D. The time is
         infinite where mass cannot circulate, for no mode turns there.
         """
-        if not self.grid.can_circulate:
+        if not self.can_circulate:
             return np.inf
         terms = self.coefficients(_PROBES * self.scheme.horizon)
         speed = np.abs(terms.velocity[0])

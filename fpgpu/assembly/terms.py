@@ -42,6 +42,8 @@ class SpatialScheme(NamedTuple):
         Whether to take the corrected flux, in the plane.
     opens_attracting_walls
         Whether a wall that mass only tends to, and never reaches, may absorb it.
+    margin
+        The share of their usual number of cells that values get beyond an open end.
     """
 
     level: int = 0
@@ -51,6 +53,7 @@ class SpatialScheme(NamedTuple):
     integrates_faces: bool = True
     corrected: bool = False
     opens_attracting_walls: bool = False
+    margin: float = 1.0
 
 
 PLAIN = SpatialScheme()

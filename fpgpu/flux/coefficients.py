@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array, at, typed
+from fpgpu.flux.jumps import JumpRates
 from fpgpu.flux.sampler import logarithmic_mean
 from fpgpu.grid.axes import Axis, Grid
 
@@ -51,6 +52,7 @@ class Coefficients:
     cross: tuple[Array, ...] = ()
     corrected: bool = False
     noise: SeparableNoise | None = None
+    jumps: tuple[JumpRates, ...] = ()
 
     @property
     def follows_density(self) -> bool:
@@ -84,6 +86,7 @@ class Coefficients:
         """Whether each step needs its own operator."""
         parts = (*self.velocity, *self.diffusion, *self.cross, *sum(self.walls, ()), self.loss)
         parts += tuple(each.weights for each in (self.separable, self.noise) if each)
+        parts += tuple(part for each in self.jumps for part in (each.rates, each.inside))
         return any(part is not None and len(part) > 1 for part in parts)
 
     def map(self, function: Callable[[Array], Array]) -> "Coefficients":
@@ -98,11 +101,15 @@ class Coefficients:
             tuple(map(function, self.cross)),
             self.corrected,
             None if self.noise is None else SeparableNoise(*map(function, self.noise)),
+            tuple([each.map(function) for each in self.jumps]),
         )
 
     def at_step(self, step: int) -> "Coefficients":
         """The arrays for one time, without the time axis."""
-        return self.map(lambda values: values[step if len(values) > 1 else 0])
+        now = self.map(lambda values: values[step if len(values) > 1 else 0])
+        if not self.jumps:
+            return now
+        return dataclasses.replace(now, jumps=tuple(a.with_relays_at(step) for a in now.jumps))
 
     def coarsened(self, grid: Grid, xp: Any) -> "Coefficients":
         """The same operator on the coarse grid, whose faces are every third fine face."""
@@ -116,11 +123,13 @@ class Coefficients:
                     values = _middle_cells(values, axis, position, xp)
             return values
 
+        # A cycle solves the stencil alone, to which a jump is one more loss.
+        losses = [each for each in (self.loss, *(a.rates for a in self.jumps)) if each is not None]
         return Coefficients(
             tuple(map(shrink, self.velocity, grid.cell_axes)),
             tuple(map(shrink, self.diffusion, grid.cell_axes)),
             self.walls,
-            None if self.loss is None else shrink(self.loss),
+            shrink(sum(losses[1:], losses[0])) if losses else None,
             cross=tuple(shrink(each, *grid.cell_axes) for each in self.cross),
             corrected=self.corrected,
         )

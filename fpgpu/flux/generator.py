@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from fpgpu.arrays import Array
+from fpgpu.flux.jumps import Spread
 
 
 class Transfer(NamedTuple):
     """A part of L of rank one: mass leaves each cell at `rates`, and is shared out as `landing`.
 
-    Both are shaped (member, *cells), and `landing` sums to 1. A reinjecting wall is one.
+    Both are shaped (member, *cells), and `landing` sums to 1. A reinjecting wall is one, and so
+    is a reset.
     """
 
     rates: Array
@@ -20,7 +22,7 @@ class Transfer(NamedTuple):
 
 @dataclass(frozen=True)
 class Generator:
-    """L for a block of members, held as rates that are never negative.
+    """L for a block of members, held as rates. Only a loss may be negative.
 
     The diagonal is not stored. It is the sum of all rates out of a cell, so an elimination can
     build its pivots by addition, and conserves mass at any step size (Grassmann, Taksar and Heyman,
@@ -40,7 +42,12 @@ class Generator:
     transfers
         The parts of the sink that land again.
     final_sink
-        With transfers, the rest of the sink. It is kept apart, for subtracting would lose it.
+        With transfers or spreads, the rest of the sink. It is kept apart, for subtracting would
+        lose it.
+    spreads
+        The jumps by an amount, which land again too.
+    overshoots
+        For each wall, the rates at which all cells jump past it, or None. It may be empty.
     """
 
     down: tuple[Array, ...]
@@ -51,6 +58,8 @@ class Generator:
     loss: Array | None = None
     transfers: tuple[Transfer, ...] = ()
     final_sink: Array | None = None
+    spreads: tuple[Spread, ...] = ()
+    overshoots: tuple[Array | None, ...] = ()
 
     @property
     def cell_axes(self) -> tuple[int, ...]:
@@ -78,7 +87,16 @@ class Generator:
             function(self.sink),
             transfers=tuple(Transfer(*map(function, each)) for each in self.transfers),
             final_sink=None if self.final_sink is None else function(self.final_sink),
+            spreads=tuple(
+                Spread(function(a), function(b), relays) for a, b, relays in self.spreads
+            ),
         )
+
+    def member(self, row: int) -> "Generator":
+        """The matrix of one member."""
+        own = self.map(lambda values: values[row : row + 1])
+        spreads = (a._replace(relays=(a.relays[row % len(a.relays)],)) for a in own.spreads)
+        return dataclasses.replace(own, spreads=tuple(spreads))
 
     def diagonal(self) -> Array:
         """Each cell's total outflow."""
