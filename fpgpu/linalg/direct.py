@@ -50,7 +50,7 @@ class Direct:
         """Take one member's system."""
         self.factors.pop(row, None)  # They are large.
         try:
-            own = system.map(lambda each: self._row(each, row))
+            own = system.member(row).map(self._kernels.download)
             self.factors[row] = SparseDirect(own, self._pins.get(row))
         except Trapped as trapped:
             trapped.row = row

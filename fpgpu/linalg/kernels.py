@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from fpgpu.arrays import Array, at, total, typed
 from fpgpu.flux import chang_cooper, corrected
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.generator import Generator, Transfer
+from fpgpu.flux.jumps import Spread
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.resampling import Stencil, transfer
 from fpgpu.linalg.direct import small_solver
@@ -141,10 +143,13 @@ class Kernels:
 
     def tridiagonal(self, system: Generator) -> Callable[[Array], Array]:
         """Factor a batch of systems along their last axis. The solve may overwrite its argument."""
-        is_ring = system.down[0][:, 0].any() or system.up[0][:, -1].any()
-        if len(system.sink) >= _WIDE_BATCH and not is_ring:
+        if len(system.sink) >= _WIDE_BATCH and not is_ring(system):
             return Thomas(system).solve
         return ExactCycle.factor(self, system).solve
+
+    def transposed_tridiagonal(self, system: Generator) -> Callable[[Array], Array]:
+        """The same for the transposed systems, on the host."""
+        return ExactCycle.factor(self, system).solve_transposed
 
     def eliminate(self, system: Generator) -> tuple[Any, Generator]:
         """One level of the tridiagonal factorisation."""
@@ -187,6 +192,11 @@ class Kernels:
     def norm(self, values: Array) -> Array:
         """Each member's L1 norm."""
         return total(self.xp.abs(values))
+
+
+def is_ring(system: Generator) -> bool:
+    """Whether the ends of some line are joined."""
+    return bool(system.down[0][:, 0].any() or system.up[0][:, -1].any())
 
 
 def upload_stencils(kernels: Kernels, stencils: list[Stencil]) -> tuple[Stencil, ...]:
@@ -232,25 +242,47 @@ def build_generator(
     downs, ups = jump_rates(kernels, grid, coefficients, shape, logs)
     exits, feeds = chang_cooper.wall_rates(coefficients, grid, kernels.xp)
 
+    overshoots = _overshoots(coefficients)
+
     def summed(walls: Iterable[int], loss: Array | None = None) -> Array:
         rates: Array = kernels.xp.zeros_like(downs[0])
         if loss is not None:
             rates += loss
         for wall in walls:
             rates[at(*grid.beside(wall)[1:])] += exits[wall]
+            if overshoots and overshoots[wall] is not None:
+                rates += overshoots[wall]
         return rates
 
     leaking = [index for index, wall in enumerate(grid.walls) if wall.leaks]
     returning = [index for index in leaking if grid.walls[index].returns]
-    transfers = tuple(
+    transfers = [
         Transfer(
             summed([wall]), kernels.filled(landing(coefficients, grid, wall, kernels.xp), shape)
         )
         for wall in returning
-    )
-    final_sink = summed(set(leaking) - set(returning), loss) if returning else None
+    ]
+    lands = returning or coefficients.jumps
+    final_sink = summed(set(leaking) - set(returning), loss) if lands else None
     sink = summed(leaking, loss)
-    return Generator(downs, ups, sink, tuple(exits), tuple(feeds), loss, transfers, final_sink)
+    spreads = []
+    for jumps in coefficients.jumps:
+        landed = kernels.filled(jumps.rates * jumps.inside, shape)
+        sink += landed
+        if jumps.landing is None:
+            spreads.append(Spread(kernels.filled(jumps.rates, shape), landed, jumps.relays[0]))
+        else:
+            transfers.append(Transfer(landed, kernels.filled(jumps.landing, shape)))
+    onward = tuple(transfers), final_sink, tuple(spreads), overshoots
+    return Generator(downs, ups, sink, tuple(exits), tuple(feeds), loss, *onward)
+
+
+def _overshoots(coefficients: Coefficients) -> tuple[Array | None, ...]:
+    by_jump = [
+        [None if share is None else each.rates * share for share in each.past]
+        for each in coefficients.jumps
+    ]
+    return tuple(None if a[0] is None else reduce(np.add, a) for a in zip(*by_jump, strict=True))
 
 
 def landing(coefficients: Coefficients, grid: Grid, wall: int, xp: Any = np) -> Array:
@@ -286,4 +318,15 @@ class ExactCycle:
         x = self.kernels.solve_smallest(self.smallest, rhs)
         for pairs, own in zip(self.levels[::-1], owns[::-1], strict=True):
             x = self.kernels.expand_pairs(pairs, own, x)
+        return x
+
+    def solve_transposed(self, rhs: Array) -> Array:
+        """The same cycle with its restriction and its prolongation exchanged."""
+        given = []
+        for pairs in self.levels:
+            given.append(rhs)
+            rhs = exact_cycle.reduce_transposed(pairs, rhs)
+        x = exact_cycle.solve_smallest(self.smallest, rhs, transpose=True)
+        for pairs, fine in zip(self.levels[::-1], given[::-1], strict=True):
+            x = exact_cycle.expand_transposed(pairs, fine, x)
         return x

@@ -8,16 +8,15 @@ from fpgpu.arrays import Array
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Grid
-from fpgpu.linalg.direct import Direct
 from fpgpu.linalg.kernels import Kernels, build_generator
-from fpgpu.linalg.woodbury import Woodbury
+from fpgpu.linalg.landings import Solve, with_landings
 
 
 class Resolvent(ABC):
     """Solves (shift − L) x = b for a block of members, and keeps count of its work.
 
     Call `assemble` for each new L, `factor` for each new shift, and then `solve`. A subclass solves
-    the stencil, and this class adds the transfers and the transpose.
+    the stencil, and this class adds the mass that lands again. `adjoint` has the transpose.
 
     `cycles` and `failed` have one entry for each member. So have two arrays on the host: `direct`
     says that a sparse direct solve was used, and `unsettled` that rates which follow the density
@@ -42,40 +41,24 @@ class Resolvent(ABC):
 
     def factor(self, shift: float, uses: int = 1) -> None:
         """Prepare for about `uses` solves with this shift."""
-        self._shifted = self.generator.shifted(shift)
-        self._woodbury: Woodbury | None = None
-        self._transposed: Direct | None = None
-        self._factor_stencil(self._shifted.stencil(), shift, uses)
-        if self._shifted.transfers:
-            zeros_like = self.kernels.xp.zeros_like
-            self._woodbury = Woodbury(
-                self._shifted, lambda rhs: self._solve_stencil(rhs, zeros_like(rhs))
-            )
+
+        def factor_stencil(stencil: Generator) -> Solve:
+            self._factor_stencil(stencil, shift, uses)
+            return self._from_any_guess
+
+        shifted = self.generator.shifted(shift)
+        self._solve_whole = with_landings(self.kernels, shifted, factor_stencil, uses)
+
+    def _from_any_guess(self, rhs: Array, guess: Array | None = None) -> Array:
+        return self._solve_stencil(rhs, self.kernels.xp.zeros_like(rhs) if guess is None else guess)
 
     def predict(self, now: Array, before: Array, ratio: float) -> Array:
         """The guess for a step that is `ratio` times as long as the last."""
         return self.kernels.extrapolated(now, before, ratio)
 
-    def solve(self, rhs: Array, guess: Array | None = None, transpose: bool = False) -> Array:
-        """The solution. Both arrays may be overwritten.
-
-        With `transpose` it solves (shift − Lᵀ) x = b, which is the backward equation. That is done
-        by sparse elimination on the host.
-        """
-        if transpose:
-            return self._solve_transposed(rhs)
-        x = self._solve_stencil(rhs, self.kernels.xp.zeros_like(rhs) if guess is None else guess)
-        if self._woodbury:
-            self._woodbury.complete(x)
-        return x
-
-    def _solve_transposed(self, rhs: Array) -> Array:
-        rows = list(range(self.members))
-        if self._transposed is None:
-            self._transposed = Direct(self.kernels)
-            for row in rows:
-                self._transposed.factor(self._shifted, row)
-        return self._transposed.solve(rhs, rows, rhs, transpose=True)
+    def solve(self, rhs: Array, guess: Array | None = None) -> Array:
+        """The solution. Both arrays may be overwritten."""
+        return self._solve_whole(rhs, guess)
 
     @abstractmethod
     def _factor_stencil(self, system: Generator, shift: float, uses: int) -> None:
@@ -98,3 +81,6 @@ class ExactResolvent(Resolvent):
     def _solve_stencil(self, rhs: Array, guess: Array) -> Array:
         self.cycles += 1
         return self._solve(rhs)
+
+    def _from_any_guess(self, rhs: Array, guess: Array | None = None) -> Array:
+        return self._solve_stencil(rhs, rhs)  # It needs none.

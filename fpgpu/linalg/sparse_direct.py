@@ -12,8 +12,8 @@ import numpy as np
 
 from fpgpu import on_cpu
 from fpgpu.arrays import Array
-from fpgpu.errors import ProblemError
 from fpgpu.flux.generator import Generator
+from fpgpu.linalg.chains import Chain
 
 # Derived: LU loses about one rounding error for each jump that mass makes before it is pinned or
 # sunk.
@@ -28,44 +28,6 @@ class Trapped(Exception):
     row = 0  # The member in its block
 
 
-def jump_matrix(system: Generator) -> Any:
-    """Entry (i, j) is the rate from cell j to cell i, for the system's only member."""
-    from scipy import sparse
-
-    size = system.sink.size
-    cells = np.arange(size, dtype=np.int32).reshape(system.sink.shape)
-    targets = [np.roll(cells, shift, axis) for shift in (1, -1) for axis in system.cell_axes]
-    rates = np.stack([*system.down, *system.up], axis=-1, dtype=np.float64).ravel()
-    columns = np.arange(0, rates.size + 1, len(targets))
-    matrix = sparse.csc_array((rates, np.stack(targets, axis=-1).ravel(), columns), (size, size))
-    for transfer in system.transfers:
-        landing = sparse.csc_array(transfer.landing.reshape(-1, 1), dtype=np.float64)
-        matrix = matrix + landing @ sparse.csc_array(transfer.rates.reshape(1, -1))
-    matrix.sum_duplicates()
-    if system.transfers:
-        matrix.setdiag(0)  # To land where it left is no jump.
-    matrix.eliminate_zeros()
-    return matrix
-
-
-def final_sink(system: Generator) -> Array:
-    """Each cell's rate of leaving for good, for the system's only member."""
-    sink = system.sink if system.final_sink is None else system.final_sink
-    return sink.ravel().astype(np.float64)
-
-
-def count_traps(system: Generator) -> int:
-    """The number of separate sets of cells that mass can never leave."""
-    from scipy.sparse.csgraph import connected_components
-
-    jumps = jump_matrix(system).tocoo()
-    count, labels = connected_components(jumps, connection="strong")
-    leaky = np.zeros(count, bool)
-    leaky[labels[jumps.col[labels[jumps.col] != labels[jumps.row]]]] = True
-    leaky[labels[final_sink(system) > 0]] = True
-    return int(count - leaky.sum())
-
-
 class SparseDirect:
     """The factors of one member's system. With no sink anywhere it has a steady state.
 
@@ -75,10 +37,10 @@ class SparseDirect:
     def __init__(self, system: Generator, pins: Array | None = None) -> None:
         on_cpu.note(on_cpu.Work.SPARSE_SOLVES)
         self._shape = system.sink.shape
-        sink = final_sink(system)
+        self._chain = Chain.of(system)
+        jumps, sink = self._chain[:2]
         self._closed = not sink.any()
-        jumps = jump_matrix(system)
-        self._factor_free_cells(jumps, sink, pins)
+        self._factor_free_cells(pins)
         free = self._free
         pins = self.pins
         if pins.size:
@@ -92,11 +54,11 @@ class SparseDirect:
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         """The solution. A closed system needs a right-hand side that sums to zero."""
-        flat = rhs.ravel().astype(np.float64)
-        if transpose:
-            return self._solve_transposed(flat).reshape(self._shape)
+        flat = self._chain.padded(rhs.ravel().astype(np.float64, copy=False))
         if not self.pins.size:
-            return np.asarray(self._lu.solve(flat)).reshape(self._shape)
+            return self._in_cells(self._lu.solve(flat, "T" if transpose else "N"))
+        if transpose:
+            return self._in_cells(self._solve_transposed(flat))
         own = self._lu.solve(flat[self._free])
         reduced = flat[self.pins] + self._into_pins @ own
         for pin, pivot, outflow, _ in self._steps:
@@ -107,16 +69,14 @@ class SparseDirect:
         """The same eliminations, with inflows and outflows exchanged."""
         x = np.zeros(len(rhs))
         own = rhs[self._free]
-        if self.pins.size:
-            reduced = rhs[self.pins] + own @ self._response
-            at_pins = np.zeros(len(reduced))
-            for pin, pivot, _, inflow in self._steps:
-                reduced += inflow * (reduced[pin] / pivot)
-            for pin, pivot, outflow, _ in self._steps[::-1]:
-                at_pins[pin] = (reduced[pin] + outflow @ at_pins) / pivot
-            x[self.pins] = at_pins
-            own = own + at_pins @ self._into_pins
-        x[self._free] = self._lu.solve(own, "T")
+        reduced = rhs[self.pins] + own @ self._response
+        at_pins = np.zeros(len(reduced))
+        for pin, pivot, _, inflow in self._steps:
+            reduced += inflow * (reduced[pin] / pivot)
+        for pin, pivot, outflow, _ in self._steps[::-1]:
+            at_pins[pin] = (reduced[pin] + outflow @ at_pins) / pivot
+        x[self.pins] = at_pins
+        x[self._free] = self._lu.solve(own + at_pins @ self._into_pins, "T")
         return x
 
     def steady_state(self) -> Array:
@@ -129,25 +89,28 @@ class SparseDirect:
     def _substitute(self, own: Any, reduced: Array, at_pins: Array) -> Array:
         for pin, pivot, _, inflow in self._steps[::-1]:
             at_pins[pin] = (reduced[pin] + inflow @ at_pins) / pivot
-        x = np.empty(self._shape)
-        x.ravel()[self.pins] = at_pins
-        x.ravel()[self._free] = own + self._response @ at_pins
-        return x
+        x = np.empty(len(self._chain.sink))
+        x[self.pins] = at_pins
+        x[self._free] = own + self._response @ at_pins
+        return self._in_cells(x)
 
-    def _factor_free_cells(self, jumps: Any, sink: Array, pins: Array | None) -> None:
-        from scipy import sparse
+    def _in_cells(self, x: Array) -> Array:
+        return x[: self._chain.cells].reshape(self._shape)
 
-        diagonal = sink + jumps.sum(axis=0)
-        matrix = (sparse.diags_array(diagonal) - jumps).tocsc()
+    def _factor_free_cells(self, pins: Array | None) -> None:
+        sink, cells = self._chain[1:3]
+        matrix = self._chain.matrix()
+        diagonal = matrix.diagonal()
         pinned = diagonal == 0
         if pins is not None:
             pinned[pins] = True
-        pinned[diagonal.argmin()] |= self._closed and (pins is None or not len(pins))
+        pinned[diagonal[:cells].argmin()] |= self._closed and (pins is None or not len(pins))
         while pinned.sum() <= _MOST_PINS:
             self._free = np.flatnonzero(~pinned)
             self.pins = np.flatnonzero(pinned)
-            self._lu = sparse_lu(matrix[self._free][:, self._free] if self.pins.size else matrix)
-            if (sink * _MOST_JUMPS > diagonal).all():
+            free = matrix[self._free][:, self._free] if self.pins.size else matrix
+            self._lu = self._chain.factors(free, self._free)
+            if (sink * _MOST_JUMPS > diagonal)[:cells].all():
                 return
             jumps_to_go = self._lu.solve(diagonal[self._free], "T")
             if ((jumps_to_go > 0.5) & (jumps_to_go < _MOST_JUMPS)).all():
@@ -162,6 +125,7 @@ class SparseDirect:
         pile = np.zeros(diagonal.size)
         pile[self._free] = np.nan_to_num(np.abs(self._lu.solve(np.ones(len(self._free)))))
         pile[self.pins] = -1
+        pile = pile[: self._chain.cells]
         peaks = pile == maximum_filter(pile.reshape(self._shape), 3, mode="wrap").ravel()
         candidates = np.flatnonzero(peaks & (pile > 1e-6 * pile.max()))
         return candidates[np.argsort(-pile[candidates])[:_PINS_PER_ROUND]]
@@ -183,22 +147,3 @@ class SparseDirect:
             rates += np.outer(outflow / pivots[pin], inflow)
             sink += sink[pin] / pivots[pin] * inflow
         self._last = int(remaining.argmax())
-
-
-def sparse_lu(matrix: Any) -> Any:
-    """SuperLU's factors of an M-matrix."""
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
-
-    # Diagonal pivots keep the signs of an M-matrix, so substitution never subtracts.
-    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
-    try:
-        return splu(matrix, **options, options={"SymmetricMode": True})
-    except MemoryError:
-        raise ProblemError(
-            f"A direct solve on {matrix.shape[0]:,} cells has run out of memory. Use fewer cells, "
-            "or cycle='red-black'."
-        ) from None
-    except RuntimeError:
-        # Exactly singular. A slight leak gives factors good enough to find the well to pin.
-        return splu((matrix + sparse.diags_array(1e-12 * matrix.diagonal())).tocsc(), **options)

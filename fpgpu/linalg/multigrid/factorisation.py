@@ -37,6 +37,8 @@ class FactorisationState(NamedTuple):
 
 def line_sinks(xp: Any, grid: Grid, generator: Generator, sink: Array, shift: float) -> list[Array]:
     """The two factors' shares of `sink`. Each wall belongs to its own axis, and the loss to x."""
+    if generator.transfers:  # Resets belong to neither axis. Any split of the sink converges.
+        return [sink, xp.full(sink.shape, shift, sink.dtype)]
     if generator.loss is None and all(each is None for each in generator.exits):
         return [sink] * 2
     along_y = xp.full(sink.shape, shift, sink.dtype)

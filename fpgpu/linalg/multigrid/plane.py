@@ -97,7 +97,8 @@ class PlaneResolvent(Resolvent):
 
     @property
     def _is_inexact(self) -> bool:
-        return self._extrapolates and self._cycle.inexact and self._cycle.direct
+        is_guessed = self._extrapolates and not self.generator.transfers
+        return is_guessed and self._cycle.inexact and self._cycle.direct
 
     def _solve_stencil(self, rhs: Array, guess: Array) -> Array:
         residual, size, limit = self._begin(rhs, guess)

@@ -111,13 +111,35 @@ def expand_pairs(pairs: Pairs, own: tuple[Array, Array], coarse: Array) -> Array
     return fine
 
 
-def solve_smallest(system: Generator, rhs: Array) -> Array:
+def reduce_transposed(pairs: Pairs, rhs: Array) -> Array:
+    """The coarse right-hand side of the transposed system."""
+    rhs_a, rhs_b, coarse = _triples(rhs)
+    coarse[..., : rhs_a.shape[-1]] += pairs.a_from_above * rhs_a + pairs.b_from_above * rhs_b
+    _add_below(coarse, pairs.a_from_below * rhs_a + pairs.b_from_below * rhs_b)
+    return coarse
+
+
+def expand_transposed(pairs: Pairs, rhs: Array, coarse: Array) -> Array:
+    """Its fine solution, from the coarse one and the fine right-hand side."""
+    count = pairs.back.shape[-1]
+    end = 3 * count
+    given_a = rhs[..., 0:end:3] + pairs.out_below * _below(coarse, count)
+    given_b = rhs[..., 1:end:3] + pairs.out_above * coarse[..., :count]
+    fine = np.empty_like(rhs)
+    fine[..., 1:end:3] = (given_b + pairs.back * given_a) * pairs.inverse_b
+    fine[..., 0:end:3] = given_a * pairs.inverse_a + pairs.onward * fine[..., 1:end:3]
+    fine[..., 2:end:3] = coarse[..., :count]
+    fine[..., end:] = coarse[..., count:]
+    return fine
+
+
+def solve_smallest(system: Generator, rhs: Array, transpose: bool = False) -> Array:
     """Solve a ring of one or two cells."""
     if rhs.shape[-1] == 1:
         return np.asarray(rhs / system.sink)
     across = system.down[0] + system.up[0]
     # Of what enters the other cell, this share comes over, and the rest sinks there.
     other_total = (system.sink + across)[..., ::-1]
-    comes = across[..., ::-1] / other_total
+    comes = (across if transpose else across[..., ::-1]) / other_total
     sinks = system.sink[..., ::-1] / other_total
     return np.asarray((rhs + comes * rhs[..., ::-1]) / (system.sink + across * sinks))
