@@ -79,6 +79,10 @@ class Backend:
         """How many blocks to run at once, if the user asks for `wanted`."""
         return wanted or 1
 
+    def unfused(self) -> "Backend":
+        """A backend on the host that runs the reference loops, for what no fused kernel takes."""
+        return self
+
     def batch_steps(self, job: Integration, varies: bool, compact: bool) -> int:
         """How many steps one batch may take, if the coefficients vary and if so how."""
         steps = self.batch_work // (self.step_work(job) * (_VARYING_COST if varies else 1))
@@ -123,14 +127,14 @@ class Backend:
         supplied: bool = True,
     ) -> tuple[Trajectory, Envelope]:
         """Sum a series on a line, as `series.expand` does."""
-        resolvent = ExactResolvent(Kernels(job.dtype), job.grid, job.members)
+        resolvent = ExactResolvent(self.kernels(job.dtype, job.grid), job.grid, job.members)
         return series.expand(resolvent, job.start, coefficients, expansion, signed, supplied)
 
     def multistep(
         self, job: Integration, steps: int, batches: Iterable[FormulaBatch]
     ) -> tuple[Trajectory, Envelope]:
         """Take so many steps of high order on a line, as `multistep.integrate` does."""
-        resolvent = ExactResolvent(Kernels(job.dtype), job.grid, job.members)
+        resolvent = ExactResolvent(self.kernels(job.dtype, job.grid), job.grid, job.members)
         return multistep.integrate(resolvent, job.start, batches, job.output_count)
 
     def resolvent(self, grid: Grid, members: int, cycle: Cycle, dtype: np.dtype[Any]) -> Resolvent:

@@ -11,8 +11,8 @@ from fpgpu.backends.base import Backend, Integration
 from fpgpu.backends.cores import cpu_threads
 from fpgpu.backends.cuda import device
 from fpgpu.flux.coefficients import Coefficients
+from fpgpu.job import costs
 from fpgpu.job.job import Job
-from fpgpu.run import costs
 from fpgpu.stepping.bdf import StepBatch, Trajectory
 from fpgpu.stepping.envelope import Envelope
 from fpgpu.stepping.multistep import FormulaBatch
@@ -73,7 +73,7 @@ def _spend(job: Integration, steps: int) -> None:
 def backend_for(job: Job, stopgap: bool) -> Backend:
     """The job's backend. A caller that allows a `stopgap` must start again on `Outgrown`."""
     if job.resources.backend != "auto":
-        return backends.load(job.resources.backend)
+        return suited(job, backends.load(job.resources.backend))
     opening = OPENING * ("fpgpu.backends.cuda.backend" not in sys.modules)
     if card := _card_for(job, job.resources.threads, opening):
         return card
@@ -83,14 +83,21 @@ def backend_for(job: Job, stopgap: bool) -> Backend:
     if stopgap and tiny and "fpgpu.backends.cpu.backend" not in sys.modules:
         Stopgap.spent += 0 if len(job.request.times) else seconds
         return Stopgap()
-    return backends.on_cpu()
+    return suited(job, backends.on_cpu())
 
 
 def backend_for_batch(job: Job) -> Backend:
     """The same for a run that may be resumed, and so must choose alike in every process."""
     if job.resources.backend != "auto":
-        return backends.load(job.resources.backend)
-    return _card_for(job, _USUAL_CORES, OPENING) or backends.on_cpu()
+        return suited(job, backends.load(job.resources.backend))
+    return suited(job, _card_for(job, _USUAL_CORES, OPENING) or backends.on_cpu())
+
+
+def suited(job: Job, backend: Backend) -> Backend:
+    """The backend, or if its fused kernels cannot take the job, one on the host that can."""
+    if job.is_fused:
+        return backend
+    return (backends.on_cpu() if backend.capacity.device_bytes else backend).unfused()
 
 
 def _card_for(job: Job, threads: int | None, opening: float) -> Backend | None:
@@ -117,10 +124,12 @@ def _waits_for_host(job: Job) -> bool:
     """Whether the job needs something heavy that only the host can do."""
     request = job.request
     problem = request.user_problem
+    if not job.is_fused:
+        return True
     changing = {"t", *request.sweep.values, *problem.state_names}
     if any(term.is_callable and term.names & changing for term in problem.terms):
         return True
     if "count" in job.task.options:
-        return request.user_grid.can_circulate
+        return request.user_grid.can_circulate or job.task.name == "modes"
     takes_bdf_steps = job.method.scheme != "auto" or not request.times.size
     return bool(request.mapping) or (bool(problem.state_names) and takes_bdf_steps)

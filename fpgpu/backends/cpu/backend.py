@@ -12,7 +12,7 @@ from fpgpu.backends import fused, segments
 from fpgpu.backends.base import Backend, Capacity, FusedLoop, Integration
 from fpgpu.backends.cores import cpu_threads
 from fpgpu.backends.cpu.compiler import plain, workspace
-from fpgpu.backends.cpu.kernels import NumbaSampler, PlainKernels, PlaneKernels
+from fpgpu.backends.cpu.kernels import LineKernels, NumbaSampler, PlainKernels, PlaneKernels
 from fpgpu.backends.cpu.lanes import WIDTH
 from fpgpu.backends.cpu.line import eigenvalues, layout, steady
 from fpgpu.backends.cpu.line.contrast import contrast_densities
@@ -51,6 +51,9 @@ class NumbaBackend(Backend):
 
     def threads(self, wanted: int | None) -> int:
         return wanted or cpu_threads()
+
+    def unfused(self) -> Backend:
+        return _Unfused()
 
     def kernels(self, dtype: np.dtype[Any], grid: Grid) -> Kernels:
         return PlaneKernels(dtype) if grid.ndim > 1 else Kernels(dtype)
@@ -176,6 +179,19 @@ class NumbaBackend(Backend):
         logs = in_lanes(0.0 * orders)
         eigenvalues.line_rates(logs, jumps, in_lanes(orders), highest)
         return np.exp(logs.swapaxes(1, 2).reshape(len(rows), -1)[:members])
+
+
+class _Unfused(NumbaBackend):
+    """The reference loops, on Numba's single kernels."""
+
+    batch_work = Backend.batch_work
+    fused_loop = Backend.fused_loop
+    expand = Backend.expand
+    multistep = Backend.multistep
+    capacity = Capacity(NumbaBackend.capacity.block_cells)
+
+    def kernels(self, dtype: np.dtype[Any], grid: Grid) -> Kernels:
+        return PlaneKernels(dtype) if grid.ndim > 1 else LineKernels(dtype)
 
 
 @lru_cache(maxsize=8)

@@ -1,6 +1,7 @@
 """The single kernels, compiled where they take the most time."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.backends.cpu.compiler import plain
 from fpgpu.backends.cpu.lanes import WIDTH
+from fpgpu.backends.cpu.line import thomas
 from fpgpu.backends.cpu.line.faces import sampled_faces
 from fpgpu.backends.cpu.special import largest_exponent
 from fpgpu.backends.cpu.stencil import jump_rates, line_solves, v_cycle
@@ -18,7 +20,7 @@ from fpgpu.flux.generator import Generator
 from fpgpu.flux.sampler import Sampler
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.resampling import Stencil
-from fpgpu.linalg.kernels import Kernels
+from fpgpu.linalg.kernels import Kernels, is_ring
 from fpgpu.linalg.multigrid.factorisation import FactorisationState, Splitting
 from fpgpu.linalg.multigrid.smoother import colouring
 
@@ -45,6 +47,32 @@ class PlainKernels(Kernels):
 
     def upload(self, values: Array) -> Array:
         return plain(values, self.dtype if values.dtype.kind == "f" else np.int32)
+
+
+class LineKernels(Kernels):
+    """For the reference loops on a line. Members vary fastest, as in NumPy's own."""
+
+    def tridiagonal(self, system: Generator) -> Callable[[Array], Array]:
+        return super().tridiagonal(system) if is_ring(system) else self._thomas(system, False)
+
+    def transposed_tridiagonal(self, system: Generator) -> Callable[[Array], Array]:
+        if is_ring(system):
+            return super().transposed_tridiagonal(system)
+        return self._thomas(system, True)
+
+    def _thomas(self, system: Generator, transpose: bool) -> Callable[[Array], Array]:
+        dtype = self.dtype
+        down, up, sink = (plain(each.T, dtype) for each in (*system.down, *system.up, system.sink))
+        inverse = np.empty_like(sink)
+        thomas.line_pivots(inverse, np.zeros_like(sink[0]), down, up, sink)
+        couplings = (down[1:], up[:-1]) if transpose else (up[:-1], down[1:])
+
+        def solve(rhs: Array) -> Array:
+            x = plain(rhs.T, dtype)
+            thomas.line_substitution(x, inverse, *couplings)
+            return x.T
+
+        return solve
 
 
 class PlaneKernels(PlainKernels):
