@@ -31,6 +31,10 @@ class ProblemError(FpgpuError, ValueError):
     """The input cannot be solved as given. The message names the cause and a remedy."""
 
 
+class Outrun(ProblemError):
+    """A negative loss makes mass faster than it can leave."""
+
+
 class NegativeTerm(ProblemError):
     """A term that cannot be negative is."""
 

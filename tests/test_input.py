@@ -70,7 +70,6 @@ def test_text_is_never_executed(text, tmp_path):
         ({"initial": fp.Point(5)}, "outside"),
         ({"initial": "-1"}, "negative"),
         ({"initial": np.ones(10), "cells": 27}, "10"),
-        ({"problem": {"loss": -1}}, "negative"),
         ({"problem": {"boundary": "absorbin"}}, "Did you mean 'absorbing'"),
         ({"problem": {"boundary": ("periodic", "absorbing")}}, "both"),
         ({"cycle": "red-black", "cells": 100}, "99 or 102"),

@@ -129,6 +129,7 @@ def test_the_odds_of_ruin():
 
 
 def test_bad_input_is_not_blamed_on_infinity():
-    with pytest.raises(fp.ProblemError, match="loss is negative") as caught:
-        fp.solve(fp.Problem("0.03 - x", 0.02, LINE, fp.Point(0.03), loss="x"), [10])
+    with pytest.raises(fp.ProblemError, match="is negative") as caught:
+        jumps = fp.Jumps("x", to=0.03)
+        fp.solve(fp.Problem("0.03 - x", 0.02, LINE, fp.Point(0.03), jumps=jumps), [10])
     assert "escapes" not in str(caught.value)

@@ -8,17 +8,12 @@ from fpgpu.assembly.terms import Terms
 from fpgpu.errors import ProblemError
 from fpgpu.model.coefficient import Coefficient
 
-LOSS_ADVICE = "A loss is a killing rate: use a source to add mass."
-
 
 def loss(terms: Terms, term: Coefficient, times: Array) -> Array:
-    """The killing rate, as (time, member, *cells)."""
-    samples = terms.sample(term, times, advice=LOSS_ADVICE)
+    """The killing rate, as (time, member, *cells). Where it is negative, mass grows."""
+    samples = terms.sample(term, times)
     masses = terms.integrals(term, times, samples, keep_mean=True)
-    if masses is None:
-        return samples
-    terms.block.refuse(masses.swapaxes(0, 1) < 0, ProblemError, f"loss is negative. {LOSS_ADVICE}")
-    return typed(masses / terms.grid.volumes)
+    return samples if masses is None else typed(masses / terms.grid.volumes)
 
 
 def source(terms: Terms, times: Array) -> Array:

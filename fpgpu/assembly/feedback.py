@@ -12,7 +12,6 @@ import numpy as np
 
 from fpgpu.arrays import Array, typed
 from fpgpu.assembly.equation import Equation
-from fpgpu.assembly.exchange import LOSS_ADVICE
 from fpgpu.assembly.faces import noise_advice, potential_drift
 from fpgpu.assembly.separable import Separable
 from fpgpu.errors import ConvergenceError, ProblemError
@@ -180,10 +179,13 @@ class Feedback:
         loss = problem.loss_term
         velocity, diffusion = self._faces(times, state, walls)
         if loss and loss.names & problem.state_names:
-            rates = equation.sample(loss, times, advice=LOSS_ADVICE, state=state)
+            rates = equation.sample(loss, times, state=state)
         else:
             rates = equation.loss(times)  # type: ignore[assignment]
-        return Coefficients((velocity,), (diffusion,), walls, rates, equation.source(times))
+        exchange = rates, equation.source(times)
+        return Coefficients(
+            (velocity,), (diffusion,), walls, *exchange, jumps=equation.jumps(times)
+        )
 
     def _faces(
         self, times: Array, state: State, walls: tuple[tuple[Array, ...], ...]

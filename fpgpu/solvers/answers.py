@@ -115,6 +115,8 @@ def _flow_floors(job: Job, equation: Equation, totals: Array, mass: Array) -> Ar
     for index, wall in enumerate(equation.grid.walls):
         if wall.feeds:
             floors[..., index] = np.maximum(largest[..., index], _NET_SHARE * mass[:, None])
+    if equation.may_grow:  # Gains and losses may cancel altogether.
+        floors[..., LOST] = np.maximum(largest[..., LOST], mass[:, None])
     return floors
 
 

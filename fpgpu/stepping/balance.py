@@ -5,7 +5,7 @@ import numpy as np
 from fpgpu.arrays import Array, along, typed
 from fpgpu.assembly.equation import Equation
 from fpgpu.errors import ConvergenceError
-from fpgpu.grid.axes import ADDED, Grid
+from fpgpu.grid.axes import ADDED, LOST, Grid
 from fpgpu.quantities import declared as q
 from fpgpu.stepping.bdf import Trajectory
 
@@ -25,9 +25,9 @@ def balance(
     """Scale away the drift that rounding leaves in the mass, and return how large it was.
 
     The steps are linear, so once at each output does what once in each step would. Where a wall
-    feeds, its net flow takes the drift instead. A drift above `rounding`, if that is given, means
-    overflow or a fault. With `clip`, negative tails are removed from the members that are not
-    `signed`. `kept` are the outputs whose masses the trajectory holds, if not all.
+    feeds or mass grows, that net flow takes the drift instead. A drift above `rounding`, if that is
+    given, means overflow or a fault. With `clip`, negative tails are removed from the members that
+    are not `signed`. `kept` are the outputs whose masses the trajectory holds, if not all.
     """
     masses = trajectory.masses
     totals = trajectory.totals
@@ -43,7 +43,9 @@ def balance(
     cell_axes = equation.grid.cell_axes
     walls = equation.grid.walls
     leaks = problem.has_exit or problem.loss_term is not None
+    # The flows that are net amounts, of either sign
     fed = [index for index, wall in enumerate(walls) if wall.feeds]
+    fed += [len(walls)] * has_grown(equation, totals)
 
     def accounted() -> Array:
         inside = sums[q.MASS] if sums else masses.sum(axis=cell_axes, dtype=np.float64)
@@ -89,6 +91,14 @@ def balance(
         scale = scale if kept is None else scale[:, kept]
     masses *= scale[(..., *[None] * len(cell_axes))]
     return typed(error)
+
+
+def has_grown(equation: Equation, totals: Array) -> bool:
+    """Whether the loss may have made mass. A brief spell of that shows only in its totals."""
+    term = equation.problem.loss_term
+    if equation.may_grow or not (term and "t" in term.names):
+        return equation.may_grow
+    return bool((-_ALWAYS_EXCUSED * np.abs(equation.start.mass) > totals[..., LOST].T).any())
 
 
 def sizes_of(trajectory: Trajectory, grid: Grid, signed: Array) -> Array:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpgpu.arrays import Array, at, total, typed
+from fpgpu.arrays import Array, at, total, typed, weighted_total
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.grid.axes import ADDED, LOST
 from fpgpu.linalg.kernels import Kernels
@@ -194,13 +194,16 @@ def flow_rates(resolvent: Resolvent, source: Array | None, masses: Array) -> Arr
     rates = resolvent.generator
     flows = resolvent.kernels.xp.zeros((resolvent.members, resolvent.grid.flows))
     for wall, (exits, feed) in enumerate(zip(rates.exits, rates.feeds, strict=True)):
-        beside = masses[at(*resolvent.grid.beside(wall)[1:])]
         if exits is not None:
+            beside = masses[at(*resolvent.grid.beside(wall)[1:])]
             flows[:, wall] = total(exits * beside).ravel()
         if feed is not None:
             flows[:, wall] -= total(feed).ravel()
+    for wall, overshoot in enumerate(rates.overshoots):
+        if overshoot is not None:
+            flows[:, wall] += total(overshoot * masses).ravel()
     if rates.loss is not None:
-        flows[:, LOST] = total(rates.loss * masses).ravel()
+        flows[:, LOST] = weighted_total(rates.loss, masses).ravel()
     if source is not None:
         flows[:, ADDED] = total(source).ravel()
     return typed(flows)

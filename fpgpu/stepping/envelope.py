@@ -62,7 +62,7 @@ def resolved(resolvent: Resolvent, shift: float, state: State, source: Array | N
             rhs[:, -wall] += feed
     masses = resolvent.solve(rhs)
     rates = flow_rates(resolvent, source, masses)
-    return State(masses, np.hstack([state.totals[:, :FLOWS] + rates / shift, rates[:, :2]]))
+    return State(masses, np.concatenate([state.totals[:, :FLOWS] + rates / shift, rates[:, :2]], 1))
 
 
 def combined(weights: Array, states: State) -> State:

@@ -108,7 +108,7 @@ def steps_within(lengths: Array, longest: float) -> Array:
     return np.asarray(np.maximum(np.ceil(lengths / longest * (1 - 1e-10)), 1), np.int64)
 
 
-def _sizes_and_ratios(time_grid: TimeGrid) -> tuple[Array, Array]:
+def sizes_and_ratios(time_grid: TimeGrid) -> tuple[Array, Array]:
     """Each span's step, and its ratio to the step before, or 0 where BDF2 must restart."""
     sizes = time_grid.lengths / time_grid.counts
     ratios = np.zeros(len(sizes))
@@ -141,7 +141,7 @@ def step_batches(
     feedback = Feedback(equation) if problem.state_names else None
     operators = Operators(equation, batch_steps)
     longest = operators.longest
-    sizes, first_ratio = _sizes_and_ratios(time_grid)
+    sizes, first_ratio = sizes_and_ratios(time_grid)
     beyond = np.cumsum(time_grid.counts)
 
     masses = equation.start.masses

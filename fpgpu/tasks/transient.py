@@ -11,6 +11,7 @@ from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, Quantity
 from fpgpu.results.solution import Solution
 from fpgpu.solvers.over_time.evolution import evolve
+from fpgpu.solvers.over_time.growth import longest_step
 from fpgpu.solvers.over_time.steps import take_steps
 from fpgpu.stepping.time_grid import TimeGrid
 from fpgpu.tasks.shared import SOLVING_OPTIONS, density_quantities, require_start
@@ -65,6 +66,13 @@ class TransientTask(Task):
             times = times[np.linspace(0, len(times) - 1, _PILOT_OUTPUTS).astype(int)]
         if equation.problem.unbounded:  # The domain must hold the mass between the outputs too.
             times = np.union1d(times, np.linspace(0, times[-1], _PILOT_OUTPUTS + 1)[1:])
-        answer = evolve(job.asking(times=times), context, equation)
+        job = job.asking(times=times)
+        problem = equation.problem
+        if problem.jump_terms and not (problem.varies_in_time or problem.state_names):
+            # Their steps cost more. Long ones of first order can only spread the mass too far.
+            steps = TimeGrid.fixed(times, longest_step(equation))
+            answer = take_steps(job.using(scheme="bdf1"), context, equation, steps)
+        else:
+            answer = evolve(job, context, equation)
         left = answer[q.MASS] > job.target.least_mass * answer[q.MOST_MASS][:, None]
         return Pilot(times, (answer[q.DENSITY].T * left.T).T * volumes, job.target.goal)

@@ -80,7 +80,7 @@ def _thinned(job: Job, context: Context, equation: Equation, given: TimeGrid) ->
     here, by halving them.
     """
     fewer = np.round(given.counts / _step_ratio(job))
-    short = fewer < _FEWEST_THINNED
+    short = (fewer < _FEWEST_THINNED) | (given.lengths * equation.growth.max() >= fewer)
     time_grid = given.with_counts(np.where(short, given.counts, fewer))
     answer = take_steps(job, context, equation, time_grid)
     if not short.any():

@@ -46,6 +46,8 @@ def bounded(
     rounding = ROUNDING * np.finfo(trajectory.masses.dtype).eps * (solves + grid.size)
     # NaN must count here, though `worst` passes over it in a mean that is undefined.
     lost = np.where(mass_error <= rounding, 0.0, np.inf)
+    if equation.problem.jump_terms:  # Sparse factors subtract, and so drift further on fine cells.
+        lost = np.fmin(lost, mass_error)
     answer[q.DENSITY.error] = answer[q.MASS.error] = share.max(axis=1) + lost
     if job.method.purpose is Purpose.ANSWER:
         _bound_moments(answer, envelope, share, grid)

@@ -69,7 +69,7 @@ class Recorded(NamedTuple):
     @classmethod
     def of(cls, equation: Equation, outputs: Array, earliest: float = np.inf) -> "Recorded":
         """For a run with these outputs. Its checkpoints go on to the `earliest` time."""
-        if not equation.grid.can_circulate:
+        if not equation.can_circulate:
             return cls(outputs, outputs[:0], 0)
         wanted = checkpoints(equation, outputs[-1])
         further = _down_to(outputs[-1], RATIO * outputs[-1] / earliest)

@@ -7,6 +7,7 @@ from fpgpu.job.context import Context
 from fpgpu.job.job import Job, Solved
 from fpgpu.quantities.quantity import Answer
 from fpgpu.solvers.over_time.bdf import GivenSteps, HalvedSteps, SharedSteps
+from fpgpu.solvers.over_time.growth import with_short_steps
 from fpgpu.solvers.over_time.multistep import Multistep
 from fpgpu.solvers.over_time.series import Series
 
@@ -41,4 +42,4 @@ def evolve(
 ) -> Answer:
     """The answer at the job's times, all of which lie after 0."""
     integrator = next(each for each in INTEGRATORS if each.accepts(job, equation))
-    return integrator.run(job, context, equation, previous)
+    return integrator.run(with_short_steps(job, equation), context, equation, previous)

@@ -17,6 +17,7 @@ from fpgpu.solvers.answers import trickle_share
 from fpgpu.solvers.over_time.bounds import bounded, excess
 from fpgpu.solvers.over_time.checkpoints import RATIO, Recorded
 from fpgpu.solvers.over_time.fallback import Declined
+from fpgpu.solvers.over_time.growth import longest_window
 from fpgpu.solvers.over_time.steps import fits_float32
 from fpgpu.solvers.over_time.windows import Limits, march
 from fpgpu.stepping.series import BEST_PRECISION, WIDEST, Design, expansion
@@ -48,6 +49,7 @@ class Series:
         recorded = Recorded.of(equation, job.request.times, _safe_window(equation))
         members = len(equation.block)
         count = int(previous.answer[q.TRIES].min()) if previous else 0
+        count = max(count, int(job.request.times[-1] > longest_window(equation)))
         first = _Try(job, context, equation, recorded, count)
         return recorded.settled(equation, merged(list(refine(first, members)), members))
 
@@ -70,13 +72,14 @@ class _Try:
         if count:
             whole = Integration(equation.grid, start, members, times.size, job.method.cycle, DOUBLE)
             share, longest = _MARCHES[count - 1]
-            bounds = Limits(share * job.target.tol, _safe_window(equation), longest * times[-1])
+            longest = min(longest * times[-1], longest_window(equation))
+            bounds = Limits(share * job.target.tol, _safe_window(equation), longest)
             found = march(job, context, equation, whole, times, bounds, signed)
         else:
             precision = _precision(job, equation)
             dtype = _float_type(job, equation, precision)
             whole = Integration(equation.grid, start, members, times.size, job.method.cycle, dtype)
-            widest = RATIO if equation.grid.can_circulate else WIDEST
+            widest = RATIO if equation.can_circulate else WIDEST
             series = expansion(times, Design(precision, float(np.finfo(dtype).eps), widest))
             found = context.backend.expand(whole, equation.coefficients(), series, signed)
         self._answer = bounded(job, context, equation, *recorded.reordered(*found), signed)
