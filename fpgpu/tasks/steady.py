@@ -1,8 +1,12 @@
 """The density at rest."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
-from fpgpu.accuracy.landmarks import rival_wells
+from fpgpu import checks
+from fpgpu.accuracy.landmarks import misses_noise, rival_wells
 from fpgpu.accuracy.order import SECOND_ORDER
 from fpgpu.arrays import at
 from fpgpu.assembly.equation import Equation
@@ -20,7 +24,9 @@ from fpgpu.results.solution import Solution
 from fpgpu.solvers.answers import with_moments
 from fpgpu.solvers.at_rest.heavy_tails import with_heavy_tails
 from fpgpu.solvers.at_rest.state import refuse_unbalanced, state_at_rest
-from fpgpu.tasks.shared import SOLVING_OPTIONS, density_quantities, require_constant
+from fpgpu.solvers.at_rest.stationary import drains
+from fpgpu.solvers.at_rest.survivors import survivors
+from fpgpu.tasks.shared import SOLVING_OPTIONS, density_quantities, require_constant, require_linear
 
 _RIVAL_SHARE = 1e-5  # Free: a pilot gives each rival well this share of the accuracy as mass.
 
@@ -29,12 +35,15 @@ class SteadyTask(Task):
     """The density at rest."""
 
     name = "steady_state"
-    options = SOLVING_OPTIONS
+    options = ("surviving", *SOLVING_OPTIONS)
     result = Solution
     unconfined = (
         "There is no steady state: the density does not decay toward infinity fast enough to "
         "have a finite mass. Follow a start with solve, or give the domain a wall."
     )
+
+    def asked(self, problem: Problem, given: Mapping[str, Any]) -> Task:
+        return SurvivingTask() if checks.flag("surviving", given.get("surviving", False)) else self
 
     def pose(self, problem: Problem) -> Problem:
         require_constant(self.name, problem)
@@ -60,11 +69,12 @@ class SteadyTask(Task):
     ) -> Answer:
         problem = equation.problem
         grid = equation.grid
-        answer = state_at_rest(job, context, equation, previous)
+        answer = self._state(job, context, equation, previous)
         answer |= with_moments(context, equation, answer[q.DENSITY])
         if problem.unbounded:
             answer |= with_heavy_tails(answer, grid)
-        if not (grid.can_circulate or problem.is_fed):  # With no flux, no diffusion is added.
+        if problem.is_closed and not (grid.can_circulate or problem.jump_terms):
+            # With no flux, no diffusion is added.
             answer[q.CONVERGENCE_FACTOR] = np.array([SECOND_ORDER])
         if job.target.measured and "u" in problem.state_names:
             answer[q.UNSEEN_ERROR] = unsampled(equation, NO_TIME)
@@ -76,16 +86,57 @@ class SteadyTask(Task):
 
     def pilot(self, job: Job, context: Context, equation: Equation, quick: bool) -> Pilot:
         problem = equation.problem
-        masses = state_at_rest(job, context, equation)[q.DENSITY] * equation.grid.volumes
-        if not (quick or problem.is_fed or problem.state_names):
+        masses = self._state(job, context, equation, None)[q.DENSITY] * equation.grid.volumes
+        has_only_wells = not (problem.is_fed or problem.state_names or problem.jump_terms)
+        if has_only_wells and not (quick or drains(equation).any()):
             masses = masses + rival_wells(equation) * job.target.goal * _RIVAL_SHARE
         return Pilot(NO_TIME, np.asarray(masses[:, None]), job.target.goal)
+
+    def _state(
+        self, job: Job, context: Context, equation: Equation, previous: Solved | None
+    ) -> Answer:
+        return state_at_rest(job, context, equation, previous)
+
+
+class SurvivingTask(SteadyTask):
+    """The density of the mass that has not yet left, once its shape has settled."""
+
+    unconfined = (
+        "Nothing confines the mass that is left, so its shape never settles. Give finite ends."
+    )
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"surviving": True}
+
+    def pose(self, problem: Problem) -> Problem:
+        require_linear("surviving=True", problem)
+        if problem.is_fed:
+            raise ProblemError(
+                "surviving=True follows mass that nothing replaces. Leave it out, or remove the "
+                "source and any wall that feeds."
+            )
+        return super().pose(problem)
+
+    def check(self, job: Job, equation: Equation) -> None:
+        equation.coefficients()
+
+    def _state(
+        self, job: Job, context: Context, equation: Equation, previous: Solved | None
+    ) -> Answer:
+        if equation.problem.is_closed:
+            return super()._state(job, context, equation, previous)
+        answer = survivors(job, context, equation)
+        escape = answer[q.ABSORBED].sum(axis=1) + answer[q.LOST] - answer[q.ADDED]
+        return answer | {q.UNSEEN_ERROR: misses_noise(equation, escape) * 1.0}
 
 
 def _judges_current(job: Job) -> bool:
     """Only a linear equation that keeps its mass has one current all round a ring."""
     problem = job.request.problem
-    return bool(job.target.accuracy) and not (problem.is_fed or problem.state_names)
+    keeps_mass = problem.is_closed or not isinstance(job.task, SurvivingTask)
+    is_plain = keeps_mass and not (problem.is_fed or problem.state_names or problem.jump_terms)
+    return bool(job.target.accuracy) and is_plain
 
 
 def _net_currents(equation: Equation, answer: Answer) -> Answer:

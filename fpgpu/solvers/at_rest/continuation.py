@@ -40,8 +40,8 @@ _RECEDING = 1.001  # Free: a density moves away if its distance grows by this be
 _DEPTH = 8  # Free: of Anderson's mix
 _LONGEST_STEP = 1 / LEAST_SHIFT
 _NEVER = (
-    "The density never settles: it still moves after t = {time:.3g}. It may oscillate, travel or "
-    "grow for ever. Follow it with solve."
+    "The density never settles: it still moves after t = {time:.3g}. It may oscillate, travel, "
+    "grow for ever or die out. Follow it with solve."
 )
 
 
@@ -69,12 +69,30 @@ def continued(
     if not at_rest.all():
         rows = np.flatnonzero(~at_rest)
         masses[rows], lengths[rows] = _followed(job, context, equation.take(rows), masses[rows])
+    answer = {q.PSEUDO_STEP: lengths}
+    if (
+        equation.may_grow
+        and "u" not in equation.problem.state_names
+        and not equation.problem.is_fed
+    ):
+        # Any multiple of such a state is one too, and the mass is that of the whole way there.
+        is_kept = _keeps_mass(equation)
+        masses *= np.where(is_kept, equation.start.mass / masses.sum(axis=1), 1)[:, None]
+        answer |= dict.fromkeys((q.DENSITY.error, q.MASS.error), _TOL * ~is_kept)
     coefficients = Feedback(equation).coefficients(NO_TIME, masses[None]).expanded()
     trajectory = _step(job, context, equation, masses, float(lengths.min()))
     trajectory.totals[..., ADDED] -= masses.sum(axis=1, keepdims=True) / lengths.min()
-    if not equation.problem.is_fed:
+    if not (equation.problem.is_fed or equation.may_grow):
         trajectory.totals[..., ADDED] = trajectory.totals[..., :ADDED].sum(axis=-1)
-    return trajectory, coefficients, {q.PSEUDO_STEP: lengths}
+    return trajectory, coefficients, answer
+
+
+def _keeps_mass(equation: Equation) -> Array:
+    """Whether the loss makes just as much as it takes from any density, as in selection."""
+    masses = np.random.default_rng(0).random((1, len(equation.block), equation.grid.size))
+    flows = np.asarray(Feedback(equation).coefficients(NO_TIME, masses).loss) * masses
+    is_balanced = np.abs(flows.sum(axis=2)) <= _ROUNDING * np.abs(flows).sum(axis=2)
+    return np.asarray(is_balanced[0] & (not equation.problem.has_exit))
 
 
 def _followed(job: Job, context: Context, equation: Equation, masses: Array) -> tuple[Array, Array]:
@@ -94,7 +112,7 @@ def _followed(job: Job, context: Context, equation: Equation, masses: Array) -> 
         slow = np.abs(path - path[:, -1:]).sum(axis=2).max(axis=1) < _NEAR * size
         done = np.zeros(len(rows), bool)
         # A step of any length has the same fixed points. The longest finds them soonest.
-        for length in (_LONGEST_STEP, horizon) if count else ():
+        for length in _lengths(equation, horizon) if count else ():
             if not len(some := np.flatnonzero(slow)):
                 break
             state, fixed = _fixed_points(job, context, equation.take(some), path[some, -1], length)
@@ -118,6 +136,11 @@ def _followed(job: Job, context: Context, equation: Equation, masses: Array) -> 
     raise AssertionError("The last horizon refuses all that are left.")
 
 
+def _lengths(equation: Equation, horizon: float) -> list[float]:
+    """The steps to try. Where mass can grow, a long one overshoots."""
+    return [horizon, horizon / _GROWTH**2] if equation.may_grow else [_LONGEST_STEP, horizon]
+
+
 def _first_horizon(equation: Equation, masses: Array) -> float:
     """The least time in which drift or noise carries some member's mass over its own width."""
     (axis,) = equation.grid.axes
@@ -132,6 +155,8 @@ def _first_horizon(equation: Equation, masses: Array) -> float:
         return np.asarray(np.vecdot(weights, sizes[:, 1:]))
 
     pace = mean(terms.velocity[0][0]) / width + mean(terms.diffusion[0][0]) / width**2
+    if equation.may_grow:
+        pace = pace + np.vecdot(weights, np.abs(np.asarray(terms.loss)[0]) + 0 * weights)
     return float(1 / max(pace.max(), LEAST_SHIFT**0.5))
 
 
@@ -156,7 +181,9 @@ def _fixed_points(
         context.report_progress()
         if count > 1 and not equation.problem.is_fed:  # A mix may lose the sign, but not the mass.
             point = np.maximum(point, 0)
-            point *= states.sum(axis=1, keepdims=True) / point.sum(axis=1, keepdims=True)
+            if not (equation.may_grow and "u" in equation.problem.state_names):
+                kept = masses if equation.may_grow else states
+                point *= kept.sum(axis=1, keepdims=True) / point.sum(axis=1, keepdims=True)
         while going.any():
             members = equation if going.all() else equation.take(going)
             try:

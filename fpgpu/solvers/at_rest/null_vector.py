@@ -5,8 +5,6 @@ without subtraction gives to rounding. A cycle iterates on L m = 0 itself. On a 
 transfers the flux is the same through every face, and the backend's closed form is a shortcut.
 """
 
-from operator import itemgetter
-
 import numpy as np
 
 from fpgpu.arrays import Array, total
@@ -18,11 +16,11 @@ from fpgpu.grid.resampling import transfer
 from fpgpu.job.context import Context
 from fpgpu.job.job import DOUBLE, Job
 from fpgpu.linalg import equilibrium
+from fpgpu.linalg.chains import count_traps
 from fpgpu.linalg.kernels import landing
 from fpgpu.linalg.multigrid.picard import PicardResolvent
 from fpgpu.linalg.multigrid.transfers import aggregation
 from fpgpu.linalg.multigrid.two_level import TwoLevelResolvent
-from fpgpu.linalg.sparse_direct import count_traps
 from fpgpu.model.options import EXACT, RedBlack
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, merged
@@ -42,7 +40,9 @@ _MANY_TRAPS = (
 
 def null_vector(job: Job, context: Context, equation: Equation) -> Answer:
     """The density of mass 1, with the flows through any walls that return their outflow."""
-    if equation.problem.has_exit:
+    if equation.problem.jump_terms and not all(a.all() for a in equation.coefficients().diffusion):
+        _refuse_many_traps(equation)
+    if equation.problem.has_exit or equation.problem.jump_terms:
         return _by_inverse_iteration(job, context, equation)
     if equation.grid.ndim > 1:
         return _by_multigrid(job, context, equation)
@@ -54,7 +54,7 @@ def null_vector(job: Job, context: Context, equation: Equation) -> Answer:
 
 def _refuse_many_traps(equation: Equation) -> None:
     generator = generator_of(equation)
-    alone = (generator.map(itemgetter([row])) for row in range(len(equation.block)))
+    alone = map(generator.member, range(len(equation.block)))
     equation.block.refuse(np.array([*map(count_traps, alone)]) > 1, ProblemError, _MANY_TRAPS)
 
 

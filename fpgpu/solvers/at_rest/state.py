@@ -4,6 +4,8 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
+from fpgpu.assembly.feedback import Feedback
+from fpgpu.assembly.terms import NO_TIME
 from fpgpu.errors import ProblemError
 from fpgpu.grid.axes import ADDED
 from fpgpu.job.context import Context
@@ -13,20 +15,35 @@ from fpgpu.quantities.quantity import Answer
 from fpgpu.solvers.answers import effort, floor_unless_negligible, flows, open_flows
 from fpgpu.solvers.at_rest.continuation import continued
 from fpgpu.solvers.at_rest.null_vector import null_vector
-from fpgpu.solvers.at_rest.stationary import drains, stationary, supply
+from fpgpu.solvers.at_rest.stationary import drains, refuse_outrun, stationary, supply
 
 # Free: the net flow of a wall that feeds is a difference, followed down to this share of all.
 _NET_SHARE = 1e-7
+_SPARSE = 1e-9  # Free: of the start
+
+
+def _limits_itself(equation: Equation) -> bool:
+    """Whether the loss holds the density, and makes mass at the start or while there is little."""
+    problem = equation.problem
+    if not (problem.loss_term and problem.loss_term.names & problem.state_names):
+        return False
+    masses = equation.start.masses
+    terms = Feedback(equation).coefficients(NO_TIME, np.stack([masses, _SPARSE * masses]))
+    return terms.loss is not None and bool(terms.loss.min() < 0)
 
 
 def refuse_unbalanced(equation: Equation) -> None:
     """Raise for members that have a source and no sink, or the reverse."""
+    if _limits_itself(equation):
+        return
     if not equation.problem.is_fed:
+        if not equation.problem.state_names:
+            refuse_outrun(equation)
         equation.block.refuse(
             drains(equation),
             ProblemError,
             "There is no steady state: absorbing walls or a loss drain all mass, and no source "
-            "replaces it. Add a source, or ask for first_passage or relaxation_rates.",
+            "replaces it. Add a source, or surviving=True for the density of what is left.",
         )
     else:
         equation.block.refuse(
@@ -62,6 +79,9 @@ def state_at_rest(
     answer |= effort(trajectory) | flows(totals)
     answer[q.DENSITY] = trajectory.masses[:, 0] / grid.volumes
     fed = supply(grid, coefficients) if problem.is_fed else np.abs(totals[:, ADDED])
+    if equation.may_grow:  # What is made counts as fed.
+        made = np.maximum(-coefficients.loss[0], 0) * np.abs(trajectory.masses[:, 0])  # type: ignore[index]
+        fed = fed + made.sum(axis=grid.cell_axes)
     return _with_balance(job, equation, answer, fed)
 
 
@@ -78,4 +98,6 @@ def _with_balance(job: Job, equation: Equation, answer: Answer, fed: Array) -> A
         for each in open_flows(equation):
             floor = floor_unless_negligible(job, equation.grid, answer[each].T, fed)
             answer[each.floor] = np.maximum(floor, least).T
+        if equation.may_grow:
+            answer[q.LOST.floor] = np.maximum(answer[q.LOST.floor], fed)
     return answer

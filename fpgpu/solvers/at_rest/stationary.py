@@ -6,14 +6,16 @@ import numpy as np
 
 from fpgpu.arrays import Array, typed
 from fpgpu.assembly.equation import Equation
+from fpgpu.assembly.terms import HOST
 from fpgpu.backends.base import Backend, Integration
-from fpgpu.errors import ProblemError
+from fpgpu.errors import Outrun, ProblemError
 from fpgpu.flux.chang_cooper import wall_rates
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import ADDED, LOST, Grid
 from fpgpu.job.context import Context
 from fpgpu.job.job import DOUBLE, Job
+from fpgpu.linalg.adjoint import decays
 from fpgpu.linalg.kernels import build_generator
 from fpgpu.solvers.failures import naming_trapped, refuse_failed, refuse_unsettled
 from fpgpu.stepping.balance import clip_tails, credit_walls
@@ -24,6 +26,10 @@ from fpgpu.stepping.bdf import StepBatch, Steps, Trajectory
 LEAST_SHIFT = 1e-100
 _IMBALANCE = 1e-3  # Free: an imbalance above this share of the source means that mass is trapped.
 _RETURNED_SHARE = 1e-10  # Free: of what is reinjected, which counts as source for its rounding
+OUTRUN = (
+    "Growth outruns the sinks: the negative loss makes mass faster than the walls and the loss "
+    "take it, so nothing comes to rest. Follow it with solve, or ask modes how quickly it grows."
+)
 _NOISE = 1e4  # Free: a cycle gives a flow to about its tolerance, so one below so many is noise.
 
 
@@ -36,11 +42,20 @@ def generator_of(equation: Equation, backend: Backend | None = None) -> Generato
 
 
 def drains(equation: Equation) -> Array:
-    """Which members can lose mass for good."""
+    """Which members can lose mass for good, or make it."""
     loss = equation.coefficients().loss
     losing = False if loss is None else loss[0].any(axis=equation.grid.cell_axes)
     by_walls = any(wall.leaks and not wall.returns for wall in equation.grid.walls)
     return np.asarray(np.full(len(equation.block), by_walls) | losing)
+
+
+def refuse_outrun(equation: Equation) -> None:
+    """Raise for members whose mass grows for ever, so that no linear balance exists."""
+    if not equation.growth.any():
+        return
+    rows = np.flatnonzero(np.broadcast_to(equation.growth, len(equation.block)))
+    growing = equation.take(rows).changed(sampler=HOST, corrected=False)
+    growing.block.refuse(~decays(generator_of(growing)), Outrun, OUTRUN)
 
 
 def implicit_step(
@@ -80,6 +95,10 @@ def stationary(
     """
     grid = equation.grid
     block = equation.block
+    refuse_outrun(equation)
+    # Cycles rely on sinks that are not negative, and on a stencil that is the whole operator.
+    if equation.growth.any() or equation.problem.jump_terms:
+        job = job.solved_directly()
     cycle = job.method.cycle
     sources = None if source is None else source[None]
     coefficients = dataclasses.replace(equation.coefficients(), source=sources)
@@ -96,6 +115,8 @@ def stationary(
             return stationary(job.solved_directly(), context, equation, source, shift)
     refuse_unsettled(job, block, trajectory.unsettled)
     imbalance = np.abs(totals[:, :ADDED].sum(axis=1) - totals[:, ADDED])
+    if equation.growth.any():
+        fed = fed + np.abs(totals[:, LOST]) * _RETURNED_SHARE
     if any(wall.returns for wall in grid.walls):
         fed = fed + totals[:, ADDED] * _RETURNED_SHARE
     block.refuse(
