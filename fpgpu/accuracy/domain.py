@@ -13,9 +13,10 @@ from fpgpu.accuracy.flux import needs_correction
 from fpgpu.accuracy.landmarks import resting_points
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
+from fpgpu.assembly.jumps import laws
 from fpgpu.assembly.start import start_arguments
-from fpgpu.assembly.terms import HOST, Terms
-from fpgpu.errors import FpgpuError, NegativeTerm, ProblemError
+from fpgpu.assembly.terms import HOST, NO_TIME, Terms
+from fpgpu.errors import FpgpuError, NegativeTerm, Outrun, ProblemError
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.moments import marginal
 from fpgpu.grid.stretching import Stretch
@@ -32,6 +33,9 @@ _FIRST_REACH = {1: 1e9, 2: 30.0}  # Free, by number of axes: in first guesses at
 _BEYOND_WELLS = 3.0  # Free: and at least so many times as far as any point where the drift rests
 _FARTHEST = 1e40  # Free: in the same unit. Mass that is still moving out there escapes.
 _FALL_BACK = 8.0  # Free: where coefficients overflow, the reach shrinks by this factor.
+_E_FOLDS = 30.0  # Free: at first it also ends where mass would grow so often in the run,
+_FURTHER_GROWTH = 10.0  # Free: or so many times as quickly as it does near the start.
+_CAUTIOUS_WIDENING = 1.6  # Free: from there it widens by this factor at a time.
 _HEAVY_REACH = 1e12  # Free: a moment that has not converged so many scales out is not waited for.
 _OUTER_CELLS = 0.03  # Free: this share of the cells at each open end
 _TAIL = 1e-3  # Free: may hold this share of the accuracy.
@@ -47,6 +51,13 @@ _HEAP = 1e-2
 
 def with_chosen_cells(job: Job, context: Context) -> Job:
     """The job, with the grid on which its result will be reported."""
+    if job.task.is_forward:
+        return _piloted(job, context)
+    with np.errstate(all="ignore"):
+        return job.task.with_cells(job, _probes(job))
+
+
+def _piloted(job: Job, context: Context) -> Job:
     problem = job.request.problem
     if job.request.given_edges or (all(problem.regular_axes) and not problem.unbounded):
         return job
@@ -121,7 +132,7 @@ def _computational_domain(job: Job, context: Context, block: Block) -> Grid:
     problem = job.request.problem
     ndim = job.request.grid.ndim
     guesses = [_first_guess(job, block, index) for index in range(ndim)]
-    reach = _first_reach(job, block, guesses)
+    reach = _short_of_growth(job, block, guesses, _first_reach(job, block, guesses))
     stretches = None
     growth = 4.0
     for _ in range(_MOST_PILOTS):
@@ -141,13 +152,16 @@ def _computational_domain(job: Job, context: Context, block: Block) -> Grid:
                 equation = equation.changed(corrected=bool(corrected))
             pilot = _pilot(job, context, equation)
         except FpgpuError as error:
-            if stretches is None and reach > 1 / _FIRST_REACH[1]:
+            least = _FALL_BACK if isinstance(error, Outrun) else 1 / _FIRST_REACH[1]
+            if stretches is None and reach > least:
                 reach /= _FALL_BACK
                 continue
-            if isinstance(error, NegativeTerm):  # That is bad input, and no sign of an escape.
+            if isinstance(error, NegativeTerm | Outrun):  # That is no sign of an escape.
                 raise
             raise type(error)(f"{error} {job.task.unconfined}") from None
 
+        if equation.growth.any():  # It must not overshoot into cells that blow up.
+            growth = min(growth, _CAUTIOUS_WIDENING)
         surveys = [
             _survey(job, equation.grid, index, pilot, trial[index], guesses[index][1], growth)
             for index in range(ndim)
@@ -180,6 +194,32 @@ def _first_reach(job: Job, block: Block, guesses: list[tuple[float, float]]) -> 
     return reach
 
 
+def _short_of_growth(
+    job: Job, block: Block, guesses: list[tuple[float, float]], reach: float
+) -> float:
+    """Wide cells let a trace of mass leap far out, where a negative loss would blow it up."""
+    problem = job.request.problem
+    if problem.loss_term is None:
+        return reach
+
+    def growth(reach: float) -> float:
+        pairs = zip(problem.intervals, guesses, strict=True)
+        stretches = [_reaching(ends, *guess, reach) for ends, guess in pairs]
+        grid = _grid(job, stretches, [_PILOT_CELLS[2]] * problem.dimensions)
+        try:
+            return float(job.request.equation(block, HOST, grid).growth.max())
+        except FpgpuError:
+            return np.inf
+
+    if not growth(reach):
+        return reach
+    times = job.request.times
+    allowed = max(_FURTHER_GROWTH * growth(1.0), _E_FOLDS / times[-1] if times.any() else 0)
+    while reach > _FALL_BACK and growth(reach) > allowed:
+        reach /= _FALL_BACK
+    return reach
+
+
 def _grid(job: Job, stretches: list[Stretch], cells: list[int] | tuple[int, ...]) -> Grid:
     parts = zip(stretches, cells, job.request.problem.walls, strict=True)
     return Grid(tuple(Axis(each.edges(count), walls, each) for each, count, walls in parts))
@@ -197,6 +237,9 @@ def _first_guess(job: Job, block: Block, index: int) -> tuple[float, float]:
         points = problem.start.quadrature(*arguments, axis=index)[0]  # type: ignore[union-attr]
         centre = float(np.median(points))
         scale = float(np.ptp([*points.ravel(), *finite]))
+    for jumps in (each for each in problem.jump_terms if each.is_reset and problem.start is None):
+        found = laws(Terms(problem, job.request.grid, block), jumps, NO_TIME)[0]
+        centre = float(np.median([each[index].mean for each in found]))
     return centre, max(scale or 1.0, 1e-6 * abs(centre))
 
 

@@ -95,7 +95,7 @@ def homes_of_modes(equation: Equation) -> Array:
         slopes = np.diff(loss)
         marks[:, 1:-1] |= _unless_lattice((slopes[:, :-1] < 0) & (slopes[:, 1:] >= 0))
         diffusion = np.broadcast_to(np.asarray(terms.diffusion[0][0]), rises.shape)[:, 1:-1]
-        higher = np.maximum(loss[:, 1:], loss[:, :-1])
+        higher = np.maximum(loss[:, 1:], loss[:, :-1]) + equation.growth[:, None]
         falls = falls + np.nan_to_num(np.sqrt(higher / diffusion)) * axis.spacing[1:-1]
     depth = np.where(marks, 0.0, np.inf).T.copy()
     for cell in range(1, axis.cells):

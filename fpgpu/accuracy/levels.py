@@ -30,7 +30,7 @@ from fpgpu.job.context import Context
 from fpgpu.job.job import Job, Solved
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.flags import Flag, raise_flag
-from fpgpu.quantities.quantity import Answer, Part, Quantity, tabulate, take
+from fpgpu.quantities.quantity import CELLS, Answer, Part, Quantity, tabulate, take
 
 _UPWIND = (2.5, 3.5)  # Free: a factor in this range shows an error of first order.
 _AFTER_FIRST_ORDER = 2.0  # Free: the factor that is believed for what is left without that error
@@ -111,8 +111,10 @@ class Level:
         compared = level._compare(coarse)
         expected = expected_factors(job.request.times, solved, coarse, level.judged)
         gaps = compared.gaps
-        if q.DENSITY not in solved.answer:  # A number's gap can cancel, unlike a density's.
-            gaps = with_cancelled(gaps, level._gap_below(checking, coarse), SECOND_ORDER)
+        if CELLS not in level.judged[0].dims:  # A number's gap can cancel, unlike a function's.
+            is_number = [CELLS not in each.dims for each in level.judged]
+            earlier = level._gap_below(checking, coarse) * is_number
+            gaps = with_cancelled(gaps, earlier, SECOND_ORDER)
         errors = estimate([gaps], expected=expected).error
         errors[:, 0] += compared.at_walls  # The gap there hardly shrinks, so it counts in full.
         level.gaps = [compared.gaps]
@@ -179,7 +181,8 @@ class Level:
         upwind = (factor > _UPWIND[0]) & (factor < _UPWIND[1])
         upwind |= plain < _NEGLIGIBLE * plain.max(axis=1, keepdims=True)
         unknown = np.full(plain.shape, np.inf)
-        if not follows and len(before.gaps) == 1 and level._next_work < _CHEAP_LEVEL:
+        is_number = CELLS not in self.judged[0].dims
+        if is_number and len(before.gaps) == 1 and level._next_work < _CHEAP_LEVEL:
             romberg = None  # Its one gap may have cancelled, and a second costs little.
         left = plain
         if len(before.errors) > 1 and upwind.all(axis=1).any():
@@ -255,8 +258,8 @@ class Level:
     @property
     def _is_last_but_one(self) -> bool:
         grid = self.solved.equation.grid
-        if grid.ndim > 1:
-            return grid.size > SMALL_PLANE
+        if grid.ndim > 1:  # Modes have no steps, and extrapolate so well that there is always hope.
+            return grid.size > SMALL_PLANE and q.FREQUENCIES not in self.judged
         return 3 * self._next_work > limits.REFINED_WORK[1]
 
     @property

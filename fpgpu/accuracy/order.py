@@ -15,7 +15,7 @@ from fpgpu.assembly.feedback import coefficients_given
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.grid.axes import Grid
 from fpgpu.job.job import Solved
-from fpgpu.model.starts import Point, Shape
+from fpgpu.model.starts import Gaussian, Point, Shape
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Quantity
 
@@ -76,6 +76,7 @@ def romberg_factors(solved: Solved) -> tuple[float, ...]:
         return (3.0**order, 9.0**order, SECOND_ORDER)
     exact_in_time = q.TIME_TAIL_FLOOR in answer
     is_smooth = not (equation.grid.has_open_wall or equation.is_rough or equation.singular_walls)
+    is_smooth &= not equation.problem.jump_terms
     return _EVEN_FACTORS if exact_in_time and is_smooth else FACTORS
 
 
@@ -98,6 +99,7 @@ def believed_factors(
     shapes = problem.start, problem.injection and problem.injection.shape
     parts = [part for each in shapes if isinstance(each, Shape) for part in each.parts()]
     has_points = not equation.scheme.smooth_start and any(isinstance(each, Point) for each in parts)
+    has_points |= any(not isinstance(each.shape, Gaussian) for each in problem.jump_terms)
     return _IRREGULAR_FACTORS if has_points or any(each.has_edges for each in parts) else factors
 
 

@@ -95,6 +95,11 @@ def _corrected(quantity: Quantity, answer: Answer, coarse: Array, factor: float)
             return typed(positive)
         return np.where(signed, (fine + correction(fine, coarse, factor)).T, positive.T).T
     linear = fine + correction(fine, coarse, factor)
+    if quantity.extrapolation is Extrapolation.RELATIVE:
+        ratio = fine / coarse
+        close = (ratio > 1 / _FAR_APART) & (ratio < _FAR_APART) & (answer[quantity.floor] == 0)
+        scaled = fine * np.where(close, ratio, 1) ** (1 / (factor - 1))
+        return np.where(answer[quantity.floor] == 0, scaled, linear)
     if quantity.extrapolation is Extrapolation.LINEAR:
         return typed(linear)
     return np.where(linear * fine > 0, linear, fine)

@@ -42,6 +42,8 @@ def window_errors(
         pairs = zip(grid.axes, open_ends, strict=True)
         axes, firsts = zip(*(_extended(axis, ends, share) for axis, ends in pairs), strict=True)
         wider = equation.on(Grid(axes), equation.scheme.level)
+        if not job.task.is_forward:  # It adds cells of its own.
+            wider = equation.changed(margin=1 + share)
         try:
             other = job.task.solve(job, context, wider, previous)
         except FpgpuError:
