@@ -20,13 +20,13 @@ from fpgpu.fitting.optimize import diagnostics
 from fpgpu.fitting.optimize.search import ACCURACY, Search
 from fpgpu.fitting.optimize.uncertainty import uncertainty
 from fpgpu.fitting.optimize.unit_cube import UnitCube
+from fpgpu.job.cautions import flat_start
 from fpgpu.job.progress import Progress, ProgressLike
 from fpgpu.model.parameters import constant
 from fpgpu.model.problem import Problem
 from fpgpu.model.spec import problem_to_spec
 from fpgpu.model.sweep import Sweep, SweepLike, match_name
 from fpgpu.results.fit import Fit
-from fpgpu.run.cautions import flat_start
 from fpgpu.storage.fits import FitRecord
 
 _SWEPT_AT_ONCE = 64  # Free: members that share their cells and steps
@@ -271,6 +271,8 @@ def _names(problem: Problem, data: Data) -> list[str]:
             "Fitting needs a linear equation, but this one depends on the density through "
             f"{min(problem.state_names)}. Put a parameter in its place."
         )
+    if problem.jump_terms:
+        raise ProblemError("Fitting does not take jumps. Sweep their parameters with solve.")
     named = named_terms(data) if isinstance(data, ExitTimes) else []
     problem.replace(params=dict.fromkeys(named, 0.0) | dict(problem.params))  # Checks those names.
     return list(dict.fromkeys([*problem.values, *named]))

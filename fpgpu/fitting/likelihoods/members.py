@@ -9,7 +9,7 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
 from fpgpu.backends.base import Backend, Integration
-from fpgpu.errors import FpgpuError
+from fpgpu.errors import FpgpuError, ProblemError
 from fpgpu.job.context import Context
 from fpgpu.model.options import EXACT
 from fpgpu.model.sweep import Block
@@ -84,6 +84,8 @@ class Solver:
     def evolve(self, equation: Equation, time_grid: TimeGrid, densities: bool = True) -> Trajectory:
         """Linear BDF2, with no repair, so that the answer is smooth in the parameters."""
         members = len(equation.block)
+        reason = "loss is negative, and fits do not take growth. Make it 0 or more."
+        equation.block.refuse(equation.growth > 0, ProblemError, reason)
         output_count = time_grid.output_count
         kept = None if densities else np.array([output_count - 1])
         job = Integration(
