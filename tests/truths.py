@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import cumulative_trapezoid
+from scipy.special import factorial, ndtr
 
 
 def running(values, x):
@@ -63,3 +64,29 @@ def imbalance(run):
     """How far inside, absorbed, lost and added are from balancing, in a run with an output at 0."""
     held = run.mass + run.absorbed.sum(axis=-1) + run.lost - run.added
     return np.abs(held - held[..., :1]).max()
+
+
+def vasicek_bond(rate, maturity, pull=0.3, level=0.02, sigma=0.02):
+    """Vasicek (1977)."""
+    b = -np.expm1(-pull * maturity) / pull
+    convexity = sigma**2 / (2 * pull**2)
+    return np.exp((level - convexity) * (b - maturity) - convexity * pull * b * b / 2 - b * rate)
+
+
+def lognormal_call(mean, std):
+    """E max(exp(X) − 1, 0) for a normal X."""
+    return np.exp(mean + std**2 / 2) * ndtr(mean / std + std) - ndtr(mean / std)
+
+
+def black_scholes(spot, maturity=1.0, sigma=0.2):
+    """A call with the strike 100, at the rate 0.05."""
+    mean = np.log(spot / 100) + (0.05 - sigma**2 / 2) * maturity
+    return 100 * np.exp(-0.05 * maturity) * lognormal_call(mean, sigma * np.sqrt(maturity))
+
+
+def merton_call(start=0.0):
+    """Merton (1976), for the logarithm of the price over the strike."""
+    jumps = np.arange(40)
+    odds = np.exp(-1) / factorial(jumps)
+    calls = lognormal_call(start + 0.1149257 - 0.1 * jumps, np.sqrt(0.04 + 0.0225 * jumps))
+    return 100 * np.exp(-0.05) * odds @ calls
