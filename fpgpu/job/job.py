@@ -2,6 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -12,7 +13,9 @@ from fpgpu.grid.axes import Grid
 from fpgpu.job.context import Context
 from fpgpu.job.parts import Method, Purpose, Request, Resources, Target
 from fpgpu.model import options
+from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import Problem
+from fpgpu.model.sweep import Block
 from fpgpu.quantities.quantity import Answer, Quantity, take
 
 DOUBLE: np.dtype[Any] = np.dtype(float)
@@ -54,8 +57,32 @@ class Task(ABC):
     name: ClassVar[str]  # That of its public function
     options: ClassVar[tuple[str, ...]]
     result: ClassVar[type[Any]]
+    # Whether it follows mass. If not it solves with the transpose, on the host and a linear flux.
+    is_forward: ClassVar[bool] = True
     # What it means if no computational domain holds the pilot's mass
     unconfined: ClassVar[str] = "Mass escapes to infinity. Give the domain finite ends."
+
+    def asked(self, problem: Problem, given: Mapping[str, Any]) -> "Task":
+        """The task with those of the options that are its own, checked."""
+        return self
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Those options as plain data."""
+        return {}
+
+    @property
+    def terms(self) -> list[Coefficient]:
+        """The coefficients among them."""
+        return []
+
+    def with_cells(self, job: "Job", probes: Block) -> "Job":
+        """The job on the cells to report on, if it has no mass for pilots to follow."""
+        return job
+
+    def places(self, job: "Job") -> list[Array]:
+        """On each axis, where the answer is reported."""
+        return [axis.centres for axis in job.request.user_grid.axes]
 
     @abstractmethod
     def pose(self, problem: Problem) -> Problem:
@@ -79,9 +106,9 @@ class Task(ABC):
     ) -> Answer:
         """The answer on the equation's own grid. `previous` is that on the level before."""
 
-    @abstractmethod
     def pilot(self, job: "Job", context: Context, equation: Equation, quick: bool) -> Pilot:
         """Where the mass lies that the answer depends on. A `quick` one only chooses the flux."""
+        raise NotImplementedError(f"{self.name} follows mass, and must define pilot.")
 
 
 class Job(NamedTuple):
@@ -115,12 +142,19 @@ class Job(NamedTuple):
         problem = request.problem
         return bool(
             self.target.may_follow
+            and self.task.is_forward
             and self.target.accuracy
             and self.method.scheme == "auto"
             and not (request.mapping or request.grid.can_circulate or problem.is_fed)
             and not isinstance(problem.start, np.ndarray)
             and "u" not in problem.state_names
+            and not problem.jump_terms
         )
+
+    @property
+    def is_fused(self) -> bool:
+        """Whether a backend's fused kernels can take it. Otherwise it runs on the host."""
+        return self.task.is_forward and not self.request.problem.jump_terms
 
     @property
     def judged(self) -> list[Quantity]:
@@ -131,7 +165,8 @@ class Job(NamedTuple):
     def measures_tails(self) -> bool:
         """At rest the flux is nearly exact in the tails, and without a density nobody sees them."""
         request = self.request
-        return self.target.measured and request.times.size > 0 and request.keep != "moments"
+        has_density = self.task.is_forward and request.keep != "moments"
+        return self.target.measured and request.times.size > 0 and has_density
 
     def asking(self, **changes: Any) -> "Job":
         """The job with other fields of its request."""

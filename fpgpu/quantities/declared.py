@@ -21,6 +21,8 @@ from fpgpu.quantities.quantity import (
 _LINEAR = Extrapolation.LINEAR
 _KEEPS_SIGN = Extrapolation.KEEPS_SIGN
 _VANISHING = 2.5  # Free: a current that shrinks by this factor on each level tends to zero.
+_PASSED_OVER = 0.01  # Free: the share of the starts, on a line, at which a derivative may be off
+_UNDERFLOW = 1e-290  # Derived: floats lose digits soon below it.
 _NEARLY_BALANCED = 2e-3  # Free: any other is followed down to this share of the flow each way.
 
 
@@ -68,7 +70,7 @@ def _over_spreads(quantity: Quantity, fine: Answer, coarse: Answer, volumes: Arr
 
 def _relative(quantity: Quantity, fine: Answer, coarse: Answer, volumes: Array) -> Array:
     size = np.abs(fine[quantity])
-    if quantity.needs_floor:
+    if quantity.floor in fine:
         size = np.maximum(size, fine[quantity.floor])
     return typed(np.abs(fine[quantity] - coarse[quantity]) / size)
 
@@ -82,6 +84,34 @@ def _unless_vanishing(quantity: Quantity, fine: Answer, coarse: Answer, volumes:
     vanishes = np.abs(coarse[quantity]) > _VANISHING * size
     floor = fine[quantity.floor] * np.where(vanishes, 1.0, _NEARLY_BALANCED)
     return typed(np.abs(fine[quantity] - coarse[quantity]) / np.maximum(size, floor))
+
+
+def _pointwise(quantity: Quantity, fine: Answer, coarse: Answer, volumes: Array) -> Array:
+    """The largest distance over the starts, each relative to its own size or its floor.
+
+    A few starts are passed over: a derivative has none at a kink, nor a value in a corner.
+    """
+    floor = fine[quantity.floor]
+    size = np.maximum(np.maximum(np.abs(fine[quantity]), floor), _UNDERFLOW)
+    distances = np.fmax(np.abs(fine[quantity] - coarse[quantity]) / size, 0.0)
+    trailing = volumes.ndim + (AXIS in quantity.dims and volumes.ndim > 1)
+    distances = distances.reshape(*distances.shape[:-trailing], -1)
+    judged = distances.shape[-1] * np.count_nonzero(floor != np.inf) / floor.size
+    rank = -1 - int(judged * _PASSED_OVER * (volumes.ndim - (quantity is VALUE)))
+    return np.partition(distances, rank)[..., rank] if rank < -1 else distances.max(axis=-1)
+
+
+def _over_speed(quantity: Quantity, fine: Answer, coarse: Answer, volumes: Array) -> Array:
+    """The shift in a frequency, over the size of the whole eigenvalue."""
+    size = np.hypot(fine[RATES], fine[quantity])
+    return typed(np.abs(fine[quantity] - coarse[quantity]) / size)
+
+
+def _weighted(quantity: Quantity, fine: Answer, coarse: Answer, volumes: Array) -> Array:
+    """The L1 distance of an eigenfunction, with the weights that its floor holds."""
+    parts = [each for each in (quantity, IMAGINARY_PARTS[quantity]) if each in fine]
+    distances = np.sqrt(sum(np.square(fine[each] - coarse[each]) for each in parts))
+    return typed((distances * fine[quantity.floor]).reshape(*distances.shape[:2], -1).sum(axis=2))
 
 
 def _flow(name: str, dims: tuple[str, ...]) -> Quantity:
@@ -115,9 +145,26 @@ PROBABILITY = _flow("probability", (WALL,))
 MEAN_TIME = Quantity("mean_time", norm=_relative, extrapolation=_KEEPS_SIGN)
 RATES = Quantity("rates", (MODE,), norm=_relative, extrapolation=_KEEPS_SIGN)
 
+FREQUENCIES = Quantity("frequencies", (MODE,), norm=_over_speed, extrapolation=_LINEAR)
+# The right and the left eigenfunctions. Files hold no complex numbers.
+MODE_DENSITY = Quantity("density", (MODE, CELLS), norm=_weighted, extrapolation=_LINEAR)
+OBSERVABLE = Quantity("observable", (MODE, CELLS), norm=_weighted, extrapolation=_LINEAR)
+IMAGINARY_PARTS = {
+    each: Quantity(f"{each.name}_imag", each.dims, extrapolation=_LINEAR)
+    for each in (MODE_DENSITY, OBSERVABLE)
+}
+
+# The backward equation. These are on the reported cells on every level, as eigenfunctions are.
+VALUE = Quantity("value", (TIME, CELLS), norm=_pointwise, extrapolation=Extrapolation.RELATIVE)
+SLOPE = Quantity("slope", (TIME, CELLS, AXIS), norm=_pointwise, extrapolation=_LINEAR)
+CURVATURE = Quantity("curvature", (TIME, CELLS, AXIS), norm=_pointwise, extrapolation=_LINEAR)
+WALL_VALUE = Quantity("wall_value", (WALL,))  # Where it is known to be the exit's payoff
+DERIVATIVES = (VALUE, SLOPE, CURVATURE)
+
 MOMENTS = (MASS, MEAN, VARIANCE)
 FLOWS = (ABSORBED, LOST, ADDED, OUTFLOW, NET_CURRENT)
 JUDGED = (DENSITY, *MOMENTS, COVARIANCE, PROBABILITY, *FLOWS, MEAN_TIME, RATES)
+_OTHERS = (FREQUENCIES, MODE_DENSITY, OBSERVABLE, *DERIVATIVES)  # No earlier release has these.
 
 # How an answer was reached, and how far it can be trusted. One that is left out is zero.
 WARNINGS = Quantity("warnings", dtype="int8")
@@ -161,7 +208,7 @@ PSEUDO_STEP = Quantity("pseudo_step")  # The length of the steps that found a st
 
 def judged(answer: Answer) -> list[Quantity]:
     """The quantities whose error is measured. A density comes first."""
-    return [each for each in JUDGED if (each.floor if each.needs_floor else each) in answer]
+    return [a for a in (*JUDGED, *_OTHERS) if (a.floor if a.needs_floor else a) in answer]
 
 
 def currents(ndim: int) -> tuple[Quantity, ...]:

@@ -31,6 +31,7 @@ class Extrapolation(Enum):
     LINEAR = "It may have either sign."
     KEEPS_SIGN = "The correction is left out where it would change the sign."
     LOGARITHMIC = "Its logarithm is corrected, which keeps far tails positive."
+    RELATIVE = "So it is wherever it has no floor. Elsewhere it may have either sign."
 
 
 class Quantity:

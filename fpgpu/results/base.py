@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast, overload
 
 import numpy as np
@@ -9,8 +10,10 @@ import numpy as np
 from fpgpu import on_cpu
 from fpgpu.arrays import Array, FloatArray, IntArray
 from fpgpu.errors import public
+from fpgpu.grid.axes import Axis, Grid
+from fpgpu.grid.stretching import Stretch
 from fpgpu.imports import FIRST_USE
-from fpgpu.model.problem import Problem
+from fpgpu.model.problem import AXES, Problem
 from fpgpu.results.answers import described
 from fpgpu.results.errors import named_errors
 from fpgpu.storage import files, gridded, tabular
@@ -209,3 +212,40 @@ class Result:
 
     def _complete(self) -> Chunk:
         return Chunk(0, {name: self._flat(name) for name in self._header.variables}, self.reasons)
+
+
+class OnCells(Result):
+    """A result that holds a function of the position."""
+
+    @property
+    def x(self) -> FloatArray:
+        """The cell centres."""
+        return self._header.coords["x"]
+
+    @property
+    def y(self) -> FloatArray | None:
+        """The cell centres of the second axis, or None on a line."""
+        return self._header.coords.get("y")
+
+    @property
+    def t(self) -> FloatArray | None:
+        """The output times, or None at rest."""
+        return self._header.coords.get("t")
+
+    @property
+    def edges(self) -> FloatArray | tuple[FloatArray, FloatArray]:
+        """The cell edges. In the plane, a pair."""
+        coords = self._header.coords
+        return coords["x_edge"] if self.y is None else (coords["x_edge"], coords["y_edge"])
+
+    @cached_property
+    def _grid(self) -> Grid:
+        coords = self._header.coords
+        pairs = zip(AXES, self._header.walls, strict=False)
+        graded = self._header.settings.get("stretch") or [None, None]
+        return Grid(
+            tuple(
+                Axis(coords[f"{name}_edge"], pair, stretch and Stretch(*stretch))
+                for (name, pair), stretch in zip(pairs, graded, strict=False)
+            )
+        )
