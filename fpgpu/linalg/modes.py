@@ -20,7 +20,8 @@ from fpgpu.arrays import Array
 from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Grid
 from fpgpu.grid.moments import marginal
-from fpgpu.linalg.sparse_direct import SparseDirect, final_sink, jump_matrix, sparse_lu
+from fpgpu.linalg.chains import Chain
+from fpgpu.linalg.sparse_direct import SparseDirect
 
 Inverse = Callable[[Array], Array]  # It takes vectors in rows.
 
@@ -44,29 +45,22 @@ def slowest_modes(
     shift: float,
     response: Any = None,
 ) -> Array:
-    """The real parts of the `count` slowest rates, or NaN for those that cannot be resolved.
+    """The `count` slowest rates, as complex numbers, or NaN for those that cannot be resolved.
 
     `masses` sum to 1, and lie where the slow modes do. If nothing sinks they must be the state at
     rest, whose rate 0 is left out. `shift` should be about the pace at which mass moves. `response`
     is a sparse matrix to add to L, where the rates follow the density.
     """
-    from scipy import sparse
-
     on_cpu.note(on_cpu.Work.MODES)
-    jumps = jump_matrix(generator)
-    sink = final_sink(generator)
-    matrix = sparse.diags_array(sink + jumps.sum(axis=0)) - jumps
-    if response is not None:
-        matrix = matrix - response
-    steady = None if sink.any() else masses.ravel()
-    starts = _starts(grid, masses, min(count + 2, _WIDEST_BLOCK))
+    chain = Chain.of(generator)
+    steady = None if chain.sink.any() else masses.ravel()
+    starts = smooth_starts(grid, masses, min(count + 2, _WIDEST_BLOCK))
 
     def by_plain_lu(shift: float, count: int) -> Array:
-        factors = sparse_lu((matrix + shift * sparse.eye_array(grid.size)).tocsc())
-        return _rates(lambda rows: factors.solve(rows.T).T, shift, starts, steady, count)
+        return _rates(chain.inverse(shift, response), shift, starts, steady, count)
 
     rates = by_plain_lu(shift, count)
-    tiny = int((rates < _TINY_RATE * shift).sum())
+    tiny = int((rates.real < _TINY_RATE * shift).sum())
     if tiny and response is None:
         exact = SparseDirect(generator)
 
@@ -75,9 +69,9 @@ def slowest_modes(
 
         rates[:tiny] = _rates(inverse, 0.0, starts, steady, tiny)
     elif tiny:  # The response has entries of either sign, so elimination must subtract.
-        least = _ROUNDING_RATE * float(matrix.diagonal().max())
+        least = _ROUNDING_RATE * float((chain.matrix() - response).diagonal().max())
         slowest = by_plain_lu(1e3 * least, tiny)
-        rates[:tiny] = np.where(slowest > least, slowest, np.nan)
+        rates[:tiny] = np.where(slowest.real > least, slowest, np.nan)
     return rates
 
 
@@ -127,14 +121,17 @@ def _by_arnoldi(inverse: Inverse, shift: float, starts: Array, count: int) -> Ar
         before = rates
         rates = _lowest(images[converged], shift, count)
         rival = _lowest(images[~converged & (residuals < _EMERGING)], shift, 1)[0]
-        if np.allclose(rates, before, 1e-5, _CONVERGED * shift) and not rival < 0.99 * rates[-1]:
+        is_settled = np.allclose(rates.real, before.real, 1e-5, _CONVERGED * shift)
+        if is_settled and not rival.real < 0.99 * rates[-1].real:
             break
     return rates
 
 
 def _lowest(images: Array, shift: float, count: int) -> Array:
     images = images[np.abs(images) * _WIDEST_RANGE > np.abs(images).max(initial=0)]
-    return np.append(np.sort((1 / images).real - shift), np.full(count, np.nan))[:count]
+    # Of a conjugate pair, the one with the positive frequency comes first.
+    rates = np.sort((1 / images - shift).astype(complex)).conj()
+    return np.append(rates, np.full(count, np.nan))[:count]
 
 
 def centre_and_spread(masses: Array, grid: Grid, index: int) -> tuple[float, float]:
@@ -145,7 +142,7 @@ def centre_and_spread(masses: Array, grid: Grid, index: int) -> tuple[float, flo
     return mean, float(max(np.sqrt(shares @ (axis.centres - mean) ** 2), axis.widths.min()))
 
 
-def _starts(grid: Grid, masses: Array, count: int) -> Array:
+def smooth_starts(grid: Grid, masses: Array, count: int) -> Array:
     """The masses times random polynomials, which are much like the slow modes themselves.
 
     The last start is spread over the whole domain, to reach wells that are nearly empty at rest.

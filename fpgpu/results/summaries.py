@@ -1,11 +1,11 @@
-"""The results that hold a few numbers for each member, and no density."""
+"""The results of first passages and of modes."""
 
 from typing import Any
 
 import numpy as np
 
-from fpgpu.arrays import FloatArray, IntArray
-from fpgpu.results.base import Field, Result
+from fpgpu.arrays import Array, FloatArray, IntArray
+from fpgpu.results.base import Field, OnCells, Result
 
 
 class FirstPassage(Result):
@@ -70,3 +70,40 @@ class Rates(np.ndarray[Any, np.dtype[np.float64]]):
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))
+
+
+class Modes(OnCells):
+    """The slowest modes of a problem, as `modes` gives them.
+
+    Mode k decays as exp(−(rate + i·frequency) t). A start has ∫ observable·u dx of it, and so the
+    integral of observable j times density k is 1 for j = k, and otherwise 0.
+
+    Attributes
+    ----------
+    rates, frequencies : ndarray, (*sweep, count)
+        The slowest comes first. A mode that turns is followed by its complex conjugate, and one
+        that grows has a negative rate.
+    x, edges : ndarray
+        The centres and the edges of the cells.
+    """
+
+    rates = Field[FloatArray]()
+    frequencies = Field[FloatArray]()
+
+    @property
+    def density(self) -> Array:
+        """The right eigenfunctions, (*sweep, count, x), scaled so that ∫ |density| dx = 1.
+
+        They are complex if any mode turns, and otherwise real.
+        """
+        return self._complex("density")
+
+    @property
+    def observable(self) -> Array:
+        """The left eigenfunctions, alike. Their errors are measured where the densities lie."""
+        return self._complex("observable")
+
+    def _complex(self, name: str) -> Array:
+        if not np.nan_to_num(self.frequencies).any():
+            return self._shaped(name)
+        return self._shaped(name) + 1j * self._shaped(f"{name}_imag")

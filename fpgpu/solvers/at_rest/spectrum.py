@@ -1,20 +1,27 @@
-"""The slowest decay rates of a block of equations."""
+"""The slowest modes of a block of equations."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from fpgpu import on_cpu
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
 from fpgpu.backends.base import Backend
+from fpgpu.expressions.tree import variable
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.correlation import frozen_at
+from fpgpu.flux.generator import Generator
 from fpgpu.flux.linearisation import response_matrix
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job
+from fpgpu.linalg.chains import Chain
+from fpgpu.linalg.eigenspaces import Space, eigenspaces
 from fpgpu.linalg.kernels import build_generator
-from fpgpu.linalg.modes import centre_and_spread, slowest_modes
+from fpgpu.linalg.modes import centre_and_spread, slowest_modes, smooth_starts
+from fpgpu.linalg.tridiagonal.twisted import line_vectors, twin_vectors
 from fpgpu.model.walls import Reflecting
 from fpgpu.quantities import declared as q
 from fpgpu.solvers.at_rest.null_vector import null_vector
@@ -23,6 +30,10 @@ from fpgpu.solvers.failures import naming_trapped
 
 # Derived: from there on, graded cells are narrower than their distance from the wall.
 _INNERMOST = 1 / 27
+_LIFT = "the loss that outweighs all growth"  # The name of a value of each member
+_STILL = 1e-6  # Derived: a frequency below this share of its rate is the error of Arnoldi's method.
+_TWINS = 1e-8  # Derived: rounding mixes the vectors of rates this close by about as much.
+_SAME_RATE = 1e-5  # Free: rates closer than this share, or than the accuracy, count as repeated.
 
 
 def without_natural_walls(equation: Equation) -> tuple[Array, Equation]:
@@ -50,27 +61,79 @@ def without_natural_walls(equation: Equation) -> tuple[Array, Equation]:
     return natural, equation.on(Grid(tuple(axes)), equation.scheme.level)
 
 
-def decay_rates(job: Job, context: Context, equation: Equation, count: int) -> Array:
-    """The `count` slowest of each member, or NaN for those that cannot be resolved."""
-    if equation.grid.can_circulate:
-        rates = np.empty((len(equation.block), count))
-        for row in range(len(rates)):
+def lifted(equation: Equation) -> tuple[Equation, Array]:
+    """The equation with so much more loss that nothing grows, and that loss as a column.
+
+    It has the same modes, and each rate is higher by just that.
+    """
+    lift = 2 * equation.growth
+    if not lift.any():
+        return equation, lift[:, None]
+    loss = equation.problem.loss_term
+    assert loss is not None
+    problem = equation.problem.derived(loss_term=loss.changed(loss.node + variable(_LIFT)))
+    block = equation.block.extended({_LIFT: np.broadcast_to(lift, len(equation.block))})
+    return equation.changed(problem, block=block), lift[:, None]
+
+
+def is_plain_line(equation: Equation) -> bool:
+    """Whether mass only moves between neighbours on a line, so that all rates are real."""
+    return not (equation.grid.can_circulate or equation.problem.jump_terms)
+
+
+class Found(NamedTuple):
+    """The slowest rates, as (member, mode), and each member's spaces if those were asked for."""
+
+    rates: Array
+    spaces: list[list[Space]]
+
+
+def slowest(job: Job, context: Context, equation: Equation, count: int, vectors: bool) -> Found:
+    """For an equation in which nothing grows. A rate that cannot be resolved is NaN."""
+    members = len(equation.block)
+    if not is_plain_line(equation):
+        found = []
+        for row in range(members):
             context.report_progress(row)
-            rates[row] = _of_one(job, context, equation.take(np.array([row])), count)
-        return rates
+            found.append(_of_one(job, context, equation.take(np.array([row])), count, vectors))
+        return Found(np.array([each[0] for each in found]), [each[1] for each in found])
     generator = generator_of(equation, context.backend)
     closed = ~drains(equation)
     connected = (generator.down[0][:, 1:] * generator.up[0][:, :-1]).all(axis=1)
     if (closed & ~connected).any():
         null_vector(job, context, equation.take(closed))  # It refuses separate regions.
     # A closed line's lowest rate is the zero of its steady state.
-    return context.backend.line_rates(generator, closed[:, None] + np.arange(count))
+    further = vectors and count + 1 < equation.grid.size  # It shows if the last is repeated.
+    rates = context.backend.line_rates(generator, closed[:, None] + np.arange(count + further))
+    if not vectors:
+        return Found(rates, [])
+    on_cpu.note(on_cpu.Work.MODES)
+    rates = np.asarray(rates)
+    return Found(rates[:, :count], _on_plain_line(generator.map(np.asarray), rates, count))
 
 
-def _of_one(job: Job, context: Context, member: Equation, count: int) -> Array:
+def _on_plain_line(generator: Generator, rates: Array, count: int) -> list[list[Space]]:
+    """Twin wells behind a high barrier have rates that are the same to rounding."""
+    rights, lefts = line_vectors(generator, rates[:, :count])
+    is_apart = ~(np.diff(rates) <= _TWINS * rates[:, 1:])
+    found = []
+    for row, (right, left) in enumerate(zip(rights, lefts, strict=True)):
+        spaces = []
+        for twins in np.split(np.arange(rates.shape[1]), np.flatnonzero(is_apart[row]) + 1):
+            if (modes := twins[twins < count]).size and len(twins) > 1:
+                spaces.append(Space(modes, *twin_vectors(generator.member(row), rates[row, twins])))
+            elif modes.size:
+                spaces.append(Space(modes, right[modes], left[modes]))
+        found.append(spaces)
+    return found
+
+
+def _of_one(
+    job: Job, context: Context, member: Equation, count: int, vectors: bool
+) -> tuple[Array, list[Space]]:
     grid = member.grid
     job = job.solved_directly()
-    if drains(member)[0]:
+    if is_open := drains(member)[0]:
         masses = np.asarray(stationary(job, context, member, grid.volumes[None]).masses[:, 0])
         masses = masses / masses.sum()
     else:
@@ -82,7 +145,14 @@ def _of_one(job: Job, context: Context, member: Equation, count: int) -> Array:
     response = response_matrix(coefficients, grid, logs) if coefficients.follows_density else None
     shift = _pace(coefficients, grid, masses)
     with naming_trapped(member.block):
-        return slowest_modes(generator, grid, masses, count, shift, response)
+        rates = slowest_modes(generator, grid, masses, count, shift, response)
+    rates.imag *= np.abs(rates.imag) > _STILL * np.abs(rates)
+    if not (vectors and (rates.real > 0).all()):
+        return rates, []
+    starts = smooth_starts(grid, masses, count)
+    steady = None if is_open else masses.ravel()
+    same = max(job.target.goal, _SAME_RATE)
+    return rates, list(eigenspaces(Chain.of(generator), response, rates, starts, steady, same))
 
 
 def _pace(coefficients: Coefficients, grid: Grid, masses: Array) -> float:
@@ -94,4 +164,4 @@ def _pace(coefficients: Coefficients, grid: Grid, masses: Array) -> float:
         speed = np.abs(coefficients.velocity[index][lower_faces])
         diffusion = coefficients.diffusion[index][lower_faces]
         pace += float((masses[0] * (speed / spread + diffusion / spread**2)).sum()) / 2
-    return pace
+    return pace + sum(float((masses * each.rates).sum()) for each in coefficients.jumps)
