@@ -7,13 +7,16 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.model.problem import AXES
+from fpgpu.model.walls import WALL_NAMES
 from fpgpu.results.errors import named_errors
-from fpgpu.storage.header import WALL_NAMES, Chunk, Header
+from fpgpu.storage.header import Chunk, Header
 
 FIELDS = (
     "probability",
     "mean_time",
     "rates",
+    "frequencies",
+    "value",
     "mass",
     "mean",
     "variance",
@@ -22,10 +25,11 @@ FIELDS = (
     "lost",
 )
 ERRORS = ("errors", "window_error", "error_estimate", "moment_error", "flow_error")
-_RANGES = ("probability", "mean_time", "rates", "mass", "mean", "variance")
+_RANGES = ("probability", "mean_time", "rates", "value", "mass", "mean", "variance")
 MOST_MEMBERS = 12  # Free: whose answers are printed
 _MOST_TIMES = 8  # Free
 _MOST_RATES = 10  # Free
+_SHOWN_STARTS = (0.25, 0.5, 0.75)  # Free: as shares of the cells
 _DIGITS = 6  # Free
 _ROUNDING = 1e-12  # Free: a mean below this share of the spread is shown as 0.
 
@@ -76,6 +80,14 @@ def answer_lines(header: Header, chunk: Chunk, most_times: int = _MOST_TIMES) ->
                 )
 
 
+def _some_values(header: Header, values: Array, error: float) -> Iterator[tuple[str, float, float]]:
+    """Those at a few starts along the diagonal of the cells."""
+    for share in _SHOWN_STARTS:
+        cell = tuple(int(share * count) for count in values.shape)
+        start = ", ".join(f"{header.coords[a][at]:.4g}" for a, at in zip(AXES, cell, strict=False))
+        yield f"from {start} ", float(values[cell]), abs(float(values[cell])) * error
+
+
 def _numbers(
     header: Header, now: dict[str, Array], measured: dict[str, float]
 ) -> Iterator[tuple[str, float, float]]:
@@ -86,7 +98,15 @@ def _numbers(
     lost = ["lost"] * ("loss" in header.problem)
     if "rates" in now:
         for mode, rate in enumerate(now["rates"][:_MOST_RATES], 1):
-            yield f"rate {mode}", rate, rate * errors["rates"]
+            yield f"rate {mode}", rate, abs(rate) * errors["rates"]
+            if "frequencies" in now and (frequency := now["frequencies"][mode - 1]):
+                yield (
+                    f"frequency {mode}",
+                    frequency,
+                    np.hypot(rate, frequency) * errors["frequencies"],
+                )
+    elif "value" in now:
+        yield from _some_values(header, now["value"], errors["value"])
     elif "probability" in now:
         for at, name in exits:
             chance = now["probability"][at]

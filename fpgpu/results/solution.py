@@ -13,8 +13,6 @@ from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.feedback import with_typical_state
 from fpgpu.assembly.terms import SpatialScheme
 from fpgpu.errors import AccuracyWarning, ProblemError, public, warn
-from fpgpu.grid.axes import Axis, Grid
-from fpgpu.grid.stretching import Stretch
 from fpgpu.job.parts import DEFAULT_ACCURACY
 from fpgpu.model.coefficient import CoefficientLike, coefficient
 from fpgpu.model.domain import infinity, pairs_of
@@ -22,7 +20,7 @@ from fpgpu.model.problem import AXES, Problem
 from fpgpu.model.spec import has_callable_term, problem_from_spec
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.flags import Flag
-from fpgpu.results.base import Field, Result
+from fpgpu.results.base import Field, OnCells
 from fpgpu.results.expectation import Densities, Expectation, expectation
 from fpgpu.results.law.laws import Laws
 from fpgpu.results.law.start import EarlierDensity
@@ -39,7 +37,7 @@ _CYCLE_NOISE = 10  # Free: or if it is below so many of a cycle's tolerances.
 _MOSTLY = 0.5  # Free: it also warns if this share of it comes from below `tail_floor`.
 
 
-class Solution(Result):
+class Solution(OnCells):
     """A density over time or at rest. At rest, the arrays have no t axis.
 
     Attributes
@@ -98,27 +96,6 @@ class Solution(Result):
     def density(self) -> FloatArray:
         """The values at the cell centres, (*sweep, t, x) or (*sweep, t, x, y)."""
         return self._shaped("density")
-
-    @property
-    def x(self) -> FloatArray:
-        """The cell centres."""
-        return self._header.coords["x"]
-
-    @property
-    def y(self) -> FloatArray | None:
-        """The cell centres of the second axis, or None on a line."""
-        return self._header.coords.get("y")
-
-    @property
-    def t(self) -> FloatArray | None:
-        """The output times, or None at rest."""
-        return self._header.coords.get("t")
-
-    @property
-    def edges(self) -> FloatArray | tuple[FloatArray, FloatArray]:
-        """The cell edges. In the plane, a pair."""
-        coords = self._header.coords
-        return coords["x_edge"] if self.y is None else (coords["x_edge"], coords["y_edge"])
 
     @property
     def current(self) -> FloatArray | tuple[FloatArray, FloatArray]:
@@ -398,18 +375,6 @@ class Solution(Result):
         else:
             return
         warn(message, AccuracyWarning)
-
-    @cached_property
-    def _grid(self) -> Grid:
-        coords = self._header.coords
-        pairs = zip(AXES, self._header.walls, strict=False)
-        graded = self._header.settings.get("stretch") or [None, None]
-        return Grid(
-            tuple(
-                Axis(coords[f"{name}_edge"], pair, stretch and Stretch(*stretch))
-                for (name, pair), stretch in zip(pairs, graded, strict=False)
-            )
-        )
 
     def _flat(self, name: str) -> Array:
         chunk = self._chunk
