@@ -30,11 +30,13 @@ if TYPE_CHECKING:
     from fpgpu.model.starts import Gaussian, Point, Uniform
     from fpgpu.model.sweep import Members
     from fpgpu.model.table import Table
-    from fpgpu.model.terms import Injection, Potential
+    from fpgpu.model.terms import Injection, Jumps, Potential
     from fpgpu.model.walls import Held, Inflow, Reactive, Reinjecting
     from fpgpu.results.fit import Fit
     from fpgpu.results.solution import Solution
-    from fpgpu.results.summaries import FirstPassage, Spectrum
+    from fpgpu.results.summaries import FirstPassage, Modes, Spectrum
+    from fpgpu.results.values import Values
+    from fpgpu.run.adjoints import backward, modes
     from fpgpu.run.api import first_passage, load, relaxation_rates, solve, steady_state
 
 # Names load on first use, so that `import fpgpu` and `fpgpu --help` stay quick.
@@ -49,11 +51,13 @@ _HOMES = {
     "model.problem": ("Problem",),
     "model.sweep": ("Members",),
     "model.table": ("Table",),
-    "model.terms": ("Injection", "Potential"),
+    "model.terms": ("Injection", "Jumps", "Potential"),
     "model.walls": ("Held", "Inflow", "Reactive", "Reinjecting"),
     "run.api": ("first_passage", "load", "relaxation_rates", "solve", "steady_state"),
     "results.solution": ("Solution",),
-    "results.summaries": ("FirstPassage", "Spectrum"),
+    "results.summaries": ("FirstPassage", "Modes", "Spectrum"),
+    "results.values": ("Values",),
+    "run.adjoints": ("backward", "modes"),
 }
 
 __all__ = [
@@ -69,7 +73,9 @@ __all__ = [
     "Held",
     "Inflow",
     "Injection",
+    "Jumps",
     "Members",
+    "Modes",
     "Point",
     "Potential",
     "Problem",
@@ -84,12 +90,15 @@ __all__ = [
     "Spectrum",
     "Table",
     "Uniform",
+    "Values",
     "__version__",
+    "backward",
     "first_passage",
     "fit",
     "graded_edges",
     "load",
     "log_likelihood",
+    "modes",
     "relaxation_rates",
     "run_batch",
     "solve",

@@ -98,7 +98,7 @@ def _on_fixed_cells(job: Job, context: Context, block: Block, eager: bool) -> li
     request = job.request
     equation = request.equation(block, context.backend.sampler)
     # The start is the user's own, so only later outputs are solved and judged.
-    has_start = request.times.size > 0 and request.times[0] == 0
+    has_start = job.task.is_forward and request.times.size > 0 and request.times[0] == 0
     later = job.asking(times=request.times[1:]) if has_start else job
     if has_start and request.times.size == 1:
         parts: list[Part] = [(np.arange(len(block)), {})]

@@ -1,37 +1,25 @@
 """The functions that users call."""
 
 import os
-from functools import partial
-from typing import Any, cast
+from typing import TypeAlias, cast
 
 from numpy.typing import ArrayLike, DTypeLike
 
-from fpgpu.accuracy.domain import with_chosen_cells
-from fpgpu.backends.base import Backend
 from fpgpu.errors import public
 from fpgpu.grid.edges import Cells, Edges
-from fpgpu.job.context import Context
-from fpgpu.job.job import Job
-from fpgpu.job.progress import Progress, ProgressLike
+from fpgpu.job.progress import ProgressLike
 from fpgpu.model.options import CycleLike
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import SweepLike
 from fpgpu.results.fit import Fit, fits_in
-from fpgpu.results.flags import WarningLog
-from fpgpu.results.solution import CURRENTS, Solution
-from fpgpu.results.summaries import FirstPassage, Rates, Spectrum
-from fpgpu.run.arguments import make_job
-from fpgpu.run.catalogue import header_for
-from fpgpu.run.choice import Outgrown, backend_for
-from fpgpu.run.chunks import check_members, solve_chunk
-from fpgpu.run.memory import check_direct_solve, check_memory
-from fpgpu.run.runner import Runner
-from fpgpu.run.sizes import block_size, host_bytes
+from fpgpu.results.solution import Solution
+from fpgpu.results.summaries import FirstPassage, Modes, Rates, Spectrum
+from fpgpu.results.values import Values
+from fpgpu.run.calls import run
 from fpgpu.storage import files, fits
-from fpgpu.storage.header import Chunk, Header
-from fpgpu.tasks import TASKS, task_named
+from fpgpu.tasks import task_named
 
-_CHECKED_BLOCKS = 8  # Free: input is checked for so many blocks at once.
+Stored: TypeAlias = Solution | FirstPassage | Spectrum | Modes | Values
 
 
 @public
@@ -142,13 +130,14 @@ def solve(
         "keep": keep,
         "threads": threads,
     }
-    return Solution(*_run("solve", problem, sweep, options, progress), problem)
+    return Solution(*run("solve", problem, sweep, options, progress), problem)
 
 
 @public
 def steady_state(
     problem: Problem,
     *,
+    surviving: bool = False,
     accuracy: float | None = None,
     estimate_error: bool = True,
     cells: Cells = None,
@@ -169,6 +158,9 @@ def steady_state(
     problem : Problem
         Its coefficients must not depend on t. Its start is used only if they depend on the
         density, and the answer is then the state that the start leads to.
+    surviving : bool
+        Whether to give the quasi-stationary density instead: that of the mass which has not yet
+        left, scaled to 1. Its `outflow` and `lost` add up to the rate of escape.
     accuracy, estimate_error, cells, edges, flux, sweep, backend, cycle, dtype, keep
         As for `solve`.
     threads, progress
@@ -204,7 +196,8 @@ def steady_state(
         "keep": keep,
         "threads": threads,
     }
-    return Solution(*_run("steady_state", problem, sweep, options, progress), problem)
+    options["surviving"] = surviving
+    return Solution(*run("steady_state", problem, sweep, options, progress), problem)
 
 
 @public
@@ -228,7 +221,7 @@ def first_passage(
     Parameters
     ----------
     problem : Problem
-        It needs a start and an absorbing wall, and must not depend on t.
+        It needs a start and an absorbing wall or a loss, and must not depend on t.
     accuracy, estimate_error, cells, edges, flux, sweep, backend, cycle, dtype, threads, progress
         As for `solve`.
 
@@ -254,7 +247,7 @@ def first_passage(
         "dtype": dtype,
         "threads": threads,
     }
-    return FirstPassage(*_run("first_passage", problem, sweep, options, progress))
+    return FirstPassage(*run("first_passage", problem, sweep, options, progress))
 
 
 @public
@@ -307,11 +300,11 @@ def relaxation_rates(
         "backend": backend,
         "threads": threads,
     }
-    return Rates.of(Spectrum(*_run("relaxation_rates", problem, sweep, options, progress)))
+    return Rates.of(Spectrum(*run("relaxation_rates", problem, sweep, options, progress)))
 
 
 @public
-def load(path: str | os.PathLike[str]) -> Solution | FirstPassage | Spectrum | Fit | dict[str, Fit]:
+def load(path: str | os.PathLike[str]) -> Stored | Fit | dict[str, Fit]:
     """Read back what `save`, `run_batch`, ``fpgpu run`` or ``fpgpu fit`` wrote.
 
     Parameters
@@ -321,7 +314,7 @@ def load(path: str | os.PathLike[str]) -> Solution | FirstPassage | Spectrum | F
 
     Returns
     -------
-    Solution, FirstPassage, Spectrum or Fit
+    Solution, FirstPassage, Spectrum, Modes, Values or Fit
         The fits of several groups come as a dict, by group.
 
     Raises
@@ -332,45 +325,4 @@ def load(path: str | os.PathLike[str]) -> Solution | FirstPassage | Spectrum | F
     if records := fits.read(path):
         return fits_in(records)
     header, chunk = files.read(path)
-    return cast(Solution | FirstPassage | Spectrum, task_named(header.task).result(header, chunk))
-
-
-def _run(
-    task: str, problem: Problem, sweep: SweepLike, options: dict[str, Any], progress: ProgressLike
-) -> tuple[Header, Chunk]:
-    job = make_job(TASKS[task], problem, sweep, options)
-    check_direct_solve(job)
-    try:
-        header, chunk = _solved(job, backend_for(job, stopgap=True), progress)
-    except Outgrown:
-        header, chunk = _solved(job, backend_for(job, stopgap=False), progress)
-    log = WarningLog(header)
-    log.add(0, chunk.fields)
-    log.warn()
-    return header, chunk
-
-
-def _solved(job: Job, backend: Backend, progress: ProgressLike = None) -> tuple[Header, Chunk]:
-    request = job.request
-    # Currents wait until they are asked for. But a callable might have changed by then, and
-    # the reported density cannot give those between moving walls.
-    eager = bool(request.mapping) or request.user_problem.has_callable
-    header = header_for(job, backend.name)
-    members = request.sweep.size
-    capacity = backend.capacity
-    size = block_size(job, capacity)
-    held = header.member_bytes([name for name in header.variables if eager or name not in CURRENTS])
-    check_memory(
-        members * held + host_bytes(job, capacity, min(size, members), held),
-        "Ask for fewer members, times or cells, or write it to disk with fp.run_batch.",
-    )
-    job = with_chosen_cells(job, Context(backend))
-    if job.request is not request:
-        header = header_for(job, backend.name)
-    if members > size and request.times.size:  # Bad input should not wait behind a long run.
-        checker = Runner(backend, 1, _CHECKED_BLOCKS * size)
-        checker.run(request.sweep.block, 0, members, partial(check_members, job))
-    with Progress(progress, members) as shown:
-        return header, solve_chunk(
-            job, backend, header, range(members), False, eager, shown.advance
-        )
+    return cast(Stored, task_named(header.task).result(header, chunk))

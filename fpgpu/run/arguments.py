@@ -13,6 +13,7 @@ from fpgpu.assembly.start import wrong_shape
 from fpgpu.errors import ProblemError
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.edges import edges_for
+from fpgpu.job import cautions
 from fpgpu.job.job import EXTRAPOLATE_BELOW, STEPS_SHARE, Job, Task
 from fpgpu.job.parts import DEFAULT_ACCURACY, Method, Request, Resources, Target
 from fpgpu.mapping.moving_walls import MovingWalls
@@ -21,7 +22,6 @@ from fpgpu.model.options import Cycle, RedBlack
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import Sweep
 from fpgpu.model.walls import Walls
-from fpgpu.run import cautions
 from fpgpu.stepping.time_grid import TimeGrid
 
 KEEPS = ("all", "density", "moments")
@@ -51,13 +51,19 @@ def make_job(task: Task, problem: Problem, sweep: Any, given: dict[str, Any]) ->
     # What is left out, and what is None where that is allowed, is not given.
     given = {name: each for name, each in given.items() if each is not None or name in _NEVER_NONE}
     steps = {name: checks.positive(name, given[name]) for name in _LENGTHS if name in given}
-    times = _times(given, steps) if "times" in task.options else np.empty(0)
+    if not task.is_forward and given.get("times") is None:  # It then runs until the exit.
+        given.pop("times", None)
+    task = task.asked(problem, given)
+    is_timed = "times" in task.options and (task.is_forward or "times" in given)
+    times = _times(given, steps) if is_timed else np.empty(0)
     request = _request(task.pose(problem), checked_sweep, times, given)
-    method = _method(request.grid, times.size > 0, steps, given)
+    method = _method(task, request.grid, times.size > 0, steps, given)
+    if request.grid.ndim > 1 and (problem.jump_terms or not task.is_forward):
+        method = _with_linear_flux(method)
     target = _target(request, method, steps.get("tol"), given)
     if target.accuracy:
         method = method._replace(cycle=_cycle_for_accuracy(request, method, target.accuracy))
-    elif method.dt and request.keep == "moments" and times.size > _MANY_OUTPUTS:
+    elif method.dt and task.is_forward and request.keep == "moments" and len(times) > _MANY_OUTPUTS:
         request = request._replace(checked_outputs=_checked_outputs(request, method))
     if not problem.start_arguments and task.reads_start(problem):
         doubts = cautions.flat_start(problem)
@@ -139,7 +145,9 @@ def _between_fixed_walls(request: Request, mapping: MovingWalls) -> Request:
     return request._replace(problem=mapping.to_reference(axis.edges), grid=grid)
 
 
-def _method(grid: Grid, timed: bool, steps: dict[str, float], given: dict[str, Any]) -> Method:
+def _method(
+    task: Task, grid: Grid, timed: bool, steps: dict[str, float], given: dict[str, Any]
+) -> Method:
     cycle = options.cycle_for(given.get("cycle", "auto"), grid.shape)
     flux = checks.choice("flux", given.get("flux", "auto"), options.FLUXES)
     if flux == "corrected" and grid.ndim == 1:
@@ -147,10 +155,18 @@ def _method(grid: Grid, timed: bool, steps: dict[str, float], given: dict[str, A
     if flux == "chang-cooper":  # Whoever names the paper's scheme gets its steps solved in full.
         cycle = dataclasses.replace(cycle, inexact=False)
     scheme = checks.choice("scheme", given.get("scheme", "auto"), options.SCHEMES)
-    if scheme == "auto" and ("dt" in steps or cycle.iterate or grid.ndim > 1 or not timed):
+    needs_steps = task.is_forward and (cycle.iterate or grid.ndim > 1)
+    if scheme == "auto" and ("dt" in steps or needs_steps or not timed):
         scheme = "bdf2"
     dtype = options.float_type(given.get("dtype", "float64"))
     return Method(scheme, steps.get("dt"), steps.get("max_dt"), flux, cycle, dtype)
+
+
+def _with_linear_flux(method: Method) -> Method:
+    """Solves with a flux that follows the density can be neither added up nor transposed."""
+    if method.flux == "corrected":
+        raise ProblemError("flux='corrected' works with neither jumps nor backward. Leave it out.")
+    return method._replace(flux="chang-cooper")
 
 
 def _target(

@@ -33,8 +33,8 @@ def header_for(job: Job, backend: str) -> Header:
     float_type = FLOAT_NAMES[job.method.dtype]
     variables, dims = _variables(tuple(quantities), problem.axes, timed, float_type)
     coords = {TIME: request.times} if timed else {}
-    for name, axis in zip(problem.axes, grid.axes, strict=True):
-        coords[name] = axis.centres.copy()
+    for name, axis, places in zip(problem.axes, grid.axes, job.task.places(job), strict=True):
+        coords[name] = places.copy()
         coords[f"{name}_edge"] = axis.edges.copy()
     for name, size in ((WALL, 2 * grid.ndim), (AXIS, grid.ndim), (MODE, request.modes)):
         if name in dims:
@@ -42,7 +42,8 @@ def header_for(job: Job, backend: str) -> Header:
     if job.target.measured:
         names = ["current" if each is q.NET_CURRENT else each.name for each in own if each.norm]
         coords[QUANTITY] = np.array(names, object)
-    origins = (*problem.origins.values(), request.sweep.origin)
+    tables = [term.table.origin for term in job.task.terms if term.table]
+    origins = (*problem.origins.values(), request.sweep.origin, *tables)
     return Header(
         job.task.name,
         problem_to_spec(problem),
@@ -97,4 +98,5 @@ def settings(job: Job) -> dict[str, Any]:
         "accuracy": job.target.accuracy,
         "count": request.modes,
     }
-    return chosen | {name: each for name, each in options.items() if name in job.task.options}
+    chosen |= {name: each for name, each in options.items() if name in job.task.options}
+    return chosen | job.task.settings

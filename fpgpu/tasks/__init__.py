@@ -2,6 +2,8 @@
 
 from fpgpu import checks
 from fpgpu.job.job import Task
+from fpgpu.tasks.backward import BackwardTask
+from fpgpu.tasks.modes import ModesTask
 from fpgpu.tasks.passage import FirstPassageTask
 from fpgpu.tasks.relaxation import RelaxationTask
 from fpgpu.tasks.steady import SteadyTask
@@ -9,7 +11,14 @@ from fpgpu.tasks.transient import TransientTask
 
 TASKS: dict[str, Task] = {
     task.name: task
-    for task in (TransientTask(), SteadyTask(), FirstPassageTask(), RelaxationTask())
+    for task in (
+        TransientTask(),
+        SteadyTask(),
+        FirstPassageTask(),
+        RelaxationTask(),
+        ModesTask(),
+        BackwardTask(),
+    )
 }
 
 

@@ -10,7 +10,7 @@ from fpgpu.backends.base import Capacity
 from fpgpu.backends.cuda.backend import CupyBackend
 from fpgpu.backends.cuda.formulas import CudaSampler
 from fpgpu.batch import run as batch
-from fpgpu.run import api, chunks
+from fpgpu.run import calls, chunks
 from fpgpu.run.arguments import make_job
 from fpgpu.run.catalogue import header_for
 from fpgpu.run.sizes import block_size
@@ -51,8 +51,8 @@ def test_a_block_that_was_sized_for_the_card_fits_it(card, leave_free, monkeypat
 
 def test_the_host_is_not_charged_for_the_cards_arrays(card, monkeypatch):
     monkeypatch.setattr("fpgpu.run.memory.available", lambda: 200e6)  # The result takes 46 MB.
-    monkeypatch.setattr(api, "solve_chunk", lambda *_, **__: "accepted")
-    assert api._solved(large_job(30), backends.load("cupy"))[1] == "accepted"
+    monkeypatch.setattr(calls, "solve_chunk", lambda *_, **__: "accepted")
+    assert calls._solved(large_job(30), backends.load("cupy"))[1] == "accepted"
 
 
 def test_a_batchs_chunks_are_whole_blocks_of_the_card(card):
