@@ -14,7 +14,7 @@ from fpgpu.backends.base import Capacity
 from fpgpu.backends.cores import usable_cores
 from fpgpu.errors import BackendError, ProblemError
 from fpgpu.job.job import Job
-from fpgpu.run.choice import backend_for_batch
+from fpgpu.run.choice import backend_for_batch, suited
 from fpgpu.run.chunks import solve_chunk
 from fpgpu.storage.header import Chunk, Header
 
@@ -101,7 +101,8 @@ def _probe(packed: bytes) -> tuple[str, Capacity]:
 def _solve(packed: bytes, start: int, stop: int) -> Chunk:
     job, header = pickle.loads(packed)
     tolerant = job.request.sweep.size > 1
-    return solve_chunk(job, backends.load(header.backend), header, range(start, stop), tolerant)
+    backend = suited(job, backends.load(header.backend))
+    return solve_chunk(job, backend, header, range(start, stop), tolerant)
 
 
 @contextlib.contextmanager

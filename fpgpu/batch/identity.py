@@ -51,7 +51,7 @@ def identity(job: Job, header: Header) -> dict[str, Any]:
 
 
 def _callables(job: Job) -> list[Coefficient]:
-    terms = (*job.request.user_problem.terms, job.request.user_problem.start)
+    terms = (*job.request.user_problem.terms, job.request.user_problem.start, *job.task.terms)
     return [each for each in terms if isinstance(each, Coefficient) and each.is_callable]
 
 

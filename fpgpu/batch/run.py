@@ -27,7 +27,7 @@ from fpgpu.results.base import cpu_work
 from fpgpu.results.flags import WarningLog
 from fpgpu.run import catalogue
 from fpgpu.run.arguments import keep_name, make_job
-from fpgpu.run.choice import backend_for_batch
+from fpgpu.run.choice import backend_for_batch, suited
 from fpgpu.run.chunks import check_members, solve_chunk
 from fpgpu.run.memory import available, check_direct_solve, check_memory
 from fpgpu.run.sizes import block_size, host_bytes
@@ -66,7 +66,7 @@ def run_batch(
     problem : Problem
     out : path
         Ends in .nc, .zarr or .csv. It appears only when it is whole.
-    task : {"solve", "steady_state", "first_passage", "relaxation_rates"}
+    task : {"solve", "steady_state", "first_passage", "relaxation_rates", "modes", "backward"}
     sweep : dict or Members, optional
     keep : {"all", "density", "moments"}
         "density" leaves out the currents, and "moments" the densities too, as CSV always does.
@@ -110,7 +110,8 @@ def run_batch(
         job = job._replace(resources=job.resources._replace(threads=1))
         (name, capacity) = cluster.remote_backend(client, job)
         threads = 1
-    job = with_chosen_cells(job, Context(backend if client is None else backends.on_cpu()))
+    piloting = backend if client is None else suited(job, backends.on_cpu())
+    job = with_chosen_cells(job, Context(piloting))
     header = catalogue.header_for(job, name)
     size = _chunk_size(job, header, capacity, threads, budget)
     check_direct_solve(job)

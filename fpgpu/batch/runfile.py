@@ -16,7 +16,7 @@ from fpgpu.grid.edges import DEFAULT_CELLS, graded_edges
 from fpgpu.model.options import RedBlack
 from fpgpu.model.parameters import constant
 from fpgpu.model.problem import ARGUMENTS, Problem
-from fpgpu.model.spec import path_from, problem_from_spec
+from fpgpu.model.spec import path_from, problem_from_spec, term_from_spec
 from fpgpu.model.sweep import Members, SweepLike
 from fpgpu.readers.textfile import read_text
 from fpgpu.storage.files import as_path
@@ -72,6 +72,8 @@ def read_run_file(source: str | Path, overrides: Sequence[str] = ()) -> RunFile:
     for name in ("accuracy", "dt", "max_dt", "tol", "cells", "count"):
         if isinstance(options.get(name), str):  # Such as "1/243"
             options[name] = constant(name, options[name])
+    for name in options.keys() & {"payoff", "running"}:
+        options[name] = term_from_spec(name, options[name], path.parent)
     if "times" in options:
         options["times"] = _values("times", options["times"], limits.OUTPUT_TIMES)
     if isinstance(options.get("cycle"), dict):

@@ -38,7 +38,9 @@ def commands() -> None:
 @_out
 @_set
 @click.option(
-    "--task", metavar="NAME", help="solve, steady-state, first-passage or relaxation-rates."
+    "--task",
+    metavar="NAME",
+    help="solve, steady-state, first-passage, relaxation-rates, modes or backward.",
 )
 @_backend
 @click.option("--keep", metavar="WHAT", help="all, density (no currents) or moments.")

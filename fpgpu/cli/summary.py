@@ -12,13 +12,13 @@ from fpgpu.arrays import Array
 from fpgpu.batch.report import EXTREMES, BatchReport, note_extremes
 from fpgpu.grid.moments import WALL_STRIP
 from fpgpu.model.problem import Problem
-from fpgpu.model.walls import Walls
+from fpgpu.model.walls import WALL_NAMES, Walls
 from fpgpu.results import answers
 from fpgpu.results.base import cpu_work
 from fpgpu.results.fit import Fit
 from fpgpu.results.flags import WarningLog
 from fpgpu.storage import files, fits, gridded
-from fpgpu.storage.header import WALL_NAMES, Chunk, Header
+from fpgpu.storage.header import Chunk, Header
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -21,7 +21,6 @@ from fpgpu.version import __version__
 
 FORMAT_VERSION = 3
 REASON = "reason"
-WALL_NAMES = ("left", "right", "bottom", "top")
 
 
 class Status(IntEnum):

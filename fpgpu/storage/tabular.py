@@ -20,9 +20,11 @@ from typing import Any
 import numpy as np
 
 from fpgpu.arrays import Array, spaced_evenly
+from fpgpu.errors import ProblemError
 from fpgpu.model.problem import AXES
+from fpgpu.model.walls import WALL_NAMES
 from fpgpu.storage.checksums import Damaged
-from fpgpu.storage.header import REASON, WALL_NAMES, Chunk, Header, Variable, check_format
+from fpgpu.storage.header import REASON, Chunk, Header, Variable, check_format
 
 METADATA = "fpgpu"
 MEMBER = "member"
@@ -73,7 +75,10 @@ def _unpacked(given: Any) -> Array:
 
 
 def _small(header: Header) -> dict[str, Variable]:
-    return {name: each for name, each in header.variables.items() if set(each.dims) <= _SMALL_DIMS}
+    """A value has no moments to stand for it, so on a line it gets a column for each start."""
+    is_line_of_values = "value" in header.variables and "y" not in header.coords
+    dims = _SMALL_DIMS | ({"x"} if is_line_of_values else set())
+    return {name: each for name, each in header.variables.items() if set(each.dims) <= dims}
 
 
 def columns_of(header: Header, chunk: Chunk) -> dict[str, Array]:
@@ -98,6 +103,8 @@ def columns_of(header: Header, chunk: Chunk) -> dict[str, Array]:
 
 def write_csv(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
     """Write those columns, and after them the header."""
+    if "value" in header.variables.keys() - _small(header):
+        raise ProblemError("A CSV file cannot hold values in the plane. Write a .nc file.")
     header = dataclasses.replace(header, variables=_small(header))
     coords = {name: _packed(values) for name, values in header.coords.items() if name not in AXES}
     about = header.attributes() | {
