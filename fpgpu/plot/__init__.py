@@ -11,7 +11,7 @@ from xarray import Dataset
 
 from fpgpu import checks
 from fpgpu.errors import ProblemError
-from fpgpu.plot import line, plane, summaries
+from fpgpu.plot import functions, line, plane, summaries
 from fpgpu.plot.canvas import Canvas
 from fpgpu.plot.selection import View
 
@@ -33,7 +33,15 @@ def draw(
     view = View(result, over, at or {})
     kind = checks.choice("plot kind", kind, KINDS)
     has_density = "density" in result.data_vars
-    if kind == "outflow":
+    if "value" in result.data_vars:
+        checks.choice("plot kind for values:", kind, ("auto",))
+        functions.values(canvas, view)
+    elif "observable" in result.data_vars and kind in ("auto", "density", "heatmap"):
+        if view.over and kind == "auto":
+            summaries.draw(canvas, view)
+        else:
+            functions.modes(canvas, view.one_member())
+    elif kind == "outflow":
         summaries.outflow(canvas, view)
     elif kind == "moments" or (kind == "auto" and not has_density):
         summaries.draw(canvas, view)

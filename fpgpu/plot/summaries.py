@@ -6,9 +6,9 @@ from xarray import DataArray, Dataset
 
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
+from fpgpu.model.walls import WALL_NAMES
 from fpgpu.plot.canvas import Canvas
 from fpgpu.plot.selection import View, caption, label, scale_for, some_times
-from fpgpu.storage.header import WALL_NAMES
 
 _SHOWN = ("mean", "variance", "probability", "mean_time", "rates")
 _PART_NAMES = {"wall": WALL_NAMES, "axis": ("x", "y")}
