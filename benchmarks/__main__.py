@@ -12,13 +12,14 @@ from benchmarks import (
     models,
     peers,
     plane,
+    questions,
     recovery,
     startup,
 )
 from benchmarks.timing import machine, publish
 
 TABLES = {"machine": lambda: f"Measured on: {machine()}."}
-ON_THE_CPU = (headline, line, models, plane, batch, recovery, peers, startup, accuracy)
+ON_THE_CPU = (headline, line, models, questions, plane, batch, recovery, peers, startup, accuracy)
 for module in (*ON_THE_CPU, host, gpu):
     TABLES |= module.TABLES
 
