@@ -38,6 +38,7 @@ nav:
       - gallery.md
       - problems.md
       - models.md
+      - questions.md
       - grids-and-steps.md
       - plane.md
       - fitting.md
