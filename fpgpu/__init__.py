@@ -17,7 +17,6 @@ from fpgpu.errors import (
     ProblemError,
     ResolutionWarning,
 )
-from fpgpu.imports import FIRST_USE
 from fpgpu.version import __version__
 
 if TYPE_CHECKING:
@@ -109,6 +108,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
+            from fpgpu.imports import FIRST_USE  # It loads threading, which the import can spare.
+
             with FIRST_USE:
                 globals()[name] = getattr(import_module(f"fpgpu.{module}"), name)
             return globals()[name]
