@@ -19,8 +19,11 @@ def on_files(files, config):
         file = File.generated(config, f"gallery/{script.stem}.md", content=page)
         file.inclusion = type(file.inclusion).NOT_IN_NAV
         files.append(file)
+    for notebook in sorted(ROOT.glob("gallery/*.ipynb")):
+        files.append(File.generated(config, f"gallery/{notebook.name}", abs_src_path=str(notebook)))
     return files
 
 
 def on_page_markdown(markdown, **context):
+    markdown = re.sub(r"\(\.\./(gallery/\w+\.ipynb)\)", r"(\1)", markdown)
     return re.sub(r"\(\.\./(gallery/\w+)\.py\)", r"(\1.md)", markdown)
