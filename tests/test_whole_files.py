@@ -140,8 +140,8 @@ def test_workbooks_and_gzipped_files(tmp_path):
     ("data", "words"),
     [
         (b"\xd0\xcf\x11\xe0\xa1", "old or encrypted Excel"),
-        (gzip.compress(b"1,2\n" * 99)[:-9], "cannot be unpacked"),
-        (gzip.compress(b"1,2\n" * 9999), "over the limit"),
+        (gzip.compress(b"1,2\n" * 99, mtime=0)[:-9], "cannot be unpacked"),
+        (gzip.compress(b"1,2\n" * 9999, mtime=0), "over the limit"),
     ],
 )
 def test_other_formats_are_named(tmp_path, monkeypatch, data, words):
