@@ -23,7 +23,7 @@ from fpgpu.accuracy.refine import refine
 from fpgpu.accuracy.window import confirmed, is_cramped, window_errors
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
-from fpgpu.errors import FpgpuError
+from fpgpu.errors import FpgpuError, UnsettledFlux
 from fpgpu.grid.axes import Grid
 from fpgpu.grid.contrast import allowed_ratio
 from fpgpu.job.context import Context
@@ -103,7 +103,13 @@ class Level:
         """Compare an answer with that of the paper's coarse level."""
         below = solved.equation.coarsened()
         checking = job.for_checking()
-        coarse = Solved(below, job.task.solve(checking, context, below, solved))
+        try:
+            coarse = Solved(below, job.task.solve(checking, context, below, solved))
+        except UnsettledFlux:
+            # A check that fails must not cost the answer. The plain flux always settles, and
+            # errs more, so it overstates the error.
+            below = below.changed(corrected=False)
+            coarse = Solved(below, job.task.solve(checking, context, below))
         level = cls(job, context, solved, q.judged(solved.answer), [coarse.answer])
         if below.problem.unbounded:
             window = window_errors(checking, context, coarse, solved, level.judged)
