@@ -140,6 +140,35 @@ def test_an_iteration_that_does_not_converge_says_so(monkeypatch):
         assert not fp.steady_state(DUFFING, cells=45).corrected
 
 
+def test_a_check_that_fails_does_not_cost_the_answer():
+    # The rate does not depend on the speed of turning, which the checking grid cannot follow.
+    cycle = fp.Problem(("x*(1-x^2-y^2) - 30*y", "y*(1-x^2-y^2) + 30*x"), 0.2, box(2))
+    with pytest.warns(fp.AccuracyWarning):
+        assert fp.relaxation_rates(cycle, 1) == approx([0.020911], rel=5e-3)
+
+
+@pytest.mark.parametrize(
+    "problem, walls",
+    [
+        (
+            oscillator("0", 1, 1, ((0, 1), (-5, 5)), fp.Gaussian((0.5, 0), 0.2)),
+            "left and the right",
+        ),
+        (fp.Problem(("-x", 1), (1, 0), box(3, 1), fp.Gaussian((0, 0.5), 0.2)), "top"),
+        (fp.Problem(-1, 0, (0, 1), fp.Gaussian(0.5, 0.1)), "left"),
+    ],
+)
+def test_a_heap_on_a_wall_without_noise_is_named(problem, walls):
+    with pytest.warns(fp.AccuracyWarning, match=f"heaps on the {walls} wall, which has no noise"):
+        fp.solve(problem, [1], cells=27, dt=0.05)
+
+
+def test_a_layer_with_noise_is_no_heap():
+    with pytest.warns(fp.AccuracyWarning) as caught:
+        fp.solve(fp.Problem(-1, 0.05, (0, 1), fp.Gaussian(0.5, 0.1)), [1], cells=27, dt=0.05)
+    assert "heaps" not in str(caught[0].message)
+
+
 def estimate_over_error(correlation, allowed, sigma=1):
     found = fp.steady_state(CORRELATED.replace(correlation=correlation, sigma=sigma))
     error = l1_error(found, gaussian([0, 0], [[1 / 2, correlation / 3], [correlation / 3, 1 / 4]]))

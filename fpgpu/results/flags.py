@@ -1,7 +1,8 @@
 """The one warning that says why an answer may be inaccurate."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import reduce
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from fpgpu.accuracy.fixed_grid import WARN_ABOVE
 from fpgpu.accuracy.window import CRAMPED
 from fpgpu.arrays import Array
 from fpgpu.errors import AccuracyWarning, ResolutionWarning, warn
+from fpgpu.model.problem import AXES
+from fpgpu.model.walls import WALL_NAMES
 from fpgpu.quantities.flags import Flag
 from fpgpu.results.errors import named_errors
 from fpgpu.storage.header import Header
@@ -39,6 +42,13 @@ _CRAMPED = (
     "The window that stands for the infinite domain is too small{error}. On a grid that you fixed, "
     "add accuracy=5e-3, and the solver widens it. Otherwise give the domain finite ends."
 )
+_HEAPED = (
+    "Mass heaps on the {walls} wall, which has no noise across it and so holds the mass until the "
+    "drift turns. No cells resolve that heap, and a particle with inertia does not bounce there. "
+    "Add noise on that axis, a steep force before the wall, or a wall that absorbs."
+)
+_HEAP_SHARE = 1e-2  # Free: of the mass, in the cells beside a wall
+_HEAP_RATIO = 3.0  # Free: by which their density exceeds that of the next cells
 
 
 class WarningLog:
@@ -49,6 +59,7 @@ class WarningLog:
         self._sweep = header.sweep
         self._goal = header.settings.get("accuracy") or WARN_ABOVE
         self._cramped = False
+        self._heaps: set[int] = set()
         self._counts: Counter[Flag] = Counter()
         self._examples: defaultdict[Flag, list[int]] = defaultdict(list)
         self._errors: defaultdict[Flag, dict[str, float]] = defaultdict(dict)
@@ -62,6 +73,8 @@ class WarningLog:
             self._examples[flag] = sorted(self._examples[flag] + named)[:_EXAMPLES]
             if flag is Flag.OUT_OF_BUDGET and "window_error" in fields:
                 self._cramped |= bool((fields["window_error"][rows] > CRAMPED * self._goal).any())
+            if rows.size and "density" in fields:
+                self._heaps.update(_heaped_walls(self._header, fields["density"][rows]))
             largest = self._errors[flag]
             for name, errors in named_errors(self._header, fields).items():
                 largest[name] = np.fmax.reduce(errors[rows], initial=largest.get(name, 0.0))
@@ -69,7 +82,9 @@ class WarningLog:
     def messages(self) -> list[str]:
         """One paragraph for each flag that was raised."""
         advice = _ADVICE | ({Flag.OUT_OF_BUDGET: _CRAMPED} if self._cramped else {})
-        return [*self._header.cautions] + [
+        walls = " and the ".join(WALL_NAMES[wall] for wall in sorted(self._heaps))
+        causes = [_HEAPED.format(walls=walls)] if walls else []
+        return [*self._header.cautions, *causes] + [
             advice[flag].format(error=self._error(flag)) + self._members(flag)
             for flag in Flag
             if self._counts[flag]
@@ -102,3 +117,21 @@ class WarningLog:
         more = ", ..." if self._counts[flag] > len(names) else "."
         count = f"{self._counts[flag]:,} of {self._sweep.size:,}"
         return f" This affects {count}: {', '.join(names)}{more}"
+
+
+def _heaped_walls(header: Header, density: Array) -> Iterator[int]:
+    """The walls with no noise across them at which one of the densities has a spike."""
+    widths = [np.diff(header.coords[f"{name}_edge"]) for name in AXES if name in header.coords]
+    noises = header.problem.get("sigma")
+    noises = noises if isinstance(noises, list) else [noises] * len(widths)
+    masses = np.abs(density) * reduce(np.multiply.outer, widths)
+    for index, (noise, own) in enumerate(zip(noises, widths, strict=True)):
+        if noise != 0 or "sigma" in header.sweep.values or len(own) < 2:
+            continue
+        others = tuple(at - len(widths) for at in range(len(widths)) if at != index)
+        marginal = masses.sum(axis=others)
+        for side, (beside, further) in enumerate([(0, 1), (-1, -2)]):
+            heap = marginal[..., beside]
+            is_spike = heap / own[beside] > _HEAP_RATIO * marginal[..., further] / own[further]
+            if (is_spike & (heap > _HEAP_SHARE * marginal.sum(axis=-1))).any():
+                yield 2 * index + side
