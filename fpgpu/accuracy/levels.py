@@ -18,6 +18,7 @@ from fpgpu.accuracy.order import (
     expected_factors,
     has_whole_orders,
     romberg_factors,
+    unseen_at_returns,
 )
 from fpgpu.accuracy.refine import refine
 from fpgpu.accuracy.window import confirmed, is_cramped, window_errors
@@ -196,7 +197,8 @@ class Level:
             gaps = tabulate(comparison.distances(self.judged, *pair, job.request.grid), len(rows))
             left = np.minimum(plain, estimate([gaps], expected=_AFTER_FIRST_ORDER).error)
         errors = (plain, unknown if romberg is None else romberg, np.where(upwind, left, unknown))
-        level.errors = [with_other_errors(each, compared) for each in errors]
+        unseen = unseen_at_returns(equation)
+        level.errors = [with_other_errors(each + unseen, compared) for each in errors]
         return level
 
     @cached_property

@@ -12,6 +12,7 @@ from fpgpu.accuracy.estimate import LEAST_FACTOR
 from fpgpu.arrays import Array, along, at, gathered, typed
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.feedback import coefficients_given
+from fpgpu.assembly.terms import NO_TIME
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.grid.axes import Grid
 from fpgpu.job.job import Solved
@@ -32,6 +33,7 @@ _IRREGULAR_FACTORS = (9.0, 9.0, 81.0)
 # Free: below this order, the error at a singular wall leads even on graded cells.
 _SLOW_ORDER = 0.6
 _ON_WALL = 0.01  # Free: a smaller share of the start on a wall is only its tail.
+_LEAST_WIDTH = 0.1  # Free: the share of the domain that circulating mass is taken to fill
 _SPACINGS = np.array([1, 1 / 3])[:, None, None]  # Of a grid and of the next finer one
 _ROUGH_FACTOR = 5.0  # Free: between the two, where terms or a heap had to be integrated
 _SINGULAR_FACTOR = 2.5  # Free: of exits and rates, which a singular wall slows below first order
@@ -187,3 +189,23 @@ def by_smoothness(fine: Solved, coarse: Solved) -> Array:
 
     shrinkage = np.nan_to_num(roughness(coarse) / roughness(fine))
     return typed(np.minimum(shrinkage ** (2 / 3), SECOND_ORDER))
+
+
+def unseen_at_returns(equation: Equation) -> Array:
+    """The error at a point of return that levels share, as a column.
+
+    Two cells share that point, which adds the variance h²/4 − ε² at ε from their face. Finer levels
+    have the same face, so no gap shows the ε². It moves the mass ε²·flux/2D, and flux/D is about
+    one over the distance to the wall and over the density's width.
+    """
+    unseen = np.zeros((1, 1))
+    for index, wall in enumerate(equation.grid.walls):
+        if wall.returns:
+            (axis,) = equation.grid.axes
+            cell = np.asarray(equation.walls(NO_TIME)[index][0])[0]
+            place = np.interp(cell, np.arange(axis.cells), axis.centres)
+            offset = (cell % 1 - 0.5) * np.interp(place, axis.centres, axis.widths)
+            distance = np.abs(place - axis.edges[-index])
+            width = np.maximum(distance, _LEAST_WIDTH * axis.length)
+            unseen = unseen + offset**2 / (2 * distance * width)
+    return unseen
