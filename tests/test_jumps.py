@@ -156,3 +156,34 @@ def test_relays_grow_no_faster_than_the_cells(law):
 def test_bad_jumps(jumps, words):
     with pytest.raises(fp.ProblemError, match=words):
         fp.solve(fp.Problem(0, 1, (-1, 1), fp.Point(0), jumps=jumps()), [1])
+
+
+# Just beside a face of the default cells, and so of all finer ones
+BESIDE_FACES = [0.013, 20.55 * 2 / 243]
+
+
+@pytest.mark.parametrize("place", BESIDE_FACES)
+@pytest.mark.parametrize("shape", [fp.Point, lambda place: fp.Gaussian(place, 1e-6)])
+def test_a_reset_beside_a_face(place, shape):
+    jumps = fp.Jumps(2, to=shape(place))
+    rest = fp.steady_state(fp.Problem(0, 1, (-1, 1), jumps=jumps), accuracy=1e-8)
+    lower, upper = np.minimum(rest.x, place), np.maximum(rest.x, place)
+    truth = 2 * np.cosh(2 * (lower + 1)) * np.cosh(2 * (1 - upper)) / np.sinh(4)
+    assert np.abs(rest.density - truth) @ np.diff(rest.edges) < 1e-8
+
+
+@pytest.mark.parametrize("amount", BESIDE_FACES)
+def test_a_jump_that_ends_beside_a_face(amount):
+    jumps = fp.Jumps(1, by=fp.Point(amount))
+    ring = fp.Problem(0, 0.3, (-1, 1), "1 + cos(pi*x)", boundary="periodic", jumps=jumps)
+    found = fp.solve(ring, [1], accuracy=1e-8)
+    wave = np.exp(1j * np.pi * found.x - 0.045 * np.pi**2 + np.expm1(-1j * np.pi * amount))
+    assert np.abs(found.density[0] - (1 + wave.real) / 2) @ np.diff(found.edges) < 1e-8
+
+
+@pytest.mark.parametrize("place", [*BESIDE_FACES, 0.41])
+def test_a_point_of_return_beside_a_face(place):
+    walls = ("reflecting", fp.Reinjecting(place))
+    rest = fp.steady_state(fp.Problem(0, 1, (-1, 1), boundary=walls), accuracy=1e-8)
+    truth = (1 - np.maximum(rest.x, place)) / (2 - (1 + place) ** 2 / 2)
+    assert np.abs(rest.density - truth) @ np.diff(rest.edges) < 1e-8

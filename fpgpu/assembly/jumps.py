@@ -1,6 +1,6 @@
 """A problem's jumps on a grid."""
 
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,10 @@ def destinations(terms: Terms, jumps: JumpTerms, times: Array) -> JumpRates:
     found = laws(terms, jumps, times)
     leading = (len(found), len(found[0]))
     members = [each for moment in found for each in moment]
+    if terms.scheme.smooth_start:
+        widen = partial(landing.widened, is_reset=jumps.is_reset)
+        reported = (terms.scheme.report_grid or grid).axes
+        members = [list(map(widen, grid.axes, reported, each)) for each in members]
     if jumps.is_reset:
         cells, shares = map(
             np.array, zip(*(_reset(grid.axes, each) for each in members), strict=True)

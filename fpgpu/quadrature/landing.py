@@ -23,6 +23,7 @@ _REACH = 6.5  # Derived: standard deviations, beyond which a normal law has 4e-1
 _RELAYS_PER_STD = 2.5
 _FLAT_ON_RING = 2  # Derived: a normal law that is so many turns wide is flat to rounding.
 _MOST_TURNS = 100  # Free: that a uniform law may go round a ring
+_NARROW = 0.5  # Free: in cells, the standard deviation below which a law lands like a point
 
 
 class Law(NamedTuple):
@@ -60,6 +61,26 @@ class Law(NamedTuple):
         if self.half_width:
             return typed(np.maximum(self.half_width - distance, 0) ** 2 / (4 * self.half_width))
         return 0 * distance
+
+
+def widened(axis: Axis, reported: Axis, law: Law, is_reset: bool) -> Law:
+    """A law that is narrower than a cell, spread over one more.
+
+    A point at ε from a face gains the variance h²/4 − ε² when two centres share it. All levels have
+    that face, so no gap shows the ε². Spread over a cell, it gains h²/4 wherever it lies.
+    """
+    width = float(axis.widths.min())
+    if is_reset:
+        width = float(np.interp(law.mean, axis.centres, axis.widths))
+        if not (axis.periodic or axis.centres[0] + width < law.mean < axis.centres[-1] - width):
+            return law
+        # A kink on a reported centre would be blunted there, which is an error of first order.
+        finest = min(width, float(np.interp(law.mean, reported.centres, reported.widths)) / 3)
+        if np.abs(reported.centres - law.mean).min() < finest / 2:
+            return law
+    if law.variance > (_NARROW * width) ** 2:
+        return law
+    return Law(law.mean, half_width=math.sqrt(3 * law.variance + width**2 / 4))
 
 
 def landing(axis: Axis, law: Law) -> Array:
