@@ -195,6 +195,12 @@ def test_a_layer_between_the_last_centre_and_a_wall(wall, depth):
     assert_allclose(odds.at(-1), 1 - depth, 5e-3, 1e-12)
 
 
+def test_a_few_given_steps_are_not_understated():
+    found = fp.backward(WALK, "cos(pi*x/2)", [0.1], dt=0.025)
+    truth = np.cos(np.pi * found.x / 2) * np.exp(-0.1 * np.pi**2 / 8)
+    assert 0.7 < found.error_estimate / np.abs(found.value / truth - 1).max() < 2
+
+
 def test_the_plane():
     square = fp.Problem((0, 0), 1, ((-1, 1), (-1, 1)), boundary="absorbing")
     time = fp.backward(square, running=1)
