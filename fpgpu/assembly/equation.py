@@ -24,7 +24,7 @@ from fpgpu.model.sweep import Block
 
 Part = TypeVar("Part")
 # Free: shares of the run at which terms are looked at. They are irregular, to miss no periodic one.
-_PROBES = np.array([0.13, 0.57, 1.0])
+PROBES = np.array([0.13, 0.57, 1.0])
 # Free: the same, where one that is missed costs more.
 _GROWTH_PROBES = (np.arange(1, 33) / 32) ** 1.1
 
@@ -211,7 +211,7 @@ class Equation(Terms):
         """
         if not self.can_circulate:
             return 0.0
-        velocities = self.coefficients(_PROBES * self.scheme.horizon).velocity
+        velocities = self.coefficients(PROBES * self.scheme.horizon).velocity
         pairs = zip(velocities, self.grid.axes, strict=True)
         return max(float(np.abs(velocity).max()) / axis.length for velocity, axis in pairs)
 
@@ -224,7 +224,7 @@ class Equation(Terms):
         """
         if not self.can_circulate:
             return np.inf
-        terms = self.coefficients(_PROBES * self.scheme.horizon)
+        terms = self.coefficients(PROBES * self.scheme.horizon)
         speed = np.abs(terms.velocity[0])
         diffusion = np.maximum(terms.diffusion[0], speed * self.grid.axes[0].spacing / 2)
         rate = float(np.where(speed > 0, speed * speed / diffusion, 0.0).max())
@@ -242,7 +242,7 @@ class Equation(Terms):
         if all(self.problem.regular_axes):
             return []
         # Noise may vanish everywhere at t = 0.
-        later = _PROBES[1:2] * self.scheme.horizon if self.problem.operator_varies else NO_TIME
+        later = PROBES[1:2] * self.scheme.horizon if self.problem.operator_varies else NO_TIME
         return [
             wall
             for wall, end in enumerate(np.ravel(self.problem.intervals))

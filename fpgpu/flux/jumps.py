@@ -7,6 +7,8 @@ import numpy as np
 
 from fpgpu.arrays import Array
 
+RELAY_ENTRIES = 64  # Derived: about what the relays of a jump hold for each cell
+
 
 class Relays(NamedTuple):
     """Where one member's jumps by an amount land: from cells to relays, and on from those to cells.

@@ -9,11 +9,11 @@ from fpgpu.assembly.coupling import Coupling
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.separable import Separable
 from fpgpu.flux.coefficients import Coefficients
+from fpgpu.flux.jumps import RELAY_ENTRIES
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.stepping.pacing import Plan
 
 _SCANNED_STEPS = 24  # Free: at which a callable is searched for roughness
-_RELAY_ENTRIES = 64  # Derived: about what the relays of a jump hold for each cell
 
 
 class Operators:
@@ -27,7 +27,7 @@ class Operators:
         self._plain_length = batch_steps(bool(varying), False)
         self.longest = batch_steps(bool(varying), all(map(self._is_compact, varying)))
         if any("t" in term.names for each in problem.jump_terms for term in each.terms[1:]):
-            self.longest = self._plain_length = max(self._plain_length // _RELAY_ENTRIES, 1)
+            self.longest = self._plain_length = max(self._plain_length // RELAY_ENTRIES, 1)
 
     def _is_compact(self, term: Coefficient) -> bool:
         """Whether a term takes a few numbers for each step and member, and no cells."""

@@ -11,13 +11,13 @@ from fpgpu.backends.base import Backend
 from fpgpu.expressions.algebra import substitute
 from fpgpu.expressions.tree import number, variable
 from fpgpu.flux.generator import Generator
+from fpgpu.flux.jumps import RELAY_ENTRIES
 from fpgpu.job.job import DOUBLE
 from fpgpu.linalg.kernels import build_generator
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.payoffs import Payoffs
 
 _VALUES_AT_ONCE = 2**17  # Free: of a term that varies in time
-_RELAY_ENTRIES = 64  # Derived: about what the relays of a jump hold for each cell
 
 
 class System:
@@ -60,7 +60,7 @@ class System:
         """At each time, the generator and the rate of pay. An exit pays at the rate of leaving."""
         equation = self.equation
         grid = equation.grid
-        values = np.prod(self.shape) * (_RELAY_ENTRIES if equation.problem.jump_terms else 1)
+        values = np.prod(self.shape) * (RELAY_ENTRIES if equation.problem.jump_terms else 1)
         length = max(_VALUES_AT_ONCE // int(values), 1)
         for some in (times[first : first + length] for first in range(0, len(times), length)):
             stack = equation.coefficients(some)

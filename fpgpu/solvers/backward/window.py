@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.assembly.equation import Equation
+from fpgpu.assembly.equation import PROBES, Equation
 from fpgpu.assembly.jumps import as_diffusion, laws
 from fpgpu.assembly.terms import NO_TIME
 from fpgpu.grid.axes import Axis, Grid
@@ -28,7 +28,6 @@ _FAR_SPREADS = 7.0  # Derived: 1e-12 of all paths go further than so many.
 _FAR_CLIMB = 40.0  # Free: and e^−this of them climb so high against the drift.
 _ADDED_CELLS = 3  # Free: at an open end, one cell is added for so many on each axis.
 _STRETCHES = np.arange(3, 22.5, 0.5)  # Free: the β of those cells, which lie at sinh(βs)/β
-_MOMENTS = np.array([0.13, 0.57, 1.0])  # Free: shares of the run at which terms are looked at
 _NUDGE = 1e-4  # Free: the share of a place's size over which slopes are taken
 
 
@@ -44,7 +43,7 @@ def _scope(equation: Equation, index: int, places: Array) -> dict[str, Any]:
     across = {
         at: axis.centres[:: -(-axis.cells // 3)] for at, axis in enumerate(equation.grid.axes)
     }
-    return equation.scope(_MOMENTS * equation.scheme.horizon, across | {index: places})
+    return equation.scope(PROBES * equation.scheme.horizon, across | {index: places})
 
 
 def _by_case(values: Array, equation: Equation, index: int, count: int) -> Array:
