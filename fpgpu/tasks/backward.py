@@ -29,7 +29,7 @@ from fpgpu.solvers.backward.readout import Readout
 from fpgpu.solvers.backward.system import System
 from fpgpu.solvers.backward.until_exit import until_exit
 from fpgpu.tasks.passage import without_returns
-from fpgpu.tasks.shared import SHARED_OPTIONS, require_constant, require_linear
+from fpgpu.tasks.shared import SHARED_OPTIONS, frame_at_start, require_constant, require_linear
 
 _NUDGE = 1e-3  # Free: the share of a cell over which the payoff's own derivatives are taken
 
@@ -125,7 +125,7 @@ class BackwardTask(Task):
             for index, arguments in enumerate(start_arguments(posed, scope)):
                 points = start.quadrature(*np.broadcast_arrays(*arguments), axis=index)[0]
                 places[index] = np.append(places[index], points)
-        offset = _frame(job, equation)[0]
+        offset = frame_at_start(job, equation)[0]
         return [(each - np.reshape(offset, (-1, 1))).ravel() for each in places]
 
     def _payoffs_of(self, equation: Equation) -> Payoffs:
@@ -151,7 +151,7 @@ class BackwardTask(Task):
         system = System(context.backend, wide, self._payoffs_of(equation))
         starts = self.places(job)
         refines = job.target.accuracy is not None
-        offset, length = _frame(job, equation)
+        offset, length = frame_at_start(job, equation)
         is_plain = bool(self.wanted and not self.wanted.derivative)
         reported = job.request.user_grid
         readout = Readout(wide.grid, reported, starts, refines, offset, length, is_plain)
@@ -207,12 +207,3 @@ class BackwardTask(Task):
             marks = marks[..., None] if order and len(starts) > 1 else marks
             answer[quantity.floor] = np.where(marks, answer[quantity.floor], np.inf)
         return answer
-
-
-def _frame(job: Job, equation: Equation) -> tuple[Any, Any]:
-    """The offset and the length of the walls' frame at t = 0."""
-    if not job.request.mapping:
-        return 0.0, 1.0
-    scope = equation.parameters((-1, 1)) | {"t": np.zeros((1, 1))}
-    offset, length = (np.atleast_2d(each(scope)) for each in job.request.mapping.change[:2])
-    return offset, length

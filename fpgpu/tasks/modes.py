@@ -14,6 +14,7 @@ from fpgpu.quantities.quantity import Answer, Quantity
 from fpgpu.results.summaries import Modes
 from fpgpu.solvers.at_rest.spectrum import is_plain_line
 from fpgpu.tasks.relaxation import RelaxationTask, rates_of
+from fpgpu.tasks.shared import frame_at_start
 
 _TIE = 1e-3  # Free: peaks within this share of the highest are as high, and the last sets the sign.
 # Free: in cell updates. It affords a fine accuracy one more level, which takes about a minute.
@@ -73,14 +74,11 @@ class ModesTask(RelaxationTask):
 def _reported_cells(job: Job, equation: Equation) -> list[Grid]:
     """The user's cells in the equation's frame: once, or between swept walls for each member."""
     grid = job.request.user_grid
-    if not (mapping := job.request.mapping):
+    if not job.request.mapping:
         return [grid]
-    scope = equation.parameters((-1, 1)) | {"t": np.zeros((1, 1))}
-    offset, length = (each(scope) for each in mapping.change[:2])
+    offset, length = frame_at_start(job, equation)
     (axis,) = grid.axes
-    return [
-        Grid((Axis(edges, axis.walls),)) for edges in np.atleast_2d((axis.edges - offset) / length)
-    ]
+    return [Grid((Axis(edges, axis.walls),)) for edges in (axis.edges - offset) / length]
 
 
 def _joined(answer: Answer, quantity: Quantity) -> Array:

@@ -1,5 +1,10 @@
 """What several questions share: their options, their refusals, and the fields of a density."""
 
+from typing import Any
+
+import numpy as np
+
+from fpgpu.assembly.equation import Equation
 from fpgpu.errors import ProblemError
 from fpgpu.job.job import Job
 from fpgpu.model.problem import Problem
@@ -44,3 +49,12 @@ def density_quantities(job: Job) -> list[Quantity]:
     quantities += [q.MEAN, q.VARIANCE, q.ABSORBED, q.OUTFLOW, q.WALL_MASS, q.CELL_MEANS]
     quantities += [q.TAIL_FLOOR] * job.measures_tails
     return [*quantities, q.DENSITY]
+
+
+def frame_at_start(job: Job, equation: Equation) -> tuple[Any, Any]:
+    """The offset and the length of the walls' frame at t = 0."""
+    if not job.request.mapping:
+        return 0.0, 1.0
+    scope = equation.parameters((-1, 1)) | {"t": np.zeros((1, 1))}
+    offset, length = (np.atleast_2d(each(scope)) for each in job.request.mapping.change[:2])
+    return offset, length

@@ -23,6 +23,7 @@ from fpgpu.quantities.quantity import Answer, Quantity
 from fpgpu.results.solution import Solution
 from fpgpu.solvers.answers import with_moments
 from fpgpu.solvers.at_rest.heavy_tails import with_heavy_tails
+from fpgpu.solvers.at_rest.spectrum import is_plain_line
 from fpgpu.solvers.at_rest.state import refuse_unbalanced, state_at_rest
 from fpgpu.solvers.at_rest.stationary import drains
 from fpgpu.solvers.at_rest.survivors import survivors
@@ -73,7 +74,7 @@ class SteadyTask(Task):
         answer |= with_moments(context, equation, answer[q.DENSITY])
         if problem.unbounded:
             answer |= with_heavy_tails(answer, grid)
-        if problem.is_closed and not (grid.can_circulate or problem.jump_terms):
+        if problem.is_closed and is_plain_line(equation):
             # With no flux, no diffusion is added.
             answer[q.CONVERGENCE_FACTOR] = np.array([SECOND_ORDER])
         if job.target.measured and "u" in problem.state_names:
