@@ -87,22 +87,24 @@ def extrapolated(fine: Answer, coarse: Answer, factor: float) -> Answer:
 def _corrected(quantity: Quantity, answer: Answer, coarse: Array, factor: float) -> Array:
     fine = answer[quantity]
     if quantity.extrapolation is Extrapolation.LOGARITHMIC:
-        ratio = fine / coarse
-        close = (ratio > 1 / _FAR_APART) & (ratio < _FAR_APART)
-        positive = fine * np.where(close, ratio, 1) ** (1 / (factor - 1))
+        positive = _in_logarithm(fine, coarse, factor)
         signed = answer[q.LEAST_DENSITY] < 0
         if not signed.any():
             return typed(positive)
         return np.where(signed, (fine + correction(fine, coarse, factor)).T, positive.T).T
     linear = fine + correction(fine, coarse, factor)
     if quantity.extrapolation is Extrapolation.RELATIVE:
-        ratio = fine / coarse
-        close = (ratio > 1 / _FAR_APART) & (ratio < _FAR_APART) & (answer[quantity.floor] == 0)
-        scaled = fine * np.where(close, ratio, 1) ** (1 / (factor - 1))
-        return np.where(answer[quantity.floor] == 0, scaled, linear)
+        return np.where(answer[quantity.floor] == 0, _in_logarithm(fine, coarse, factor), linear)
     if quantity.extrapolation is Extrapolation.LINEAR:
         return typed(linear)
     return np.where(linear * fine > 0, linear, fine)
+
+
+def _in_logarithm(fine: Array, coarse: Array, factor: float) -> Array:
+    """Richardson's extrapolation of the logarithm, which keeps the sign."""
+    ratio = fine / coarse
+    close = (ratio > 1 / _FAR_APART) & (ratio < _FAR_APART)
+    return typed(fine * np.where(close, ratio, 1) ** (1 / (factor - 1)))
 
 
 def chosen(marks: Array, marked: Answer, others: Answer) -> Answer:

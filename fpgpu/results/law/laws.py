@@ -106,7 +106,7 @@ class Laws:
     def _pdf_in_space(self, points: Sequence[Array]) -> Array:
         values = np.empty((len(self.density), len(points[0])))
         errors = np.zeros(len(values))
-        size = max(_STENCIL_VALUES * _VALUES_AT_ONCE // _STENCIL_VALUES**2 // len(values), 1)
+        size = max(_VALUES_AT_ONCE // _STENCIL_VALUES // len(values), 1)
         with np.errstate(all="ignore"):
             for some in (slice(first, first + size) for first in range(0, values.shape[1], size)):
                 values[:, some], own = space.pdf(self.grid, self.density, [x[some] for x in points])
