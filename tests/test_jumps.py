@@ -187,3 +187,12 @@ def test_a_point_of_return_beside_a_face(place):
     rest = fp.steady_state(fp.Problem(0, 1, (-1, 1), boundary=walls), accuracy=1e-8)
     truth = (1 - np.maximum(rest.x, place)) / (2 - (1 + place) ** 2 / 2)
     assert np.abs(rest.density - truth) @ np.diff(rest.edges) < 1e-8
+
+
+def test_a_wave_that_resets_send_round_is_not_damped_away():
+    firing = fp.Jumps("200*(x > 1)", to=fp.Gaussian(0, 0.02))
+    clock = fp.Problem(1, 0.03, (-0.3, 1.5), fp.Gaussian(0.3, 0.05), jumps=firing)
+    options = {"cells": 1458, "estimate_error": False}
+    by_steps = fp.solve(clock, [20], dt=0.002, **options)
+    assert abs(by_steps.mean - 0.5) > 0.1  # The mean at rest
+    assert_allclose(fp.solve(clock, [20], **options).mean, by_steps.mean, 1e-2)
