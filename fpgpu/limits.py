@@ -18,10 +18,20 @@ OBSERVATIONS = 1_000_000
 DRAWS = 100_000_000
 FREE_PARAMETERS = 20
 
-# The budget for refining one member, on a line and in the plane: the cells of the finest grid,
+# Grids are of two kinds. Mass on a line has one way to go, so its solvers are far cheaper.
+LINE = 1
+SPACE = 2  # Any number of axes from two on
+
+
+def kind_of(axes: int) -> int:
+    """LINE or SPACE."""
+    return min(axes, SPACE)
+
+
+# The budget for refining one member, by the kind of its grid: the cells of the finest grid,
 # those times its steps, and the values of the density that are held over all outputs
-REFINED_CELLS = {1: 200_000, 2: 600_000}
-REFINED_WORK = {1: 1_000_000_000, 2: 300_000_000}
+REFINED_CELLS = {LINE: 200_000, SPACE: 600_000}
+REFINED_WORK = {LINE: 1_000_000_000, SPACE: 300_000_000}
 REFINED_VALUES = 20_000_000
 # The same for one trial point of a fit, in cells times steps
 FIT_WORK = 200_000_000

@@ -22,14 +22,15 @@ from fpgpu.grid.moments import marginal
 from fpgpu.grid.stretching import Stretch
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job, Pilot
+from fpgpu.limits import LINE, SPACE, kind_of
 from fpgpu.model.starts import Distribution
 from fpgpu.model.sweep import Block
 from fpgpu.quantities import declared as q
 
-_PROBES = {1: 64, 2: 6}  # Free, by number of axes: the members that pilots follow
-_PILOT_CELLS = {1: 405, 2: 81}  # Free, by number of axes
+_PROBES = {LINE: 64, SPACE: 6}  # Free, by kind of grid: the members that pilots follow
+_PILOT_CELLS = {LINE: 405, SPACE: 81}  # Free, by kind of grid
 _MOST_PILOTS = 60  # Free
-_FIRST_REACH = {1: 1e9, 2: 30.0}  # Free, by number of axes: in first guesses at the scale
+_FIRST_REACH = {LINE: 1e9, SPACE: 30.0}  # Free, by kind of grid: in first guesses at the scale
 _BEYOND_WELLS = 3.0  # Free: and at least so many times as far as any point where the drift rests
 _FARTHEST = 1e40  # Free: in the same unit. Mass that is still moving out there escapes.
 _FALL_BACK = 8.0  # Free: where coefficients overflow, the reach shrinks by this factor.
@@ -75,7 +76,7 @@ def _piloted(job: Job, context: Context) -> Job:
 
 def window_for(job: Job, context: Context, block: Block) -> Grid:
     """The computational domain of some members alone."""
-    count = min(_PROBES[job.request.grid.ndim], len(block))
+    count = min(_PROBES[job.request.grid.kind], len(block))
     rows = np.linspace(0, len(block) - 1, count).round().astype(int)
     return _computational_domain(job, context, block.take(rows))
 
@@ -85,7 +86,7 @@ def _probes(job: Job) -> Block:
     sweep = job.request.sweep
     if not sweep.values:
         return sweep.block(0, 1)
-    count = _PROBES[job.request.grid.ndim]
+    count = _PROBES[job.request.grid.kind]
     picks = [np.linspace(0, sweep.size - 1, min(count, sweep.size)).round().astype(int)]
     extremes = [[each.argmin(), each.argmax()] for each in sweep.values.values()]
     if sweep.is_table:
@@ -140,7 +141,7 @@ def _computational_domain(job: Job, context: Context, block: Block) -> Grid:
             _reaching(ends, *guess, reach)
             for ends, guess in zip(problem.intervals, guesses, strict=True)
         ]
-        grid = _grid(job, trial, [_PILOT_CELLS[ndim]] * ndim)
+        grid = _grid(job, trial, [_PILOT_CELLS[kind_of(ndim)]] * ndim)
         # Far out, any wave is rough. To integrate it in every step would take far too long.
         try:
             equation = job.request.equation(block, HOST, grid)
@@ -152,7 +153,7 @@ def _computational_domain(job: Job, context: Context, block: Block) -> Grid:
                 equation = equation.changed(corrected=bool(corrected))
             pilot = _pilot(job, context, equation)
         except FpgpuError as error:
-            least = _FALL_BACK if isinstance(error, Outrun) else 1 / _FIRST_REACH[1]
+            least = _FALL_BACK if isinstance(error, Outrun) else 1 / _FIRST_REACH[LINE]
             if stretches is None and reach > least:
                 reach /= _FALL_BACK
                 continue
@@ -181,12 +182,12 @@ def _computational_domain(job: Job, context: Context, block: Block) -> Grid:
 def _first_reach(job: Job, block: Block, guesses: list[tuple[float, float]]) -> float:
     """A pilot in the plane has too few cells to look far, so the drift is searched for it."""
     problem = job.request.problem
-    reach = _FIRST_REACH[problem.dimensions]
-    if reach == _FIRST_REACH[1] or job.request.times.size:  # In time, the start shows the way.
+    reach = _FIRST_REACH[kind_of(problem.dimensions)]
+    if reach == _FIRST_REACH[LINE] or job.request.times.size:  # In time, the start shows the way.
         return reach
     pairs = zip(problem.intervals, guesses, strict=True)
-    whole = [_reaching(ends, *guess, _FIRST_REACH[1]) for ends, guess in pairs]
-    grid = _grid(job, whole, [_PILOT_CELLS[1]] * problem.dimensions)
+    whole = [_reaching(ends, *guess, _FIRST_REACH[LINE]) for ends, guess in pairs]
+    grid = _grid(job, whole, [_PILOT_CELLS[LINE]] * problem.dimensions)
     cells = np.nonzero(resting_points(Terms(problem, grid, block)).any(axis=0))
     for axis, (centre, scale), own in zip(grid.axes, guesses, cells, strict=True):
         farthest = np.abs(axis.centres[own] - centre).max(initial=0) / scale
@@ -205,7 +206,7 @@ def _short_of_growth(
     def growth(reach: float) -> float:
         pairs = zip(problem.intervals, guesses, strict=True)
         stretches = [_reaching(ends, *guess, reach) for ends, guess in pairs]
-        grid = _grid(job, stretches, [_PILOT_CELLS[2]] * problem.dimensions)
+        grid = _grid(job, stretches, [_PILOT_CELLS[SPACE]] * problem.dimensions)
         try:
             return float(job.request.equation(block, HOST, grid).growth.max())
         except FpgpuError:

@@ -29,6 +29,7 @@ from fpgpu.grid.axes import Grid
 from fpgpu.grid.contrast import allowed_ratio
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job, Solved
+from fpgpu.limits import LINE, SPACE
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.flags import Flag, raise_flag
 from fpgpu.quantities.quantity import CELLS, Answer, Part, Quantity, tabulate, take
@@ -37,10 +38,13 @@ _UPWIND = (2.5, 3.5)  # Free: a factor in this range shows an error of first ord
 _AFTER_FIRST_ORDER = 2.0  # Free: the factor that is believed for what is left without that error
 _NEGLIGIBLE = 0.1  # Free: an error below this share of the largest says nothing of the order.
 _SAFETY = 0.9  # Free: an estimate must lie this far below the accuracy, as it has an error too.
-_FEWEST_TO_REFINE = {1: 81, 2: 27}  # Free, by number of axes: cells on each axis of the first level
-# Free, by number of axes: what the last level may gain with extrapolation, at first order
-_LEAST_HOPE = {1: 30, 2: 3}
-_MOST_HOPE = {1: 3000, 2: 270}  # Free: and at second order
+_FEWEST_TO_REFINE = {
+    LINE: 81,
+    SPACE: 27,
+}  # Free, by kind of grid: cells on each axis of the first level
+# Free, by kind of grid: what the last level may gain with extrapolation, at first order
+_LEAST_HOPE = {LINE: 30, SPACE: 3}
+_MOST_HOPE = {LINE: 3000, SPACE: 270}  # Free: and at second order
 _CHEAPER_THAN_FRAME = 1e7  # Measured: cell updates that take about as long as setting a frame up
 _CHEAP_LEVEL = 1e6  # Free: cell updates
 _FAR_OFF = 0.05  # Free: a refined level with this error needs two more at the least.
@@ -54,7 +58,7 @@ def refined(
 ) -> Iterator[Part]:
     """The answers of a block, as accurate as the job asks. The ladder may start on any `grid`."""
     grid = grid or equation.grid
-    while min(grid.shape) < _FEWEST_TO_REFINE[grid.ndim] and may_refine(job, grid):
+    while min(grid.shape) < _FEWEST_TO_REFINE[grid.kind] and may_refine(job, grid):
         grid = grid.fine
     # A smooth start errs more, but regularly. The first trickle into a wall magnifies either error.
     smooth = job.extrapolates or (job.request.times.size > 0 and equation.problem.has_exit)
@@ -259,7 +263,7 @@ class Level:
             return going
         if self._is_last_but_one:  # The last level costs the most, and must have a chance.
             first_order = self.gaps[0].max(axis=1) < SECOND_ORDER / 2 * self.errors[0].max(axis=1)
-            hope = np.where(first_order, _LEAST_HOPE[grid.ndim], _MOST_HOPE[grid.ndim])
+            hope = np.where(first_order, _LEAST_HOPE[grid.kind], _MOST_HOPE[grid.kind])
             going &= np.minimum(error, self.gaps[0].max(axis=1)) < hope * goal
         return np.asarray(going & self.affordable() & ~self._stops_early(error))
 
@@ -268,7 +272,7 @@ class Level:
         grid = self.solved.equation.grid
         if grid.ndim > 1:  # Modes have no steps, and extrapolate so well that there is always hope.
             return grid.size > SMALL_PLANE and q.FREQUENCIES not in self.judged
-        return 3 * self._next_work > limits.REFINED_WORK[1]
+        return 3 * self._next_work > limits.REFINED_WORK[LINE]
 
     @property
     def _next_work(self) -> float:
@@ -331,7 +335,7 @@ class Level:
         if not may_refine(self.job, grid) or any((a.widths <= 0).any() for a in grid.fine.axes):
             return np.zeros(members, bool)
         work = grid.fine.size * np.asarray(answer.get(q.NEXT_WORK, 1.0))
-        return np.broadcast_to(work <= limits.REFINED_WORK[grid.ndim], members)
+        return np.broadcast_to(work <= limits.REFINED_WORK[grid.kind], members)
 
     def pieces(self, going: Array) -> list[Array]:
         """The rows that are `going`, few enough at a time for the next grid."""
@@ -355,5 +359,5 @@ def _finer_values(job: Job, grid: Grid) -> int:
 def may_refine(job: Job, grid: Grid) -> bool:
     """Whether the next finer grid is within the limits."""
     cells = 3**grid.ndim * grid.size
-    within = cells <= limits.REFINED_CELLS[grid.ndim]
+    within = cells <= limits.REFINED_CELLS[grid.kind]
     return bool(within and _finer_values(job, grid) <= limits.REFINED_VALUES)

@@ -7,6 +7,7 @@ import numpy as np
 
 from fpgpu.arrays import Array, along, frozen
 from fpgpu.grid.stretching import Stretch
+from fpgpu.limits import kind_of
 from fpgpu.model.walls import Wall, Walls
 
 # Free: the noise may be undefined on a wall, so it is sampled this share of a cell inside.
@@ -118,6 +119,8 @@ class Grid:
     ----------
     shape, size, ndim
         The cells on each axis, the cells in all, and the number of axes.
+    kind
+        Whether it is a line, which decides its solvers and their budgets.
     cell_axes
         Where the cell axes lie in any array, counted from its end.
     walls
@@ -139,6 +142,7 @@ class Grid:
         self.shape = tuple(axis.cells for axis in axes)
         self.size = math.prod(self.shape)
         self.ndim = len(axes)
+        self.kind = kind_of(self.ndim)
         self.cell_axes = tuple(range(-self.ndim, 0))
         self.walls: tuple[Wall, ...] = tuple(wall for axis in axes for wall in axis.walls)
         self.flows = 2 * self.ndim + 2

@@ -7,6 +7,7 @@ from math import inf
 
 from fpgpu.job.job import Job
 from fpgpu.job.parts import DEFAULT_ACCURACY
+from fpgpu.limits import LINE, SPACE
 from fpgpu.stepping.time_grid import TimeGrid
 
 _NUMBA_UPDATE = 1e-9  # Measured by benchmarks.line: seconds for a cell update on a line
@@ -20,12 +21,18 @@ OUTPUT_COST = 3  # Free: the same for an output
 _HALVED_STEPS = 300  # Free: in all runs of a usual solve by BDF2,
 _HIGH_ORDER_STEPS = 120  # Free: by steps of high order,
 _SERIES_TERMS = 30  # Free: and by the series
-# Measured by benchmarks.headline, by number of axes: the work grows as this power of 1/accuracy.
-_ACCURACY_POWER = {1: 0.21, 2: 0.6}
+# Measured by benchmarks.headline, by kind of grid: the work grows as this power of 1/accuracy.
+_ACCURACY_POWER = {LINE: 0.21, SPACE: 0.6}
 _SERIAL_SHARE = 0.04  # Measured by benchmarks.host: of Numba's time. It is Python, on one thread.
 _CARD_GAIN = 60  # Free: of a card's kernels over one core,
-_FULL_CARD = {1: 2**18, 2: 2**21}  # Free, by number of axes: if they have so many cells at once.
-_DRIVING = {1: 3e-3, 2: 0.3}  # Measured by benchmarks.host, by number of axes: for a usual call
+_FULL_CARD = {
+    LINE: 2**18,
+    SPACE: 2**21,
+}  # Free, by kind of grid: if they have so many cells at once.
+_DRIVING = {
+    LINE: 3e-3,
+    SPACE: 0.3,
+}  # Measured by benchmarks.host, by kind of grid: for a usual call
 _HOST_MEMBER = 3e-7  # Measured by benchmarks.host: what the host adds for each member
 _RETURNED_CELL = 2e-9  # Measured by benchmarks.host: and for each cell that comes back
 
@@ -38,7 +45,7 @@ def step_cost(ndim: int, varies: bool) -> int:
 def _refining(job: Job) -> float:
     """The work over that at the default accuracy."""
     sharper = max(DEFAULT_ACCURACY / job.target.goal, 1)
-    return float(sharper ** _ACCURACY_POWER[job.request.grid.ndim])
+    return float(sharper ** _ACCURACY_POWER[job.request.grid.kind])
 
 
 def steps(job: Job) -> float:
@@ -76,8 +83,8 @@ def on_card(job: Job, members: int) -> float:
     request = job.request
     grid = request.user_grid
     # Fewer cells than fill a card take it no less time.
-    kernels = _on_one_core(job, max(members, _FULL_CARD[grid.ndim] // grid.size)) / _CARD_GAIN
+    kernels = _on_one_core(job, max(members, _FULL_CARD[grid.kind] // grid.size)) / _CARD_GAIN
     returns_density = request.keep != "moments" and "keep" in job.task.options
     returned = max(request.times.size, 1) * grid.size * returns_density
-    host = (_DRIVING[grid.ndim] + members * _HOST_MEMBER) * _refining(job)
+    host = (_DRIVING[grid.kind] + members * _HOST_MEMBER) * _refining(job)
     return kernels + host + members * returned * _RETURNED_CELL

@@ -12,6 +12,7 @@ from fpgpu.assembly.equation import Equation
 from fpgpu.grid.axes import Grid
 from fpgpu.job.context import Context
 from fpgpu.job.parts import Method, Purpose, Request, Resources, Target
+from fpgpu.limits import LINE, SPACE
 from fpgpu.model import options
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import Problem
@@ -19,11 +20,11 @@ from fpgpu.model.sweep import Block
 from fpgpu.quantities.quantity import Answer, Quantity, take
 
 DOUBLE: np.dtype[Any] = np.dtype(float)
-# Free, by number of axes: below this accuracy it is cheaper to refine
+# Free, by kind of grid: below this accuracy it is cheaper to refine
 # the steps with the cells and to extrapolate both, than to control the steps on each grid.
-EXTRAPOLATE_BELOW = {1: 1e-3, 2: 1e-4}
-# Free, by number of axes: the share of the accuracy that controlled steps may use
-STEPS_SHARE = {1: 0.1, 2: 0.25}
+EXTRAPOLATE_BELOW = {LINE: 1e-3, SPACE: 1e-4}
+# Free, by kind of grid: the share of the accuracy that controlled steps may use
+STEPS_SHARE = {LINE: 0.1, SPACE: 0.25}
 _CHECKING_TOL = 4e-4  # Free: of steps that only check an answer
 _PILOT_TOL = 1e-2  # Free: of steps that only show where the mass lies
 
@@ -126,7 +127,7 @@ class Job(NamedTuple):
         accuracy = self.target.accuracy
         if accuracy is None:
             return False
-        return accuracy < EXTRAPOLATE_BELOW[self.request.grid.ndim] or self.method.dt is not None
+        return accuracy < EXTRAPOLATE_BELOW[self.request.grid.kind] or self.method.dt is not None
 
     @property
     def sums_series(self) -> bool:
@@ -194,7 +195,7 @@ class Job(NamedTuple):
         job = self.using(cycle=self._sure_cycle(), dtype=DOUBLE)
         if self.target.given_tol is not None:
             return job
-        return job.aiming(tol=self.target.goal * STEPS_SHARE[self.request.grid.ndim])
+        return job.aiming(tol=self.target.goal * STEPS_SHARE[self.request.grid.kind])
 
     def for_checking(self) -> "Job":
         """The job on the coarse level, whose error is several times that of the answer anyway."""

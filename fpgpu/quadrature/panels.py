@@ -15,14 +15,18 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.expressions import intervals
 from fpgpu.expressions.intervals import Verdict
+from fpgpu.limits import LINE, SPACE, kind_of
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.table import Table
 
 # Free: how far an exponential's argument may vary on a cell that keeps its sample,
 CELL_VARIATION = 2.5
 _PANEL_VARIATION = 0.25  # Free: and on a panel
-_CELL_SAMPLES = {1: 17, 2: 7}  # Free: by number of axes, the samples of a callable along a cell,
-_PANEL_SAMPLES = {1: 9, 2: 5}  # Free: and along a panel
+_CELL_SAMPLES = {
+    LINE: 17,
+    SPACE: 7,
+}  # Free: by kind of grid, the samples of a callable along a cell,
+_PANEL_SAMPLES = {LINE: 9, SPACE: 5}  # Free: and along a panel
 _LARGEST_BEND = 1e-2  # Free: with few samples, a jump of this share must still show.
 _NEGLIGIBLE = 1e-9  # Free: variation below this share of a term's usual size is not followed.
 # Free: a table is rough in a cell if a cubic misses one of its points by this share of its size.
@@ -37,8 +41,8 @@ _FEWEST_PROBES = 3  # Free: in at least so many rows.
 _THINNEST = 1e-11  # Free: a panel is not cut below this share of its cell,
 _FLOAT_SPACINGS = 64  # Free: nor below so many spacings of floats.
 _CELLS_AT_ONCE = 2**12  # Free: rough cells that are cut up together
-# Free: by number of axes, the most rough panels that may then be cut again
-_MOST_PANELS = {1: 2**17, 2: 2**14}
+# Free: by kind of grid, the most rough panels that may then be cut again
+_MOST_PANELS = {LINE: 2**17, SPACE: 2**14}
 
 
 class Panels(NamedTuple):
@@ -113,13 +117,15 @@ class Integrands:
 
         def judge(rows: Array, saturate: bool = True) -> Verdict:
             column = rows.reshape(-1, *[1] * len(shape))
-            judged = self._judge(column, lo, hi, variation, _CELL_SAMPLES[len(shape)], saturate)
+            judged = self._judge(
+                column, lo, hi, variation, _CELL_SAMPLES[kind_of(len(shape))], saturate
+            )
             for table in self._tables:
                 judged = judged.merged(Verdict(steep=_misfit(table, edges[0])))
             return Verdict(*(np.broadcast_to(each, (len(rows), *shape)) for each in judged))
 
         everyone = np.arange(1 if self.shared else self.rows)
-        cost = math.prod(shape) * (_CELL_SAMPLES[1] if self._sampled else 1)
+        cost = math.prod(shape) * (_CELL_SAMPLES[LINE] if self._sampled else 1)
         size = max(_SCREEN_VALUES // cost, _FEWEST_PROBES)
         if len(everyone) > size and not intervals.can_jump(self._nodes):
             probes = np.linspace(0, self.rows - 1, size).astype(int)
@@ -162,7 +168,7 @@ class Integrands:
             parts = np.where(smoothly, 4, 16)[None] if ndim == 1 else self._halvings(active)
             parts = np.where(room, parts, 1)
             thin = (parts == 1).all(axis=0)
-            cut = verdict.rough & ~thin & (verdict.rough.sum() <= _MOST_PANELS[ndim])
+            cut = verdict.rough & ~thin & (verdict.rough.sum() <= _MOST_PANELS[kind_of(ndim)])
             ended = active._replace(
                 needed=active.needed | verdict.rough, singular=verdict.pole & thin
             )
@@ -184,7 +190,9 @@ class Integrands:
         return 1 + (np.array(across) | ~np.any(across, axis=0))  # type: ignore[no-any-return]
 
     def _judge_panels(self, panels: Panels, lo: Any, hi: Any) -> Verdict:
-        verdict = self._judge(panels.row, lo, hi, _PANEL_VARIATION, _PANEL_SAMPLES[len(lo)])
+        verdict = self._judge(
+            panels.row, lo, hi, _PANEL_VARIATION, _PANEL_SAMPLES[kind_of(len(lo))]
+        )
         return Verdict(*(np.broadcast_to(each, panels.row.shape) for each in verdict))
 
     def _judge(

@@ -15,6 +15,7 @@ import numpy as np
 from fpgpu.arrays import Array, along
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.resampling import neighbourhoods
+from fpgpu.limits import LINE, SPACE
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import AXES
 from fpgpu.quadrature import cell_integrals
@@ -24,7 +25,7 @@ from fpgpu.results.jumps import Jumps, across, jumps_in
 
 # Free: cells that each polynomial goes through, on a line and in the plane. The check takes two
 # fewer.
-_POINTS = {1: 7, 2: 5}
+_POINTS = {LINE: 7, SPACE: 5}
 # Free: the interpolated mass is scaled to the solver's, unless the user has since changed the
 # density.
 _MASS_CHANGED = 0.05
@@ -129,7 +130,7 @@ def _within_cells(
     if not rough and not densities.refined.any():
         plain = samples * grid.volumes
         return Expectation(total(plain), np.zeros((1, 1)), np.ones((1, 1)), in_tail(plain))
-    points = min(_POINTS[grid.ndim], (min(grid.shape) - 1) // 2 * 2 + 1)
+    points = min(_POINTS[grid.kind], (min(grid.shape) - 1) // 2 * 2 + 1)
     moments = _moments(integrands, term, grid, points)
     plain = (
         moments.reshape(*moments.shape[: -grid.ndim], -1)[..., 0]

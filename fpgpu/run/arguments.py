@@ -16,6 +16,7 @@ from fpgpu.grid.edges import edges_for
 from fpgpu.job import cautions
 from fpgpu.job.job import EXTRAPOLATE_BELOW, STEPS_SHARE, Job, Task
 from fpgpu.job.parts import DEFAULT_ACCURACY, Method, Request, Resources, Target
+from fpgpu.limits import kind_of
 from fpgpu.mapping.moving_walls import MovingWalls
 from fpgpu.model import options
 from fpgpu.model.options import Cycle, RedBlack
@@ -188,7 +189,7 @@ def _target(
         accuracy = DEFAULT_ACCURACY if method.cycle.direct and measured else None
     if accuracy:
         ndim = request.grid.ndim
-        share = max(accuracy * STEPS_SHARE[ndim], least_tol)
+        share = max(accuracy * STEPS_SHARE[kind_of(ndim)], least_tol)
         # Steps cost so much in the plane that they get their whole share of the error.
         tol = share if ndim > 1 and given_tol is None else min(tol, share)
     meet = request.mapping and request.mapping.meet
@@ -206,7 +207,7 @@ def _cycle_for_accuracy(request: Request, method: Method, accuracy: float) -> Cy
         limit = min(iterate.tol, accuracy * _CYCLE_SHARE)
         iterate = RedBlack(tol=limit if request.times.size else _CYCLE_TOL_AT_REST)
     # Extrapolation needs the steps' own error, with none of the solver's mixed in.
-    inexact = cycle.inexact and accuracy >= EXTRAPOLATE_BELOW[request.grid.ndim]
+    inexact = cycle.inexact and accuracy >= EXTRAPOLATE_BELOW[request.grid.kind]
     return Cycle(iterate, cycle.direct, inexact, min(cycle.settled, accuracy * _CYCLE_SHARE))
 
 

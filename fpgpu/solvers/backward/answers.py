@@ -12,6 +12,7 @@ from fpgpu.errors import ConvergenceError
 from fpgpu.grid.axes import Grid
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job
+from fpgpu.limits import LINE, SPACE
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, worst
 from fpgpu.solvers.backward import horizons
@@ -24,9 +25,9 @@ _SERIES_SHARE = 0.1  # Free: of the accuracy
 _MORE_WINDOWS = 6  # Free: from one try of the series to the next,
 _MOST_WINDOWS = 2000  # Free: up to so many.
 _WINDOW_COST = 100  # Measured: about the solves in one of several windows
-# Free, by number of axes: a solve here, in the cell updates of `limits.REFINED_WORK`
-_SOLVE_COST = {1: 4, 2: 10}
-_FACTORING_COST = {1: 5, 2: 25}  # Free, by number of axes: in such solves
+# Free, by kind of grid: a solve here, in the cell updates of `limits.REFINED_WORK`
+_SOLVE_COST = {LINE: 4, SPACE: 10}
+_FACTORING_COST = {LINE: 5, SPACE: 25}  # Free, by kind of grid: in such solves
 _FEWEST_TO_THIN = 6  # Derived: the coarse level needs two steps in a span.
 _UNTHINNED_FACTOR = 1.6  # Derived: if it takes more instead, the gap is about 2/3 of the error.
 _RESOLVED_LAYER = 1.0  # Free: e-folds of a layer between two points, at which the estimate sees it
@@ -35,7 +36,7 @@ _LAYER_PROBES = np.array([0.0, 0.5, 1.0])  # Free: shares of the horizon
 
 def work(grid: Grid, solves: Array | int) -> Array:
     """In cell updates, for so many solves and one factorisation."""
-    return np.asarray(_SOLVE_COST[grid.ndim] * grid.size * (solves + _FACTORING_COST[grid.ndim]))
+    return np.asarray(_SOLVE_COST[grid.kind] * grid.size * (solves + _FACTORING_COST[grid.kind]))
 
 
 def at_horizons(
@@ -83,7 +84,7 @@ def _by_series(
 ) -> Answer | None:
     """In ever more windows until the envelope is small, or None if that takes too many."""
     grid = system.equation.grid
-    affordable = limits.REFINED_WORK[grid.ndim] / work(grid, _WINDOW_COST)
+    affordable = limits.REFINED_WORK[grid.kind] / work(grid, _WINDOW_COST)
     while windows <= np.clip(affordable, 1, _MOST_WINDOWS):
         values, envelope, solves = horizons.by_series(job, context, system, times, windows)
         if np.isfinite(values).all():
@@ -115,7 +116,7 @@ def _by_steps(
     factor = growth ** (abs(equation.scheme.level) if has_few else equation.scheme.level)
     runs = [each.with_counts(np.ceil(np.round(each.counts * factor, 6))) for each in layout[0]]
     outputs = [each for run in runs for each in horizons.by_steps(job, context, system, run)]
-    cost = (_FACTORING_COST[equation.grid.ndim] if system.varies else 1) * growth
+    cost = (_FACTORING_COST[equation.grid.kind] if system.varies else 1) * growth
     answer = finished(np.stack(outputs, axis=1))
     answer |= {q.TIME_GRID: layout, q.NEXT_WORK: np.array([cost * sum(a.steps for a in runs)])}
     if has_few:

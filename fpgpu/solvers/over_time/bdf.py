@@ -126,7 +126,7 @@ class SharedSteps:
 
     def _on_level(self, job: Job, context: Context, equation: Equation, steps: TimeGrid) -> Answer:
         grid = equation.grid
-        budget = limits.REFINED_WORK[grid.ndim]
+        budget = limits.REFINED_WORK[grid.kind]
         first = (
             3 ** (-equation.scheme.level * grid.ndim) * _step_ratio(job) ** -equation.scheme.level
         )

@@ -96,7 +96,7 @@ class _Run:
             values = np.fmax(each.distance(answer, coarser, equation.grid.volumes), 0.0)
             distances[each] = values.max(axis=2) if values.ndim > 2 else values
         gap = _share_of_all_mass(answer, coarser, distances[q.DENSITY])
-        if 2 * steps * equation.grid.size <= limits.REFINED_WORK[equation.grid.ndim]:
+        if 2 * steps * equation.grid.size <= limits.REFINED_WORK[equation.grid.kind]:
             # Each number is also followed relative to itself, as far as that can be afforded.
             for each in distances if job.target.accuracy else [q.DENSITY]:
                 own = distances[each][:, :outputs] / _SMALL_NUMBER_SLACK

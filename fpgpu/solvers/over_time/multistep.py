@@ -17,6 +17,7 @@ from fpgpu.backends.base import Integration
 from fpgpu.errors import ConvergenceError, ProblemError
 from fpgpu.job.context import Context
 from fpgpu.job.job import DOUBLE, Job, Solved
+from fpgpu.limits import LINE
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, merged, take
 from fpgpu.solvers.over_time.bounds import bounded, excess
@@ -128,7 +129,7 @@ class _Run:
         self._recorded = recorded
         self._pacing = pacing
         self._pace = pace
-        most_steps = limits.REFINED_WORK[1] / (_STEP_COST * equation.grid.size)
+        most_steps = limits.REFINED_WORK[LINE] / (_STEP_COST * equation.grid.size)
         plan = pacing.plan(pace, _first_scale(equation), min(most_steps, _MOST_STEPS))
         if plan is None:
             raise Declined(equation.block.index)

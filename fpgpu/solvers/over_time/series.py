@@ -11,6 +11,7 @@ from fpgpu.assembly.terms import NO_TIME
 from fpgpu.backends.base import Integration
 from fpgpu.job.context import Context
 from fpgpu.job.job import DOUBLE, STEPS_SHARE, Job, Solved
+from fpgpu.limits import LINE
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, merged, take
 from fpgpu.solvers.answers import trickle_share
@@ -42,7 +43,10 @@ class Series:
     def run(
         self, job: Job, context: Context, equation: Equation, previous: Solved | None
     ) -> Answer:
-        if job.target.accuracy and (share := job.target.accuracy * STEPS_SHARE[1]) < job.target.tol:
+        if (
+            job.target.accuracy
+            and (share := job.target.accuracy * STEPS_SHARE[LINE]) < job.target.tol
+        ):
             job = job.aiming(
                 tol=share
             )  # Steps could not verify so small a tol, but the series can.

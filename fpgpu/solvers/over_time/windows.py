@@ -19,6 +19,7 @@ from fpgpu.assembly.equation import Equation
 from fpgpu.backends.base import Integration
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job
+from fpgpu.limits import LINE
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer
 from fpgpu.solvers.over_time.fallback import Declined
@@ -107,7 +108,7 @@ def march(
             before = window
             now = end
             done += 1
-        if length <= _BRIEFEST * now or 2 * solves * whole.grid.size > limits.REFINED_WORK[1]:
+        if length <= _BRIEFEST * now or 2 * solves * whole.grid.size > limits.REFINED_WORK[LINE]:
             break
     raise Declined(equation.block.index[failed])
 
