@@ -36,18 +36,19 @@ def faces_of(terms: Terms, index: int, times: Array) -> tuple[Array, Array]:
     axis = grid.axes[index]
     position = grid.cell_axes[index]
     drift = terms.sample(face.drift, times, {index: axis.drift_points})
-    if grid.ndim > 1 and face.drift.names & set(problem.axes) == {problem.axes[1 - index]}:
-        drift = _mean_across(terms, face.drift, times, drift, index)
+    for other in grid.others(index):
+        if face.drift.names & set(problem.axes) == {problem.axes[other]}:
+            drift = _mean_across(terms, face.drift, times, drift, other)
     noise = terms.sample(
         face.noise, times, {index: axis.noise_points}, noise_advice(problem, index)
     )
-    drift = drift.swapaxes(position, -1)
-    noise = noise.swapaxes(position, -1)
+    drift = _last(drift, position)
+    noise = _last(noise, position)
     diffusion = noise * noise / 2
     faces = terms.sampler.faces(drift, diffusion, face.slope_share, axis)
     if face.potential:
         faces = faces[0] + potential_drift(terms, face.potential, times, faces[1]), faces[1]
-    # A capacity along one axis holds in the plane only if the two motions are independent.
+    # A capacity along one axis holds beside others only if the motions are independent.
     capacities = problem.independent_axes
     # Polynomials with a noise that is the same everywhere are smooth, but perhaps at a seam.
     if terms.scheme.integrates_faces and (axis.periodic or not problem.smooth_axes[index]):
@@ -65,7 +66,20 @@ def faces_of(terms: Terms, index: int, times: Array) -> tuple[Array, Array]:
                 reachable=end.reachable | (end.attracting & terms.scheme.opens_attracting_walls)
             )
             faces = _at_wall(faces, axis, wall % 2, end, bool(graded))
-    return faces[0].swapaxes(position, -1), faces[1].swapaxes(position, -1)
+    return _back(faces[0], position), _back(faces[1], position)
+
+
+def _last(values: Array, position: int) -> Array:
+    """With one axis moved to the end, as `numpy.moveaxis` would. A device has only swaps."""
+    for place in range(position, -1):
+        values = values.swapaxes(place, place + 1)
+    return values
+
+
+def _back(values: Array, position: int) -> Array:
+    for place in reversed(range(position, -1)):
+        values = values.swapaxes(place, place + 1)
+    return values
 
 
 def potential_drift(
@@ -100,9 +114,9 @@ def potential_drift(
 def _mean_across(
     terms: Terms, term: Coefficient, times: Array, samples: Array, index: int
 ) -> Array:
-    """A drift along one axis that varies only across it, averaged over each face."""
-    across = Grid((terms.grid.axes[1 - index],))
-    name = terms.problem.axes[1 - index]
+    """A drift along one axis that varies only along axis `index`, averaged over each face."""
+    across = Grid((terms.grid.axes[index],))
+    name = terms.problem.axes[index]
     integrands = Integrands([term], [name], terms.parameters((1, -1)) | {"t": times[:, None]}, 2)
     line = samples.reshape(*samples.shape[:2], -1)
     masses = cell_integrals.cell_masses(

@@ -111,12 +111,12 @@ class Terms:
         )
 
     def lines(self, index: int, times: Array) -> Integrands:
-        """The terms of one axis, in rows of (time, member) and in the plane the other axis."""
+        """The terms of one axis, in rows of (time, member) and the other axes."""
         ndim = self.grid.ndim + 1
         names = self.problem.axes
-        scope = self.parameters((1, -1, 1)[:ndim]) | {"t": along(times, -ndim)}
-        for other in self.grid.others(index):
-            scope[names[other]] = self.grid.axes[other].centres[None, None]
+        scope = self.parameters((1, -1, *[1] * (ndim - 2))) | {"t": along(times, -ndim)}
+        for position, other in enumerate(self.grid.others(index), 2 - ndim):
+            scope[names[other]] = along(self.grid.axes[other].centres, position)
         return Integrands(self.face(index).terms, [names[index]], scope, ndim)
 
     def boundary_class(self, wall: int, times: Array = NO_TIME) -> feller.BoundaryClass | None:

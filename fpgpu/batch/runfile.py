@@ -147,6 +147,6 @@ def _edges(problem: Problem, given: Any, cells: Any) -> Any:
             problem.intervals[index], count, **checks.section("edges", spec, ("toward", "power"))
         )
 
-    if problem.dimensions == 2 and isinstance(given, list) and len(given) == 2:
+    if problem.dimensions > 1 and isinstance(given, list) and len(given) == problem.dimensions:
         return [on_axis(index, spec) for index, spec in enumerate(given)]
     return on_axis(0, given)

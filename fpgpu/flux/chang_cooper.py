@@ -81,9 +81,7 @@ def wall_rates(
         if wall.feeds:
             feeds[index] = flux = wall.feed(inward, *arguments)
             if grid.ndim > 1:
-                feeds[index] = flux * xp.asarray(
-                    grid.axes[1 - index // 2].widths.astype(flux.dtype)
-                )
+                feeds[index] = flux * xp.asarray(grid.wall_areas(index).astype(flux.dtype))
     return exits, feeds
 
 
@@ -116,9 +114,7 @@ def currents(
                 at(position, end)
             ]
             if feed is not None:
-                outflow = outflow - feed / (
-                    grid.axes[1 - index // 2].widths if grid.ndim > 1 else 1
-                )
+                outflow = outflow - feed / grid.wall_areas(index)
             fluxes[index // 2][at(position, end)] = outflow if end else 0.0 - outflow
     return fluxes
 
@@ -134,9 +130,9 @@ def _same_through_all_sections(flux: Array, traffic: Array, grid: Grid, index: i
     net = flux
     through = traffic
     if grid.ndim > 1:
-        across = grid.cell_axes[1 - index]
-        widths = along(grid.axes[1 - index].widths, across)
-        net, through = ((each * widths).sum(across, keepdims=True) for each in (flux, traffic))
+        across = tuple(grid.cell_axes[other] for other in grid.others(index))
+        areas = grid.face_areas(index)
+        net, through = ((each * areas).sum(across, keepdims=True) for each in (flux, traffic))
     quietest = through.argmin(axis=position, keepdims=True)
     true = np.take_along_axis(net, quietest, position) * ring
     if grid.ndim == 1:

@@ -124,7 +124,7 @@ class Grid:
     cell_axes
         Where the cell axes lie in any array, counted from its end.
     walls
-        The lower and the upper wall of x, and then of y.
+        The lower and the upper wall of x, and then of each further axis.
     flows
         The number of ways for mass to come or go: each wall, then LOST and ADDED.
     takes_mass_at_walls
@@ -174,6 +174,10 @@ class Grid:
         """The size of the faces across one axis, shaped like the cells with 1 along that axis."""
         widths = [along(self.axes[at].widths, self.cell_axes[at]) for at in self.others(index)]
         return reduce(np.multiply, widths, np.ones((1,) * self.ndim))
+
+    def wall_areas(self, wall: int) -> Array:
+        """The same along a wall, without its own axis."""
+        return self.face_areas(wall // 2).squeeze(wall // 2)
 
     def beside(self, wall: int) -> tuple[Axis, int, int]:
         """A wall's axis, where that lies in an array, and the index of its cell and its face."""

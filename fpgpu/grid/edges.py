@@ -20,6 +20,12 @@ AxisEdges: TypeAlias = Sequence[float] | Array
 Edges: TypeAlias = AxisEdges | Sequence[AxisEdges] | None
 
 
+def default_cells(axes: int) -> int:
+    """On each axis: the usual number, or a third of it if the grid would be too large."""
+    fits = DEFAULT_CELLS**axes <= limits.REFINED_CELLS[limits.kind_of(axes)]
+    return DEFAULT_CELLS if fits else DEFAULT_CELLS // 3
+
+
 def graded_edges(
     domain: tuple[float, float],
     cells: int = DEFAULT_CELLS,
@@ -82,15 +88,15 @@ def edges_for(problem: Problem, cells: Any, edges: Any) -> tuple[Array, ...]:
         if cells is None:
             start = problem.start
             fits = isinstance(start, np.ndarray) and start.ndim == problem.dimensions
-            cells = np.shape(start) if fits else DEFAULT_CELLS  # type: ignore[arg-type]
+            cells = np.shape(start) if fits else default_cells(problem.dimensions)  # type: ignore[arg-type]
         counts = _counts(problem, cells)
         return tuple(map(_equal_edges, map(_first_window, problem.intervals), counts))
-    if problem.dimensions == 2 and not (checks.is_sequence(edges) and len(edges) == 2):
-        raise ProblemError("In the plane, edges has two parts. Give edges=(x_edges, y_edges).")
+    by_axis = edges if problem.dimensions > 1 else [edges]
+    if not checks.is_sequence(by_axis) or len(by_axis) != problem.dimensions:
+        parts = ", ".join(f"{axis}_edges" for axis in problem.axes)
+        raise ProblemError(f"edges has one part for each axis. Give edges=({parts}).")
     checked = []
-    for given, (lo, hi) in zip(
-        edges if problem.dimensions == 2 else [edges], problem.intervals, strict=True
-    ):
+    for given, (lo, hi) in zip(by_axis, problem.intervals, strict=True):
         line = checks.rising("edges", checks.vector("edges", given, limits.CELLS + 1))
         gaps = np.abs(
             [line[0] - lo, line[-1] - hi]

@@ -26,8 +26,20 @@ def marginal(density: Array, grid: Grid, index: int) -> Array:
     """The mass in each cell of one axis."""
     if grid.ndim == 1:
         return typed(density * grid.volumes)
-    across = np.vecdot(density.swapaxes(-1, -1 - index), grid.axes[1 - index].widths)
-    return typed(across * grid.axes[index].widths)
+    for other in reversed(grid.others(index)):
+        position = -1 - (other < index)  # The later axes are gone by now.
+        density = np.vecdot(density.swapaxes(position, -1), grid.axes[other].widths)
+    return typed(density * grid.axes[index].widths)
+
+
+def _covariance(density: Array, grid: Grid, offsets: list[Array], pair: tuple[int, int]) -> Array:
+    """∫ (x − mean)(y − mean) u, for a pair of axes."""
+    for index in reversed(range(grid.ndim)):
+        weights = grid.axes[index].widths
+        if index in pair:
+            weights = (offsets[index] * weights)[(..., *[None] * index, slice(None))]
+        density = np.vecdot(density, weights)
+    return density
 
 
 def moments(density: Array, grid: Grid) -> Answer:
@@ -49,11 +61,7 @@ def moments(density: Array, grid: Grid) -> Answer:
     fields[q.LEAST_DENSITY] = density.reshape(len(density), -1).min(axis=1).astype(float)
     if grid.ndim == 1:
         return fields | {q.MEAN: means[0], q.VARIANCE: variances[0]}
-    weighted_x, weighted_y = (
-        offset * axis.widths for offset, axis in zip(offsets, grid.axes, strict=True)
-    )
     with np.errstate(all="ignore"):
-        fields[q.COVARIANCE] = (
-            np.vecdot(np.vecdot(density, weighted_y[..., None, :]), weighted_x) / mass
-        )
+        across = [_covariance(density, grid, offsets, pair) / mass for pair in q.pairs(grid.ndim)]
+    fields[q.COVARIANCE] = np.stack(across, axis=-1) if across[1:] else across[0]
     return fields | {q.MEAN: np.stack(means, axis=-1), q.VARIANCE: np.stack(variances, axis=-1)}

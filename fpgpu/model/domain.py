@@ -12,6 +12,8 @@ from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
 from fpgpu.model.coefficient import Coefficient, coefficient
 
+AXES = ("x", "y", "z")
+DOMAIN_NAMES = ("a line", "a plane", "a box")
 _SHORTEST = 1e-100  # Derived: squares and products of lengths must neither underflow
 _LONGEST = 1e100  # Derived: nor overflow.
 _INFINITY = r"([-−+]?)\s*(?:inf|infinity|∞)"
@@ -26,10 +28,12 @@ def pairs_of(domain: Any) -> list[Any]:
     def is_pair(value: Any) -> bool:
         return checks.is_sequence(value) and len(value) == 2
 
-    pairs = domain if is_pair(domain) and is_pair(domain[0]) else [domain]
-    if not all(is_pair(pair) for pair in pairs):
+    has_axes = checks.is_sequence(domain) and len(domain) > 1 and is_pair(domain[0])
+    pairs = domain if has_axes else [domain]
+    if len(pairs) > len(AXES) or not all(is_pair(pair) for pair in pairs):
         raise ProblemError(
-            f"domain is {checks.brief(domain)}. Give (lo, hi), or ((x0, x1), (y0, y1))."
+            f"domain is {checks.brief(domain)}. Give (lo, hi), or such a pair for each of two or "
+            "three axes, as in ((x0, x1), (y0, y1))."
         )
     return list(pairs)
 

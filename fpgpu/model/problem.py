@@ -14,7 +14,7 @@ from fpgpu.errors import ProblemError, public
 from fpgpu.expressions.tree import Node
 from fpgpu.model.coefficient import Coefficient, CoefficientLike, coefficient
 from fpgpu.model.conversion import converted
-from fpgpu.model.domain import Domain, ends_of, pairs_of
+from fpgpu.model.domain import AXES, DOMAIN_NAMES, Domain, ends_of, pairs_of
 from fpgpu.model.parameters import Parameters, checked_params, constant
 from fpgpu.model.starts import Shape, explained
 from fpgpu.model.starts.given import as_start
@@ -23,7 +23,6 @@ from fpgpu.model.terms import Injection, Jumps, JumpTerms, Potential
 from fpgpu.model.walls import Boundary, Wall, facing_infinity, walls_of
 from fpgpu.readers.delimited import Origin
 
-AXES = ("x", "y")
 # How much of the slope of D = σ²/2 each convention subtracts from the drift in the flux.
 CALCULI = {"ito": 1.0, "stratonovich": 0.5, "isothermal": 0.0}
 ARGUMENTS = (
@@ -34,7 +33,7 @@ CORRELATION_ADVICE = "Keep it from -1 to 1: it is the correlation, and not the c
 
 
 class Problem:
-    """The equation dX = drift dt + sigma dW, on an interval or a rectangle.
+    """The equation dX = drift dt + sigma dW, on an interval, a rectangle or a box.
 
     A coefficient is a number, an expression as a string or from SymPy, a callable, a `Table`, or a
     pandas Series or xarray DataArray that is indexed by position. A callable gets arrays by
@@ -48,7 +47,7 @@ class Problem:
     drift : coefficient or Potential, or a pair in the plane
     sigma : coefficient, or one or a pair in the plane
         The noise amplitude. The diffusion coefficient is sigma²/2.
-    domain : (lo, hi) or ((x0, x1), (y0, y1))
+    domain : (lo, hi), or one such pair for each of two or three axes
         An end may be infinite. The solver then finds a computational domain that holds the answer.
         On a line an end may also be an expression of t and the parameters.
     initial : Gaussian, Point, Uniform, Solution, Samples, law, list, array or coefficient, optional
@@ -92,8 +91,8 @@ class Problem:
     @public
     def __init__(
         self,
-        drift: CoefficientLike | Potential | tuple[CoefficientLike, CoefficientLike],
-        sigma: CoefficientLike | tuple[CoefficientLike, CoefficientLike],
+        drift: CoefficientLike | Potential | tuple[CoefficientLike, ...],
+        sigma: CoefficientLike | tuple[CoefficientLike, ...],
         domain: Domain,
         initial: Any = None,
         *,
@@ -142,8 +141,11 @@ class Problem:
         )
 
         self.potential, self.temperature = self._potential(drift)
-        if self.dimensions == 2 and not checks.is_sequence(drift):
-            raise ProblemError("In the plane the drift has two parts. Give drift=(fx, fy).")
+        if self.dimensions > 1 and not (self.potential or checks.is_sequence(drift)):
+            parts = ", ".join(f"f{axis}" for axis in self.axes)
+            raise ProblemError(
+                f"The drift has one part for each axis. Give drift=({parts}), or a Potential."
+            )
         self.drifts = self._per_axis("drift", 0 if self.potential else drift)
         self.noises = self._per_axis("sigma", sigma if amplitude is None else "sigma")
         self.correlation = correlation
@@ -223,7 +225,7 @@ class Problem:
 
     @cached_property
     def all_walls(self) -> tuple[Wall, ...]:
-        """The lower and the upper wall of x, and then of y."""
+        """The lower and the upper wall of x, and then of each further axis."""
         return sum(self.walls, ())
 
     @cached_property
@@ -408,7 +410,7 @@ class Problem:
     def _correlation(self, given: object) -> Coefficient | None:
         if given is None:
             return None
-        if self.dimensions == 1:
+        if self.dimensions != 2:
             raise ProblemError("correlation joins the two noises of the plane. Leave it out here.")
         term = self.coefficient("correlation", given)
         if term.names or term.is_callable:
@@ -453,15 +455,15 @@ class Problem:
     def _per_axis(self, what: str, given: Any) -> tuple[Coefficient, ...]:
         if not checks.is_sequence(given):
             return (self.coefficient(what, given, density=True),) * self.dimensions
-        if self.dimensions == 1 or len(given) != 2:
+        if self.dimensions == 1 or len(given) != self.dimensions:
             raise ProblemError(
                 f"{what} is a list of {len(given)} values, but the domain is "
-                f"{('a line', 'a plane')[self.dimensions - 1]}. Give one {what} for each axis. To "
+                f"{DOMAIN_NAMES[self.dimensions - 1]}. Give one {what} for each axis. To "
                 "try several values use a sweep, and for measured ones a Table."
             )
         return tuple(
             self.coefficient(f"{what} in {axis}", part)
-            for axis, part in zip(AXES, given, strict=True)
+            for axis, part in zip(self.axes, given, strict=True)
         )
 
     def _start(self, initial: object) -> Shape | Array | Coefficient | None:

@@ -158,7 +158,7 @@ def _from_mapping(what: str, spec: dict[str, Any], folder: Path | None) -> Any:
         arguments = {"x": arguments}
     names = [field.name for field in fields(SHAPES[kind])]
     arguments = checks.section(
-        f"{what}.{kind}", arguments, [*names, "y"] if kind == "point" else names
+        f"{what}.{kind}", arguments, [*names, "y", "z"] if kind == "point" else names
     )
     checks.require(f"{what}.{kind}", arguments, *names)
     return SHAPES[kind](**arguments)

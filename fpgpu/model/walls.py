@@ -14,7 +14,7 @@ from fpgpu.errors import ProblemError
 from fpgpu.model.conversion import convert_fields
 
 WALLS: dict[str, type["Wall"]] = {}
-WALL_NAMES = ("left", "right", "bottom", "top")
+WALL_NAMES = ("left", "right", "bottom", "top", "back", "front")
 
 
 @dataclass(frozen=True)
@@ -183,25 +183,29 @@ class Periodic(Wall):
 Walls: TypeAlias = tuple[Wall, Wall]
 WallLike: TypeAlias = str | Wall
 AxisBoundary: TypeAlias = WallLike | tuple[WallLike, WallLike]
-Boundary: TypeAlias = AxisBoundary | tuple[AxisBoundary, AxisBoundary]
+Boundary: TypeAlias = AxisBoundary | tuple[AxisBoundary, ...]
 
 
 def walls_of(boundary: Any, dimensions: int) -> tuple[Walls, ...]:
     """The lower and the upper wall of each axis, from a problem's `boundary`."""
 
-    def two(value: Any) -> Any:
+    def spread(value: Any, count: int, remedy: str) -> Any:
         if not checks.is_sequence(value):
-            return value, value
-        if len(value) != 2:
-            raise ProblemError(f"boundary is {checks.brief(boundary)}. Give one wall or a pair.")
+            return [value] * count
+        if len(value) != count:
+            raise ProblemError(f"boundary is {checks.brief(boundary)}. Give one wall{remedy}.")
         return value
 
     walls = []
-    for given in two(boundary) if dimensions == 2 else [boundary]:
-        lower, upper = map(_wall, two(given))
+    for given in (
+        spread(boundary, dimensions, ", or one or a pair for each axis")
+        if dimensions > 1
+        else [boundary]
+    ):
+        lower, upper = map(_wall, spread(given, 2, " or a pair"))
         if lower.periodic != upper.periodic:
             raise ProblemError("Only one end of an axis is periodic. Make both so, or neither.")
-        if dimensions == 2 and (lower.returns or upper.returns):
+        if dimensions > 1 and (lower.returns or upper.returns):
             raise ProblemError("A Reinjecting wall works on a line only. Use an absorbing one.")
         walls.append((lower, upper))
     return tuple(walls)

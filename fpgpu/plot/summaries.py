@@ -6,12 +6,13 @@ from xarray import DataArray, Dataset
 
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
+from fpgpu.model.domain import AXES
 from fpgpu.model.walls import WALL_NAMES
 from fpgpu.plot.canvas import Canvas
 from fpgpu.plot.selection import View, caption, label, scale_for, some_times
 
 _SHOWN = ("mean", "variance", "probability", "mean_time", "rates")
-_PART_NAMES = {"wall": WALL_NAMES, "axis": ("x", "y")}
+_PART_NAMES = {"wall": WALL_NAMES, "axis": AXES}
 _FINEST_SCALE = 0.1  # Free: the finest scale of an axis, as a share of the standard deviation
 _ROUNDING = 1e-5  # Free: a value below this share of that scale is rounding.
 _NOTHING = 1e-12  # Free: a mean below this share of the spread is labelled 0.

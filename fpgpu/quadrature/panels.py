@@ -181,10 +181,10 @@ class Integrands:
         return Panels(*(np.concatenate(each, axis=-1) for each in zip(*done, strict=True)))
 
     def _halvings(self, panels: Panels) -> Array:
-        """Parts along each axis in the plane. A feature along one axis is only cut across."""
+        """Parts along each of several axes. A feature along one axis is only cut across."""
         middle = (panels.lo + panels.hi) / 2
         across = []
-        for axis in np.eye(2, dtype=bool)[:, :, None]:
+        for axis in np.eye(len(middle), dtype=bool)[:, :, None]:
             ends = (np.where(axis, end, middle) for end in (panels.lo, panels.hi))
             across.append(self._judge_panels(panels, *ends).rough)
         return 1 + (np.array(across) | ~np.any(across, axis=0))  # type: ignore[no-any-return]

@@ -3,6 +3,8 @@
 Result files store the names of those that are reported, so these names never change.
 """
 
+from itertools import combinations
+
 import numpy as np
 
 from fpgpu.arrays import Array, typed
@@ -10,6 +12,7 @@ from fpgpu.quantities.quantity import (
     AXIS,
     CELLS,
     MODE,
+    PAIR,
     QUANTITY,
     TIME,
     WALL,
@@ -63,9 +66,13 @@ def _over_spreads(quantity: Quantity, fine: Answer, coarse: Answer, volumes: Arr
 
     That is the measure of a standard deviation's own shift, for an axis with itself.
     """
-    product = 2 * np.sqrt(np.abs(fine[VARIANCE][..., 0] * fine[VARIANCE][..., 1]))
-    distances = np.where(product > 0, np.abs(fine[quantity] - coarse[quantity]) / product, 0.0)
-    return typed(distances * (fine[MASS] / fine[SIZE]) ** 2)
+    variances = fine[VARIANCE]
+    products = [variances[..., i] * variances[..., j] for i, j in pairs(variances.shape[-1])]
+    product = 2 * np.sqrt(np.abs(np.stack(products, axis=-1)))
+    shift = np.abs(fine[quantity] - coarse[quantity])
+    shift = shift if products[1:] else shift[..., None]
+    distances = np.where(product > 0, shift / product, 0.0)
+    return typed(distances * ((fine[MASS] / fine[SIZE]) ** 2)[..., None])
 
 
 def _relative(quantity: Quantity, fine: Answer, coarse: Answer, volumes: Array) -> Array:
@@ -123,12 +130,13 @@ DENSITY = Quantity("density", (TIME, CELLS), None, _l1_over_mass, Extrapolation.
 MASS = Quantity("mass", (TIME,), norm=_over_mass, extrapolation=_KEEPS_SIGN)
 MEAN = Quantity("mean", (TIME, AXIS), norm=_over_spread, extrapolation=_LINEAR)
 VARIANCE = Quantity("variance", (TIME, AXIS), norm=_over_spread, extrapolation=_KEEPS_SIGN)
-COVARIANCE = Quantity("covariance", (TIME,), norm=_over_spreads, extrapolation=_LINEAR)
+COVARIANCE = Quantity("covariance", (TIME, PAIR), norm=_over_spreads, extrapolation=_LINEAR)
 WALL_MASS = Quantity("wall_mass", (TIME, WALL), extrapolation=_KEEPS_SIGN)
 CURRENT = Quantity("current", (TIME, CELLS), None, extrapolation=_LINEAR, face_axis=0)
 CURRENT_X = Quantity("current_x", (TIME, CELLS), None, extrapolation=_LINEAR, face_axis=0)
 CURRENT_Y = Quantity("current_y", (TIME, CELLS), None, extrapolation=_LINEAR, face_axis=1)
-CURRENTS = (CURRENT, CURRENT_X, CURRENT_Y)
+CURRENT_Z = Quantity("current_z", (TIME, CELLS), None, extrapolation=_LINEAR, face_axis=2)
+CURRENTS = (CURRENT, CURRENT_X, CURRENT_Y, CURRENT_Z)
 
 # The flows: totals over time, and rates at rest
 ABSORBED = _flow("absorbed", (TIME, WALL))
@@ -213,4 +221,9 @@ def judged(answer: Answer) -> list[Quantity]:
 
 def currents(ndim: int) -> tuple[Quantity, ...]:
     """The flux along each axis."""
-    return CURRENTS[1:] if ndim > 1 else CURRENTS[:1]
+    return CURRENTS[1 : 1 + ndim] if ndim > 1 else CURRENTS[:1]
+
+
+def pairs(ndim: int) -> list[tuple[int, int]]:
+    """The pairs of axes, in the order of their covariances."""
+    return list(combinations(range(ndim), 2))

@@ -8,10 +8,12 @@ import numpy as np
 
 from fpgpu.arrays import Array, beside, typed
 
-# Dimensions. At rest there is no TIME, and on a line no AXIS. CELLS stands for all cell axes.
+# Dimensions. At rest there is no TIME, on a line no AXIS, and in the plane no PAIR of axes.
+# CELLS stands for all cell axes.
 TIME = "t"
 CELLS = "cells"
 AXIS = "axis"
+PAIR = "pair"
 WALL = "wall"
 MODE = "mode"
 QUANTITY = "quantity"

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.model.problem import AXES
+from fpgpu.model.domain import AXES
 from fpgpu.model.walls import WALL_NAMES
 from fpgpu.results.errors import named_errors
 from fpgpu.storage.header import Chunk, Header
@@ -117,7 +117,7 @@ def _numbers(
         if exits or lost or "source" in header.problem or any(wall.feeds for wall in walls):
             yield "mass", float(now["mass"]), abs(float(now["mass"])) * errors["mass"]
         means, variances = np.atleast_1d(now["mean"], now["variance"])
-        for axis, mean, variance in zip("xy", means, variances, strict=False):
+        for axis, mean, variance in zip(AXES, means, variances, strict=False):
             suffix = f" of {axis}" * (len(means) > 1)
             spread = np.sqrt(abs(variance))
             yield (

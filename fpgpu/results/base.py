@@ -13,7 +13,8 @@ from fpgpu.errors import public
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.stretching import Stretch
 from fpgpu.imports import FIRST_USE
-from fpgpu.model.problem import AXES, Problem
+from fpgpu.model.domain import AXES
+from fpgpu.model.problem import Problem
 from fpgpu.results.answers import described
 from fpgpu.results.errors import named_errors
 from fpgpu.storage import files, gridded, tabular
@@ -228,21 +229,27 @@ class OnCells(Result):
         return self._header.coords.get("y")
 
     @property
+    def z(self) -> FloatArray | None:
+        """The cell centres of the third axis, or None if there is none."""
+        return self._header.coords.get("z")
+
+    @property
     def t(self) -> FloatArray | None:
         """The output times, or None at rest."""
         return self._header.coords.get("t")
 
     @property
-    def edges(self) -> FloatArray | tuple[FloatArray, FloatArray]:
-        """The cell edges. In the plane, a pair."""
+    def edges(self) -> FloatArray | tuple[FloatArray, ...]:
+        """The cell edges. With several axes, those of each."""
         coords = self._header.coords
-        return coords["x_edge"] if self.y is None else (coords["x_edge"], coords["y_edge"])
+        edges = tuple(coords[f"{name}_edge"] for name in AXES if name in coords)
+        return edges if edges[1:] else edges[0]
 
     @cached_property
     def _grid(self) -> Grid:
         coords = self._header.coords
         pairs = zip(AXES, self._header.walls, strict=False)
-        graded = self._header.settings.get("stretch") or [None, None]
+        graded = self._header.settings.get("stretch") or [None] * len(AXES)
         return Grid(
             tuple(
                 Axis(coords[f"{name}_edge"], pair, stretch and Stretch(*stretch))

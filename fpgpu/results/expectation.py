@@ -17,7 +17,7 @@ from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.resampling import neighbourhoods
 from fpgpu.limits import LINE, SPACE
 from fpgpu.model.coefficient import Coefficient
-from fpgpu.model.problem import AXES
+from fpgpu.model.domain import AXES
 from fpgpu.quadrature import cell_integrals
 from fpgpu.quadrature.panels import Integrands
 from fpgpu.results.beyond import beyond_window
@@ -193,10 +193,12 @@ def _along_axis(moments: Array, axis: Axis, points: int) -> Array:
 
 
 def _weights(moments: Array, grid: Grid, points: int) -> Array:
-    if grid.ndim == 1:
-        return _along_axis(moments, grid.axes[0], points)
-    by_x = _along_axis(np.einsum("...ijpq->...jqip", moments), grid.axes[0], points)
-    return _along_axis(np.einsum("...jqi->...ijq", by_x), grid.axes[1], points)
+    """Each axis in turn gives up its powers, which come last."""
+    for index in reversed(range(grid.ndim)):
+        position = -1 - grid.ndim
+        by_cell = _along_axis(np.moveaxis(moments, position, -2), grid.axes[index], points)
+        moments = np.moveaxis(by_cell, -1, position + 1)
+    return moments
 
 
 def unit_weights(axis: Axis, points: int) -> Array:

@@ -10,7 +10,7 @@ from fpgpu.accuracy.fixed_grid import WARN_ABOVE
 from fpgpu.accuracy.window import CRAMPED
 from fpgpu.arrays import Array
 from fpgpu.errors import AccuracyWarning, ResolutionWarning, warn
-from fpgpu.model.problem import AXES
+from fpgpu.model.domain import AXES
 from fpgpu.model.walls import WALL_NAMES
 from fpgpu.quantities.flags import Flag
 from fpgpu.results.errors import named_errors

@@ -6,10 +6,9 @@ import numpy as np
 
 from fpgpu.arrays import Array, along
 from fpgpu.grid.axes import Grid
-from fpgpu.model.domain import pairs_of
-from fpgpu.model.problem import AXES
+from fpgpu.model.domain import AXES, pairs_of
 from fpgpu.quantities import declared as q
-from fpgpu.quantities.quantity import AXIS, WALL
+from fpgpu.quantities.quantity import AXIS, PAIR, WALL
 from fpgpu.results.expectation import unit_weights
 from fpgpu.results.law.space import summed_across
 from fpgpu.storage.header import Chunk, Header, Variable
@@ -22,7 +21,7 @@ def marginal_of(header: Header, chunk: Chunk, grid: Grid, index: int) -> tuple[H
     name = AXES[index]
     own_walls = slice(2 * index, 2 * index + 2)
     renamed = {name: "x", f"{name}_edge": "x_edge"}
-    others = {each + end for each in AXES for end in ("", "_edge")} - set(renamed) | {AXIS}
+    others = {each + end for each in AXES for end in ("", "_edge")} - set(renamed) | {AXIS, PAIR}
     fields = {}
     variables = {}
     for key, (dims, dtype) in header.variables.items():

@@ -15,8 +15,8 @@ from fpgpu.assembly.terms import SpatialScheme
 from fpgpu.errors import AccuracyWarning, ProblemError, public, warn
 from fpgpu.job.parts import DEFAULT_ACCURACY
 from fpgpu.model.coefficient import CoefficientLike, coefficient
-from fpgpu.model.domain import infinity, pairs_of
-from fpgpu.model.problem import AXES, Problem
+from fpgpu.model.domain import AXES, infinity, pairs_of
+from fpgpu.model.problem import Problem
 from fpgpu.model.spec import has_callable_term, problem_from_spec
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.flags import Flag
@@ -98,19 +98,23 @@ class Solution(OnCells):
         return self._shaped("density")
 
     @property
-    def current(self) -> FloatArray | tuple[FloatArray, FloatArray]:
-        """The flux through the faces, (*sweep, t, x + 1). In the plane, a pair."""
-        if self.y is None:
-            return self._shaped("current")
-        return self._shaped("current_x"), self._shaped("current_y")
+    def current(self) -> FloatArray | tuple[FloatArray, ...]:
+        """The flux through the faces, (*sweep, t, x + 1). With several axes, that along each."""
+        fluxes = tuple(self._shaped(each.name) for each in q.currents(self._grid.ndim))
+        return fluxes if fluxes[1:] else fluxes[0]
 
     @property
     def covariance(self) -> FloatArray:
-        """In the plane, the covariance matrix, (*sweep, t, 2, 2)."""
+        """With several axes, the covariance matrix, (*sweep, t, axis, axis)."""
         across = self._shaped("covariance")
         variance = self.variance
-        entries = np.stack([variance[..., 0], across, across, variance[..., 1]], axis=-1)
-        return entries.reshape(*variance.shape, 2)
+        across = across.reshape(*variance.shape[:-1], -1)
+        diagonal = np.arange(variance.shape[-1])
+        matrix = np.empty((*variance.shape, len(diagonal)))
+        matrix[..., diagonal, diagonal] = variance
+        for at, (i, j) in enumerate(q.pairs(len(diagonal))):
+            matrix[..., i, j] = matrix[..., j, i] = across[..., at]
+        return matrix
 
     @property
     def std(self) -> FloatArray:
@@ -216,7 +220,7 @@ class Solution(OnCells):
 
         Parameters
         ----------
-        axis : {"x", "y"}
+        axis : {"x", "y", "z"}
 
         Returns
         -------

@@ -12,8 +12,7 @@ from fpgpu.errors import ProblemError, ResolutionWarning, public, warn
 from fpgpu.grid.axes import Axis
 from fpgpu.grid.derivatives import Weights, derivatives, weights
 from fpgpu.job.parts import DEFAULT_ACCURACY
-from fpgpu.model.domain import infinity, pairs_of
-from fpgpu.model.problem import AXES
+from fpgpu.model.domain import AXES, infinity, pairs_of
 from fpgpu.quantities import declared as q
 from fpgpu.results.base import Field, OnCells
 

@@ -10,7 +10,7 @@ from fpgpu.job.job import Job
 from fpgpu.model.options import FLOAT_NAMES
 from fpgpu.model.spec import problem_to_spec
 from fpgpu.quantities import declared as q
-from fpgpu.quantities.quantity import AXIS, CELLS, MODE, QUANTITY, TIME, WALL, Quantity
+from fpgpu.quantities.quantity import AXIS, CELLS, MODE, PAIR, QUANTITY, TIME, WALL, Quantity
 from fpgpu.storage.header import Header, Variable
 
 
@@ -36,7 +36,8 @@ def header_for(job: Job, backend: str) -> Header:
     for name, axis, places in zip(problem.axes, grid.axes, job.task.places(job), strict=True):
         coords[name] = places.copy()
         coords[f"{name}_edge"] = axis.edges.copy()
-    for name, size in ((WALL, 2 * grid.ndim), (AXIS, grid.ndim), (MODE, request.modes)):
+    sizes = {WALL: 2 * grid.ndim, AXIS: grid.ndim, PAIR: len(q.pairs(grid.ndim))}
+    for name, size in (*sizes.items(), (MODE, request.modes)):
         if name in dims:
             coords[name] = np.arange(size)
     if job.target.measured:
@@ -66,6 +67,7 @@ def _variables(
     for quantity in quantities:
         cells = [f"{a}_edge" if at == quantity.face_axis else a for at, a in enumerate(axes)]
         spelt = {TIME: [TIME] * timed, AXIS: [AXIS] * (len(axes) > 1), CELLS: cells}
+        spelt[PAIR] = [PAIR] * (len(q.pairs(len(axes))) > 1)
         dims = tuple(name for dim in quantity.dims for name in spelt.get(dim, [dim]))
         variables[quantity.name] = Variable(dims, quantity.dtype or float_type)
     return variables, {dim for each in variables.values() for dim in each.dims}

@@ -21,7 +21,7 @@ import numpy as np
 
 from fpgpu.arrays import Array, spaced_evenly
 from fpgpu.errors import ProblemError
-from fpgpu.model.problem import AXES
+from fpgpu.model.domain import AXES
 from fpgpu.model.walls import WALL_NAMES
 from fpgpu.storage.checksums import Damaged
 from fpgpu.storage.header import REASON, Chunk, Header, Variable, check_format
@@ -32,7 +32,7 @@ _ROW_INDEX = re.compile(r"|Unnamed: 0")
 # Derived: characters. Spreadsheets and Python's csv module refuse longer ones.
 _LONGEST_CELL = 30_000
 _FIELD_LIMIT_LOCK = threading.Lock()
-_SMALL_DIMS = {"t", "wall", "axis", "mode", "quantity"}
+_SMALL_DIMS = {"t", "wall", "axis", "pair", "mode", "quantity"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
@@ -50,7 +50,8 @@ def _columns(header: Header, name: str) -> list[str]:
     if not inner:
         return [name]
     size = len(header.coords[inner[0]])
-    spelt = {"wall": WALL_NAMES[:size], "axis": "xy", "quantity": header.coords[inner[0]].tolist()}
+    spelt = {"wall": WALL_NAMES[:size], "axis": AXES[:size], "pair": ("xy", "xz", "yz")}
+    spelt["quantity"] = header.coords[inner[0]].tolist()
     parts = spelt.get(inner[0], range(1, size + 1))
     return [f"{name}_{part}" for part in parts]
 
@@ -104,7 +105,7 @@ def columns_of(header: Header, chunk: Chunk) -> dict[str, Array]:
 def write_csv(path: Path, header: Header, chunks: Iterable[Chunk]) -> None:
     """Write those columns, and after them the header."""
     if "value" in header.variables.keys() - _small(header):
-        raise ProblemError("A CSV file cannot hold values in the plane. Write a .nc file.")
+        raise ProblemError("A CSV file cannot hold values on several axes. Write a .nc file.")
     header = dataclasses.replace(header, variables=_small(header))
     coords = {name: _packed(values) for name, values in header.coords.items() if name not in AXES}
     about = header.attributes() | {

@@ -29,7 +29,7 @@ def as_start(given: Any, axes: Collection[str]) -> Any:
         is_normal = getattr(getattr(given, "dist", None), "name", None) == "norm"
         return Gaussian(given.mean(), given.std()) if is_normal else FrozenLaw(given)
     if hasattr(given, "pdf") and hasattr(given, "rvs"):  # A law of several variables
-        return partial(_joint_pdf, given) if len(axes) > 1 else given.pdf
+        return partial(_joint_pdf, given, len(axes)) if len(axes) > 1 else given.pdf
     if isinstance(given, list | tuple) and given and not _holds_values(given[0]):
         parts = [as_start(each, axes) for each in given]
         if all(isinstance(each, Shape) for each in parts):
@@ -41,9 +41,9 @@ def _holds_values(given: object) -> bool:
     return checks.is_number(given) or checks.is_sequence(given)
 
 
-def _joint_pdf(law: Any, x: Array, y: Array) -> Array:
-    points = np.stack(np.broadcast_arrays(x, y), axis=-1)
-    return np.reshape(law.pdf(points.reshape(-1, 2)), points.shape[:-1])
+def _joint_pdf(law: Any, count: int, x: Array, y: Array, z: Any = 0.0) -> Array:
+    points = np.stack(np.broadcast_arrays(*(x, y, z)[:count]), axis=-1)
+    return np.reshape(law.pdf(points.reshape(-1, count)), points.shape[:-1])
 
 
 def looks_like_draws(values: Array, ends: tuple[float, float]) -> bool:

@@ -13,7 +13,7 @@ from fpgpu.errors import ProblemError
 from fpgpu.model.conversion import convert_fields
 from fpgpu.model.walls import Walls
 
-Argument: TypeAlias = float | str | tuple[float | str, float | str]
+Argument: TypeAlias = float | str | tuple[float | str, ...]
 Fault: TypeAlias = tuple[Array, str]
 
 _ROUNDING = 1e-14  # Free: of the domain, by which a computed position may miss an end
@@ -142,14 +142,17 @@ class Point(Shape):
     ----------
     x : float, str or pair
         The position, or an expression of the parameters. In the plane, a pair.
-    y : float or str, optional
-        In the plane, ``Point(x, y)`` is the same as ``Point((x, y))``.
+    y, z : float or str, optional
+        On further axes. ``Point(x, y)`` is the same as ``Point((x, y))``.
     """
 
     x: Argument
 
-    def __init__(self, x: Argument, y: float | str | None = None) -> None:
-        object.__setattr__(self, "x", x if y is None else (x, y))
+    def __init__(
+        self, x: Argument, y: float | str | None = None, z: float | str | None = None
+    ) -> None:
+        given = (x, y) if z is None else (x, y, z)
+        object.__setattr__(self, "x", x if y is None and z is None else given)
         self.__post_init__()
 
     def faults(self, ends: tuple[float, float], *arguments: Array) -> list[Fault]:
