@@ -18,6 +18,7 @@ from fpgpu.assembly.start import start_arguments
 from fpgpu.assembly.terms import HOST, NO_TIME, Terms
 from fpgpu.errors import FpgpuError, NegativeTerm, Outrun, ProblemError
 from fpgpu.grid.axes import Axis, Grid
+from fpgpu.grid.edges import default_cells
 from fpgpu.grid.moments import marginal
 from fpgpu.grid.stretching import Stretch
 from fpgpu.job.context import Context
@@ -28,7 +29,8 @@ from fpgpu.model.sweep import Block
 from fpgpu.quantities import declared as q
 
 _PROBES = {LINE: 64, SPACE: 6}  # Free, by kind of grid: the members that pilots follow
-_PILOT_CELLS = {LINE: 405, SPACE: 81}  # Free, by kind of grid
+_PILOT_CELLS = 405  # Free: on a line. With several axes a pilot has a third of the usual cells.
+_SEARCHED_CELLS = 405**2  # Free: in all, where the drift is searched for its points of rest
 _MOST_PILOTS = 60  # Free
 _FIRST_REACH = {LINE: 1e9, SPACE: 30.0}  # Free, by kind of grid: in first guesses at the scale
 _BEYOND_WELLS = 3.0  # Free: and at least so many times as far as any point where the drift rests
@@ -141,14 +143,14 @@ def _computational_domain(job: Job, context: Context, block: Block) -> Grid:
             _reaching(ends, *guess, reach)
             for ends, guess in zip(problem.intervals, guesses, strict=True)
         ]
-        grid = _grid(job, trial, [_PILOT_CELLS[kind_of(ndim)]] * ndim)
+        grid = _grid(job, trial, [_PILOT_CELLS if ndim == 1 else default_cells(ndim) // 3] * ndim)
         # Far out, any wave is rough. To integrate it in every step would take far too long.
         try:
             equation = job.request.equation(block, HOST, grid)
             is_constant = not (problem.varies_in_time or problem.state_names)
             equation = equation.changed(integrates_faces=is_constant)
             equation = equation.on(equation.graded_grid() or grid, 0)
-            if ndim > 1:  # The plain flux would heat an oscillator, and widen its domain.
+            if ndim == 2:  # The plain flux would heat an oscillator, and widen its domain.
                 corrected = needs_correction(job, context, equation).any()
                 equation = equation.changed(corrected=bool(corrected))
             pilot = _pilot(job, context, equation)
@@ -187,7 +189,7 @@ def _first_reach(job: Job, block: Block, guesses: list[tuple[float, float]]) -> 
         return reach
     pairs = zip(problem.intervals, guesses, strict=True)
     whole = [_reaching(ends, *guess, _FIRST_REACH[LINE]) for ends, guess in pairs]
-    grid = _grid(job, whole, [_PILOT_CELLS[LINE]] * problem.dimensions)
+    grid = _grid(job, whole, [round(_SEARCHED_CELLS ** (1 / len(whole)))] * len(whole))
     cells = np.nonzero(resting_points(Terms(problem, grid, block)).any(axis=0))
     for axis, (centre, scale), own in zip(grid.axes, guesses, cells, strict=True):
         farthest = np.abs(axis.centres[own] - centre).max(initial=0) / scale
@@ -206,7 +208,7 @@ def _short_of_growth(
     def growth(reach: float) -> float:
         pairs = zip(problem.intervals, guesses, strict=True)
         stretches = [_reaching(ends, *guess, reach) for ends, guess in pairs]
-        grid = _grid(job, stretches, [_PILOT_CELLS[SPACE]] * problem.dimensions)
+        grid = _grid(job, stretches, [default_cells(len(stretches)) // 3] * len(stretches))
         try:
             return float(job.request.equation(block, HOST, grid).growth.max())
         except FpgpuError:

@@ -32,7 +32,7 @@ def with_chosen_flux(
     """The `answers` of a block, for each member with its own flux."""
     if equation.grid.ndim == 1:
         return list(answers(job, context, equation))
-    corrected = needs_correction(job, context, equation)
+    corrected = needs_correction(job, context, equation) & (equation.grid.ndim == 2)
 
     def with_flux(choice: bool) -> list[Part]:
         rows = np.flatnonzero(corrected == choice)
@@ -102,7 +102,7 @@ def _plain_error(pilot: Equation, grid: Grid, times: Array, masses: Array) -> Ar
     terms = pilot.changed(sampler=HOST).coefficients(times)
     terms = terms.map(lambda values: values.swapaxes(0, 1))
     coarse = pilot.grid
-    density = masses / np.abs(masses).sum(axis=(2, 3), keepdims=True) / coarse.volumes
+    density = masses / np.abs(masses).sum(axis=coarse.cell_axes, keepdims=True) / coarse.volumes
     density = np.nan_to_num(density)
     shares = []
     for index, flux in enumerate(currents(terms, coarse, density)):
@@ -124,8 +124,8 @@ def _plain_error(pilot: Equation, grid: Grid, times: Array, masses: Array) -> Ar
         # Along an axis on which the density is level, both are only rounding.
         level = (
             _ALWAYS_PLAIN
-            * total(diffusion.mean(axis=(2, 3), keepdims=True) * density * coarse.volumes)
+            * total(diffusion.mean(axis=coarse.cell_axes, keepdims=True) * density * coarse.volumes)
             / axis.length
         )
         shares.append(np.where(error > 0, error / (carried + level), 0).ravel())
-    return np.asarray(np.broadcast_to(np.maximum(*shares), len(pilot.block)))
+    return np.asarray(np.broadcast_to(np.max(shares, axis=0), len(pilot.block)))

@@ -60,11 +60,22 @@ def refined(
     grid = grid or equation.grid
     while min(grid.shape) < _FEWEST_TO_REFINE[grid.kind] and may_refine(job, grid):
         grid = grid.fine
+    if _starts_below(job, grid):
+        grid = grid.coarse
     # A smooth start errs more, but regularly. The first trickle into a wall magnifies either error.
     smooth = job.extrapolates or (job.request.times.size > 0 and equation.problem.has_exit)
     base = equation.changed(grid=grid, report_grid=equation.grid, smooth_start=smooth)
     first = Solved(base, job.task.solve(job, context, base))
     return refine(Level.first(job, context.silent(), first), len(equation.block))
+
+
+def _starts_below(job: Job, grid: Grid) -> bool:
+    """Whether a grid is too large to refine, and so is best the last level and not the first."""
+    if grid.kind == LINE or 3**grid.ndim * grid.size <= limits.REFINED_CELLS[SPACE]:
+        return False
+    is_nested = not any(cells % 3 for cells in grid.shape)
+    fixes_steps = job.method.dt is not None
+    return is_nested and not fixes_steps and min(grid.shape) >= 3 * _FEWEST_TO_REFINE[SPACE]
 
 
 class Level:
@@ -359,5 +370,7 @@ def _finer_values(job: Job, grid: Grid) -> int:
 def may_refine(job: Job, grid: Grid) -> bool:
     """Whether the next finer grid is within the limits."""
     cells = 3**grid.ndim * grid.size
+    if cells <= job.request.grid.size:  # The result is as large.
+        return True
     within = cells <= limits.REFINED_CELLS[grid.kind]
     return bool(within and _finer_values(job, grid) <= limits.REFINED_VALUES)

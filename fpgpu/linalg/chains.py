@@ -4,6 +4,7 @@ Its states are the cells, and after them the relays through which transfers and 
 relay holds no mass, so no shift acts on it. Without relays those parts would fill the matrix.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,20 @@ from fpgpu.errors import ProblemError
 from fpgpu.flux.generator import Generator
 
 _FEW_RELAYS = 400  # Free: so many fill the factors little, even if all are joined.
+
+
+# Measured: factors take about two seconds if a section through the grid has so many unknowns.
+_LARGEST_SECTION = 750
+
+
+def can_factor(shape: tuple[int, ...], radius: int = 1) -> bool:
+    """Whether sparse elimination suits a stencil of this radius.
+
+    Its work is the cube of a section's cells. In the plane that grows slowly with the grid.
+    """
+    size = math.prod(shape)
+    section = size // max(shape)
+    return section * section <= size or radius * section <= _LARGEST_SECTION
 
 
 class Chain(NamedTuple):

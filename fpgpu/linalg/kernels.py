@@ -92,7 +92,7 @@ class Kernels:
         return system.diagonal()
 
     def factor_lines(self, line: Generator, axis: Axis, position: int) -> Any:
-        """Factor all lines of the plane along one axis. `line` has the rates of that axis alone."""
+        """Factor all lines of a grid along one axis. `line` has the rates of that axis alone."""
         shape = line.sink.swapaxes(position, -1).shape
 
         def batch(values: Array) -> Array:
@@ -116,23 +116,23 @@ class Kernels:
     ) -> None:
         """Improve x in place, as far as `progress` goes."""
         residual, size, limit, verdict, count = progress
+        where = self.xp.where
         while (going := verdict == factorisation.GOING).any():
-            change = self.solve_lines(
-                splitting.along_y, self.solve_lines(splitting.along_x, residual)
-            )
-            x += np.where(going, splitting.shift * change, 0)
+            change = residual
+            for lines in splitting.lines[:-1]:
+                change = self.solve_lines(lines, change)
+                change *= splitting.shift
+            x += where(going, self.solve_lines(splitting.lines[-1], change), 0)
             residual = self.residual(splitting.system, splitting.diagonal, x, rhs)
             count += going
             before = size
             size = self.norm(residual)
             # The first correction may roughen the residual, and shows nothing of the pace.
-            pace = np.where(count > 1, size / before, 0)
+            pace = where(count > 1, size / before, 0)
             hopeful = size * pace ** (factorisation.MOST_CORRECTIONS - count) <= limit
-            verdict[going] = np.where(
-                size <= limit,
-                factorisation.SOLVED,
-                np.where(hopeful, factorisation.GOING, factorisation.TOO_SLOW),
-            )[going]
+            missed = where(hopeful, factorisation.GOING, factorisation.TOO_SLOW)
+            now = where(size <= limit, factorisation.SOLVED, missed)
+            verdict[...] = where(going, now, verdict)
 
     def coarsest(self, system: Generator, grid: Grid, closed: bool) -> Callable[[Array], Array]:
         """An exact solve on a small plane. It gives NaN for a member that is singular.

@@ -122,7 +122,7 @@ def _cells_of_start(problem: Problem) -> Grid | None:
 def _modes(count: object, grid: Grid) -> int:
     if grid.ndim > 1 and grid.size > limits.PLANE_SPECTRUM_CELLS:
         raise ProblemError(
-            f"Rates in the plane take at most {limits.PLANE_SPECTRUM_CELLS:,} cells. Use fewer."
+            f"Rates on several axes take at most {limits.PLANE_SPECTRUM_CELLS:,} cells. Use fewer."
         )
     if grid.ndim == 1 and grid.axes[0].periodic and grid.size > limits.RING_SPECTRUM_CELLS:
         raise ProblemError(
@@ -151,8 +151,8 @@ def _method(
 ) -> Method:
     cycle = options.cycle_for(given.get("cycle", "auto"), grid.shape)
     flux = checks.choice("flux", given.get("flux", "auto"), options.FLUXES)
-    if flux == "corrected" and grid.ndim == 1:
-        raise ProblemError("flux='corrected' is for the plane. On a line, give accuracy instead.")
+    if flux == "corrected" and grid.ndim != 2:
+        raise ProblemError("flux='corrected' is for the plane. Here, give accuracy instead.")
     if flux == "chang-cooper":  # Whoever names the paper's scheme gets its steps solved in full.
         cycle = dataclasses.replace(cycle, inexact=False)
     scheme = checks.choice("scheme", given.get("scheme", "auto"), options.SCHEMES)

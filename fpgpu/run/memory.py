@@ -9,6 +9,7 @@ from pathlib import Path
 
 from fpgpu.errors import ProblemError
 from fpgpu.job.job import Job
+from fpgpu.linalg.chains import can_factor
 
 OWN_GROUPS = Path("/proc/self/cgroup")
 GROUPS = Path("/sys/fs/cgroup")
@@ -76,7 +77,7 @@ def check_memory(needed: int, remedy: str) -> None:
 def check_direct_solve(job: Job) -> None:
     """Refuse a plane without a cycle, if its sparse factors cannot fit."""
     grid = job.request.grid
-    if grid.ndim == 1 or job.method.cycle.iterate:
+    if grid.ndim == 1 or job.method.cycle.iterate or not can_factor(grid.shape):
         return
     needed = _FACTOR_BYTES * grid.size * math.log2(grid.size)
     if needed >= _ALWAYS_FITS and needed > (room := available()):

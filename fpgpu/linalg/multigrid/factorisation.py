@@ -1,4 +1,4 @@
-"""Short time steps in the plane, by approximate factorisation (Beam and Warming 1978).
+"""Short time steps on several axes, by approximate factorisation (Beam and Warming 1978).
 
 With L = Lx + Ly, the matrix (s − Lx)(s − Ly)/s differs from s − L by Lx Ly/s alone. So two batches
 of tridiagonal solves remove nearly all of a smooth residual, and keep the mass. The corrections are
@@ -16,17 +16,16 @@ GOING, SOLVED, TOO_SLOW = range(3)
 
 
 class Splitting(NamedTuple):
-    """A system, and the factors of its lines along x and y."""
+    """A system, and the factors of its lines along each axis."""
 
     system: Generator
     diagonal: Array
     shift: float
-    along_x: Any
-    along_y: Any
+    lines: tuple[Any, ...]
 
 
 class FactorisationState(NamedTuple):
-    """Where the corrections stand. All but the residual are (member, 1, 1), and all change."""
+    """Where the corrections stand. All but the residual are (member, 1, ...), and all change."""
 
     residual: Array
     size: Array  # Of the residual
@@ -36,14 +35,16 @@ class FactorisationState(NamedTuple):
 
 
 def line_sinks(xp: Any, grid: Grid, generator: Generator, sink: Array, shift: float) -> list[Array]:
-    """The two factors' shares of `sink`. Each wall belongs to its own axis, and the loss to x."""
-    if generator.transfers:  # Resets belong to neither axis. Any split of the sink converges.
-        return [sink, xp.full(sink.shape, shift, sink.dtype)]
-    if generator.loss is None and all(each is None for each in generator.exits):
-        return [sink] * 2
-    along_y = xp.full(sink.shape, shift, sink.dtype)
-    along_x = along_y.copy() if generator.loss is None else along_y + generator.loss
+    """The factors' shares of `sink`. Each wall belongs to its own axis, and the loss to x."""
+    is_closed = generator.loss is None and all(each is None for each in generator.exits)
+    if is_closed and generator.final_sink is None and not generator.overshoots:
+        return [sink] * grid.ndim
+    sinks = [xp.full(sink.shape, shift, sink.dtype) for _ in grid.axes]
+    if generator.final_sink is not None or generator.overshoots:
+        return [sink, *sinks[1:]]  # Such parts belong to no axis. Any split of the sink converges.
+    if generator.loss is not None:
+        sinks[0] += generator.loss
     for wall, rate in enumerate(generator.exits):
         if rate is not None:
-            (along_x, along_y)[wall // 2][at(*grid.beside(wall)[1:])] += rate
-    return [along_x, along_y]
+            sinks[wall // 2][at(*grid.beside(wall)[1:])] += rate
+    return sinks

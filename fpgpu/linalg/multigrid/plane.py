@@ -1,16 +1,17 @@
-"""The linear solver in the plane: for each member, the cheapest method that converges."""
+"""The linear solver on several axes: for each member, the cheapest method that converges."""
 
 from collections.abc import Callable, Iterator
 from enum import IntEnum
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import TypeAlias
 
 import numpy as np
 
-from fpgpu.arrays import Array, total, typed
+from fpgpu.arrays import Array, along, total, typed
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Grid
+from fpgpu.linalg.chains import can_factor
 from fpgpu.linalg.direct import Direct
 from fpgpu.linalg.kernels import Kernels
 from fpgpu.linalg.multigrid import factorisation
@@ -37,6 +38,8 @@ AGREEMENT = 1e-5
 _INEXACTNESS = 0.1
 _LARGEST_MISS = 3e-3  # Free: the largest r that counts there
 
+# Free: the slope and the bend of a start along each axis. They only need to be unequal.
+_TILTS = ((0.9, 0.7), (0.5, -0.8), (-0.7, 0.4))
 # Given x and the size of its residual, which members are done
 Done: TypeAlias = Callable[[Array, Array], Array]
 
@@ -172,7 +175,7 @@ class PlaneResolvent(Resolvent):
         return self.kernels.download(column).ravel()
 
     def _column(self, marks: Array) -> Array:
-        return typed(self.kernels.xp.asarray(marks.reshape(-1, 1, 1)))
+        return typed(self.kernels.xp.asarray(along(marks, -1 - self.grid.ndim)))
 
     def _below(self, limit: Array) -> Done:
         rule = self._stopping
@@ -199,9 +202,9 @@ class PlaneResolvent(Resolvent):
             )
             self._splitting_keeps_mass = sinks[0] is sinks[1]
             self._splitting = factorisation.Splitting(
-                finest.system, finest.diagonal, self._shift, *finest.factor_lines(sinks)
+                finest.system, finest.diagonal, self._shift, tuple(finest.factor_lines(sinks))
             )
-        start = np.zeros((2, self.members, 1, 1), np.int32)
+        start = np.zeros((2, *self.failed.shape), np.int32)
         start[0, ~wanted] = factorisation.SOLVED
         state = kernels.upload(start)
         progress = factorisation.FactorisationState(
@@ -241,7 +244,8 @@ class PlaneResolvent(Resolvent):
             left[rows & ~slow] = False
 
         may_factor = self._cycle.direct
-        pays = may_factor and self._uses >= _USES_TO_FACTOR and self.grid.size <= CELLS_TO_FACTOR
+        is_cheap = self.grid.size <= CELLS_TO_FACTOR and can_factor(self.grid.shape)
+        pays = may_factor and self._uses >= _USES_TO_FACTOR and is_cheap
         if (rows := left & (self._method == Method.LINES) & ~self._gave_up).any() and not pays:
             by_lines = partial(
                 self._accelerated, rhs, lambda r: self._v_cycle(0 * r, r, by_lines=True)
@@ -324,11 +328,8 @@ class PlaneResolvent(Resolvent):
 
 def _two_starts(grid: Grid) -> list[Array]:
     """Even masses, and masses tilted so that no symmetry of a problem can hide a well."""
-    x, y = (np.linspace(-1, 1, cells) for cells in grid.shape)
-    along_x, along_y = (axis.widths / axis.length for axis in grid.axes)
-    # The tilt is exp(0.9x + 0.7x² + 0.5y − 0.8y²)·(1.5 + xy), as a sum of two products. Its
-    # numbers only need to be unequal, and of order one.
-    left = along_x * np.exp(0.9 * x + 0.7 * x * x) * np.array([1.5 + 0 * x, x])
-    right = along_y * np.exp(0.5 * y - 0.8 * y * y) * np.array([1 + 0 * y, y])
-    left /= left.sum(axis=1) @ right.sum(axis=1)
-    return [np.outer(along_x, along_y)[None], (left.T @ right)[None]]
+    places = np.ix_(*(np.linspace(-1, 1, cells) for cells in grid.shape))
+    # The tilt is exp(0.9x + 0.7x² + 0.5y − 0.8y²)·(1.5 + xy), and likewise with a third axis.
+    tilts = (np.exp(a * x + b * x * x) for (a, b), x in zip(_TILTS, places, strict=False))
+    tilted = reduce(np.multiply, tilts) * (1.5 + reduce(np.multiply, places)) * grid.volumes
+    return [(each / each.sum())[None] for each in (grid.volumes, tilted)]

@@ -1,9 +1,11 @@
-"""The factor-three V-cycle in the plane."""
+"""The factor-three V-cycle on several axes."""
 
+import itertools
+from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import Any
 
-from fpgpu.arrays import Array, at
+from fpgpu.arrays import Array
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Grid
@@ -44,19 +46,28 @@ class Level:
     def _lines(self) -> list[Any]:
         # For a line on its own, jumps to the other lines are one more sink.
         system = self.system
-        return self.factor_lines([system.sink + system.down[k] + system.up[k] for k in (1, 0)])
+        across = map(self.grid.others, range(self.grid.ndim))
+        sinks = [sum((system.down[k] + system.up[k] for k in a), system.sink) for a in across]
+        return self.factor_lines(sinks)
+
+    def _lines_of_colour(self, index: int, colour: int) -> Iterator[tuple[slice, ...]]:
+        """The lines along one axis are coloured as the squares of a chessboard."""
+        for firsts in itertools.product((0, 1), repeat=self.grid.ndim - 1):
+            if sum(firsts) % 2 == colour:
+                across = [slice(first, None, 2) for first in firsts]
+                yield (slice(None), *across[:index], slice(None), *across[index:])
 
     def smooth(self, x: Array, rhs: Array, sweeps: int, by_lines: bool) -> None:
-        """Red-black smoothing by points, or by lines in both directions."""
+        """Red-black smoothing by points, or by lines along each axis."""
         if not by_lines:
             self.kernels.smooth(self.system, self.diagonal, self.grid, x, rhs, sweeps)
             return
         # One round of lines does about as much work as three sweeps of points.
         for _ in range(-(-sweeps // 3)):
-            for factors, across in zip(self._lines, (-1, -2), strict=True):
-                for colour in (0, 1):
-                    lines = at(across, slice(colour, None, 2))
-                    x[lines] += self.kernels.solve_lines(factors, self.residual(x, rhs))[lines]
+            for index, colour in itertools.product(range(self.grid.ndim), (0, 1)):
+                change = self.kernels.solve_lines(self._lines[index], self.residual(x, rhs))
+                for lines in self._lines_of_colour(index, colour):
+                    x[lines] += change[lines]
 
 
 class Multigrid:
