@@ -18,7 +18,7 @@ from fpgpu.backends.cuda.loops.launches import (
     plan_launch,
 )
 
-GROUPS = (modules.OPERATORS, modules.PLANE, modules.SUMMARIES)
+GROUPS = (modules.OPERATORS, modules.PLANE, modules.BOX, modules.SUMMARIES)
 MODULES = [*(group[0] for group in GROUPS), *modules.LOOPS]  # One kernel of each
 DTYPES = (np.dtype("float64"), np.dtype("float32"))
 

@@ -138,6 +138,7 @@ def test_doctor_tries_every_kernel_shape_and_type(card, quick_doctor, capsys):
     assert cli.main(["doctor"]) == 0
     assert "exact cycle      float32  22 of 22 agree" in capsys.readouterr().out
     every = {*modules.OPERATORS, *modules.PLANE, *modules.SUMMARIES, *modules.LOOPS, "evaluate"}
+    every |= {*modules.BOX, "stencil_pass"}
     assert every <= set(card.kernels)
 
 

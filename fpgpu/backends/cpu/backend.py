@@ -12,7 +12,13 @@ from fpgpu.backends import fused, segments
 from fpgpu.backends.base import Backend, Capacity, FusedLoop, Integration
 from fpgpu.backends.cores import cpu_threads
 from fpgpu.backends.cpu.compiler import plain, workspace
-from fpgpu.backends.cpu.kernels import LineKernels, NumbaSampler, PlainKernels, PlaneKernels
+from fpgpu.backends.cpu.kernels import (
+    LineKernels,
+    NumbaBoxKernels,
+    NumbaSampler,
+    PlainKernels,
+    PlaneKernels,
+)
 from fpgpu.backends.cpu.lanes import WIDTH
 from fpgpu.backends.cpu.line import eigenvalues, layout, steady
 from fpgpu.backends.cpu.line.contrast import contrast_densities
@@ -56,7 +62,7 @@ class NumbaBackend(Backend):
         return _Unfused()
 
     def kernels(self, dtype: np.dtype[Any], grid: Grid) -> Kernels:
-        return PlaneKernels(dtype) if grid.ndim > 1 else Kernels(dtype)
+        return (Kernels, PlaneKernels, NumbaBoxKernels)[grid.ndim - 1](dtype)
 
     def fused_loop(self, job: Integration) -> FusedLoop | None:
         if job.grid.ndim > 1 or (job.cycle.iterate and job.grid.takes_mass_at_walls):
@@ -191,7 +197,7 @@ class _Unfused(NumbaBackend):
     capacity = Capacity(NumbaBackend.capacity.block_cells)
 
     def kernels(self, dtype: np.dtype[Any], grid: Grid) -> Kernels:
-        return PlaneKernels(dtype) if grid.ndim > 1 else LineKernels(dtype)
+        return super().kernels(dtype, grid) if grid.ndim > 1 else LineKernels(dtype)
 
 
 @lru_cache(maxsize=8)

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from fpgpu.arrays import Array
+from fpgpu.backends.boxes import BoxKernels
 from fpgpu.backends.cpu.compiler import plain
 from fpgpu.backends.cpu.lanes import WIDTH
 from fpgpu.backends.cpu.line import thomas
 from fpgpu.backends.cpu.line.faces import sampled_faces
 from fpgpu.backends.cpu.special import largest_exponent
-from fpgpu.backends.cpu.stencil import jump_rates, line_solves, v_cycle
+from fpgpu.backends.cpu.stencil import box, jump_rates, line_solves, v_cycle
 from fpgpu.backends.fused import Faces, Lines
 from fpgpu.flux.corrected import wall_fade
 from fpgpu.flux.generator import Generator
@@ -143,7 +144,7 @@ class PlaneKernels(PlainKernels):
     def factored_corrections(
         self, splitting: Splitting, x: Array, rhs: Array, progress: FactorisationState
     ) -> None:
-        line_solves.factored_corrections(x, rhs, *splitting[1:], progress)
+        line_solves.factored_corrections(x, rhs, *splitting[1:3], *splitting.lines, progress)
 
     def smooth(
         self, system: Generator, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
@@ -180,6 +181,35 @@ class PlaneKernels(PlainKernels):
             v_cycle.plane_transfer(
                 target, source, *map(tuple, stencils), np.zeros(shape, self.dtype)
             )
+
+
+class NumbaBoxKernels(BoxKernels, PlainKernels):
+    """For three axes."""
+
+    def __init__(self, dtype: np.dtype[Any]) -> None:
+        super().__init__(dtype)
+        self.plane = PlaneKernels(dtype)
+
+    def extrapolated(self, now: Array, before: Array, ratio: float) -> Array:
+        return self.plane.extrapolated(now, before, ratio)
+
+    def norm(self, values: Array) -> Array:
+        return self.plane.norm(values)[..., None]
+
+    def smooth(
+        self, system: Generator, diagonal: Array, grid: Grid, x: Array, rhs: Array, sweeps: int
+    ) -> None:
+        lines, count = colouring(grid)
+        row = np.empty(grid.shape[-1], self.dtype)
+        box.smooth_box(x, rhs, (*system.down, *system.up), diagonal, (*lines, count), sweeps, row)
+
+    def residual(self, system: Generator, diagonal: Array, x: Array, rhs: Array) -> Array:
+        out = np.empty_like(x)
+        box.box_residual(out, x, rhs, (*system.down, *system.up), diagonal)
+        return out
+
+    def restrict(self, stencils: tuple[Stencil, ...], fine: Array) -> Array:
+        return self.contiguous(super().restrict(stencils, fine))
 
 
 @lru_cache(maxsize=16)

@@ -16,6 +16,7 @@ from fpgpu.backends.cuda.loops.drivers import Driver, one_at_a_time
 from fpgpu.backends.cuda.loops.launches import plan_in_planes, plan_launch
 from fpgpu.backends.cuda.modules import Modules
 from fpgpu.backends.cuda.resident import Resident, on_device
+from fpgpu.backends.cuda.stencil.boxes import CudaBoxKernels
 from fpgpu.backends.cuda.stencil.kernels import CudaPlaneKernels
 from fpgpu.backends.cuda.structs import Line, Pair
 from fpgpu.flux.coefficients import Coefficients
@@ -54,6 +55,7 @@ class CupyBackend(Backend):
         self._shared_limit = cupy.cuda.Device().attributes["MaxSharedMemoryPerBlockOptin"]
         self._kernels = cache(partial(CudaKernels, cupy, modules))
         self._plane_kernels = cache(partial(CudaPlaneKernels, cupy, modules))
+        self._box_kernels = cache(partial(CudaBoxKernels, cupy, modules))
         self.sampler = CudaSampler(self._kernels(_DOUBLE))
 
     @property
@@ -77,7 +79,7 @@ class CupyBackend(Backend):
         return max(job.members, _BLOCKS_AT_ONCE) * job.grid.size  # Red-black stops itself.
 
     def kernels(self, dtype: np.dtype[Any], grid: Grid) -> CudaKernels:
-        return self._plane_kernels(dtype) if grid.ndim > 1 else self._kernels(dtype)
+        return (self._kernels, self._plane_kernels, self._box_kernels)[grid.ndim - 1](dtype)
 
     def integrate(self, job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
         return super().integrate(job, one_at_a_time(self._cupy, batches))

@@ -129,6 +129,7 @@ class CudaSampler(Sampler):
             term.is_callable
             or isinstance(term.table, SmoothTable)
             or is_bare
+            or ndim > _AXES
             or math.prod(shape) < self.fewest_values
             or sum(map(bool, shapes)) > _MOST_ARRAYS
         ):

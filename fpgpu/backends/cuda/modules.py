@@ -21,6 +21,7 @@ PLANE = (
     "assemble_corrected", "factor_lines", "solve_lines", "correct_lines", "measure_lines", "judge",
     "smooth_tiles", "band_factor", "band_solve",
 )  # fmt: skip
+BOX = ("box_residual", "smooth_box")
 SUMMARIES = ("moments", "contrast", "zero_flux")
 HIGH_ORDER = ("series_sums", "high_order_steps", "coupled_steps")
 LOOPS = ("exact_steps", "fed_steps", "red_black_steps", *HIGH_ORDER)
@@ -30,6 +31,7 @@ _FILES = {
     **{name: ["chang_cooper", "operators"] for name in OPERATORS},
     **{name: ["chang_cooper", "operators", "stencil/plane", "stencil/band"] for name in PLANE},
     **{name: ["line/segments", "line/moments", "line/summaries"] for name in SUMMARIES},
+    **{name: ["chang_cooper", "operators", "stencil/box"] for name in BOX},
     "evaluate": ["formulas"],
     "exact_steps": [*_LINE, "loops/bdf_steps", "loops/exact_steps"],
     "red_black_steps": [*_LINE, "loops/bdf_steps", "loops/red_black_steps"],
@@ -76,7 +78,7 @@ class Modules:
         self, kernel: str, dtype: np.dtype[Any], sizes: tuple[int, ...], generated: str
     ) -> Any:
         together = next(
-            (each for each in (OPERATORS, PLANE, SUMMARIES) if kernel in each), (kernel,)
+            (each for each in (OPERATORS, PLANE, BOX, SUMMARIES) if kernel in each), (kernel,)
         )
         names = tuple(instance(each, dtype, *sizes) for each in together)
         module = self._module(source_for(kernel) + generated, names)

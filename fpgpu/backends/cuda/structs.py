@@ -102,6 +102,21 @@ class FivePoint(NamedTuple):
     diagonal: Array
 
 
+class SevenPoint(NamedTuple):
+    """A generator on three axes."""
+
+    nx: int
+    ny: int
+    nz: int
+    down_x: Array
+    down_y: Array
+    down_z: Array
+    up_x: Array
+    up_y: Array
+    up_z: Array
+    diagonal: Array
+
+
 class Colours(NamedTuple):
     """As `smoother.colouring` gives them."""
 
@@ -163,6 +178,7 @@ FIELD_TYPES: dict[Any, list[str]] = {
     Registers: ["View<Real, 3>"],
     Line: [_OUT] * 3,
     FivePoint: ["int"] * 2 + [_IN] * 5,
+    SevenPoint: ["int"] * 3 + [_IN] * 7,
     Colours: [_INTS, _INTS, "int"],
     Geometry: [_IN] * 3,
     fused.Lines: ["int"] * 2 + [_IN] * 2 + [_OUT] * 3,

@@ -76,7 +76,7 @@ class CudaPlaneKernels(CudaKernels):
         sizes = self._empty(members, ny)
         while True:
             for _ in range(BURST):
-                for lines in (splitting.along_x, splitting.along_y):
+                for lines in splitting.lines:
                     self._on_lines("correct_lines", x.shape, lines, progress, splitting.shift, x)
                 self.launch("measure_lines", sizes.size, system, progress, rhs, x, sizes)
                 self.launch("judge", members, ny, MOST_CORRECTIONS, progress, sizes)
