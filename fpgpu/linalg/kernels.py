@@ -9,12 +9,14 @@ import numpy as np
 
 from fpgpu.arrays import Array, at, total, typed
 from fpgpu.flux import chang_cooper, corrected
+from fpgpu.flux.banded import Banded
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.generator import Generator, Transfer
 from fpgpu.flux.jumps import Spread
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.resampling import Stencil, transfer
 from fpgpu.linalg.direct import small_solver
+from fpgpu.linalg.explicit.passes import Passes
 from fpgpu.linalg.multigrid import factorisation, smoother
 from fpgpu.linalg.tridiagonal import exact_cycle
 from fpgpu.linalg.tridiagonal.thomas import Thomas
@@ -184,6 +186,10 @@ class Kernels:
     def prolong(self, stencils: tuple[Stencil, ...], coarse: Array, fine: Array) -> None:
         """Add a coarse correction to `fine`."""
         fine += transfer(stencils, coarse)
+
+    def passes(self, matrix: Banded) -> Passes:
+        """What multiplies by a matrix again and again."""
+        return Passes(matrix)
 
     def may_be_negative(self, values: Array) -> bool:
         """False only if nothing is negative. A device says True rather than wait to find out."""

@@ -15,12 +15,15 @@ from fpgpu.backends.cpu.line import thomas
 from fpgpu.backends.cpu.line.faces import sampled_faces
 from fpgpu.backends.cpu.special import largest_exponent
 from fpgpu.backends.cpu.stencil import box, jump_rates, line_solves, v_cycle
+from fpgpu.backends.cpu.stencil.passes import NumbaPasses
 from fpgpu.backends.fused import Faces, Lines
+from fpgpu.flux.banded import Banded
 from fpgpu.flux.corrected import wall_fade
 from fpgpu.flux.generator import Generator
 from fpgpu.flux.sampler import Sampler
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.resampling import Stencil
+from fpgpu.linalg.explicit.passes import Passes
 from fpgpu.linalg.kernels import Kernels, is_ring
 from fpgpu.linalg.multigrid.factorisation import FactorisationState, Splitting
 from fpgpu.linalg.multigrid.smoother import colouring
@@ -48,6 +51,9 @@ class PlainKernels(Kernels):
 
     def upload(self, values: Array) -> Array:
         return plain(values, self.dtype if values.dtype.kind == "f" else np.int32)
+
+    def passes(self, matrix: Banded) -> Passes:
+        return NumbaPasses(matrix)
 
 
 class LineKernels(Kernels):

@@ -11,12 +11,15 @@ import numpy as np
 from fpgpu.arrays import Array, typed
 from fpgpu.backends.cuda.modules import Modules
 from fpgpu.backends.cuda.resident import Resident, on_device
+from fpgpu.backends.cuda.stencil.passes import CudaPasses
 from fpgpu.backends.cuda.structs import Colours, FivePoint, Geometry, Line, Weights
 from fpgpu.backends.fused import Faces
+from fpgpu.flux.banded import Banded
 from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.moments import wall_strips
 from fpgpu.grid.resampling import Stencil
+from fpgpu.linalg.explicit.passes import Passes
 from fpgpu.linalg.kernels import ExactCycle, Kernels
 from fpgpu.linalg.multigrid.smoother import colouring
 from fpgpu.linalg.tridiagonal.exact_cycle import Pairs
@@ -97,6 +100,9 @@ class CudaKernels(Kernels):
         out = self._empty(*shape)
         out[...] = values
         return out
+
+    def passes(self, matrix: Banded) -> Passes:
+        return CudaPasses(self.xp, self.modules, matrix)
 
     def may_be_negative(self, values: Array) -> bool:
         return True

@@ -32,6 +32,7 @@ _FILES = {
     **{name: ["chang_cooper", "operators", "stencil/plane", "stencil/band"] for name in PLANE},
     **{name: ["line/segments", "line/moments", "line/summaries"] for name in SUMMARIES},
     **{name: ["chang_cooper", "operators", "stencil/box"] for name in BOX},
+    "stencil_pass": ["stencil/pass"],
     "evaluate": ["formulas"],
     "exact_steps": [*_LINE, "loops/bdf_steps", "loops/exact_steps"],
     "red_black_steps": [*_LINE, "loops/bdf_steps", "loops/red_black_steps"],
@@ -84,6 +85,10 @@ class Modules:
         module = self._module(source_for(kernel) + generated, names)
         with _notice_if_slow(kernel):
             return module.get_function(instance(kernel, dtype, *sizes))
+
+    def function(self, kernel: str, dtype: np.dtype[Any]) -> Any:
+        """The bare kernel, for a caller that launches it often and types its own arguments."""
+        return self._function(kernel, dtype, (), "")
 
     def get(
         self, kernel: str, dtype: np.dtype[Any], *sizes: int, generated: str = ""

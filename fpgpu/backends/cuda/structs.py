@@ -117,6 +117,17 @@ class SevenPoint(NamedTuple):
     diagonal: Array
 
 
+class SparseMatrix(NamedTuple):
+    """A `Banded` matrix: so many diagonals by their rows, and the rest in the CSR format."""
+
+    number: int
+    offsets: Array
+    diagonals: Array
+    starts: Array
+    columns: Array
+    values: Array
+
+
 class Colours(NamedTuple):
     """As `smoother.colouring` gives them."""
 
@@ -179,6 +190,7 @@ FIELD_TYPES: dict[Any, list[str]] = {
     Line: [_OUT] * 3,
     FivePoint: ["int"] * 2 + [_IN] * 5,
     SevenPoint: ["int"] * 3 + [_IN] * 7,
+    SparseMatrix: ["int", _INTS, _IN, _INTS, _INTS, _IN],
     Colours: [_INTS, _INTS, "int"],
     Geometry: [_IN] * 3,
     fused.Lines: ["int"] * 2 + [_IN] * 2 + [_OUT] * 3,

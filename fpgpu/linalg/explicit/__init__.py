@@ -1,0 +1,1 @@
+"""Methods that only multiply by the operator, and so need no linear solve on any grid."""
