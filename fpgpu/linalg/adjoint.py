@@ -10,9 +10,10 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.flux.generator import Generator
-from fpgpu.linalg.chains import Chain
+from fpgpu.linalg.chains import Chain, can_factor
 from fpgpu.linalg.kernels import Kernels
 from fpgpu.linalg.landings import Solve, directly, with_landings
+from fpgpu.linalg.sparse_direct import Trapped
 
 
 def adjoint(kernels: Kernels, generator: Generator, shift: float, uses: int = 1) -> Solve:
@@ -38,6 +39,14 @@ def decays(generator: Generator) -> Array:
     ones = np.ones((members, generator.sink[0].size))
     if len(generator.up) == 1 and generator.final_sink is None:
         times = adjoint(Kernels(ones.dtype), generator, 0.0)(ones)
+    elif not (generator.transfers or can_factor(generator.sink.shape[1:])):
+        try:
+            times = directly(Kernels(ones.dtype), generator, True)(
+                ones.reshape(generator.sink.shape)
+            )
+        except Trapped:
+            return np.zeros(members, bool)
+        times = times.reshape(members, -1)
     else:
         chains = (Chain.of(generator.member(row)) for row in range(members))
         times = np.vstack([chain.inverse(0.0)(ones[:1], "T") for chain in chains])

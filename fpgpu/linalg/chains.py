@@ -79,7 +79,7 @@ class Chain(NamedTuple):
         np.maximum.at(places, np.maximum(rows, columns), cell + 0.5)
         places[: self.cells] = np.arange(self.cells)
         order = np.argsort(places if states is None else places[states])
-        return _Permuted(sparse_lu(matrix[order][:, order], self.ordering), order)
+        return Permuted(sparse_lu(matrix[order][:, order], self.ordering), order)
 
     def matrix(self) -> Any:
         """−L. A relay that nothing passes through is left on its own."""
@@ -103,7 +103,7 @@ class Chain(NamedTuple):
         return lambda rows, how="N": factors.solve(self.padded(rows.T), how)[: self.cells].T
 
 
-class _Permuted(NamedTuple):
+class Permuted(NamedTuple):
     """The factors of a matrix whose states were put in another `order`."""
 
     factors: Any

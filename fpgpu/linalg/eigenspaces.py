@@ -5,12 +5,11 @@ is wider than the rates that are known, so it finds all of a space that the coun
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.linalg.chains import Chain
 
 _SPARE = 3  # Free: further vectors in the block
 # Free: of the shift from the rate, as a share of that, so that the factors are sound
@@ -28,20 +27,26 @@ class Space(NamedTuple):
 
 
 def eigenspaces(
-    chain: Chain, response: Any, rates: Array, starts: Array, steady: Array | None, same: float
+    inverse_at: Callable[[complex], Callable[..., Array]],
+    rates: Array,
+    starts: Array,
+    steady: Array | None,
+    same: float,
 ) -> Iterator[Space]:
-    """Rates within the share `same` of each other count as one. `steady` is left out, if given."""
+    """Rates within the share `same` of each other count as one. `steady` is left out, if given.
+
+    `inverse_at` gives (shift − L)⁻¹, as `Chain.inverse` does.
+    """
+    cells = starts.shape[1]
     waiting = np.ones(len(rates), bool)
     random = np.random.default_rng(0)
     for rate in rates:
         if not (modes := np.flatnonzero(waiting & (np.abs(rates - rate) <= same * abs(rate)))).size:
             continue
         shift = -(rate if rate.imag else rate.real) * (1 - _OFFSET)
-        inverse = chain.inverse(shift, response)
-        width = min(len(modes) + _SPARE, chain.cells - 1)
-        block = np.resize(starts, (width, chain.cells)) * random.normal(
-            1, 0.1, (width, chain.cells)
-        )
+        inverse = inverse_at(shift)
+        width = min(len(modes) + _SPARE, cells - 1)
+        block = np.resize(starts, (width, cells)) * random.normal(1, 0.1, (width, cells))
 
         def forward(rows: Array) -> Array:
             x = inverse(rows.astype(type(shift)))  # noqa: B023
@@ -54,7 +59,7 @@ def eigenspaces(
         distances, right = _nearest(forward, block)
         count = max(len(modes), int((distances <= same * abs(rate)).sum()))
         left = _nearest(backward, random.standard_normal(block.shape))[1]
-        space = Space(modes, *(_basis(each[:count], not rate.imag) for each in (right, left)))
+        space = Space(modes, *(basis_of(each[:count], not rate.imag) for each in (right, left)))
         waiting[modes] = False
         yield space
         mirrored = np.flatnonzero(waiting & (np.abs(rates.conj() - rate) <= same * abs(rate)))
@@ -73,7 +78,8 @@ def _nearest(inverse: Callable[[Array], Array], block: Array) -> tuple[Array, Ar
     return 1 / np.abs(images[order]), mixtures.T[order] @ block
 
 
-def _basis(vectors: Array, is_real: bool) -> Array:
+def basis_of(vectors: Array, is_real: bool) -> Array:
+    """Vectors of unit length that span the same space, and are not nearly parallel."""
     if is_real:  # Rounding may have turned a repeated rate into a pair.
         vectors = vectors.real + vectors.imag
     vectors = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)

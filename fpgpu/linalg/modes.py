@@ -9,9 +9,9 @@ It runs on the host, for one member. `tridiagonal.bisection` is the shortcut for
 """
 
 import itertools
-from collections.abc import Callable
-from functools import reduce
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,11 +30,17 @@ _BLOCKS_BETWEEN_LOOKS = 4  # Free: each look costs a dense eigenproblem.
 _WIDEST_BLOCK = 6  # Free: a rate that is repeated more often than this may be missed.
 _SMALL_MATRIX = 400  # Derived: with fewer cells, the Krylov space could be the whole space.
 _CONVERGED = 1e-8  # Free: the relative residual at which a mode counts
-_EMERGING = 0.02  # Free: from this residual on, a mode must be waited for.
+EMERGING = 0.02  # Free: from this residual on, a mode must be waited for.
 _WIDEST_RANGE = 1e11  # Derived: past this range of 1/(shift + rate), rounding leaves five digits.
 _TINY_RATE = 1e-4  # Derived: below this share of the shift, `_CONVERGED` leaves four digits.
 _ROUNDING_RATE = 1e-13  # Derived: plain LU cannot resolve a smaller share of the quickest rate.
+_STILL = 1e-6  # Derived: a frequency below this share of its rate is the error of Arnoldi's method.
 _DEGREE = 4  # Free: of the polynomials that the starts are made of
+
+
+def block_width(count: int) -> int:
+    """How many starts Arnoldi's method takes, for so many rates."""
+    return min(count + 2, _WIDEST_BLOCK)
 
 
 def slowest_modes(
@@ -54,23 +60,36 @@ def slowest_modes(
     on_cpu.note(on_cpu.Work.MODES)
     chain = Chain.of(generator)
     steady = None if chain.sink.any() else masses.ravel()
-    starts = smooth_starts(grid, masses, min(count + 2, _WIDEST_BLOCK))
+    starts = smooth_starts(grid, masses, block_width(count))
 
-    def by_plain_lu(shift: float, count: int) -> Array:
-        return _rates(chain.inverse(shift, response), shift, starts, steady, count)
-
-    rates = by_plain_lu(shift, count)
-    tiny = int((rates.real < _TINY_RATE * shift).sum())
-    if tiny and response is None:
+    if response is not None:  # It has entries of either sign, so elimination must subtract.
+        quickest = float((chain.matrix() - response).diagonal().max())
+        inverse_at = partial(chain.inverse, response=response)
+        return by_plain_factors(inverse_at, starts, steady, count, shift, quickest)
+    rates = _rates(chain.inverse(shift), shift, starts, steady, count)
+    if tiny := int((rates.real < _TINY_RATE * shift).sum()):
         exact = SparseDirect(generator)
 
         def inverse(rows: Array) -> Array:
             return np.array([exact.solve(row).ravel() for row in rows])
 
         rates[:tiny] = _rates(inverse, 0.0, starts, steady, tiny)
-    elif tiny:  # The response has entries of either sign, so elimination must subtract.
-        least = _ROUNDING_RATE * float((chain.matrix() - response).diagonal().max())
-        slowest = by_plain_lu(1e3 * least, tiny)
+    return rates
+
+
+def by_plain_factors(
+    inverse_at: Callable[[complex], Inverse],
+    starts: Array,
+    steady: Array | None,
+    count: int,
+    shift: float,
+    quickest: float,
+) -> Array:
+    """The same from factors that subtract, and so lose rates far below the `quickest` of a cell."""
+    rates = _rates(inverse_at(shift), shift, starts, steady, count)
+    if tiny := int((rates.real < _TINY_RATE * shift).sum()):
+        least = _ROUNDING_RATE * quickest
+        slowest = _rates(inverse_at(1e3 * least), 1e3 * least, starts, steady, tiny)
         rates[:tiny] = np.where(slowest.real > least, slowest, np.nan)
     return rates
 
@@ -98,29 +117,42 @@ def _rates(
     return _lowest(images, shift, count)
 
 
-def _by_arnoldi(inverse: Inverse, shift: float, starts: Array, count: int) -> Array:
+class Ritz(NamedTuple):
+    """Approximate eigenvalues, their relative residuals, and their vectors as mixtures of rows."""
+
+    images: Array
+    residuals: Array
+    mixtures: Array
+    basis: Array
+
+
+def arnoldi(operator: Inverse, starts: Array, blocks: int, between_looks: int) -> Iterator[Ritz]:
+    """Ritz's pairs of an operator, from ever larger Krylov spaces of up to so many `blocks`."""
     width, cells = starts.shape
-    most = min(width * _MOST_BLOCKS, (cells // width - 2) * width)
+    most = min(width * blocks, (cells // width - 2) * width)
     basis = np.empty((most + width, cells))
     hessenberg = np.zeros((most + width, most))
     basis[:width] = np.linalg.qr(starts.T)[0].T
-    rates = np.full(count, np.nan)
     for size in range(width, most + 1, width):
         known = basis[:size]
-        fresh = image = inverse(basis[size - width : size])
+        fresh = image = operator(basis[size - width : size])
         for _ in range(2):  # Once is not enough where the image nearly lies in the basis.
             fresh = np.linalg.qr((fresh - fresh @ known.T @ known).T)[0].T
         basis[size : size + width] = fresh
         hessenberg[: size + width, size - width : size] = basis[: size + width] @ image.T
-        if size % (width * _BLOCKS_BETWEEN_LOOKS):
-            continue
-        images, vectors = np.linalg.eig(hessenberg[:size, :size])
-        residuals = np.linalg.norm(hessenberg[size : size + width, :size] @ vectors, axis=0)
-        residuals /= np.abs(images)
+        if size % (width * between_looks) == 0:
+            images, vectors = np.linalg.eig(hessenberg[:size, :size])
+            residuals = np.linalg.norm(hessenberg[size : size + width, :size] @ vectors, axis=0)
+            yield Ritz(images, residuals / np.abs(images), vectors.T, known)
+
+
+def _by_arnoldi(inverse: Inverse, shift: float, starts: Array, count: int) -> Array:
+    rates = np.full(count, np.nan)
+    for images, residuals, *_ in arnoldi(inverse, starts, _MOST_BLOCKS, _BLOCKS_BETWEEN_LOOKS):
         converged = residuals < _CONVERGED
         before = rates
         rates = _lowest(images[converged], shift, count)
-        rival = _lowest(images[~converged & (residuals < _EMERGING)], shift, 1)[0]
+        rival = _lowest(images[~converged & (residuals < EMERGING)], shift, 1)[0]
         is_settled = np.allclose(rates.real, before.real, 1e-5, _CONVERGED * shift)
         if is_settled and not rival.real < 0.99 * rates[-1].real:
             break
@@ -132,6 +164,12 @@ def _lowest(images: Array, shift: float, count: int) -> Array:
     # Of a conjugate pair, the one with the positive frequency comes first.
     rates = np.sort((1 / images - shift).astype(complex)).conj()
     return np.append(rates, np.full(count, np.nan))[:count]
+
+
+def without_rounding(rates: Array) -> Array:
+    """The rates, of which those that hardly turn are made real."""
+    rates.imag *= np.abs(rates.imag) > _STILL * np.abs(rates)
+    return rates
 
 
 def centre_and_spread(masses: Array, grid: Grid, index: int) -> tuple[float, float]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from enum import IntEnum
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -13,6 +13,7 @@ from fpgpu.flux.generator import Generator
 from fpgpu.grid.axes import Grid
 from fpgpu.linalg.chains import can_factor
 from fpgpu.linalg.direct import Direct
+from fpgpu.linalg.explicit.relaxation import two_starts
 from fpgpu.linalg.kernels import Kernels
 from fpgpu.linalg.multigrid import factorisation
 from fpgpu.linalg.multigrid.krylov import bicgstab
@@ -38,8 +39,6 @@ AGREEMENT = 1e-5
 _INEXACTNESS = 0.1
 _LARGEST_MISS = 3e-3  # Free: the largest r that counts there
 
-# Free: the slope and the bend of a start along each axis. They only need to be unequal.
-_TILTS = ((0.9, 0.7), (0.5, -0.8), (-0.7, 0.4))
 # Given x and the size of its residual, which members are done
 Done: TypeAlias = Callable[[Array, Array], Array]
 
@@ -153,7 +152,7 @@ class PlaneResolvent(Resolvent):
         kernels = self.kernels
         shape = (self.members, *self.grid.shape)
         flat, tilted = (
-            kernels.filled(kernels.upload(start), shape) for start in _two_starts(self.grid)
+            kernels.filled(kernels.upload(start), shape) for start in two_starts(self.grid.volumes)
         )
         zero = kernels.xp.zeros_like(flat)
         self._scale = kernels.norm(self._finest.residual(tilted, zero))
@@ -324,12 +323,3 @@ class PlaneResolvent(Resolvent):
             if not self._shift:  # Nothing will ask for them again.
                 del self._direct.factors[row]
         return x
-
-
-def _two_starts(grid: Grid) -> list[Array]:
-    """Even masses, and masses tilted so that no symmetry of a problem can hide a well."""
-    places = np.ix_(*(np.linspace(-1, 1, cells) for cells in grid.shape))
-    # The tilt is exp(0.9x + 0.7x² + 0.5y − 0.8y²)·(1.5 + xy), and likewise with a third axis.
-    tilts = (np.exp(a * x + b * x * x) for (a, b), x in zip(_TILTS, places, strict=False))
-    tilted = reduce(np.multiply, tilts) * (1.5 + reduce(np.multiply, places)) * grid.volumes
-    return [(each / each.sum())[None] for each in (grid.volumes, tilted)]
