@@ -21,7 +21,17 @@ ORDER = [
         "readers",
         "model",
     ),
-    *("quantities", "grid", "flux", "quadrature", "assembly", "mapping", "linalg", "stepping"),
+    *(
+        "quantities",
+        "grid",
+        "flux",
+        "quadrature",
+        "assembly",
+        "stencil",
+        "mapping",
+        "linalg",
+        "stepping",
+    ),
     *("backends", "job", "accuracy", "solvers", "storage", "plot", "results", "tasks", "run"),
     *("batch", "fitting", "paper", "cli"),
 ]

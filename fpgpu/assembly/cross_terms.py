@@ -12,6 +12,18 @@ from fpgpu.model.problem import CORRELATION_ADVICE
 _ROUNDING = 1e-12  # Free: by which a formula may pass ±1
 
 
+def checked_correlation(terms: Terms, times: Array, points: dict[int, Array]) -> Array:
+    """Its samples."""
+    assert terms.problem.correlation_term is not None
+    correlation = terms.sample(terms.problem.correlation_term, times, points)
+    terms.block.refuse(
+        (np.abs(correlation) > 1 + _ROUNDING).swapaxes(0, 1),
+        ProblemError,
+        f"correlation is beyond ±1 somewhere. {CORRELATION_ADVICE}",
+    )
+    return correlation
+
+
 def cross_terms(terms: Terms, index: int, times: Array) -> tuple[Array, Array]:
     """For the faces of one axis: D_xy at their ends, and the drift that the calculus adds.
 
@@ -23,13 +35,7 @@ def cross_terms(terms: Terms, index: int, times: Array) -> tuple[Array, Array]:
     position = grid.cell_axes[1 - index]
     ends = np.concatenate([across.inner_points[:1], across.edges[1:-1], across.inner_points[-1:]])
     points = {index: grid.axes[index].drift_points, 1 - index: ends}
-    assert problem.correlation_term is not None
-    correlation = terms.sample(problem.correlation_term, times, points)
-    terms.block.refuse(
-        (np.abs(correlation) > 1 + _ROUNDING).swapaxes(0, 1),
-        ProblemError,
-        f"correlation is beyond ±1 somewhere. {CORRELATION_ADVICE}",
-    )
+    correlation = checked_correlation(terms, times, points)
     own, other = (
         terms.sample(problem.noises[each], times, points, NOISE_ADVICE)
         for each in (index, 1 - index)

@@ -11,7 +11,7 @@ from fpgpu.arrays import Array, along
 from fpgpu.assembly import exchange, jumps
 from fpgpu.assembly.cross_terms import cross_terms
 from fpgpu.assembly.faces import faces_of
-from fpgpu.assembly.start import Start, discrete_start
+from fpgpu.assembly.start import Start, discrete_start, placed_shape
 from fpgpu.assembly.terms import NO_TIME, Terms
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.jumps import JumpRates
@@ -20,6 +20,7 @@ from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.stretching import Stretch
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import Problem
+from fpgpu.model.starts import Shape
 from fpgpu.model.sweep import Block
 
 Part = TypeVar("Part")
@@ -33,6 +34,7 @@ class Equation(Terms):
     """One block's equation on one grid. A part that does not vary in time is evaluated once."""
 
     _restart: Array | None = None  # Masses for each member, in place of the problem's start
+    seconds = 0.0  # What solves on one sparse matrix took for each member, as their work suggests
 
     def changed(
         self,
@@ -43,7 +45,7 @@ class Equation(Terms):
         **scheme: Any,
     ) -> "Equation":
         """The same with other arguments, or other fields of its `SpatialScheme`."""
-        other = Equation(
+        other = type(self)(
             problem or self.problem,
             grid or self.grid,
             self.block if block is None else block,
@@ -188,7 +190,13 @@ class Equation(Terms):
     def source(self, times: Array) -> Array | None:
         """The mass that each cell gains in unit time."""
         terms = self.problem.source_terms
-        return self.once("source", terms, exchange.source, self, times) if terms else None
+        if not terms:
+            return None
+        return self.once("source", terms, exchange.source, self, times, self.placed)
+
+    def placed(self, what: str, shape: Shape, arguments: list[list[Array]], members: int) -> Array:
+        """The masses of a shape, as `placed_shape` gives them."""
+        return placed_shape(self, what, shape, arguments, members)[0]
 
     def first_negative(self, times: Array, source: Array | None) -> Array:
         """For each member, the first of `times` at which the source or a given flux takes mass."""

@@ -1,9 +1,10 @@
 """How mass enters and leaves the cells: the loss, the source, and the arguments of the walls."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fpgpu.arrays import Array, typed
-from fpgpu.assembly.start import placed_shape
 from fpgpu.assembly.terms import Terms
 from fpgpu.errors import ProblemError
 from fpgpu.model.coefficient import Coefficient
@@ -16,8 +17,8 @@ def loss(terms: Terms, term: Coefficient, times: Array) -> Array:
     return samples if masses is None else typed(masses / terms.grid.volumes)
 
 
-def source(terms: Terms, times: Array) -> Array:
-    """The mass that each cell gains in unit time."""
+def source(terms: Terms, times: Array, placed: Callable[..., Array]) -> Array:
+    """The mass that each cell gains in unit time. `placed` is `Equation.placed`."""
     problem = terms.problem
     grid = terms.grid
     assert problem.source_term is not None
@@ -31,7 +32,7 @@ def source(terms: Terms, times: Array) -> Array:
     columns = [
         [np.broadcast_to(each, rows).reshape(-1, 1) for each in given] for given in arguments
     ]
-    masses = placed_shape(terms, "source", problem.injection.shape, columns, rows[1])[0]
+    masses = placed("source", problem.injection.shape, columns, rows[1])
     masses = masses.reshape(*rows, *grid.shape)
     inside = masses.sum(axis=grid.cell_axes, keepdims=True)
     reason = "The source lies on an absorbing wall, which takes it at once. Move it inside."

@@ -104,11 +104,17 @@ def potential_drift(
         falls[..., -1] = falls[..., 0]
     if temperature is None:
         return typed(falls / axis.spacing)
-    energy = terms.sample(temperature, times)
+    return typed(falls / axis.spacing * (diffusion / checked_temperature(terms, times)))
+
+
+def checked_temperature(terms: Terms, times: Array) -> Array:
+    """The samples of kT."""
+    assert terms.problem.temperature is not None
+    energy = terms.sample(terms.problem.temperature, times)
     terms.block.refuse(
         (energy <= 0).swapaxes(0, 1), ProblemError, "kT is not positive. Make it so."
     )
-    return typed(falls / axis.spacing * (diffusion / energy))
+    return energy
 
 
 def _mean_across(

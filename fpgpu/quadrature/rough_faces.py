@@ -251,7 +251,7 @@ def _by_faces(halves: Array, ring: bool) -> Array:
     return np.asarray(padded[:, ::2] | padded[:, 1::2])
 
 
-def _off_walls(marks: Array) -> Array:
+def off_walls(marks: Array) -> Array:
     """Marks without the runs that start at a wall. The sampled scheme copes with those poles."""
     from_lower = np.logical_and.accumulate(marks, axis=1)
     return np.asarray(marks & ~from_lower & ~np.logical_and.accumulate(marks[:, ::-1], 1)[:, ::-1])
@@ -262,7 +262,7 @@ def _rough_faces(
 ) -> tuple[Array, Array] | None:
     """The faces with a jump, and those with a steep feature, as (row, face)."""
     jump = steep = np.zeros((1, axis.cells + 1), bool)
-    keep = (lambda marks: marks) if axis.periodic else _off_walls
+    keep = (lambda marks: marks) if axis.periodic else off_walls
     if verdict := integrands.suspects([halves], cell_variation(level) / 2):
         jump = _by_faces(verdict.jump, axis.periodic)
         steep = _by_faces(verdict.steep | keep(verdict.pole), axis.periodic)
