@@ -17,6 +17,7 @@ from fpgpu.model import options
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import Block
+from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, Quantity, take
 
 DOUBLE: np.dtype[Any] = np.dtype(float)
@@ -29,6 +30,17 @@ _CHECKING_TOL = 4e-4  # Free: of steps that only check an answer
 _PILOT_TOL = 1e-2  # Free: of steps that only show where the mass lies
 
 
+class Declined(Exception):
+    """A method gives up on some members, which are named by their index in the sweep.
+
+    It `is_final` if a finer grid would not help.
+    """
+
+    def __init__(self, index: Array, is_final: bool = False) -> None:
+        self.index = index
+        self.is_final = is_final
+
+
 class Solved(NamedTuple):
     """An equation and its answer, from which a solve on another grid may start."""
 
@@ -38,6 +50,11 @@ class Solved(NamedTuple):
     def take(self, rows: Array) -> "Solved":
         """The same for some of the members."""
         return Solved(self.equation.take(rows), take(self.answer, rows))
+
+    def masses(self) -> tuple[Array, Grid]:
+        """Those in the cells, with their grid."""
+        grid = self.equation.grid
+        return self.answer[q.DENSITY] * grid.volumes, grid
 
 
 class Pilot(NamedTuple):
@@ -134,7 +151,8 @@ class Job(NamedTuple):
         """Whether the density over time is first sought as a series, with no steps."""
         problem = self.request.problem
         changes = problem.varies_in_time or problem.state_names
-        return self.method.scheme == "auto" and self.method.max_dt is None and not changes
+        is_free = self.method.scheme == "auto" and self.method.max_dt is None
+        return is_free and not changes and self.request.grid.kind == LINE
 
     @property
     def may_follow(self) -> bool:
@@ -164,7 +182,7 @@ class Job(NamedTuple):
 
     @property
     def measures_tails(self) -> bool:
-        """At rest the flux is nearly exact in the tails, and without a density nobody sees them."""
+        """At rest finite volumes keep the tails, and without a density nobody sees them."""
         request = self.request
         has_density = self.task.is_forward and request.keep != "moments"
         return self.target.measured and request.times.size > 0 and has_density

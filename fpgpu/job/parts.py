@@ -86,6 +86,8 @@ class Target(NamedTuple):
         Below this share of the most mass, what is left is not followed.
     most_steps
         Automatic steps stop short of `tol` here.
+    most_seconds
+        The stencil of high order gives up a solve that should take longer.
     may_follow
         Whether members that are far off may be solved in a frame that follows their mass.
     is_trial
@@ -98,6 +100,7 @@ class Target(NamedTuple):
     given_tol: float | None
     least_mass: float
     most_steps: float = np.inf
+    most_seconds: float = np.inf
     may_follow: bool = True
     is_trial: bool = False
 

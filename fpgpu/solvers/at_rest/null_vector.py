@@ -26,7 +26,9 @@ from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, merged
 from fpgpu.solvers.answers import effort, flows
 from fpgpu.solvers.at_rest.stationary import LEAST_SHIFT, generator_of, stationary
+from fpgpu.solvers.explicit.at_rest import balanced
 from fpgpu.solvers.failures import naming_trapped, refuse_failed, refuse_unsettled
+from fpgpu.stencil.equation import NodalEquation
 
 # Free: a face has no noise if its Péclet number over the domain is past all meaning.
 _NOISELESS = 1e-30
@@ -40,6 +42,9 @@ _MANY_TRAPS = (
 
 def null_vector(job: Job, context: Context, equation: Equation) -> Answer:
     """The density of mass 1, with the flows through any walls that return their outflow."""
+    if isinstance(equation, NodalEquation):
+        trajectory = balanced(context, equation, None, closed=True)
+        return effort(trajectory) | {q.DENSITY: trajectory.masses[:, 0] / equation.grid.volumes}
     if equation.problem.jump_terms and not all(a.all() for a in equation.coefficients().diffusion):
         _refuse_many_traps(equation)
     if equation.problem.has_exit or equation.problem.jump_terms:

@@ -1,6 +1,7 @@
 """The slowest modes of a block of equations."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,21 +18,21 @@ from fpgpu.flux.linearisation import response_matrix
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job
-from fpgpu.linalg.chains import Chain
+from fpgpu.linalg.chains import Chain, can_factor
 from fpgpu.linalg.eigenspaces import Space, eigenspaces
 from fpgpu.linalg.kernels import build_generator
-from fpgpu.linalg.modes import centre_and_spread, slowest_modes, smooth_starts
+from fpgpu.linalg.modes import centre_and_spread, slowest_modes, smooth_starts, without_rounding
 from fpgpu.linalg.tridiagonal.twisted import line_vectors, twin_vectors
 from fpgpu.model.walls import Reflecting
 from fpgpu.quantities import declared as q
 from fpgpu.solvers.at_rest.null_vector import null_vector
 from fpgpu.solvers.at_rest.stationary import drains, generator_of, stationary
+from fpgpu.solvers.explicit import modes as by_matrix
 from fpgpu.solvers.failures import naming_trapped
 
 # Derived: from there on, graded cells are narrower than their distance from the wall.
 _INNERMOST = 1 / 27
 _LIFT = "the loss that outweighs all growth"  # The name of a value of each member
-_STILL = 1e-6  # Derived: a frequency below this share of its rate is the error of Arnoldi's method.
 _TWINS = 1e-8  # Derived: rounding mixes the vectors of rates this close by about as much.
 _SAME_RATE = 1e-5  # Free: rates closer than this share, or than the accuracy, count as repeated.
 
@@ -95,7 +96,9 @@ def slowest(job: Job, context: Context, equation: Equation, count: int, vectors:
         found = []
         for row in range(members):
             context.report_progress(row)
-            found.append(_of_one(job, context, equation.take(np.array([row])), count, vectors))
+            member = equation.take(np.array([row]))
+            found.append(_of_one(job, context, member, count, vectors))
+            equation.seconds += member.seconds / members
         return Found(np.array([each[0] for each in found]), [each[1] for each in found])
     generator = generator_of(equation, context.backend)
     closed = ~drains(equation)
@@ -132,27 +135,29 @@ def _of_one(
     job: Job, context: Context, member: Equation, count: int, vectors: bool
 ) -> tuple[Array, list[Space]]:
     grid = member.grid
-    job = job.solved_directly()
+    job = job.solved_directly() if can_factor(grid.shape) else job
     if is_open := drains(member)[0]:
         masses = np.asarray(stationary(job, context, member, grid.volumes[None]).masses[:, 0])
         masses = masses / masses.sum()
     else:
         masses = np.asarray(null_vector(job, context, member)[q.DENSITY]) * grid.volumes
     coefficients = member.coefficients().at_step(0).map(np.asarray)
+    shift = _pace(coefficients, grid, np.abs(masses))
+    same = max(job.target.goal, _SAME_RATE)
+    if by_matrix.takes(member):
+        return by_matrix.slowest(context, member, masses, is_open, count, shift, same, vectors)
     logs = np.log(np.abs(masses) / grid.volumes + np.finfo(float).tiny)
     kernels = Backend().kernels(np.dtype(float), grid)
     generator = build_generator(kernels, grid, frozen_at(coefficients, grid, logs), (1,))
     response = response_matrix(coefficients, grid, logs) if coefficients.follows_density else None
-    shift = _pace(coefficients, grid, masses)
     with naming_trapped(member.block):
-        rates = slowest_modes(generator, grid, masses, count, shift, response)
-    rates.imag *= np.abs(rates.imag) > _STILL * np.abs(rates)
+        rates = without_rounding(slowest_modes(generator, grid, masses, count, shift, response))
     if not (vectors and (rates.real > 0).all()):
         return rates, []
     starts = smooth_starts(grid, masses, count)
     steady = None if is_open else masses.ravel()
-    same = max(job.target.goal, _SAME_RATE)
-    return rates, list(eigenspaces(Chain.of(generator), response, rates, starts, steady, same))
+    inverse_at = partial(Chain.of(generator).inverse, response=response)
+    return rates, list(eigenspaces(inverse_at, rates, starts, steady, same))
 
 
 def _pace(coefficients: Coefficients, grid: Grid, masses: Array) -> float:

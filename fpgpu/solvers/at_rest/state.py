@@ -72,8 +72,8 @@ def state_at_rest(
         trajectory, coefficients, answer = continued(job, context, equation, previous)
     else:
         coefficients = equation.coefficients()
-        source = None if coefficients.source is None else coefficients.source[0]
-        trajectory = stationary(job, context, equation, source)
+        source = equation.source(NO_TIME)
+        trajectory = stationary(job, context, equation, None if source is None else source[0])
         answer = {}
     totals = trajectory.totals[:, 0]
     answer |= effort(trajectory) | flows(totals)

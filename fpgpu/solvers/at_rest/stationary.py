@@ -17,7 +17,9 @@ from fpgpu.job.context import Context
 from fpgpu.job.job import DOUBLE, Job
 from fpgpu.linalg.adjoint import decays
 from fpgpu.linalg.kernels import build_generator
+from fpgpu.solvers.explicit.at_rest import balanced
 from fpgpu.solvers.failures import naming_trapped, refuse_failed, refuse_unsettled
+from fpgpu.stencil.equation import NodalEquation
 from fpgpu.stepping.balance import clip_tails, credit_walls
 from fpgpu.stepping.bdf import StepBatch, Steps, Trajectory
 
@@ -53,6 +55,7 @@ def refuse_outrun(equation: Equation) -> None:
     """Raise for members whose mass grows for ever, so that no linear balance exists."""
     if not equation.growth.any():
         return
+    equation = equation.plain if isinstance(equation, NodalEquation) else equation
     rows = np.flatnonzero(np.broadcast_to(equation.growth, len(equation.block)))
     growing = equation.take(rows).changed(sampler=HOST, corrected=False)
     growing.block.refuse(~decays(generator_of(growing)), Outrun, OUTRUN)
@@ -96,6 +99,10 @@ def stationary(
     grid = equation.grid
     block = equation.block
     refuse_outrun(equation)
+    if isinstance(equation, NodalEquation):
+        trajectory = balanced(context, equation, source)
+        credit_walls(grid, trajectory.totals, trajectory.outflow)
+        return trajectory
     # Cycles rely on sinks that are not negative, and on a stencil that is the whole operator.
     if equation.growth.any() or equation.problem.jump_terms:
         job = job.solved_directly()

@@ -4,6 +4,7 @@ import numpy as np
 
 from fpgpu.arrays import Array, along, total
 from fpgpu.assembly.equation import Equation
+from fpgpu.assembly.terms import NO_TIME
 from fpgpu.errors import ProblemError
 from fpgpu.grid.axes import ADDED, LOST
 from fpgpu.job.context import Context
@@ -29,6 +30,7 @@ def surviving_masses(job: Job, context: Context, equation: Equation) -> Array:
     if is_open.any():
         draining = lifted(equation.take(is_open))[0]
         rates, spaces = slowest(job, context, draining, 1, vectors=True)
+        equation.seconds += draining.seconds
         reason = "The rate of escape is too small for floating point to resolve. Use more noise."
         draining.block.refuse(~(rates.real > 0), ProblemError, reason)
         masses[is_open] = np.abs([each[0].right[0].reshape(grid.shape) for each in spaces])
@@ -49,7 +51,7 @@ def survivors(job: Job, context: Context, equation: Equation) -> Answer:
     masses = masses / along(mass, -masses.ndim)
     rates[:, ADDED] = rates[:, :LOST] @ [float(wall.returns) for wall in grid.walls]
     traffic = rates[:, :LOST].sum(axis=1)
-    if (loss := equation.coefficients().loss) is not None:
+    if (loss := equation.loss(NO_TIME)) is not None:
         rates[:, LOST] = (np.asarray(loss[0]) * masses).sum(axis=grid.cell_axes)
         traffic = traffic + (np.abs(np.asarray(loss[0])) * masses).sum(axis=grid.cell_axes)
     answer = effort(trajectory) | flows(rates) | {q.DENSITY: masses / grid.volumes}

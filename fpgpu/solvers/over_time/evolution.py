@@ -7,6 +7,7 @@ from fpgpu.job.context import Context
 from fpgpu.job.job import Job, Solved
 from fpgpu.quantities.quantity import Answer
 from fpgpu.solvers.over_time.bdf import GivenSteps, HalvedSteps, SharedSteps
+from fpgpu.solvers.over_time.explicit import Explicit
 from fpgpu.solvers.over_time.growth import with_short_steps
 from fpgpu.solvers.over_time.multistep import Multistep
 from fpgpu.solvers.over_time.series import Series
@@ -29,6 +30,7 @@ class Integrator(Protocol):
 
 
 INTEGRATORS: tuple[Integrator, ...] = (
+    Explicit(),
     Series(),
     Multistep(),
     GivenSteps(),

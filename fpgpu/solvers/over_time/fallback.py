@@ -4,18 +4,10 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
 from fpgpu.job.context import Context
-from fpgpu.job.job import Job
+from fpgpu.job.job import Declined, Job
 from fpgpu.quantities.quantity import Part
-
-
-class Declined(Exception):
-    """An integrator gives up on some members, which are named by their index in the sweep."""
-
-    def __init__(self, index: Array) -> None:
-        self.index = index
 
 
 def with_fallback(

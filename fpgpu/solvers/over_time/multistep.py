@@ -16,13 +16,12 @@ from fpgpu.assembly.terms import NO_TIME
 from fpgpu.backends.base import Integration
 from fpgpu.errors import ConvergenceError, ProblemError
 from fpgpu.job.context import Context
-from fpgpu.job.job import DOUBLE, Job, Solved
+from fpgpu.job.job import DOUBLE, Declined, Job, Solved
 from fpgpu.limits import LINE
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, merged, take
 from fpgpu.solvers.over_time.bounds import bounded, excess
 from fpgpu.solvers.over_time.checkpoints import Recorded
-from fpgpu.solvers.over_time.fallback import Declined
 from fpgpu.solvers.over_time.steps import fits_float32
 from fpgpu.stepping.multistep import HIGHEST_ORDER, FormulaBatch
 from fpgpu.stepping.operators import Operators, coupled_operators, scanned

@@ -10,14 +10,13 @@ from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.terms import NO_TIME
 from fpgpu.backends.base import Integration
 from fpgpu.job.context import Context
-from fpgpu.job.job import DOUBLE, STEPS_SHARE, Job, Solved
+from fpgpu.job.job import DOUBLE, STEPS_SHARE, Declined, Job, Solved
 from fpgpu.limits import LINE
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, merged, take
 from fpgpu.solvers.answers import trickle_share
 from fpgpu.solvers.over_time.bounds import bounded, excess
 from fpgpu.solvers.over_time.checkpoints import RATIO, Recorded
-from fpgpu.solvers.over_time.fallback import Declined
 from fpgpu.solvers.over_time.growth import longest_window
 from fpgpu.solvers.over_time.steps import fits_float32
 from fpgpu.solvers.over_time.windows import Limits, march

@@ -18,11 +18,10 @@ from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
 from fpgpu.backends.base import Integration
 from fpgpu.job.context import Context
-from fpgpu.job.job import Job
+from fpgpu.job.job import Declined, Job
 from fpgpu.limits import LINE
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer
-from fpgpu.solvers.over_time.fallback import Declined
 from fpgpu.stepping.balance import sizes_of
 from fpgpu.stepping.bdf import Trajectory
 from fpgpu.stepping.envelope import Envelope, tail_floor
