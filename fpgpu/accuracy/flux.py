@@ -30,9 +30,10 @@ def with_chosen_flux(
     equation: Equation,
 ) -> list[Part]:
     """The `answers` of a block, for each member with its own flux."""
-    if equation.grid.ndim == 1:
+    is_linear = equation.problem.jump_terms or not job.task.is_forward
+    if equation.grid.ndim != 2 or is_linear:  # A flux that follows the density has no transpose.
         return list(answers(job, context, equation))
-    corrected = needs_correction(job, context, equation) & (equation.grid.ndim == 2)
+    corrected = needs_correction(job, context, equation)
 
     def with_flux(choice: bool) -> list[Part]:
         rows = np.flatnonzero(corrected == choice)
@@ -60,16 +61,26 @@ def needs_correction(job: Job, context: Context, equation: Equation) -> Array:
         return np.full(members, job.method.flux != "chang-cooper")
     accuracy = job.target.accuracy
     allowed = WARN_ABOVE if accuracy is None else max(accuracy, _ALWAYS_PLAIN)
+    return ~(plain_errors(job, context, equation) <= allowed)
+
+
+def plain_errors(job: Job, context: Context, equation: Equation) -> Array:
+    """About the error that the plain flux would leave in each member, from a pilot."""
+    members = len(equation.block)
+    if equation.problem.correlation_term:  # It has no such term.
+        return np.full(members, np.inf)
+    if not job.task.is_forward:  # There is no mass for a pilot to follow.
+        return np.where(_is_gentle(equation), 0.0, np.inf) + np.zeros(members)
     thinned = equation.on(Grid(tuple(map(_thinned, equation.grid.axes))), -1)
     try:
         pilot = job.task.pilot(job.for_piloting(), context.silent(), thinned, quick=True)
         error = _plain_error(thinned, equation.grid, pilot.times, np.asarray(pilot.masses))
-        return ~(error <= allowed) & ~_like_two_lines(job, equation)
+        return np.where(_like_two_lines(job, equation), 0.0, error)
     except FpgpuError:  # The solve itself will say what is wrong, and with which members.
         if members == 1:
-            return np.ones(1, bool)
+            return np.full(1, np.inf)
         alone = (equation.take(np.array([row])) for row in range(members))
-        return np.concatenate([needs_correction(job, context, each) for each in alone])
+        return np.concatenate([plain_errors(job, context, each) for each in alone])
 
 
 def _like_two_lines(job: Job, equation: Equation) -> Array:
@@ -77,7 +88,13 @@ def _like_two_lines(job: Job, equation: Equation) -> Array:
     problem = equation.problem
     if job.request.times.size or problem.is_fed or not problem.independent_axes:
         return np.zeros(1, bool)
-    coefficients = equation.changed(sampler=HOST).coefficients()
+    return _is_gentle(equation)
+
+
+def _is_gentle(equation: Equation) -> Array:
+    """The members whose noise outweighs their drift in every cell."""
+    times = np.array([equation.scheme.horizon / 2])
+    coefficients = equation.changed(sampler=HOST).coefficients(times)
     grid = equation.grid
     gentle = np.ones(1, bool)
     for index, axis in enumerate(grid.axes):

@@ -305,14 +305,16 @@ class Level:
         equation, answer = self.solved
         if equation.grid is self.job.request.grid:
             return answer, self.errors[0]
-        best = report.carried(self.job, self.context, self.solved, self.table[0])
+        best = report.carried(self.job, self.context, self.solved.masses, self.table[0])
         errors = self.errors[0]
         for kind, theirs in enumerate(self.errors[1:], 1):
             # Of two answers with the same estimate, the extrapolated one is the better.
             better = theirs.max(axis=1) <= errors.max(axis=1)
             if not better.any():
                 continue
-            other = report.carried(self.job, self.context, self.solved, self._extrapolated(kind))
+            other = report.carried(
+                self.job, self.context, self.solved.masses, self._extrapolated(kind)
+            )
             if q.CELL_MEANS in other:  # Centre values that miss the density say nothing of it.
                 means = np.asarray(other[q.CELL_MEANS])
                 better &= ~means.reshape(len(means), -1).any(axis=1)

@@ -1,6 +1,6 @@
 """An answer on the reported grid: resampled, extrapolated, and carried by that grid's cells."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -119,10 +119,12 @@ def chosen(marks: Array, marked: Answer, others: Answer) -> Answer:
     }
 
 
-def carried(job: Job, context: Context, solved: Solved, answer: Answer) -> Answer:
+def carried(
+    job: Job, context: Context, fine_masses: Callable[[], tuple[Array, Grid]], answer: Answer
+) -> Answer:
     """Centre values where the reported cells can carry the density, and cell means elsewhere.
 
-    `answer` is on the reported grid, and `solved` is the level that it came from.
+    `answer` is on the reported grid, and `fine_masses` gives those of the level that it came from.
     """
     if q.DENSITY not in answer:
         return answer
@@ -146,8 +148,7 @@ def carried(job: Job, context: Context, solved: Solved, answer: Answer) -> Answe
     density = answer[q.DENSITY] * np.where(scaled & (summed > 0), answer[q.MASS] / summed, 1)[cells]
     too_few = np.zeros(1, bool)
     if means.any():
-        fine = solved.equation.grid
-        masses = regroup(solved.answer[q.DENSITY] * fine.volumes, fine, grid, sloped=True)
+        masses = regroup(*fine_masses(), grid, sloped=True)
         averaged = np.maximum(masses.T, np.where(answer[q.LEAST_DENSITY] < 0, -np.inf, 0)).T
         averaged = averaged / grid.volumes
         too_few = worst(np.where(means, defects(averaged)[1], 0)) > _MOMENT_DEFECT

@@ -12,6 +12,7 @@ from fpgpu.accuracy.comparison import distances
 from fpgpu.arrays import Array, at
 from fpgpu.errors import FpgpuError
 from fpgpu.grid.axes import Axis, Grid
+from fpgpu.grid.nodes import Nodes
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job, Solved
 from fpgpu.quantities import declared as q
@@ -88,6 +89,8 @@ def is_cramped(errors: Array, before: Array, goal: float) -> Array:
 
 def _extended(axis: Axis, open_ends: Array, share: float) -> tuple[Axis, int]:
     """The same cells with more at the open ends, and how many come before them."""
+    if isinstance(axis, Nodes):
+        return axis.extended(open_ends, share)
     count = math.ceil(share * axis.cells)
     reach = axis.length / max(open_ends.sum(), 1)
     added = []

@@ -61,6 +61,9 @@ class Result:
         How many times the member's grid was refined by three.
     corrected : ndarray of int
         In the plane, 1 for the members that took the corrected flux.
+    high_order : ndarray of int
+        With several axes, 1 for the members that took the stencil of high order. Their
+        `refinement` is 1.
     status : ndarray of int
         0 if solved. In a batch, 1 for bad input and 2 for no convergence, with NaN values.
     """
@@ -70,6 +73,7 @@ class Result:
 
     refinement = Field[IntArray]()
     corrected = Field[IntArray]()
+    high_order = Field[IntArray]()
 
     def __init__(self, header: Header, chunk: Chunk, problem: Problem | None = None) -> None:
         self._header = header

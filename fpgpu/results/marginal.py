@@ -14,6 +14,7 @@ from fpgpu.results.law.space import summed_across
 from fpgpu.storage.header import Chunk, Header, Variable
 
 _POINTS = 7  # Free: of the rule that integrates values at the centres
+_OF_SEVERAL_AXES = (q.COVARIANCE.name, q.CORRECTED.name, q.HIGH_ORDER.name)
 
 
 def marginal_of(header: Header, chunk: Chunk, grid: Grid, index: int) -> tuple[Header, Chunk]:
@@ -29,7 +30,7 @@ def marginal_of(header: Header, chunk: Chunk, grid: Grid, index: int) -> tuple[H
         if key in (q.DENSITY.name, q.currents(grid.ndim)[index].name):
             values = _integrated(values, chunk.fields, grid, index).astype(dtype)
             key = key if key == q.DENSITY.name else q.CURRENT.name
-        elif others.intersection(dims) - {AXIS} or key in (q.COVARIANCE.name, q.CORRECTED.name):
+        elif others.intersection(dims) - {AXIS} or key in _OF_SEVERAL_AXES:
             continue
         elif AXIS in dims or WALL in dims:
             values = values[..., index if AXIS in dims else own_walls]

@@ -8,6 +8,7 @@ import numpy as np
 
 from fpgpu.accuracy import fixed_grid
 from fpgpu.accuracy.flux import with_chosen_flux
+from fpgpu.accuracy.high_order.choice import with_stencil
 from fpgpu.accuracy.levels import may_refine, refined
 from fpgpu.accuracy.own_window import in_suitable_windows
 from fpgpu.arrays import Array
@@ -103,7 +104,8 @@ def _on_fixed_cells(job: Job, context: Context, block: Block, eager: bool) -> li
     if has_start and request.times.size == 1:
         parts: list[Part] = [(np.arange(len(block)), {})]
     else:
-        parts = with_chosen_flux(partial(with_fallback, _measure(job)), later, context, equation)
+        by_cells = partial(with_chosen_flux, partial(with_fallback, _measure(job)))
+        parts = with_stencil(by_cells, later, context, equation)
     reported = []
     for rows, answer in parts:
         own = equation if len(rows) == len(block) else equation.take(rows)

@@ -59,8 +59,8 @@ def make_job(task: Task, problem: Problem, sweep: Any, given: dict[str, Any]) ->
     times = _times(given, steps) if is_timed else np.empty(0)
     request = _request(task.pose(problem), checked_sweep, times, given)
     method = _method(task, request.grid, times.size > 0, steps, given)
-    if request.grid.ndim > 1 and (problem.jump_terms or not task.is_forward):
-        method = _with_linear_flux(method)
+    if method.flux == "corrected" and (problem.jump_terms or not task.is_forward):
+        raise ProblemError("flux='corrected' works with neither jumps nor backward. Leave it out.")
     target = _target(request, method, steps.get("tol"), given)
     if target.accuracy:
         method = method._replace(cycle=_cycle_for_accuracy(request, method, target.accuracy))
@@ -156,18 +156,13 @@ def _method(
     if flux == "chang-cooper":  # Whoever names the paper's scheme gets its steps solved in full.
         cycle = dataclasses.replace(cycle, inexact=False)
     scheme = checks.choice("scheme", given.get("scheme", "auto"), options.SCHEMES)
-    needs_steps = task.is_forward and (cycle.iterate or grid.ndim > 1)
+    # On several axes, whoever names a cycle or a cap on the steps wants implicit ones.
+    names_solver = cycle.name != "auto" or "max_dt" in steps
+    needs_steps = task.is_forward and (cycle.iterate if grid.ndim == 1 else names_solver)
     if scheme == "auto" and ("dt" in steps or needs_steps or not timed):
         scheme = "bdf2"
     dtype = options.float_type(given.get("dtype", "float64"))
     return Method(scheme, steps.get("dt"), steps.get("max_dt"), flux, cycle, dtype)
-
-
-def _with_linear_flux(method: Method) -> Method:
-    """Solves with a flux that follows the density can be neither added up nor transposed."""
-    if method.flux == "corrected":
-        raise ProblemError("flux='corrected' works with neither jumps nor backward. Leave it out.")
-    return method._replace(flux="chang-cooper")
 
 
 def _target(

@@ -99,6 +99,7 @@ def rates_of(
     sinking, lift = lifted(equation)
     found, spaces = slowest(job, context, sinking, job.request.modes, vectors)
     equation.is_rough |= sinking.is_rough
+    equation.seconds = sinking.seconds
     rates = found if is_plain_line(equation) else found.real
     equation.block.refuse(
         ~(rates > SMALLEST_RATE),

@@ -47,7 +47,10 @@ def density_quantities(job: Job) -> list[Quantity]:
     quantities += [q.MASS_ERROR, q.LEAST_DENSITY]
     quantities += [q.MOMENT_ERROR, q.FLOW_ERROR] * job.target.measured
     quantities += [q.MEAN, q.VARIANCE, q.ABSORBED, q.OUTFLOW, q.WALL_MASS, q.CELL_MEANS]
-    quantities += [q.TAIL_FLOOR] * job.measures_tails
+    may_take_stencil = job.request.grid.ndim > 1 and job.target.accuracy is not None
+    quantities += [q.TAIL_FLOOR] * (
+        job.measures_tails or (may_take_stencil and job.request.keep != "moments")
+    )
     return [*quantities, q.DENSITY]
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fpgpu import checks
+from fpgpu.accuracy.high_order.report import net_currents
 from fpgpu.accuracy.landmarks import misses_noise, rival_wells
 from fpgpu.accuracy.order import SECOND_ORDER
 from fpgpu.arrays import at
@@ -27,6 +28,7 @@ from fpgpu.solvers.at_rest.spectrum import is_plain_line
 from fpgpu.solvers.at_rest.state import refuse_unbalanced, state_at_rest
 from fpgpu.solvers.at_rest.stationary import drains
 from fpgpu.solvers.at_rest.survivors import survivors
+from fpgpu.stencil.equation import NodalEquation
 from fpgpu.tasks.shared import SOLVING_OPTIONS, density_quantities, require_constant, require_linear
 
 _RIVAL_SHARE = 1e-5  # Free: a pilot gives each rival well this share of the accuracy as mass.
@@ -152,6 +154,8 @@ def _net_currents(equation: Equation, answer: Answer) -> Answer:
     floor = {q.NET_CURRENT.floor: np.stack(scales, axis=1)}
     if q.NET_CURRENT in answer:
         return floor
+    if isinstance(equation, NodalEquation):
+        return floor | {q.NET_CURRENT: net_currents(equation, density)}
     nets = []
     for index, flux in enumerate(currents(terms, grid, density, closed_at_rest=True)):
         section = flux[at(grid.cell_axes[index], slice(1))] * grid.face_areas(index)
