@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from fpgpu.model.problem import Problem
     from fpgpu.model.starts import Gaussian, Point, Uniform
     from fpgpu.model.sweep import Members
-    from fpgpu.model.table import Table
+    from fpgpu.model.tables.table import Table
     from fpgpu.model.terms import Injection, Jumps, Potential
     from fpgpu.model.walls import Held, Inflow, Reactive, Reinjecting
     from fpgpu.results.fit import Fit
@@ -49,7 +49,7 @@ _HOMES = {
     "model.options": ("RedBlack",),
     "model.problem": ("Problem",),
     "model.sweep": ("Members",),
-    "model.table": ("Table",),
+    "model.tables.table": ("Table",),
     "model.terms": ("Injection", "Jumps", "Potential"),
     "model.walls": ("Held", "Inflow", "Reactive", "Reinjecting"),
     "run.api": ("first_passage", "load", "relaxation_rates", "solve", "steady_state"),

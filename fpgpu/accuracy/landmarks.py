@@ -10,6 +10,7 @@ import numpy as np
 from fpgpu.accuracy.order import UPWIND_PECLET
 from fpgpu.arrays import Array, along, at, beside, typed
 from fpgpu.assembly.equation import Equation
+from fpgpu.assembly.faces import drift_at
 from fpgpu.assembly.terms import NO_TIME, Terms
 from fpgpu.errors import FpgpuError
 
@@ -53,9 +54,9 @@ def resting_points(terms: Terms) -> Array:
     """The cells, (member, *cells), beside which the drift vanishes along every axis."""
     grid = terms.grid
     marks = np.ones((1, *grid.shape), bool)
-    for drift, ends in zip(terms.problem.drifts, terms.problem.intervals, strict=True):
+    for index, ends in enumerate(terms.problem.intervals):
         try:
-            values = drift(terms.scope(NO_TIME), grid.ndim + 2)[0]
+            values = drift_at(terms.problem, index, terms.scope(NO_TIME))[0]
         except FpgpuError:
             return ~marks
         least = most = np.broadcast_to(values, (len(values), *grid.shape))

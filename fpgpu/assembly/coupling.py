@@ -173,7 +173,7 @@ class _Compiler:
             np.zeros((1, 1, 1)), noise * noise / 2, face.slope_share, self._axis
         )
         if face.potential:
-            velocity = velocity + potential_drift(equation, face.potential, times, diffusion)
+            velocity = velocity + potential_drift(equation, 0, times, diffusion)
         return velocity, diffusion
 
     def _with_noise(self, drift: Value, faces: _Places) -> tuple[Value, Value]:

@@ -1,6 +1,7 @@
 """The velocity and the diffusion on the faces of one axis, from an equation's terms."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from fpgpu.model.problem import Problem
 from fpgpu.quadrature import cell_integrals, feller, rough_faces
 from fpgpu.quadrature.panels import Integrands
 
+_NUDGE = 1e-4  # Free: the share of a place's size over which a potential's slope is taken
 NOISE_ADVICE = "It is an amplitude: make it 0 or more, with abs(...) if need be."
 
 
@@ -47,7 +49,7 @@ def faces_of(terms: Terms, index: int, times: Array) -> tuple[Array, Array]:
     diffusion = noise * noise / 2
     faces = terms.sampler.faces(drift, diffusion, face.slope_share, axis)
     if face.potential:
-        faces = faces[0] + potential_drift(terms, face.potential, times, faces[1]), faces[1]
+        faces = faces[0] + potential_drift(terms, index, times, faces[1]), faces[1]
     # A capacity along one axis holds beside others only if the motions are independent.
     capacities = problem.independent_axes
     # Polynomials with a noise that is the same everywhere are smooth, but perhaps at a seam.
@@ -84,18 +86,21 @@ def _back(values: Array, position: int) -> Array:
 
 def potential_drift(
     terms: Terms,
-    term: Coefficient,
+    index: int,
     times: Array,
     diffusion: Array,
     state: Mapping[str, Array] | None = None,
 ) -> Array:
-    """−ΔU/h across each face, and with a kT that times D/kT.
+    """−ΔU/h across each face of one axis, which comes last. With a kT it is that times D/kT.
 
     Its Péclet number is then −ΔU/kT, so Boltzmann's density is exact at the centres.
     """
-    (axis,) = terms.grid.axes
+    axis = terms.grid.axes[index]
+    term = terms.problem.potentials[index]
+    assert term is not None
     temperature = terms.problem.temperature
-    levels = terms.sample(term, times, {0: axis.inner_points}, state=state)
+    levels = terms.sample(term, times, {index: axis.inner_points}, state=state)
+    levels = _last(levels, terms.grid.cell_axes[index])
     if levels.shape[-1] == 1:
         return typed(0 * levels)
     falls = levels[..., :-1] - levels[..., 1:]
@@ -105,6 +110,21 @@ def potential_drift(
     if temperature is None:
         return typed(falls / axis.spacing)
     return typed(falls / axis.spacing * (diffusion / checked_temperature(terms, times)))
+
+
+def drift_at(problem: Problem, index: int, scope: Mapping[str, Any]) -> Array:
+    """The drift along one axis at any places, with a potential's. It is not checked."""
+    ndim = problem.dimensions + 2
+    drift = problem.drifts[index](scope, ndim)
+    if (potential := problem.potentials[index]) is None:
+        return drift
+    name = problem.axes[index]
+    step = _NUDGE * (np.abs(scope[name]) + _NUDGE)
+    below, above = (potential({**scope, name: scope[name] + k * step}, ndim) for k in (-1, 1))
+    mobility: Any = 1.0
+    if problem.temperature:
+        mobility = problem.noises[index](scope, ndim) ** 2 / 2 / problem.temperature(scope, ndim)
+    return typed(drift + (below - above) / (2 * step) * mobility)
 
 
 def checked_temperature(terms: Terms, times: Array) -> Array:

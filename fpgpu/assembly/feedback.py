@@ -214,7 +214,7 @@ class Feedback:
             velocity, diffusion = equation.sampler.faces(drift, nodal, face.slope_share, axis)
             plain = diffusion
         if face.potential:
-            velocity = velocity + potential_drift(equation, face.potential, times, plain, on_nodes)
+            velocity = velocity + potential_drift(equation, 0, times, plain, on_nodes)
         return velocity, diffusion
 
     def _diffusion(self, times: Array, points: Array, state: State) -> Array:

@@ -106,7 +106,7 @@ class Terms:
             problem.drifts[index],
             problem.noises[index],
             slope_share,
-            problem.potential,
+            problem.potentials[index],
             problem.temperature,
         )
 

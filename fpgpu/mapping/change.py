@@ -80,6 +80,7 @@ class ChangeOfVariables(NamedTuple):
             drifts=(drift.changed(carried / length),),
             noises=(scaled(problem.noises[0], root, length),),
             potential=potential,
+            potentials=(potential,),
             temperature=problem.temperature and scaled(problem.temperature),
             loss_term=problem.loss_term and scaled(problem.loss_term, span * self.active),
             source_term=problem.source_term and scaled(problem.source_term, supply),

@@ -15,7 +15,7 @@ from fpgpu.expressions.intervals import watched_nodes
 from fpgpu.expressions.parser import parse, spelling
 from fpgpu.expressions.tree import Node, apply, number, variable
 from fpgpu.model.conversion import converted
-from fpgpu.model.table import Table
+from fpgpu.model.tables.table import Table
 
 CoefficientLike: TypeAlias = float | str | Callable[..., Any] | Table
 Scope: TypeAlias = Mapping[str, Any]
@@ -97,8 +97,9 @@ def coefficient(
         tree = number(checks.number(what, given))
         return Coefficient(what, tree.names, tree, tree.value, tree)
     if isinstance(given, Table):
-        spec = {"table": {"x": given.x.tolist(), "values": given.values.tolist()}}
-        return Coefficient(what, frozenset("x"), partial(_look_up, given), spec, table=given)
+        axes = "xyz"[: len(given.points)]
+        look_up = partial(_look_up, given, axes)
+        return Coefficient(what, frozenset(axes), look_up, given.spec(), table=given)
     if callable(given):
         return _from_callable(what, given, names, density)
     raise ProblemError(
@@ -111,8 +112,8 @@ def _by_position(function: Callable[[Scope], Any], names: list[str], *values: An
     return function(dict(zip(names, values, strict=True)))
 
 
-def _look_up(table: Table, scope: Scope) -> Array:
-    return table(scope["x"])
+def _look_up(table: Table, axes: str, scope: Scope) -> Array:
+    return table(*(scope[name] for name in axes))
 
 
 def _from_callable(

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fpgpu.errors import ProblemError
-from fpgpu.model.table import Table
+from fpgpu.model.tables.table import Table
 
 _PLAIN = (float, int, str, type(None))
 _RENAMED = {"ceiling": "ceil", "Abs": "abs", "Mod": "mod"}
@@ -57,14 +57,17 @@ def _from_labelled_array(what: str, array: Any) -> Any:
     array = array.squeeze()
     if not array.dims:
         return array.item()
-    if len(array.dims) > 1:
+    if len(array.dims) > 3 or (len(array.dims) > 1 and "t" in array.dims):
         raise ProblemError(
-            f"{what} has the dimensions {', '.join(map(str, array.dims))}. Pick one line of it, as "
-            "with .isel(t=-1), or in the plane give a callable."
+            f"{what} has the dimensions {', '.join(map(str, array.dims))}. Keep only those of the "
+            "position, as with .isel(t=-1)."
         )
-    if array.dims[0] not in array.coords:
+    if not set(array.dims) <= set(array.coords):
         raise ProblemError(f"{what} has no coordinate. Give it its positions with assign_coords.")
-    return Table(array[array.dims[0]].values, array.values)
+    if set(array.dims) <= set("xyz"):
+        array = array.transpose(*sorted(array.dims))
+    points: Any = [array[dim].values for dim in array.dims]
+    return Table(points if points[1:] else points[0], array.values)
 
 
 def _from_series(what: str, series: Any) -> Table:

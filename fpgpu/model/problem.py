@@ -18,7 +18,7 @@ from fpgpu.model.domain import AXES, DOMAIN_NAMES, Domain, ends_of, pairs_of
 from fpgpu.model.parameters import Parameters, checked_params, constant
 from fpgpu.model.starts import Shape, explained
 from fpgpu.model.starts.given import as_start
-from fpgpu.model.table import SmoothTable, Table
+from fpgpu.model.tables.table import Table
 from fpgpu.model.terms import Injection, Jumps, JumpTerms, Potential
 from fpgpu.model.walls import Boundary, Wall, facing_infinity, walls_of
 from fpgpu.readers.delimited import Origin
@@ -44,8 +44,8 @@ class Problem:
 
     Parameters
     ----------
-    drift : coefficient or Potential, or a pair in the plane
-    sigma : coefficient, or one or a pair in the plane
+    drift : coefficient, one for each axis, or Potential
+    sigma : coefficient, or one for each axis
         The noise amplitude. The diffusion coefficient is sigma²/2.
     domain : (lo, hi), or one such pair for each of two or three axes
         An end may be infinite. The solver then finds a computational domain that holds the answer.
@@ -141,6 +141,8 @@ class Problem:
         )
 
         self.potential, self.temperature = self._potential(drift)
+        # A change of variables scales it differently along each axis.
+        self.potentials = (self.potential,) * self.dimensions
         if self.dimensions > 1 and not (self.potential or checks.is_sequence(drift)):
             parts = ", ".join(f"f{axis}" for axis in self.axes)
             raise ProblemError(
@@ -231,17 +233,16 @@ class Problem:
     @cached_property
     def operator_terms(self) -> list[Coefficient]:
         """The coefficients of the equation, without the start and the source."""
-        optional = filter(
-            None, (self.potential, self.temperature, self.loss_term, self.correlation_term)
-        )
+        shared = (self.temperature, self.loss_term, self.correlation_term)
+        optional = filter(None, (*dict.fromkeys(self.potentials), *shared))
         jumps = (term for each in self.jump_terms for term in each.terms)
         return [*self.drifts, *self.noises, *optional, *self.wall_terms, *jumps]
 
     @cached_property
     def face_terms(self) -> list[list[Coefficient]]:
         """For each axis, the terms that make its flux."""
-        shared = [*filter(None, (self.potential, self.temperature))]
-        return [[*pair, *shared] for pair in zip(self.drifts, self.noises, strict=True)]
+        by_axis = zip(self.drifts, self.noises, self.potentials, strict=True)
+        return [[*filter(None, (*own, self.temperature))] for own in by_axis]
 
     @cached_property
     def wall_terms(self) -> list[Coefficient]:
@@ -336,8 +337,8 @@ class Problem:
     def independent_axes(self) -> bool:
         """Whether the motion along each axis ignores the other."""
         others = [set(self.axes) - {name} for name in self.axes]
-        terms = zip(self.drifts, self.noises, others, strict=True)
-        apart = all((a.names | b.names).isdisjoint(other) for a, b, other in terms)
+        pairs = zip(self.face_terms, others, strict=True)
+        apart = all(term.names.isdisjoint(other) for terms, other in pairs for term in terms)
         return apart and self.correlation_term is None
 
     @cached_property
@@ -373,12 +374,19 @@ class Problem:
         """A term that may name the position, t and the parameters, and perhaps the `density`."""
         given = converted(what, given)
         if isinstance(given, Table):
-            if self.dimensions > 1:
-                raise ProblemError(f"A Table cannot give {what} in the plane. Use a callable.")
-            ((lo, hi),) = self.intervals
-            given = given.covering(what, lo, hi, self.walls[0][0].periodic, what == "initial")
+            if len(given.points) != self.dimensions:
+                raise ProblemError(
+                    f"The Table for {what} is on {DOMAIN_NAMES[len(given.points) - 1]}, but the "
+                    f"domain is {DOMAIN_NAMES[self.dimensions - 1]}. Give it positions on each "
+                    "axis, as in fp.Table((x, y), values), or wrap it in a callable."
+                )
+            given = given.covering(what, self.intervals, self._rings, what == "initial")
         names = [*self.axes, "t", *self.values]
         return coefficient(what, given, names, density and self.dimensions == 1)
+
+    @property
+    def _rings(self) -> list[bool]:
+        return [lower.periodic for lower, _ in self.walls]
 
     def _in_time(self, what: str, given: object) -> Coefficient:
         return coefficient(what, given, ["t", *self.values])
@@ -397,14 +405,13 @@ class Problem:
         return amplitude
 
     def _potential(self, drift: Any) -> tuple[Coefficient | None, Coefficient | None]:
-        parts = drift if checks.is_sequence(drift) else [drift]
-        if self.dimensions > 1 and any(isinstance(each, Potential) for each in parts):
-            raise ProblemError("A Potential works on a line only. Give drift=(fx, fy).")
+        if checks.is_sequence(drift) and any(isinstance(each, Potential) for each in drift):
+            raise ProblemError("One Potential gives the drift on all axes. Give it by itself.")
         if not isinstance(drift, Potential):
             return None, None
         term = self.coefficient("the potential", drift.U, density=True)
         if term.table:
-            term = coefficient(term.what, SmoothTable(term.table, self.walls[0][0].periodic), [])
+            term = coefficient(term.what, term.table.smoothed(self._rings), [])
         return term, None if drift.kT is None else self._in_time("kT", drift.kT)
 
     def _correlation(self, given: object) -> Coefficient | None:
@@ -412,6 +419,8 @@ class Problem:
             return None
         if self.dimensions != 2:
             raise ProblemError("correlation joins the two noises of the plane. Leave it out here.")
+        if self.temperature:
+            raise ProblemError("A Potential with a kT takes no correlation. Leave one of them out.")
         term = self.coefficient("correlation", given)
         if term.names or term.is_callable:
             return term

@@ -14,7 +14,7 @@ from fpgpu.model.coefficient import Coefficient, names_a_callable
 from fpgpu.model.problem import ARGUMENTS, Problem
 from fpgpu.model.starts import SHAPES, Shape
 from fpgpu.model.starts.shapes import plain
-from fpgpu.model.table import Table
+from fpgpu.model.tables.table import Table
 from fpgpu.model.terms import Injection, Jumps, Potential
 from fpgpu.model.walls import wall_to_spec
 

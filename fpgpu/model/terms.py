@@ -18,14 +18,15 @@ from fpgpu.model.starts.shapes import Fault, outside
 
 @dataclass(frozen=True)
 class Potential:
-    """A drift on a line, from a potential or a free energy.
+    """A drift, from a potential or a free energy.
 
     The solver takes differences of U itself, so a step or a noisy profile needs no derivative.
 
     Parameters
     ----------
     U : number, str, callable or Table
-        A table is joined by monotone cubics. On a ring, ends that differ mean a tilt.
+        A table is joined by cubics that make no well of their own. On a ring, ends that differ
+        mean a tilt.
     kT : float or str, optional
         Without it, the drift is −U′. With it, the flux is −D (u′ + u U′/kT), so the steady density
         is exp(−U/kT) for any noise and any `calculus`. It may name t and the parameters.

@@ -17,7 +17,7 @@ from fpgpu.expressions import intervals
 from fpgpu.expressions.intervals import Verdict
 from fpgpu.limits import LINE, SPACE, kind_of
 from fpgpu.model.coefficient import Coefficient
-from fpgpu.model.table import Table
+from fpgpu.model.tables.table import Table
 
 # Free: how far an exponential's argument may vary on a cell that keeps its sample,
 CELL_VARIATION = 2.5
@@ -31,6 +31,7 @@ _LARGEST_BEND = 1e-2  # Free: with few samples, a jump of this share must still 
 _NEGLIGIBLE = 1e-9  # Free: variation below this share of a term's usual size is not followed.
 # Free: a table is rough in a cell if a cubic misses one of its points by this share of its size.
 _TABLE_MISFIT = 1e-4
+_FINE_TABLE = 243  # Derived: on a grid with fewer points along each axis, usual cells miss none.
 # Free: samples and integrals differ by O(h²) times the slope where they meet. So integrals go on
 # for this many cells around a steep feature, to where it is flat.
 _MARGIN = 12
@@ -77,8 +78,8 @@ class Integrands:
         self._usual: dict[str, float] = {}  # Each callable's size over the first cells seen
         self._terms = [term for term in terms if not term.names.isdisjoint(along)]
         self._nodes = [node for term in self._terms for node in term.watched(tuple(along))]
-        self._sampled = [term for term in self._terms if term.is_callable]
-        self._tables = [term.table for term in self._terms if term.table]
+        self._sampled = [term for term in self._terms if term.is_callable or _is_fine_grid(term)]
+        self._tables = [a.table for a in self._terms if a.table and len(a.table.points) == 1]
         self.may_be_rough = bool(self._nodes or self._sampled or self._tables)
 
         names = frozenset().union(*(term.names for term in terms)) - set(along)
@@ -222,6 +223,11 @@ class Integrands:
             bend = reduce(np.maximum, (np.abs(np.diff(values, 4, k)).max(inner) for k in inner))
             limit = min((variation / (samples - 1)) ** 4, _LARGEST_BEND)
             return np.asarray(bend > limit * size + _NEGLIGIBLE * usual)
+
+
+def _is_fine_grid(term: Coefficient) -> bool:
+    """Whether it is a table on several axes that may hold a feature between the samples."""
+    return bool(term.table and len(term.names) > 1 and max(term.table.values.shape) > _FINE_TABLE)
 
 
 def _usual(sizes: Array) -> float:

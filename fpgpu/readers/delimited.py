@@ -52,13 +52,17 @@ class Columns:
     guessed: bool
     rows: list[Row]
     separator: str
-    sampling: Sampling
+    samplings: list[Sampling]
     gaps: list[int]
 
     @property
     def width(self) -> int:
         """The number of columns."""
         return len(self.rows[0].cells)
+
+    def sampling(self, column: int) -> Sampling:
+        """What the file says of the positions in a column."""
+        return self.samplings[column] if column < len(self.samplings) else Sampling()
 
     def title(self, column: int) -> str:
         """A column as messages name it."""
@@ -217,8 +221,8 @@ def read_columns(
         top = above[-1].line if above else 0
         rows = sorted(rows + [Row(at, [""]) for at in sheet.empty_cells if at > top])
         gaps = _gaps(rows, sheet.blanks)
-    sampling = headers.sampling(comments, header[0] if header else "")
-    return Columns(name, header, others, guessed, rows, sheet.separator, sampling, gaps)
+    samplings = headers.samplings(comments, header)
+    return Columns(name, header, others, guessed, rows, sheet.separator, samplings, gaps)
 
 
 def _gaps(rows: list[Row], blanks: list[int]) -> list[int]:

@@ -1,19 +1,21 @@
 """The names of columns, as programs write them: in a row, in a comment, or in legends."""
 
 import re
+from itertools import takewhile
 from typing import NamedTuple
 
 from fpgpu.readers.cells import NUMBER, split
 
 UNIT = re.compile(r"-?|\[.*\]|\(.*\)")
 _FIELDS = re.compile(r"#!\s*FIELDS\s+(.*)")  # PLUMED
+_SETTING = re.compile(r"#!\s*SET\s+(\S+)\s+(\S+)\s*")
 _LEGEND = re.compile(r'@\s*(?:s(\d+)\s+legend|legend\s+string\s+(\d+))\s+"(.*)"')  # GROMACS
 _AXIS_LABEL = re.compile(r'@\s*([xy])axis\s+label\s+"(.*)"')
 _LONGEST_COMMENT = 10_000
 
 
 class Sampling(NamedTuple):
-    """What a file says of its first column."""
+    """What a file says of a column of positions."""
 
     periodic: bool = False  # It covers one period, and may leave out the last point.
     binned: bool = False  # Its values are the centres of bins.
@@ -51,14 +53,15 @@ def titles_in(text: str, separator: str, width: int) -> list[str] | None:
     return None
 
 
-def sampling(comments: list[str], first_title: str) -> Sampling:
-    """From PLUMED's settings, Colvars' grid line, or WHAM's title."""
-    if any(
-        re.fullmatch(rf"#!\s*SET\s+periodic_{re.escape(first_title)}\s+true", each)
-        for each in comments
-    ):
-        return Sampling(periodic=True)
-    words = [each.lstrip("#").split() for each in comments[:2]]
-    if len(words) == 2 and words[0] == ["1"] and len(words[1]) == 4:  # Lower end, width, bins, ring
-        return Sampling(periodic=words[1][3] == "1", binned=True)
-    return Sampling(binned=first_title == "Coor")
+def samplings(comments: list[str], titles: list[str]) -> list[Sampling]:
+    """For each column of positions: from PLUMED's settings, Colvars' grid, or WHAM's title."""
+    settings = {match[1]: match[2] for match in map(_SETTING.fullmatch, comments) if match}
+    axes = takewhile(lambda title: {f"min_{title}", f"periodic_{title}"} & set(settings), titles)
+    if found := [Sampling(settings.get(f"periodic_{title}") == "true") for title in axes]:
+        return found
+    (count, *lines) = [each.lstrip("#").split() for each in comments[:4]] or [[]]
+    if count in (["1"], ["2"], ["3"]):
+        lines = [each for each in lines[: int(count[0])] if len(each) == 4]
+        if len(lines) == int(count[0]):  # Lower end, width, bins, ring
+            return [Sampling(periodic=each[3] == "1", binned=True) for each in lines]
+    return [Sampling(binned=titles[:1] == ["Coor"])]

@@ -78,4 +78,4 @@ def by_axis(solved: Solved) -> Array:
     for position in grid.cell_axes:
         volumes = grid.volumes[at(position, slice(3, -3))]
         sizes.append((np.abs(np.diff(density, 6, position)) * volumes).sum(grid.cell_axes).max())
-    return np.array(sizes) + float(np.finfo(float).tiny)
+    return np.asarray(np.maximum(sizes, np.finfo(float).tiny))

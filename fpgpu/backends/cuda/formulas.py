@@ -17,7 +17,7 @@ from fpgpu.expressions import functions
 from fpgpu.expressions.tree import Node
 from fpgpu.flux.sampler import Sampler
 from fpgpu.model.coefficient import Coefficient, Scope
-from fpgpu.model.table import SmoothTable
+from fpgpu.model.tables.table import SmoothTable
 
 _AXES = 4  # Of an Operand
 _MOST_ARRAYS = 32  # Derived: a launch has room for 4 kB of arguments.

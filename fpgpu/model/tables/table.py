@@ -1,7 +1,10 @@
 """Measured coefficients: values at points, joined by straight lines."""
 
+import copy
 import os
-import re
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,16 +12,16 @@ from numpy.typing import ArrayLike
 from fpgpu import checks, limits
 from fpgpu.arrays import Array, FloatArray, frozen
 from fpgpu.errors import ProblemError, public
-from fpgpu.readers.delimited import Columns, Origin, read_columns, without_unit
+from fpgpu.model.tables import columns as chosen
+from fpgpu.model.tables import splines
+from fpgpu.model.tables.covering import PRINTED, covering, needed
+from fpgpu.readers.delimited import Origin, read_columns
 from fpgpu.readers.headers import Sampling
 
-_POSITION = re.compile(r"x|x[_ /]\w+|pos|position|coor|coord|coordinate")
-# Free: positions are printed to a few digits, so they may miss an end by this share of their
-# spacing.
-_PRINTED = 2e-3
-_DIED_AWAY = 1e-6  # Free: a start that ends below this share of its peak is zero from there on.
-# R titles a column of values "x", and that of their groups like this.
-_GROUPS_IN_R = re.compile(r"|group\.\d+|pos|position")
+# Free: a start that ends below this share of its peak is zero from there on.
+_DIED_AWAY = 1e-6
+
+Ends = Sequence[tuple[float, float]]
 
 
 class Table:
@@ -26,11 +29,12 @@ class Table:
 
     Parameters
     ----------
-    x : array_like
+    x : array_like, or one for each of two or three axes
         Positions in any order. They must cover the problem's domain, or be the centres of equal
         bins that do. On a ring the last point may be left out.
     values : array_like
-        The value at each position. It may be infinite where the domain does not need it.
+        The value at each position: on a grid, ``values[i, j]`` at ``(x[i], y[j])``. It may be
+        infinite where the domain does not need it.
 
     Examples
     --------
@@ -39,7 +43,11 @@ class Table:
     """
 
     origin: Origin | None = None  # Of a table that was read from a file
-    _sampling = Sampling()
+    _samplings: tuple[Sampling, ...] = (Sampling(),)
+
+    def __new__(cls, x: Any = None, *arguments: Any, **options: Any) -> Self:
+        has_axes = isinstance(x, list | tuple) and len(x) > 1 and all(np.ndim(a) for a in x[:2])
+        return super().__new__(Surface if cls is Table and has_axes else cls)  # type: ignore[return-value]
 
     def __init__(self, x: ArrayLike, values: ArrayLike) -> None:
         points = checks.vector("The table's x", x, limits.CELLS)
@@ -64,7 +72,7 @@ class Table:
         path: str | os.PathLike[str],
         column: str | int | None = None,
         *,
-        x: str | int | None = None,
+        x: str | int | Sequence[str | int] | None = None,
     ) -> "Table":
         """Read a table from a file, as pandas, NumPy, R, PLUMED, GROMACS and others write it.
 
@@ -77,7 +85,8 @@ class Table:
             two columns of numbers.
         x : str or int, optional
             The same for the positions. By default they are in the column "x" or "position", or
-            else in the first column of numbers that is no row index.
+            else in the first column of numbers that is no row index. A grid with one row for each
+            point, as PLUMED and Colvars write it, has one such column for each axis.
 
         Returns
         -------
@@ -88,9 +97,17 @@ class Table:
         ProblemError
             If the file can be read in two ways. The message names the choice.
         """
-        columns = read_columns(path, _names_a_position, limits.FILE_ROWS)
-        named = (None if each is None else columns.pick(each) for each in (x, column))
-        x_at, values_at = _choose(columns, *named)
+        columns = read_columns(path, chosen.names_a_position, limits.FILE_ROWS)
+        named = None if column is None else columns.pick(column)
+        if grid := chosen.on_grid(columns, x, named):
+            axes, values_at = grid
+            surface = Surface(*chosen.gridded(columns, axes, values_at))
+            titles = ", ".join(map(columns.title, axes))
+            taken = f"positions from columns {titles}, values from {columns.title(values_at)}"
+            surface.origin = columns.origin(taken)
+            surface._samplings = tuple(map(columns.sampling, axes))
+            return surface
+        x_at, values_at = chosen.on_line(columns, None if x is None else columns.pick(x), named)
         points = columns.numbers(x_at)
         heights = columns.numbers(values_at, infinite=True)
         clash = _first_clash(points, heights)
@@ -102,56 +119,112 @@ class Table:
         table = cls(points, heights)
         taken = f"x from column {columns.title(x_at)}, values from {columns.title(values_at)}"
         table.origin = columns.origin(taken)
-        table._sampling = columns.sampling if x_at == 0 else Sampling()
+        table._samplings = (columns.sampling(x_at),)
         return table
 
-    def __call__(self, x: ArrayLike) -> FloatArray:
-        """The values at `x`."""
-        period = np.ptp(self.x) + self.x[1] - self.x[0] if self._sampling.periodic else None
+    def __call__(self, x: ArrayLike, *others: ArrayLike) -> FloatArray:
+        """The values at `x`, and on a grid at the places on the further axes."""
+        period = np.ptp(self.x) + self.x[1] - self.x[0] if self._samplings[0].periodic else None
         return np.asarray(np.interp(np.asarray(x, dtype=float), self.x, self.values, period=period))
 
     def __repr__(self) -> str:
         return f"Table({len(self.x)} points on [{self.x[0]:g}, {self.x[-1]:g}])"
 
-    def covering(self, what: str, lo: float, hi: float, ring: bool, is_start: bool) -> "Table":
-        """A read-only copy with points up to both ends of a domain, or an error for `what`."""
-        x = self.x.copy()
-        values = self.values.copy()
-        if is_start and not ring:
+    @property
+    def points(self) -> tuple[Array, ...]:
+        """The positions on each axis."""
+        return (self.x,)
+
+    def spec(self) -> dict[str, Any]:
+        """The table as run files and result files hold it."""
+        lines = [each.tolist() for each in self.points]
+        return {"table": {"x": lines if lines[1:] else lines[0], "values": self.values.tolist()}}
+
+    def covering(self, what: str, domain: Ends, rings: Sequence[bool], is_start: bool) -> "Table":
+        """A read-only copy with points up to the ends of a domain, or an error for `what`."""
+        ((lo, hi),) = domain
+        x = self.x
+        values = self.values
+        if is_start and not rings[0]:
             x, values = _start_to_its_ends(x, values, lo, hi)
             lo = max(lo, x[0]) if values[0] == 0 else lo
             hi = min(hi, x[-1]) if values[-1] == 0 else hi
-        steps = np.diff(x)[[0, -1]]
-        short = np.array([x[0] - lo, hi - x[-1]])
-        slack = _PRINTED * steps
-        period = hi - lo if ring else np.ptp(x) + steps[0]
-        gap = period - np.ptp(x)
-        if (short <= slack).all():
-            pass
-        elif (
-            (ring or self._sampling.periodic)
-            and -slack.max() <= gap <= steps.max() + slack.max()
-            and hi - lo <= period + slack.max()
-        ):
-            once = slice(None if gap > slack.max() else -1)
-            turns = np.floor((lo - x[0]) / period) + np.arange(3)[:, None]
-            x = (x[once] + turns * period).ravel()
-            values = np.tile(values[once], 3)
-        else:
-            # A bin has its centre's value up to its edge.
-            at_edges = (np.abs(short - steps / 2) <= slack) | (short <= slack)
-            within_bins = self._sampling.binned and (short <= steps / 2 + slack).all()
-            if not (within_bins or (at_edges.all() and len(x) > 2 and _is_even(x))):
-                raise ProblemError(
-                    f"The table for {what} spans [{x[0]:g}, {x[-1]:g}] and does not cover the "
-                    f"domain [{lo:g}, {hi:g}]. Extend the table or shrink the domain."
-                )
-            x = np.concatenate([x[:1] - steps[0] / 2, x, x[-1:] + steps[1] / 2])
-            values = np.pad(values, 1, "edge")
-        table = Table(*_finite_part(what, x, values, lo, hi))
+        x, rows = covering(what, x, self._samplings[0], (lo, hi), rings[0])
+        table = Table(*_finite_part(what, x, values[rows], lo, hi))
         table.x = frozen(table.x)
         table.values = frozen(table.values)
         table.origin = self.origin
+        return table
+
+    def smoothed(self, rings: Sequence[bool]) -> "Table":
+        """The same points, joined as those of a potential are."""
+        return SmoothTable(self, rings[0])
+
+
+class Surface(Table):
+    """A table on several axes, as `Table` makes it."""
+
+    def __init__(self, x: Any, values: ArrayLike) -> None:
+        given = [checks.vector("The table's positions", each, limits.CELLS) for each in x]
+        shape = tuple(map(len, given))
+        if len(shape) not in (2, 3) or np.shape(values) != shape:
+            raise ProblemError(
+                f"The table's positions make a grid of shape {shape}, and its values have the "
+                f"shape {np.shape(values)}. Give values[i, j] at (x[i], y[j]), on 2 or 3 axes."
+            )
+        heights = checks.vector("The table's values", np.ravel(values), limits.CELLS, infinite=True)
+        self._points = tuple(map(np.unique, given))
+        if tuple(map(len, self._points)) != shape or min(shape) < 2:
+            raise ProblemError("Give a table two or more positions on each axis, and each once.")
+        self.x = self._points[0]
+        self.values = heights.reshape(shape)[np.ix_(*map(np.argsort, given))]
+        self._samplings = (Sampling(),) * len(shape)
+
+    @property
+    def points(self) -> tuple[Array, ...]:
+        return self._points
+
+    @cached_property
+    def _joined(self) -> Callable[[Array], Array]:
+        return splines.linear(self.points, self.values)
+
+    def __call__(self, x: ArrayLike, *others: ArrayLike) -> FloatArray:
+        if 1 + len(others) != len(self.points):
+            raise ProblemError(f"This table has {len(self.points)} axes. Give a place on each.")
+        pairs = zip((x, *others), self.points, strict=True)
+        places = [np.clip(np.asarray(own, float), line[0], line[-1]) for own, line in pairs]
+        return np.asarray(self._joined(np.stack(np.broadcast_arrays(*places), axis=-1)))
+
+    def __repr__(self) -> str:
+        spans = " by ".join(f"[{each[0]:g}, {each[-1]:g}]" for each in self.points)
+        return f"Table({' by '.join(map(str, self.values.shape))} points on {spans})"
+
+    def covering(self, what: str, domain: Ends, rings: Sequence[bool], is_start: bool) -> Table:
+        points = []
+        values = self.values
+        for index, (x, ends) in enumerate(zip(self.points, domain, strict=True)):
+            x, rows = covering(what, x, self._samplings[index], ends, rings[index])
+            kept = needed(x, ends)
+            if rings[index] and len(rows) > len(self.points[index]):
+                # Two whole turns hold the domain, wherever it begins.
+                kept = slice(2 * len(rows) // 3 + 1)
+            points.append(x[kept])
+            values = values.take(rows[kept], index)
+        if np.isinf(values).any():
+            cell = np.argwhere(np.isinf(values))[0]
+            place = ", ".join(f"{x[at]:g}" for x, at in zip(points, cell, strict=True))
+            raise ProblemError(
+                f"The table for {what} is infinite at ({place}), which the domain needs. Shrink "
+                "the domain, or cap the values: fp.Table(table.points, table.values.clip(max=...))."
+            )
+        table = Surface(points, values)
+        table.values = frozen(table.values)
+        table.origin = self.origin
+        return table
+
+    def smoothed(self, rings: Sequence[bool]) -> Table:
+        table = copy.copy(self)
+        table._joined = splines.cubic(self.points, self.values, rings)
         return table
 
 
@@ -175,7 +248,7 @@ class SmoothTable(Table):
         with np.errstate(over="ignore"):
             self._cubics = PchipInterpolator(x, values)
 
-    def __call__(self, x: ArrayLike) -> FloatArray:
+    def __call__(self, x: ArrayLike, *others: ArrayLike) -> FloatArray:
         return np.asarray(self._cubics(np.clip(np.asarray(x, float), self.x[0], self.x[-1])))
 
 
@@ -184,7 +257,7 @@ def _start_to_its_ends(x: Array, values: Array, lo: float, hi: float) -> tuple[A
     for end, wall in ((0, lo), (-1, hi)):
         step = x[-1] - x[-2] if end else x[0] - x[1]
         steps_short = (wall - x[end]) / step
-        if 0 < steps_short <= 1 / 2 + _PRINTED:
+        if 0 < steps_short <= 1 / 2 + PRINTED:
             place = wall
             value = values[end]
         elif steps_short > 0 and abs(values[end]) <= _DIED_AWAY * np.abs(values).max():
@@ -202,12 +275,11 @@ def _finite_part(what: str, x: Array, values: Array, lo: float, hi: float) -> tu
     infinite = np.flatnonzero(np.isinf(values))
     if not infinite.size:
         return x, values
-    slack = _PRINTED * np.diff(x).min()
-    first = max(int(np.searchsorted(x, lo + slack, "right")) - 1, 0)
-    last = int(np.searchsorted(x, hi - slack))
-    if (needed := infinite[(infinite >= first) & (infinite <= last)]).size:
+    first, beyond, _ = needed(x, (lo, hi)).indices(len(x))
+    last = beyond - 1
+    if (inside := infinite[(infinite >= first) & (infinite <= last)]).size:
         raise ProblemError(
-            f"The table for {what} is infinite at x = {x[needed[0]]:g}, which the domain "
+            f"The table for {what} is infinite at x = {x[inside[0]]:g}, which the domain "
             f"[{lo:g}, {hi:g}] needs. Shrink the domain, or give a finite value there."
         )
     kept = slice(
@@ -215,78 +287,6 @@ def _finite_part(what: str, x: Array, values: Array, lo: float, hi: float) -> tu
         infinite[infinite > last].min(initial=len(x)),
     )
     return x[kept], values[kept]
-
-
-def _names_a_position(title: str) -> bool:
-    return bool(_POSITION.fullmatch(without_unit(title)))
-
-
-def _is_even(values: Array) -> bool:
-    steps = np.diff(values)
-    return bool(steps[0] != 0 and np.ptp(steps) <= 10 * _PRINTED * abs(steps[0]))
-
-
-def _choose(columns: Columns, x: int | None, values: int | None) -> tuple[int, int]:
-    """The columns of the positions and of the values, where the user has not named them."""
-    usable = [at for at in range(columns.width) if not columns.is_notes(at)]
-    for useless in (columns.is_empty, columns.is_index):
-        if len(kept := [at for at in usable if at in (x, values) or not useless(at)]) >= 2:
-            usable = kept
-    if x is None:
-        x = _positions(columns, [at for at in usable if at != values], values)
-    others = [at for at in usable if at != x]
-    if values is None and len(others) != 1:
-        raise ProblemError(
-            f"{columns.path} has {len(usable)} columns of numbers "
-            f"({', '.join(map(columns.title, usable))}). A table takes two: pick the values with "
-            "column=NAME or by number from 0, and if need be the positions with x=."
-        )
-    return x, others[0] if values is None else values
-
-
-def _positions(columns: Columns, free: list[int], values: int | None) -> int:
-    def numbers(at: int) -> Array:
-        try:
-            return columns.numbers(at)
-        except ProblemError:  # It may be a column that is not needed.
-            return np.array([0.0, 1.0, 0.0])
-
-    def is_sorted(at: int) -> bool:
-        steps = np.diff(numbers(at))
-        return bool((steps > 0).all() or (steps < 0).all())
-
-    def is_grid(at: int) -> bool:
-        return len(columns.rows) > 3 and _is_even(numbers(at))
-
-    if not free:
-        raise ProblemError(f"{columns.path} has one column of numbers. Add one of positions.")
-    titles = [without_unit(title) for title in columns.header] or [""] * columns.width
-    named = [at for at in free if titles[at] == "x"] or [
-        at for at in free if _names_a_position(titles[at])
-    ]
-    chosen = (named or free)[0]
-    rivals = named[1:]
-    if len(free) == 2 and titles[free[1]] == "x":
-        if _GROUPS_IN_R.fullmatch(titles[free[0]]):
-            return free[0]
-        if is_grid(free[0]) and numbers(free[0])[1] > numbers(free[0])[0]:
-            rivals = free[:1]
-    if named:  # A remark in a comment may merely look like a header.
-        if columns.guessed and chosen != free[0] and is_grid(free[0]) and not is_grid(chosen):
-            rivals = free[:1]
-    elif len(free) > 1:
-        first = numbers(chosen)
-        counts = values is not None and first[0] in (0, 1) and (np.diff(first) == 1).all()
-        if counts or (values is not None and values < chosen):
-            rivals = [at for at in free[1:] if is_sorted(at) or not columns.header]
-        elif not is_sorted(chosen):
-            rivals = [at for at in free[1:] if is_grid(at) and (np.diff(numbers(at)) != 1).any()]
-    if rivals:
-        raise ProblemError(
-            f"In {columns.path}, the positions could be column {columns.title(chosen)} or "
-            f"{columns.title(rivals[0])}. Say which, as in x={columns.title(chosen)}."
-        )
-    return chosen
 
 
 def _first_clash(points: Array, heights: Array) -> int | None:

@@ -13,6 +13,7 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import PROBES, Equation
+from fpgpu.assembly.faces import drift_at
 from fpgpu.assembly.jumps import as_diffusion, laws
 from fpgpu.assembly.terms import NO_TIME
 from fpgpu.grid.axes import Axis, Grid
@@ -56,13 +57,8 @@ def _motion(equation: Equation, index: int, places: Array) -> _Motion:
     problem = equation.problem
     ndim = equation.grid.ndim + 2
     scope = _scope(equation, index, places)
-    drift = problem.drifts[index](scope, ndim)
+    drift = drift_at(problem, index, scope)
     diffusion = problem.noises[index](scope, ndim) ** 2 / 2
-    if problem.potential:
-        step = _NUDGE * (np.abs(places) + _NUDGE)
-        below, above = (problem.potential(scope | {"x": places + k * step}, ndim) for k in (-1, 1))
-        mobility = diffusion / problem.temperature(scope, ndim) if problem.temperature else 1
-        drift = drift + (below - above) / (2 * step) * mobility
     added = as_diffusion(equation, NO_TIME, scope)
     loss = problem.loss_term(scope, ndim) if problem.loss_term else 0
     parts = np.broadcast_arrays(
