@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array, typed
-from fpgpu.assembly.coupling import ABSENT, Results
+from fpgpu.assembly.programs.coupling import ABSENT, Results
 from fpgpu.backends.base import Integration
 from fpgpu.flux.chang_cooper import wall_rates
 from fpgpu.flux.coefficients import Coefficients, SeparableDrift, SeparableNoise

@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array, typed
-from fpgpu.assembly.coupling import Coupling
+from fpgpu.assembly.programs.coupling import Coupling
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.linalg.resolvent import Resolvent
 from fpgpu.stepping.bdf import Trajectory

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.assembly.coupling import Coupling
 from fpgpu.assembly.equation import Equation
+from fpgpu.assembly.programs.coupling import Coupling
 from fpgpu.assembly.separable import Separable
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.jumps import RELAY_ENTRIES

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import fpgpu as fp
 from fpgpu import backends
-from fpgpu.assembly.program import Op
+from fpgpu.assembly.programs.program import Op
 from fpgpu.backends.cuda.formulas import CudaSampler, Program
 from fpgpu.backends.cuda.modules import source_for
 from fpgpu.expressions.functions import FUNCTIONS

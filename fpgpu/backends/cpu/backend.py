@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.assembly.program import Code
+from fpgpu.assembly.programs.program import Code
 from fpgpu.backends import fused, segments
 from fpgpu.backends.base import Backend, Capacity, FusedLoop, Integration
 from fpgpu.backends.cores import cpu_threads

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.assembly.program import Code
+from fpgpu.assembly.programs.program import Code
 from fpgpu.backends import fused
 from fpgpu.backends.cuda.parcel import Parcel
 from fpgpu.flux.coefficients import SeparableDrift, SeparableNoise

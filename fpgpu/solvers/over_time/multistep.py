@@ -8,10 +8,10 @@ import numpy as np
 from fpgpu import limits
 from fpgpu.accuracy.refine import refine
 from fpgpu.arrays import Array
-from fpgpu.assembly.coupling import Coupling
 from fpgpu.assembly.currents import currents
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.feedback import Feedback
+from fpgpu.assembly.programs.coupling import Coupling
 from fpgpu.assembly.terms import NO_TIME
 from fpgpu.backends.base import Integration
 from fpgpu.errors import ConvergenceError, ProblemError

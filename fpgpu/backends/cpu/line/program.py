@@ -1,11 +1,11 @@
-"""Carry out an `assembly.program` for one member. Each register is a row of whole vectors."""
+"""Carry out an `assembly.programs.program` for one member. Each register is a row of whole vectors."""
 
 import math
 
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.assembly.program import Code, Op
+from fpgpu.assembly.programs.program import Code, Op
 from fpgpu.backends.cpu.compiler import helper
 from fpgpu.backends.cpu.lanes import (
     WIDTH,

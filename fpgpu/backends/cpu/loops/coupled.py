@@ -1,7 +1,7 @@
 """The loop of `multistep` for an operator that depends on the masses."""
 
 from fpgpu.arrays import Array
-from fpgpu.assembly.program import Code
+from fpgpu.assembly.programs.program import Code
 from fpgpu.backends.cpu.compiler import kernel
 from fpgpu.backends.cpu.lanes import FLUSH_SUBNORMALS, as_written, load, store, swap_float_mode
 from fpgpu.backends.cpu.line.layout import VELOCITY, Layout, scatter

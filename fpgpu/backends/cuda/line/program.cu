@@ -1,4 +1,4 @@
-// Carry out a program of fpgpu/assembly/program.py for a block's member. The operations are its `Op`.
+// Carry out a program of fpgpu/assembly/programs/program.py for a block's member. The operations are its `Op`.
 
 enum {
   MASSES, NUMBER, FIELD, SPREAD, PICK, MEAN_OF, FACES, ADD, SUBTRACT, MULTIPLY, DIVIDE, MIN_OF,

@@ -10,7 +10,7 @@ from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.faces import noise_advice, potential_drift
 from fpgpu.assembly.feedback import LEAST_DENSITY, LEAST_DIFFUSION, NUDGE, Feedback
-from fpgpu.assembly.program import Op, Program, Unsupported, Value
+from fpgpu.assembly.programs.program import Op, Program, Unsupported, Value
 from fpgpu.expressions.tree import Node
 from fpgpu.model.coefficient import Coefficient
 

@@ -1,0 +1,1 @@
+"""Terms that hold the density, as programs that a fused kernel carries out."""
