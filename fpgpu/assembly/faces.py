@@ -1,5 +1,6 @@
 """The velocity and the diffusion on the faces of one axis, from an equation's terms."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -38,9 +39,8 @@ def faces_of(terms: Terms, index: int, times: Array) -> tuple[Array, Array]:
     axis = grid.axes[index]
     position = grid.cell_axes[index]
     drift = terms.sample(face.drift, times, {index: axis.drift_points})
-    for other in grid.others(index):
-        if face.drift.names & set(problem.axes) == {problem.axes[other]}:
-            drift = _mean_across(terms, face.drift, times, drift, other)
+    if problem.axes[index] not in face.drift.names:
+        drift = mean_across(terms, face.drift, times, drift, {})[0]
     noise = terms.sample(
         face.noise, times, {index: axis.noise_points}, noise_advice(problem, index)
     )
@@ -58,6 +58,12 @@ def faces_of(terms: Terms, index: int, times: Array) -> tuple[Array, Array]:
         if better := rough_faces.integrated_faces(
             face, lines, axis, faces, diffusion, terms.scheme.level, capacities
         ):
+            if problem.region_terms:  # A term need not be defined inside one.
+                is_lost = np.isnan(better[0] + better[1])
+                better = (
+                    np.where(is_lost, faces[0], better[0]),
+                    np.where(is_lost, faces[1], better[1]),
+                )
             what = f"{(face.potential or face.drift).what} or {face.noise.what}"
             terms.accept_integrals(what, better[0] + better[1])
             faces = better
@@ -137,18 +143,27 @@ def checked_temperature(terms: Terms, times: Array) -> Array:
     return energy
 
 
-def _mean_across(
-    terms: Terms, term: Coefficient, times: Array, samples: Array, index: int
-) -> Array:
-    """A drift along one axis that varies only along axis `index`, averaged over each face."""
-    across = Grid((terms.grid.axes[index],))
-    name = terms.problem.axes[index]
-    integrands = Integrands([term], [name], terms.parameters((1, -1)) | {"t": times[:, None]}, 2)
-    line = samples.reshape(*samples.shape[:2], -1)
+def mean_across(
+    terms: Terms, term: Coefficient, times: Array, samples: Array, fixed: Mapping[str, float]
+) -> tuple[Array, bool]:
+    """A term's mean over each face, and whether that is more than its samples.
+
+    Along the faces' own axis it does not vary, or is taken at a `fixed` place.
+    """
+    pairs = zip(terms.problem.axes, terms.grid.axes, strict=True)
+    axes = {name: axis for name, axis in pairs if name in term.names and name not in fixed}
+    if not axes or samples[0, 0].size < math.prod(axis.cells for axis in axes.values()):
+        return samples, False
+    across = Grid(tuple(axes.values()))
+    scope = terms.parameters((1, -1)) | {"t": times[:, None], **fixed}
+    integrands = Integrands([term], [*axes], scope, 2)
+    faces = samples.reshape(*samples.shape[:2], *across.shape)
     masses = cell_integrals.cell_masses(
-        integrands, term, across, line, terms.scheme.level, keep_mean=False
+        integrands, term, across, faces, terms.scheme.level, keep_mean=False
     )
-    return samples if masses is None else (masses / across.volumes).reshape(samples.shape)
+    if masses is None or np.isnan(masses).any():
+        return samples, False
+    return (masses / across.volumes).reshape(samples.shape), True
 
 
 def _at_wall(

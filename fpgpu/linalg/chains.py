@@ -63,7 +63,7 @@ class Chain(NamedTuple):
         ordering = "MMD_AT_PLUS_A"  # It takes the square of the cells that a relay joins.
         if len(system.up) == 1 and size < states <= size + max(size // 2, _FEW_RELAYS):
             ordering = "NATURAL"
-        elif system.spreads and not system.transfers:
+        elif len(system.up) == 1 and system.spreads and not system.transfers:
             ordering = "COLAMD"
         return cls(jumps, sink, size, ordering)
 

@@ -36,7 +36,7 @@ def with_landings(
 ) -> Solve:
     """The solver of −`system` x = b or its transpose, for about so many `uses`."""
     terms = _terms(system)
-    if terms and _factoring_pays(system, terms, uses):
+    if terms and (len(system.up) > 1 or _factoring_pays(system, terms, uses)):
         return directly(kernels, system, transpose)
     solve = factor_stencil(system.stencil())
     if system.transfers:

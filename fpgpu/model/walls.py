@@ -21,7 +21,8 @@ WALL_NAMES = ("left", "right", "bottom", "top", "back", "front")
 class Wall:
     """A kind of wall. Run files and result files know a subclass by its name in lower case.
 
-    A subclass's fields are its arguments: numbers, or expressions of t and the parameters.
+    A subclass's fields are its arguments: numbers, or expressions of the position, t and the
+    parameters.
     """
 
     # Whether the axis closes into a ring here
@@ -42,8 +43,9 @@ class Wall:
         convert_fields(self)
         for name, given in self.arguments().items():
             what = f"The {self.name} wall's {name}"
-            if not isinstance(given, str) and checks.number(what, given) < 0 and self.advice:
-                raise ProblemError(f"{what} is negative ({given:g}). {self.advice}")
+            for part in given if self.returns and checks.is_sequence(given) else [given]:
+                if not isinstance(part, str) and checks.number(what, part) < 0 and self.advice:
+                    raise ProblemError(f"{what} is negative ({part:g}). {self.advice}")
 
     @property
     def advice(self) -> str | None:
@@ -102,8 +104,8 @@ class Reactive(Wall):
     Parameters
     ----------
     rate : float or str
-        A speed of 0 or more, or an expression of t and the parameters. At 0 the wall reflects,
-        and at a large rate it absorbs.
+        A speed of 0 or more, or an expression of the position, t and the parameters. At 0 the
+        wall reflects, and at a large rate it absorbs.
     """
 
     rate: float | str
@@ -116,18 +118,20 @@ class Reactive(Wall):
 
 @dataclass(frozen=True)
 class Reinjecting(Absorbing):
-    """An absorbing wall on a line, whose outflow returns at once at a point.
+    """An absorbing wall whose outflow returns at once at a point.
 
     `absorbed` counts what has passed, and `added` what has returned. To `first_passage` it is an
     absorbing wall.
 
     Parameters
     ----------
-    at : float or str
-        A position in the domain, or an expression of t and the parameters.
+    at : float or str, or one for each axis
+        A position in the domain, or an expression of the place of leaving, t and the parameters.
+        One value is on the wall's own axis, and the other coordinates are kept. A neuron that
+        adapts has ``at=(0, "y + 0.1")``.
     """
 
-    at: float | str
+    at: float | str | tuple[float | str, ...]
     returns = True
     quantity = "position"
 
@@ -141,7 +145,7 @@ class Held(Absorbing):
     Parameters
     ----------
     value : float or str
-        A density of 0 or more, or an expression of t and the parameters.
+        A density of 0 or more, or an expression of the position, t and the parameters.
     """
 
     value: float | str
@@ -162,7 +166,8 @@ class Inflow(Wall):
     Parameters
     ----------
     flux : float or str
-        Mass in unit time, and in the plane for unit length. It may name t and the parameters.
+        Mass in unit time, for each unit of the wall's size. It may name the position, t and the
+        parameters.
     """
 
     flux: float | str
@@ -205,8 +210,6 @@ def walls_of(boundary: Any, dimensions: int) -> tuple[Walls, ...]:
         lower, upper = map(_wall, spread(given, 2, " or a pair"))
         if lower.periodic != upper.periodic:
             raise ProblemError("Only one end of an axis is periodic. Make both so, or neither.")
-        if dimensions > 1 and (lower.returns or upper.returns):
-            raise ProblemError("A Reinjecting wall works on a line only. Use an absorbing one.")
         walls.append((lower, upper))
     return tuple(walls)
 

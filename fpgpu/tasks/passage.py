@@ -43,7 +43,8 @@ class FirstPassageTask(Task):
         require_start(self.name, problem)
         if not (problem.has_exit or problem.loss_term):
             raise ProblemError(
-                "No wall absorbs, so there is no passage. Set boundary='absorbing', or give a loss."
+                "No wall absorbs, so there is no passage. Set boundary='absorbing', or give a "
+                "region or a loss."
             )
         if problem.is_fed:
             raise ProblemError(
@@ -78,7 +79,8 @@ class FirstPassageTask(Task):
             probability = probability * ~attracting
         if wandering.any():
             time = np.where(beside(wandering, time) & (time > 0), np.inf, time)
-            probability = probability * np.isfinite(equation.problem.intervals[0])
+            is_end = np.isinf(equation.problem.intervals[0])
+            probability = probability * np.pad(~is_end, (0, len(grid.regions)), constant_values=1)
         answer = effort(trajectory) | {
             q.PROBABILITY: probability,
             q.PROBABILITY.floor: floor_unless_negligible(job, grid, probability, 1.0),
@@ -106,10 +108,13 @@ class FirstPassageTask(Task):
         return Pilot(NO_TIME, masses, job.target.goal)
 
 
-def without_returns(problem: Problem, ends: Collection[int] = (0, 1)) -> Problem:
-    """The first passage ends at a wall, also at one of these `ends` that would send it back."""
-    if not any(problem.all_walls[at].returns for at in ends):
+def without_returns(problem: Problem, ends: Collection[int] | None = None) -> Problem:
+    """The first passage ends at a wall, also at any or one of these `ends` that would return it."""
+    walls = [
+        "absorbing" if wall.returns and (ends is None or at in ends) else wall
+        for at, wall in enumerate(problem.all_walls)
+    ]
+    if tuple(walls) == problem.all_walls:
         return problem
-    pairs = enumerate(problem.all_walls)
-    walls = tuple("absorbing" if wall.returns and at in ends else wall for at, wall in pairs)
-    return Problem(**{**problem.arguments, "boundary": walls})
+    pairs = tuple(zip(walls[::2], walls[1::2], strict=True))
+    return Problem(**{**problem.arguments, "boundary": pairs if pairs[1:] else pairs[0]})
