@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from fpgpu.grid.edges import graded_edges
     from fpgpu.model.options import RedBlack
     from fpgpu.model.problem import Problem
+    from fpgpu.model.regions import Region
     from fpgpu.model.starts import Gaussian, Point, Uniform
     from fpgpu.model.sweep import Members
     from fpgpu.model.tables.table import Table
@@ -48,6 +49,7 @@ _HOMES = {
     "model.starts": ("Gaussian", "Point", "Uniform"),
     "model.options": ("RedBlack",),
     "model.problem": ("Problem",),
+    "model.regions": ("Region",),
     "model.sweep": ("Members",),
     "model.tables.table": ("Table",),
     "model.terms": ("Injection", "Jumps", "Potential"),
@@ -81,6 +83,7 @@ __all__ = [
     "ProblemError",
     "Reactive",
     "RedBlack",
+    "Region",
     "Reinjecting",
     "ResolutionWarning",
     "Samples",

@@ -7,7 +7,6 @@ from fpgpu import checks
 from fpgpu.errors import ProblemError
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import Problem
-from fpgpu.model.walls import WALL_NAMES
 
 
 class Payoffs(NamedTuple):
@@ -16,6 +15,7 @@ class Payoffs(NamedTuple):
     final: Coefficient | None
     running: Coefficient | None
     exits: Mapping[int, Coefficient]
+    names: tuple[str, ...] = ()  # Of all exits
 
     @classmethod
     def of(cls, problem: Problem, given: Mapping[str, Any]) -> "Payoffs":
@@ -24,7 +24,7 @@ class Payoffs(NamedTuple):
             problem.coefficient(name, given[name]) if name in given else None
             for name in ("payoff", "running")
         )
-        payoffs = cls(final, running, _exits(problem, given.get("exits", {})))
+        payoffs = cls(final, running, _exits(problem, given.get("exits", {})), tuple(problem.exits))
         if not payoffs.terms:
             raise ProblemError(
                 "backward has nothing to take the mean of. Give a payoff with times, "
@@ -47,31 +47,34 @@ class Payoffs(NamedTuple):
     def map(self, function: Callable[[Coefficient], Coefficient]) -> "Payoffs":
         """Apply `function` to every term."""
         exits = {wall: function(term) for wall, term in self.exits.items()}
-        return Payoffs(
-            self.final and function(self.final), self.running and function(self.running), exits
-        )
+        final, running = (each and function(each) for each in (self.final, self.running))
+        return Payoffs(final, running, exits, self.names)
 
     def spec(self) -> dict[str, Any]:
         """As a run file would give them."""
         return {
             "payoff": self.final and self.final.spec,
             "running": self.running and self.running.spec,
-            "exits": {WALL_NAMES[wall]: term.spec for wall, term in self.exits.items()} or None,
+            "exits": {self.names[wall]: term.spec for wall, term in self.exits.items()} or None,
         }
 
 
 def _exits(problem: Problem, given: object) -> dict[int, Coefficient]:
-    names = WALL_NAMES[: len(problem.all_walls)]
+    names = list(problem.exits)
     if not isinstance(given, Mapping):
         raise ProblemError(
             f"exits is {checks.brief(given)}. Give each wall's payoff, as in {{'right': 1}}."
         )
     exits = {}
-    for name, payoff in checks.section("exits", given, names).items():
-        if not problem.all_walls[wall := names.index(name)].leaks:
+    regions = {name: given[name] for name in names[len(problem.all_walls) :] if name in given}
+    others = {name: payoff for name, payoff in given.items() if name not in regions}
+    for name, payoff in (checks.section("exits", others, names) | regions).items():
+        if not problem.exits[name].leaks:
             raise ProblemError(
                 f"exits names the {name} wall, but nothing leaves there. Give the domain a finite "
                 "end there, and make it absorb with boundary."
+                if name not in regions
+                else f"exits names the region {name}, which reflects. Let it absorb."
             )
-        exits[wall] = problem.coefficient(f"the {name} exit's payoff", payoff)
+        exits[names.index(name)] = problem.coefficient(f"the {name} exit's payoff", payoff)
     return exits

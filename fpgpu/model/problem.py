@@ -16,18 +16,19 @@ from fpgpu.model.coefficient import Coefficient, CoefficientLike, coefficient
 from fpgpu.model.conversion import converted
 from fpgpu.model.domain import AXES, DOMAIN_NAMES, Domain, ends_of, pairs_of
 from fpgpu.model.parameters import Parameters, checked_params, constant
+from fpgpu.model.regions import RegionsLike, region_terms
 from fpgpu.model.starts import Shape, explained
 from fpgpu.model.starts.given import as_start
 from fpgpu.model.tables.table import Table
 from fpgpu.model.terms import Injection, Jumps, JumpTerms, Potential
-from fpgpu.model.walls import Boundary, Wall, facing_infinity, walls_of
+from fpgpu.model.walls import WALL_NAMES, Boundary, Wall, facing_infinity, walls_of
 from fpgpu.readers.delimited import Origin
 
 # How much of the slope of D = σ²/2 each convention subtracts from the drift in the flux.
 CALCULI = {"ito": 1.0, "stratonovich": 0.5, "isothermal": 0.0}
 ARGUMENTS = (
     "drift", "sigma", "domain", "initial", "params", "source", "loss", "boundary", "calculus",
-    "normalize", "correlation", "jumps",
+    "normalize", "correlation", "jumps", "regions",
 )  # fmt: skip
 CORRELATION_ADVICE = "Keep it from -1 to 1: it is the correlation, and not the covariance."
 
@@ -73,6 +74,8 @@ class Problem:
         In the plane, the correlation of the two noises, from −1 to 1.
     jumps : Jumps or list of Jumps, optional
         Resets, and on a line jumps by a random amount.
+    regions : Region, or dict of str to Region, optional
+        Parts that are cut out of the domain: obstacles, targets, or all outside a disc.
 
     Raises
     ------
@@ -104,6 +107,7 @@ class Problem:
         normalize: bool | None = None,
         correlation: CoefficientLike | None = None,
         jumps: Jumps | Sequence[Jumps] | None = None,
+        regions: RegionsLike = None,
     ) -> None:
         self.drift = drift
         self.sigma = sigma
@@ -162,17 +166,17 @@ class Problem:
             self.injection_arguments = self._shape_arguments("source", self.injection.shape)
         elif source is not None:
             self.source_term = self.coefficient("source", source)
-        self.wall_arguments = [
-            [
-                self._in_time(f"the {wall.name} wall's {name}", given)
-                for name, given in wall.arguments().items()
-            ]
-            for wall in self.all_walls
-        ]
-        self._check_return_points()
+        self.wall_arguments = [self._wall_arguments(wall) for wall in range(len(self.all_walls))]
         self.jumps = jumps
         listed: Any = jumps if checks.is_sequence(jumps) else [] if jumps is None else [jumps]
         self.jump_terms = [self._jump_terms(each) for each in listed]
+        self.regions = regions
+        self.region_terms = region_terms(regions, [*self.axes, *self.values])
+        if self.region_terms and self.correlation_term:
+            raise ProblemError(
+                "Regions do not work with correlated noises. Change to coordinates in which the "
+                "noises are independent, or stand in for an absorbing region with a steep loss."
+            )
         self.start_arguments = self._shape_arguments("start", self.start)
         self._complete = True
 
@@ -236,7 +240,8 @@ class Problem:
         shared = (self.temperature, self.loss_term, self.correlation_term)
         optional = filter(None, (*dict.fromkeys(self.potentials), *shared))
         jumps = (term for each in self.jump_terms for term in each.terms)
-        return [*self.drifts, *self.noises, *optional, *self.wall_terms, *jumps]
+        conditions = (each.condition for each in self.region_terms)
+        return [*self.drifts, *self.noises, *optional, *self.wall_terms, *jumps, *conditions]
 
     @cached_property
     def face_terms(self) -> list[list[Coefficient]]:
@@ -272,7 +277,7 @@ class Problem:
     def start_is_fixed(self) -> bool:
         """Whether the start is a `Shape` that no parameter moves."""
         named = any(term.names for term in chain(*self.start_arguments))
-        return isinstance(self.start, Shape) and not (named or self.position)
+        return isinstance(self.start, Shape) and not (named or self.position or self.region_terms)
 
     @cached_property
     def operator_varies(self) -> bool:
@@ -353,8 +358,23 @@ class Problem:
 
     @cached_property
     def has_exit(self) -> bool:
-        """Whether mass can leave by a wall."""
-        return any(wall.leaks for wall in self.all_walls)
+        """Whether mass can leave by a wall or into a region."""
+        return any(wall.leaks for wall in self.exits.values())
+
+    @cached_property
+    def exits(self) -> dict[str, Wall]:
+        """All walls by name, and then the edges of the regions. Flows have a column for each."""
+        walls = dict(zip(WALL_NAMES, self.all_walls, strict=False))
+        return walls | {each.name: each.wall for each in self.region_terms}
+
+    @cached_property
+    def is_stencil(self) -> bool:
+        """Whether its operator on any grid is that of the box's own walls and of neighbours.
+
+        On a line, a wall that returns its outflow adds a part that all solvers know.
+        """
+        returns = self.dimensions > 1 and any(wall.returns for wall in self.all_walls)
+        return not (self.jump_terms or self.region_terms or returns)
 
     def __repr__(self) -> str:
         shown: dict[str, object] = {"drift": self.drift, "sigma": self.sigma, "domain": self.domain}
@@ -364,7 +384,7 @@ class Problem:
             "source": self.source,
         }
         shown |= {"loss": self.loss, "boundary": self.boundary, "correlation": self.correlation}
-        shown["jumps"] = self.jumps
+        shown |= {"jumps": self.jumps, "regions": self.regions}
         if self.calculus != "ito":
             shown["calculus"] = self.calculus
         parts = (f"{key}={checks.brief(item)}" for key, item in shown.items() if item is not None)
@@ -448,18 +468,30 @@ class Problem:
         rate = self.coefficient("the jumps' rate", jumps.rate)
         return JumpTerms(rate, shape, jumps.by is None, arguments)
 
-    def _check_return_points(self) -> None:
-        for index, (wall, terms) in enumerate(
-            zip(self.all_walls, self.wall_arguments, strict=True)
-        ):
-            if wall.returns and not terms[0].names:
-                at = constant(terms[0].what, terms[0].spec)
-                (lo, hi) = self.intervals[0]
-                if not lo <= at <= hi or at == (lo, hi)[index]:
-                    raise ProblemError(
-                        f"The return point {at:g} is outside the domain [{lo:g}, {hi:g}], or on "
-                        "the wall that it leaves by. Move it inside."
-                    )
+    def _wall_arguments(self, index: int) -> list[Coefficient]:
+        """A point of return has one for each axis."""
+        wall = self.all_walls[index]
+        what = f"the {wall.name} wall's"
+        given = wall.arguments()
+        if not wall.returns:
+            return [self.coefficient(f"{what} {name}", each) for name, each in given.items()]
+        if self.correlation_term:
+            raise ProblemError("A Reinjecting wall takes no correlation. Leave one of them out.")
+        (at,) = given.values()
+        if not checks.is_sequence(at):
+            at = [at if axis == index // 2 else name for axis, name in enumerate(self.axes)]
+        if len(at) != self.dimensions:
+            raise ProblemError(f"{what} at is {checks.brief(at)}. Give one value, or one per axis.")
+        terms = [self.coefficient(f"{what} at", each) for each in at]
+        own = terms[index // 2]
+        (lo, hi) = self.intervals[index // 2]
+        place = None if own.names else constant(own.what, own.spec)
+        if place is not None and (not lo <= place <= hi or place == (lo, hi)[index % 2]):
+            raise ProblemError(
+                f"The return point {place:g} is outside the domain [{lo:g}, {hi:g}], or on the "
+                "wall that it leaves by. Move it inside."
+            )
+        return terms
 
     def _per_axis(self, what: str, given: Any) -> tuple[Coefficient, ...]:
         if not checks.is_sequence(given):

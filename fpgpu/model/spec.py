@@ -12,6 +12,7 @@ from fpgpu import checks
 from fpgpu.errors import ProblemError
 from fpgpu.model.coefficient import Coefficient, names_a_callable
 from fpgpu.model.problem import ARGUMENTS, Problem
+from fpgpu.model.regions import Region
 from fpgpu.model.starts import SHAPES, Shape
 from fpgpu.model.starts.shapes import plain
 from fpgpu.model.tables.table import Table
@@ -53,6 +54,11 @@ def problem_to_spec(problem: Problem) -> dict[str, Any]:
             for each in problem.jump_terms
         ]
         or None,
+        "regions": {
+            each.name: {"condition": each.condition.spec, "wall": each.wall.name}
+            for each in problem.region_terms
+        }
+        or None,
     }
     return {key: value for key, value in spec.items() if value is not None}
 
@@ -84,6 +90,7 @@ def has_callable_term(spec: dict[str, Any]) -> bool:
     per_axis = [term if isinstance(term, list) else [term] for term in terms]
     parts = [part for each in per_axis for part in each]
     parts += [part.get("potential") for part in parts if isinstance(part, dict)]
+    parts += [each["condition"] for each in spec.get("regions", {}).values()]
     return any(map(names_a_callable, parts + [each["rate"] for each in spec.get("jumps", ())]))
 
 
@@ -100,7 +107,16 @@ def problem_from_spec(spec: object, folder: Path | None) -> Problem:
     if isinstance(jumps := given.get("jumps"), dict | list):
         listed = jumps if isinstance(jumps, list) else [jumps]
         given["jumps"] = [_jumps_from(each, folder) for each in listed]
+    if isinstance(regions := given.get("regions"), dict):
+        given["regions"] = {name: _region_from(name, each) for name, each in regions.items()}
     return Problem(**given)
+
+
+def _region_from(name: str, spec: Any) -> Region:
+    spec = {"condition": spec} if isinstance(spec, str) else spec
+    given = checks.section(f"regions.{name}", spec, ("condition", "wall"))
+    checks.require(f"regions.{name}", given, "condition")
+    return Region(**given)
 
 
 def _jumps_from(spec: object, folder: Path | None) -> Jumps:
