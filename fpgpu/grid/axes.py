@@ -125,8 +125,11 @@ class Grid:
         Where the cell axes lie in any array, counted from its end.
     walls
         The lower and the upper wall of x, and then of each further axis.
-    flows
-        The number of ways for mass to come or go: each wall, then LOST and ADDED.
+    regions
+        The edges of the parts that are cut out of it.
+    exits, flows
+        The walls and then those edges, and the number of ways for mass to come or go: each exit,
+        then LOST and ADDED.
     takes_mass_at_walls
         Whether some wall feeds the domain, or returns its outflow to it.
     has_open_wall
@@ -137,7 +140,7 @@ class Grid:
         Whether mass can come back to a cell without retracing its way. If not, no mode turns.
     """
 
-    def __init__(self, axes: tuple[Axis, ...]) -> None:
+    def __init__(self, axes: tuple[Axis, ...], regions: tuple[Wall, ...] = ()) -> None:
         self.axes = axes
         self.shape = tuple(axis.cells for axis in axes)
         self.size = math.prod(self.shape)
@@ -145,9 +148,11 @@ class Grid:
         self.kind = kind_of(self.ndim)
         self.cell_axes = tuple(range(-self.ndim, 0))
         self.walls: tuple[Wall, ...] = tuple(wall for axis in axes for wall in axis.walls)
-        self.flows = 2 * self.ndim + 2
+        self.regions = regions
+        self.exits = self.walls + regions
+        self.flows = len(self.exits) + 2
         self.takes_mass_at_walls = any(wall.feeds or wall.returns for wall in self.walls)
-        self.has_open_wall = any(wall.leaks or wall.feeds for wall in self.walls)
+        self.has_open_wall = any(wall.leaks or wall.feeds for wall in self.exits)
         self.is_graded = any(axis.stretch and any(axis.stretch.graded) for axis in axes)
         self.can_circulate = self.ndim > 1 or any(w.periodic or w.returns for w in self.walls)
 
@@ -159,12 +164,12 @@ class Grid:
     @cached_property
     def coarse(self) -> "Grid":
         """The grid with three times the spacing."""
-        return Grid(tuple(axis.coarse for axis in self.axes))
+        return Grid(tuple(axis.coarse for axis in self.axes), self.regions)
 
     @cached_property
     def fine(self) -> "Grid":
         """The grid with a third of the spacing."""
-        return Grid(tuple(axis.fine for axis in self.axes))
+        return Grid(tuple(axis.fine for axis in self.axes), self.regions)
 
     def others(self, index: int) -> list[int]:
         """The axes across one."""
