@@ -24,7 +24,7 @@ def currents(equation: Equation, times: Array, density: Array, stride: int = 1) 
     coefficients = coefficients_given(equation, when, density).map(
         lambda values: beside(values, density).swapaxes(0, 1)
     )
-    closed_at_rest = not (times.size or equation.problem.jump_terms) and equation.problem.is_closed
+    closed_at_rest = not times.size and equation.problem.is_stencil and equation.problem.is_closed
     fluxes = chang_cooper.currents(coefficients, grid, density, closed_at_rest, stride)
     pairs = zip(q.currents(grid.ndim), fluxes, strict=True)
     return {quantity: flux if times.size else flux[:, 0] for quantity, flux in pairs}
@@ -33,7 +33,7 @@ def currents(equation: Equation, times: Array, density: Array, stride: int = 1) 
 def outflow_at_start(equation: Equation, density: Array) -> Array:
     """The rate at which each wall takes mass just after t = 0."""
     grid = equation.grid
-    rates = np.zeros((1, 1, len(grid.walls)))
+    rates = np.zeros((1, 1, len(grid.exits)))
     if not equation.problem.has_exit:
         return rates
     when = np.array([_JUST_AFTER_START * equation.scheme.horizon])
@@ -46,9 +46,11 @@ def outflow_at_start(equation: Equation, density: Array) -> Array:
             rates = rates + net.reshape(len(net), 1, -1).sum(axis=2, keepdims=True) * (
                 np.arange(rates.shape[2]) == wall
             )
+    others = [*enumerate(terms.cuts.exits, len(grid.walls))] if terms.cuts else []
     for jumps in terms.jumps:
-        for wall, share in enumerate(jumps.past):
-            if share is not None:
-                past = (jumps.rates[0] * share[0] * masses).sum(axis=grid.cell_axes)
-                rates = rates + past[:, None, None] * (np.arange(rates.shape[2]) == wall)
+        others += [(a, jumps.rates * b) for a, b in enumerate(jumps.past) if b is not None]
+    for wall, leaving in others:
+        if leaving is not None:
+            taken = (leaving[0] * masses).sum(axis=grid.cell_axes)
+            rates = rates + taken[:, None, None] * (np.arange(rates.shape[2]) == wall)
     return rates

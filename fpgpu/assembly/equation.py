@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fpgpu.arrays import Array, along
-from fpgpu.assembly import exchange, jumps
+from fpgpu.assembly import exchange, jumps, regions
 from fpgpu.assembly.cross_terms import cross_terms
 from fpgpu.assembly.faces import faces_of
 from fpgpu.assembly.start import Start, discrete_start, placed_shape
@@ -132,6 +132,7 @@ class Equation(Terms):
             cross=cross,
             corrected=self.scheme.corrected,
             jumps=self.jumps(times),
+            cuts=regions.cuts(self, velocity, diffusion) if self.problem.region_terms else None,
         )
 
     def faces(self, index: int, times: Array = NO_TIME) -> tuple[Array, Array]:
@@ -237,6 +238,12 @@ class Equation(Terms):
         diffusion = np.maximum(terms.diffusion[0], speed * self.grid.axes[0].spacing / 2)
         rate = float(np.where(speed > 0, speed * speed / diffusion, 0.0).max())
         return 1 / rate if rate else np.inf
+
+    @property
+    def misses_regions(self) -> Array:
+        """The members with a region that is too small or too thin for the cells to show."""
+        found = regions.geometries(self) if self.problem.region_terms else []
+        return np.array([not each.is_resolved for each in found] or [False])
 
     @property
     def samples_suffice(self) -> bool:

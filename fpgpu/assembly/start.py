@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array, along, at, frozen, typed
-from fpgpu.assembly.terms import Terms
+from fpgpu.assembly import exchange, regions
+from fpgpu.assembly.terms import NO_TIME, Terms, region_at
 from fpgpu.errors import ProblemError
+from fpgpu.flux.returns import return_relays
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.resampling import neighbourhoods, regroup
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import Problem
-from fpgpu.model.starts import Distribution, Shape, explained, split
+from fpgpu.model.starts import Distribution, Point, Shape, explained, split
 from fpgpu.model.starts.shapes import shared_between_centres
 from fpgpu.model.walls import Reflecting
 
@@ -48,8 +50,10 @@ def discrete_start(terms: Terms, keep_mean: bool = True) -> Start:
         totals = np.zeros((len(masses), grid.flows))
     if totals.any():
         masses, totals = _off_unreachable_walls(terms, masses, totals, keep_mean)
-        masses = _with_returns(terms, masses, totals)
-    gone = np.array([not wall.returns for wall in grid.walls] + [1.0, 1.0])
+        masses = _with_returns(terms, masses, totals, keep_mean)
+    if problem.region_terms:
+        masses, totals = _outside_regions(terms, masses, totals)
+    gone = np.array([not wall.returns for wall in grid.exits] + [1.0, 1.0])
     mass = masses.sum(axis=grid.cell_axes) + totals @ gone
     if not problem.is_fed:
         reason = "initial is negative in places. Give a density of 0 or more."
@@ -76,16 +80,8 @@ def _off_unreachable_walls(
     for wall in range(len(grid.walls)):
         if not (totals[:, wall].any() and (boundary := terms.boundary_class(wall))):
             continue
-        axis, position, end = grid.beside(wall)
-        # The same start, as if that wall reflected
-        walls = [Reflecting() if at == wall % 2 else each for at, each in enumerate(axis.walls)]
-        axes = [*grid.axes]
-        axes[wall // 2] = Axis(axis.edges, (walls[0], walls[1]), axis.stretch)
-        held = _shaped(
-            Terms(terms.problem, Grid(tuple(axes)), terms.block, terms.scheme), keep_mean
-        )[0]
-        on_wall = (held - _shaped(terms, keep_mean)[0])[at(position, end)]
-        stays = np.maximum(on_wall, 0) * ~boundary.reachable[0]
+        (_, position, end) = grid.beside(wall)
+        stays = _on_wall(terms, wall, keep_mean) * ~boundary.reachable[0]
         masses = masses + np.zeros((len(stays), *grid.shape))
         masses[at(position, end)] += stays
         totals = totals + np.zeros((len(stays), 1))
@@ -93,17 +89,54 @@ def _off_unreachable_walls(
     return masses, totals
 
 
-def _with_returns(terms: Terms, masses: Array, totals: Array) -> Array:
+def _on_wall(terms: Terms, wall: int, keep_mean: bool) -> Array:
+    """The start's masses along an absorbing wall: what its cells would gain if it reflected."""
+    (axis, position, end) = terms.grid.beside(wall)
+    walls = [Reflecting() if at == wall % 2 else each for at, each in enumerate(axis.walls)]
+    axes = [*terms.grid.axes]
+    axes[wall // 2] = Axis(axis.edges, (walls[0], walls[1]), axis.stretch)
+    held = _shaped(Terms(terms.problem, Grid(tuple(axes)), terms.block, terms.scheme), keep_mean)
+    return typed(np.maximum((held[0] - _shaped(terms, keep_mean)[0])[at(position, end)], 0))
+
+
+def _with_returns(terms: Terms, masses: Array, totals: Array, keep_mean: bool) -> Array:
     """What a reinjecting wall takes at once is at its point of return at once."""
     grid = terms.grid
-    for index, wall in enumerate(grid.walls):
-        if wall.returns:
-            (axis,) = grid.axes
-            at = np.asarray(terms.sample(terms.problem.wall_arguments[index][0]))[0]
-            place = np.interp(at, axis.centres, np.arange(axis.cells))
-            landing = np.maximum(1 - np.abs(np.arange(axis.cells) - place), 0)
-            masses = masses + totals[:, index, None] * landing
+    for wall, kind in enumerate(grid.walls):
+        if kind.returns and totals[:, wall].any():
+            places = [np.asarray(a)[0] for a in exchange.wall_arguments(terms, NO_TIME)[wall]]
+            relays = return_relays(places, grid, wall)
+            taken = _on_wall(terms, wall, keep_mean)
+            landed = [
+                relays[row % len(relays)].onward @ taken[row % len(taken)].ravel()
+                for row in range(max(len(relays), len(taken)))
+            ]
+            masses = masses + np.reshape(landed, (-1, *grid.shape))
     return masses
+
+
+def _outside_regions(terms: Terms, masses: Array, totals: Array) -> tuple[Array, Array]:
+    """The start is cut off at their edges. A cell whose centre is absorbed is so at once."""
+    problem = terms.problem
+    grid = terms.grid
+    if isinstance(problem.start, Point):
+        scope = terms.parameters((-1, 1))
+        place = {
+            a: b for a, (b,) in zip(problem.axes, start_arguments(problem, scope), strict=True)
+        }
+        reason = "The start lies in a region, which is outside the domain. Move one of them."
+        terms.block.refuse(region_at(problem, scope | place, 2) >= 0, ProblemError, reason)
+    owner = np.array([each.owner for each in regions.geometries(terms)])
+    free = regions.free_shares(terms)
+    # The cells of an array or of an earlier result hold no mass in a region as it is.
+    is_cut = isinstance(problem.start, np.ndarray) or getattr(problem.start, "has_own_mass", False)
+    if isinstance(problem.start, Point):  # Its shares keep its position, whatever room they have.
+        free = np.array([wall.leaks for wall in grid.regions] + [True])[owner]
+    masses = masses * (free > 0 if is_cut else free)
+    totals = totals + np.zeros((len(masses), 1))
+    for region in range(len(grid.regions)):
+        totals[:, len(grid.walls) + region] = (masses * (owner == region)).sum(grid.cell_axes)
+    return masses * (owner < 0), totals
 
 
 def _from_values(terms: Terms, keep_mean: bool) -> Array:

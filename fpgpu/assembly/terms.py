@@ -59,10 +59,25 @@ class SpatialScheme(NamedTuple):
 PLAIN = SpatialScheme()
 
 
+def with_regions(grid: Grid, problem: Problem) -> Grid:
+    """The grid, with a flow for each of the problem's regions."""
+    edges = tuple(each.wall for each in problem.region_terms)
+    return grid if grid.regions == edges else Grid(grid.axes, edges)
+
+
+def region_at(problem: Problem, scope: Mapping[str, Any], ndim: int) -> Array:
+    """The number of the first region that holds each place of the `scope`, or else -1."""
+    found = np.full((1,) * ndim, -1, np.int8)
+    for number, region in reversed(list(enumerate(problem.region_terms))):
+        found = np.where(np.abs(region.condition(scope, ndim)) > 0, np.int8(number), found)
+    return found
+
+
 class Terms:
     """Evaluates terms for a block of members. Arrays are shaped (time, member, *cells).
 
     `is_rough` turns true once some term has needed an integral, which lowers the scheme's order.
+    `has_rough_wall` says the same of a wall's argument.
     """
 
     def __init__(
@@ -74,11 +89,12 @@ class Terms:
         sampler: Sampler = HOST,
     ) -> None:
         self.problem = problem
-        self.grid = grid
+        self.grid = with_regions(grid, problem) if problem.region_terms else grid
         self.block = block
         self.scheme = scheme
         self.sampler = sampler
         self.is_rough = False
+        self.has_rough_wall = False
 
     def parameters(self, shape: tuple[int, ...]) -> dict[str, Any]:
         """The named numbers. Swept ones are arrays, with members on the -1 of `shape`."""
@@ -151,6 +167,8 @@ class Terms:
         masses = cell_integrals.cell_masses(
             integrands, term, self.grid, samples, self.scheme.level, keep_mean
         )
+        if masses is not None and self.problem.region_terms:
+            masses = np.where(np.isnan(masses), samples * self.grid.volumes, masses)
         if masses is not None:
             self.accept_integrals(term.what, masses)
         return masses
@@ -203,6 +221,10 @@ class Terms:
             moved[name] = moved[name] + _OFF_POLE * axis.widths.min()
         values = np.where(np.isfinite(values), values, term(moved, ndim))
         wrong = ~(np.abs(values) < LARGEST) | ((values < 0) & (advice is not None))
+        if self.problem.region_terms:  # A term need not be defined inside a region.
+            excused = wrong & (region_at(self.problem, scope, ndim) >= 0)
+            values = _from_beside(values, excused) if excused.any() else values
+            wrong = wrong & ~excused
         places = dict(scope)
         if self.problem.position:
             places["x"] = self.problem.position(scope, ndim)
@@ -234,3 +256,14 @@ class Terms:
         kind = NegativeTerm if (np.abs(values) < LARGEST).all() else ProblemError
         self.block.refuse(wrong.swapaxes(0, 1), kind, reason)
         return values
+
+
+def _from_beside(values: Array, marks: Array) -> Array:
+    """With each marked value replaced by that of the nearest cell that is not marked."""
+    from scipy.ndimage import distance_transform_edt
+
+    filled = np.array(np.broadcast_to(values, marks.shape))
+    for row in np.ndindex(marks.shape[:2]):
+        nearest = distance_transform_edt(marks[row], return_distances=False, return_indices=True)
+        filled[row] = 0 if marks[row].all() else filled[row][*nearest]
+    return filled

@@ -29,7 +29,7 @@ class Banded(NamedTuple):
     growth: float = 0.0
 
     @classmethod
-    def of(cls, system: Generator) -> "Banded":
+    def of(cls, system: Generator, volumes: Array | float = 1.0) -> "Banded":
         """That of a generator on the host that has no transfers."""
         from scipy import sparse
 
@@ -40,10 +40,18 @@ class Banded(NamedTuple):
         bands = defaultdict[int, Array](partial(np.zeros, shape), {0: -diagonal})
         rest = sparse.csr_array((cells.size, cells.size))
         heights = np.zeros(shape)
+        room = np.ones(1) if system.room is None else system.room
+        roots = np.sqrt(room * volumes + np.zeros(shape))
         for down, up, position in zip(system.down, system.up, system.cell_axes, strict=True):
-            heights += np.abs(up - down)
+            # Scaled by these roots, diffusion is symmetric, and the rest makes modes turn.
+            above = np.roll(roots, -1, position)
+            ratios = np.divide(roots, above, 0 * roots, where=above > 0)
+            back = np.divide(np.roll(down, -1, position), ratios, 0 * roots, where=ratios > 0)
+            skew = np.abs(up * ratios - back) / 2
+            heights += skew + np.roll(skew, 1, position)
             for rates, step, end in ((down, -1, 0), (up, 1, -1)):
-                inner = np.array(rates, float, order="C")
+                # No mass gets into a cell that is left out, so it need pass none on.
+                inner = np.array(rates * (room > 0), float, order="C")
                 if (seam := inner[at(position, end)]).any():
                     ends = cells[at(position, -1 - end)].ravel(), cells[at(position, end)].ravel()
                     rest = rest + sparse.csr_array((seam.ravel(), ends), rest.shape)

@@ -82,6 +82,10 @@ def wall_rates(
             feeds[index] = flux = wall.feed(inward, *arguments)
             if grid.ndim > 1:
                 feeds[index] = flux * xp.asarray(grid.wall_areas(index).astype(flux.dtype))
+        if cuts := coefficients.cuts:
+            scale, room = (each[at(position, end)] for each in (cuts.scales[index], cuts.room))
+            exits[index] = None if (rate := exits[index]) is None else rate * scale
+            feeds[index] = None if (feed := feeds[index]) is None else feed * scale * room
     return exits, feeds
 
 
@@ -98,8 +102,11 @@ def currents(
         faces = at(position, np.s_[::stride])
         conductance = coefficients.diffusion[index][faces] / along(axis.spacing[::stride], position)
         forward, backward = face_speeds(coefficients.velocity[index][faces], conductance)
-        below = [density[at(position, each)] for each in (np.s_[-1:], np.s_[stride - 1 :: stride])]
-        above = [density[at(position, each)] for each in (np.s_[::stride], np.s_[:1])]
+        sinking = rising = density
+        if cuts := coefficients.cuts:
+            sinking, rising = (density * cuts.scales[2 * index + upper] for upper in (0, 1))
+        below = [rising[at(position, each)] for each in (np.s_[-1:], np.s_[stride - 1 :: stride])]
+        above = [sinking[at(position, each)] for each in (np.s_[::stride], np.s_[:1])]
         flux = forward * np.concatenate(below, axis=position)
         returning = backward * np.concatenate(above, axis=position)
         traffic = flux + returning if closed_at_rest else None

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpgpu.arrays import Array, at, typed
+from fpgpu.flux.cuts import Cuts
 from fpgpu.flux.jumps import JumpRates
 from fpgpu.flux.sampler import logarithmic_mean
 from fpgpu.grid.axes import Axis, Grid
@@ -53,6 +54,7 @@ class Coefficients:
     corrected: bool = False
     noise: SeparableNoise | None = None
     jumps: tuple[JumpRates, ...] = ()
+    cuts: Cuts | None = None
 
     @property
     def follows_density(self) -> bool:
@@ -102,6 +104,7 @@ class Coefficients:
             self.corrected,
             None if self.noise is None else SeparableNoise(*map(function, self.noise)),
             tuple([each.map(function) for each in self.jumps]),
+            None if self.cuts is None else self.cuts.map(function),
         )
 
     def at_step(self, step: int) -> "Coefficients":
@@ -123,12 +126,13 @@ class Coefficients:
                     values = _middle_cells(values, axis, position, xp)
             return values
 
-        # A cycle solves the stencil alone, to which a jump is one more loss.
+        # A cycle solves the stencil alone, to which a jump or a region is one more loss.
         losses = [each for each in (self.loss, *(a.rates for a in self.jumps)) if each is not None]
+        losses += [each for each in (self.cuts.exits if self.cuts else ()) if each is not None]
         return Coefficients(
             tuple(map(shrink, self.velocity, grid.cell_axes)),
             tuple(map(shrink, self.diffusion, grid.cell_axes)),
-            self.walls,
+            tuple(tuple(map(shrink, arguments)) for arguments in self.walls),
             shrink(sum(losses[1:], losses[0])) if losses else None,
             cross=tuple(shrink(each, *grid.cell_axes) for each in self.cross),
             corrected=self.corrected,

@@ -47,7 +47,10 @@ class Generator:
     spreads
         The jumps by an amount, which land again too.
     overshoots
-        For each wall, the rates at which all cells jump past it, or None. It may be empty.
+        For each wall, the rates at which all cells jump past it, and then for each region those at
+        which it absorbs. Each may be None, and all may be left out.
+    room
+        With regions, the share of each cell that holds its mass.
     """
 
     down: tuple[Array, ...]
@@ -60,6 +63,7 @@ class Generator:
     final_sink: Array | None = None
     spreads: tuple[Spread, ...] = ()
     overshoots: tuple[Array | None, ...] = ()
+    room: Array | None = None
 
     @property
     def cell_axes(self) -> tuple[int, ...]:
@@ -77,7 +81,7 @@ class Generator:
 
     def stencil(self) -> "Generator":
         """L without the landing of its transfers, which then only take mass away."""
-        return Generator(self.down, self.up, self.sink)
+        return Generator(self.down, self.up, self.sink, room=self.room)
 
     def map(self, function: Callable[[Array], Array]) -> "Generator":
         """The matrix alone, with `function` applied to each of its arrays."""
@@ -90,6 +94,7 @@ class Generator:
             spreads=tuple(
                 Spread(function(a), function(b), relays) for a, b, relays in self.spreads
             ),
+            room=None if self.room is None else function(self.room),
         )
 
     def member(self, row: int) -> "Generator":

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import reduce
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from fpgpu.flux.banded import Banded
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.generator import Generator, Transfer
 from fpgpu.flux.jumps import Spread
+from fpgpu.flux.returns import return_relays
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.resampling import Stencil, transfer
+from fpgpu.limits import LINE
 from fpgpu.linalg.direct import small_solver
 from fpgpu.linalg.explicit.passes import Passes
 from fpgpu.linalg.multigrid import factorisation, smoother
@@ -249,6 +252,15 @@ def build_generator(
     exits, feeds = chang_cooper.wall_rates(coefficients, grid, kernels.xp)
 
     overshoots = _overshoots(coefficients)
+    room = None
+    sunk = loss
+    if cuts := coefficients.cuts:
+        pairs = zip(chain(*zip(downs, ups, strict=True)), cuts.scales, cuts.escapes, strict=True)
+        rates = [kernels.filled(own * scale + escape, shape) for own, scale, escape in pairs]
+        downs, ups = (tuple(rates[upper::2]) for upper in (0, 1))
+        overshoots = (overshoots or (None,) * len(grid.walls)) + cuts.exits
+        sunk = sum((each for each in (loss, *cuts.exits) if each is not None), 0 * cuts.room)
+        room = kernels.filled(cuts.room, shape)
 
     def summed(walls: Iterable[int], loss: Array | None = None) -> Array:
         rates: Array = kernels.xp.zeros_like(downs[0])
@@ -262,16 +274,19 @@ def build_generator(
 
     leaking = [index for index, wall in enumerate(grid.walls) if wall.leaks]
     returning = [index for index in leaking if grid.walls[index].returns]
-    transfers = [
-        Transfer(
-            summed([wall]), kernels.filled(landing(coefficients, grid, wall, kernels.xp), shape)
-        )
-        for wall in returning
-    ]
-    lands = returning or coefficients.jumps
-    final_sink = summed(set(leaking) - set(returning), loss) if lands else None
-    sink = summed(leaking, loss)
+    transfers = []
     spreads = []
+    for wall in returning:
+        leaving = summed([wall])
+        if grid.kind == LINE:  # All of it lands in one place.
+            place = landing(coefficients, grid, wall, kernels.xp)
+            transfers.append(Transfer(leaving, kernels.filled(place, shape)))
+        else:
+            relays = return_relays(coefficients.walls[wall], grid, wall)
+            spreads.append(Spread(leaving, leaving, relays))
+    lands = returning or coefficients.jumps
+    final_sink = summed(set(leaking) - set(returning), sunk) if lands else None
+    sink = summed(leaking, sunk)
     for jumps in coefficients.jumps:
         landed = kernels.filled(jumps.rates * jumps.inside, shape)
         sink += landed
@@ -279,7 +294,7 @@ def build_generator(
             spreads.append(Spread(kernels.filled(jumps.rates, shape), landed, jumps.relays[0]))
         else:
             transfers.append(Transfer(landed, kernels.filled(jumps.landing, shape)))
-    onward = tuple(transfers), final_sink, tuple(spreads), overshoots
+    onward = tuple(transfers), final_sink, tuple(spreads), overshoots, room
     return Generator(downs, ups, sink, tuple(exits), tuple(feeds), loss, *onward)
 
 

@@ -41,7 +41,7 @@ def balance(
     gone = totals[..., :ADDED]
     problem = equation.problem
     cell_axes = equation.grid.cell_axes
-    walls = equation.grid.walls
+    walls = equation.grid.exits
     leaks = problem.has_exit or problem.loss_term is not None
     # The flows that are net amounts, of either sign
     fed = [index for index, wall in enumerate(walls) if wall.feeds]

@@ -127,8 +127,8 @@ def integrate(
     now = before = kernels.filled(kernels.upload(start), (members, *grid.shape))
     masses = xp.empty((members, output_count, *grid.shape), dtype=kernels.dtype)
     recorded = xp.empty((members, output_count, grid.flows))
-    outflow = xp.zeros((members, output_count, len(grid.walls)))
-    walls = len(grid.walls)
+    outflow = xp.zeros((members, output_count, len(grid.exits)))
+    walls = len(grid.exits)
     totals = xp.zeros((members, grid.flows))
     increments = xp.zeros((members, grid.flows))
     factored: float | None = None
