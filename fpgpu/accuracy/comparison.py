@@ -77,6 +77,8 @@ def compare(
     unseen = table[:, -2]
     if q.SETTLING in answer and q.SETTLING in coarse.answer:
         unseen = np.maximum(unseen, damped_away(job.request.times, answer, coarse.answer))
+    if equation.grid.regions:
+        unseen = np.maximum(unseen, equation.misses_regions)
     count = len(judged)
     if q.TIME_TAIL_FLOOR in answer:  # The errors in time come from an envelope.
         table[:, count + 1 : -2] *= _AFTER_CANCELLING
@@ -87,9 +89,9 @@ def on_coarser(fine: Array, grid: Grid, coarser: Grid) -> Array:
     """A density as it is compared with that on a coarser grid.
 
     Values are compared at the coarse centres, which are fine centres too. On graded cells a density
-    may be infinite at a wall, and masses are compared instead.
+    may be infinite at a wall, and at a region it may jump. There masses are compared instead.
     """
-    if grid.is_graded:
+    if grid.is_graded or grid.regions:
         return typed(regroup(fine * grid.volumes, grid, coarser) / coarser.volumes)
     if grid.ndim == 1 and (shared := shared_points(grid.axes[0], coarser.axes[0])):
         return fine[..., shared]

@@ -150,9 +150,8 @@ def _computational_domain(job: Job, context: Context, block: Block) -> Grid:
             is_constant = not (problem.varies_in_time or problem.state_names)
             equation = equation.changed(integrates_faces=is_constant)
             equation = equation.on(equation.graded_grid() or grid, 0)
-            if (
-                ndim == 2 and not problem.jump_terms
-            ):  # The plain flux would heat an oscillator, and widen its domain.
+            # The plain flux would heat an oscillator, and widen its domain.
+            if ndim == 2 and problem.is_stencil:
                 corrected = needs_correction(job, context, equation).any()
                 equation = equation.changed(corrected=bool(corrected))
             pilot = _pilot(job, context, equation)

@@ -30,7 +30,7 @@ def with_chosen_flux(
     equation: Equation,
 ) -> list[Part]:
     """The `answers` of a block, for each member with its own flux."""
-    is_linear = equation.problem.jump_terms or not job.task.is_forward
+    is_linear = not (equation.problem.is_stencil and job.task.is_forward)
     if equation.grid.ndim != 2 or is_linear:  # A flux that follows the density has no transpose.
         return list(answers(job, context, equation))
     corrected = needs_correction(job, context, equation)

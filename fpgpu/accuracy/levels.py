@@ -73,6 +73,8 @@ def _starts_below(job: Job, grid: Grid) -> bool:
     """Whether a grid is too large to refine, and so is best the last level and not the first."""
     if grid.kind == LINE or 3**grid.ndim * grid.size <= limits.REFINED_CELLS[SPACE]:
         return False
+    if grid.regions and q.DENSITY in job.task.quantities(job):  # It cannot be interpolated.
+        return False
     is_nested = not any(cells % 3 for cells in grid.shape)
     fixes_steps = job.method.dt is not None
     return is_nested and not fixes_steps and min(grid.shape) >= 3 * _FEWEST_TO_REFINE[SPACE]

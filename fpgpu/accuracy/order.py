@@ -52,6 +52,8 @@ def expected_factors(times: Array, fine: Solved, coarse: Solved, judged: list[Qu
         factors = np.maximum(factors, by_smoothness(fine, coarse))
     if equation.is_rough or equation.grid.is_graded:
         factors = np.minimum(factors, _ROUGH_FACTOR)
+    if equation.has_rough_wall or equation.grid.regions:  # Their corners lower the order.
+        factors = np.minimum(factors, FIRST_ORDER)
     if equation.problem.has_exit and (times.size or q.MEAN_TIME in judged):
         # A start within half a cell of a wall is shared with the wall, which is of first order.
         start = coarse.equation.start
@@ -74,6 +76,8 @@ def romberg_factors(solved: Solved) -> tuple[float, ...]:
     The half cell at an open wall adds a term in h³, as BDF2 adds one in τ³.
     """
     equation, answer = solved
+    if equation.grid.regions or equation.has_rough_wall:  # Each level cuts its cells otherwise.
+        return (_ROUGH_FACTOR,)
     if equation.singular_walls and (order := order_at_walls(equation)) < _SLOW_ORDER:
         return (3.0**order, 9.0**order, SECOND_ORDER)
     exact_in_time = q.TIME_TAIL_FLOOR in answer
@@ -201,11 +205,12 @@ def unseen_at_returns(equation: Equation) -> Array:
     unseen = np.zeros((1, 1))
     for index, wall in enumerate(equation.grid.walls):
         if wall.returns:
-            (axis,) = equation.grid.axes
-            cell = np.asarray(equation.walls(NO_TIME)[index][0])[0]
+            axis = equation.grid.axes[index // 2]
+            cell = np.asarray(equation.walls(NO_TIME)[index][index // 2])[0]
+            cell = cell.reshape(len(cell), -1)
             place = np.interp(cell, np.arange(axis.cells), axis.centres)
             offset = (cell % 1 - 0.5) * np.interp(place, axis.centres, axis.widths)
-            distance = np.abs(place - axis.edges[-index])
+            distance = np.abs(place - axis.edges[-(index % 2)])
             width = np.maximum(distance, _LEAST_WIDTH * axis.length)
-            unseen = unseen + offset**2 / (2 * distance * width)
+            unseen = unseen + (offset**2 / (2 * distance * width)).mean(axis=1, keepdims=True)
     return unseen

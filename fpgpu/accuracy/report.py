@@ -32,6 +32,8 @@ def romberg_row(
     equation = solved.equation
     grid = equation.grid
     row = [_reported(job, solved, job.request.grid)]
+    if len(factors) == 1:  # The error has no regular terms to remove.
+        return row
     if equation.scheme.level == 0:
         if any(cells % 3 for cells in grid.shape):
             return row
@@ -68,6 +70,9 @@ def _resampled(answer: Answer, source: Grid, target: Grid) -> Answer:
         for each in _ON_CELLS
         if each in answer
     }
+    if source.regions and q.DENSITY in answer:  # No polynomial follows a density over an edge.
+        masses = regroup(answer[q.DENSITY] * source.volumes, source, target)
+        moved[q.DENSITY] = masses / target.volumes
     if q.LEAST_DENSITY in answer and source is not target:
         floor = np.where(answer[q.LEAST_DENSITY] < 0, -np.inf, 0)
         moved[q.DENSITY] = np.maximum(moved[q.DENSITY].T, floor).T
@@ -147,8 +152,10 @@ def carried(
     scaled = ((shortfall <= job.target.goal / 2).T & (answer[q.LEAST_DENSITY] >= 0)).T
     density = answer[q.DENSITY] * np.where(scaled & (summed > 0), answer[q.MASS] / summed, 1)[cells]
     too_few = np.zeros(1, bool)
+    if grid.regions:
+        means = np.ones(means.shape, bool)
     if means.any():
-        masses = regroup(*fine_masses(), grid, sloped=True)
+        masses = regroup(*fine_masses(), grid, sloped=not grid.regions)
         averaged = np.maximum(masses.T, np.where(answer[q.LEAST_DENSITY] < 0, -np.inf, 0)).T
         averaged = averaged / grid.volumes
         too_few = worst(np.where(means, defects(averaged)[1], 0)) > _MOMENT_DEFECT

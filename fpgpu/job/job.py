@@ -167,13 +167,13 @@ class Job(NamedTuple):
             and not (request.mapping or request.grid.can_circulate or problem.is_fed)
             and not isinstance(problem.start, np.ndarray)
             and "u" not in problem.state_names
-            and not problem.jump_terms
+            and problem.is_stencil
         )
 
     @property
     def is_fused(self) -> bool:
         """Whether a backend's fused kernels can take it. Otherwise it runs on the host."""
-        return self.task.is_forward and not self.request.problem.jump_terms
+        return self.task.is_forward and self.request.problem.is_stencil
 
     @property
     def judged(self) -> list[Quantity]:

@@ -8,7 +8,7 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.feedback import with_typical_state
-from fpgpu.assembly.terms import SpatialScheme
+from fpgpu.assembly.terms import SpatialScheme, with_regions
 from fpgpu.flux.sampler import Sampler
 from fpgpu.grid.axes import Grid
 from fpgpu.mapping.frame import Frame
@@ -57,7 +57,7 @@ class Request(NamedTuple):
 
     def on_grid(self, grid: Grid) -> "Request":
         """The same on cells that the solver has chosen."""
-        user_grid = grid
+        user_grid = grid = with_regions(grid, self.problem)
         if isinstance(self.mapping, MovingWalls):
             stretched = grid.axes[0].stretch is not None
             user_grid = self.mapping.covering_grid(grid) if stretched else self.user_grid

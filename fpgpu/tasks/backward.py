@@ -79,7 +79,7 @@ class BackwardTask(Task):
         if problem.start is not None or problem.source is not None:
             problem = Problem(**{**problem.arguments, **dict.fromkeys(("initial", "source"))})
         if self.has_horizon:
-            return without_returns(problem, [wall for wall in self.payoffs.exits if wall < 2])
+            return without_returns(problem, self.payoffs.exits)
         require_constant("backward with no times", problem)
         if self.payoffs.forcing_terms:
             raise ProblemError("A payoff depends on t, so it needs a horizon. Give times.")

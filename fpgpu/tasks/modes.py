@@ -33,7 +33,7 @@ class ModesTask(RelaxationTask):
 
     def quantities(self, job: Job) -> list[Quantity]:
         request = job.request
-        may_turn = request.grid.can_circulate or bool(request.problem.jump_terms)
+        may_turn = request.grid.can_circulate or not request.problem.is_stencil
         return [
             q.RATES,
             q.FREQUENCIES,

@@ -90,7 +90,7 @@ class SteadyTask(Task):
     def pilot(self, job: Job, context: Context, equation: Equation, quick: bool) -> Pilot:
         problem = equation.problem
         masses = self._state(job, context, equation, None)[q.DENSITY] * equation.grid.volumes
-        has_only_wells = not (problem.is_fed or problem.state_names or problem.jump_terms)
+        has_only_wells = problem.is_stencil and not (problem.is_fed or problem.state_names)
         if has_only_wells and not (quick or drains(equation).any()):
             masses = masses + rival_wells(equation) * job.target.goal * _RIVAL_SHARE
         return Pilot(NO_TIME, np.asarray(masses[:, None]), job.target.goal)
@@ -138,7 +138,7 @@ def _judges_current(job: Job) -> bool:
     """Only a linear equation that keeps its mass has one current all round a ring."""
     problem = job.request.problem
     keeps_mass = problem.is_closed or not isinstance(job.task, SurvivingTask)
-    is_plain = keeps_mass and not (problem.is_fed or problem.state_names or problem.jump_terms)
+    is_plain = keeps_mass and problem.is_stencil and not (problem.is_fed or problem.state_names)
     return bool(job.target.accuracy) and is_plain
 
 

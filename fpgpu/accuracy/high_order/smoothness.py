@@ -19,7 +19,7 @@ def has_stencil(equation: Equation) -> bool:
     """Whether the stencil has a term for everything in the problem."""
     problem = equation.problem
     grid = equation.grid
-    if problem.state_names or problem.jump_terms or any(wall.returns for wall in grid.walls):
+    if problem.state_names or not problem.is_stencil:
         return False
     if any(axis.heavy_ends for axis in grid.axes):
         return False

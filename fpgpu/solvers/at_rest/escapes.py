@@ -19,7 +19,7 @@ def attracting_walls(equation: Equation) -> Array:
 
     A loss takes that mass instead, if there is one.
     """
-    attracting = np.zeros((len(equation.block), len(equation.grid.walls)), bool)
+    attracting = np.zeros((len(equation.block), len(equation.grid.exits)), bool)
     for wall in equation.singular_walls if equation.problem.loss is None else ():
         if equation.grid.walls[wall].leaks and (boundary := equation.boundary_class(wall)):
             along_wall = (boundary.attracting & ~boundary.reachable)[0]
@@ -47,7 +47,10 @@ def _far_power(equation: Equation) -> Array:
     """The power of the distance as which the density at rest would go, on a half line."""
     problem = equation.problem
     confined = np.full(len(equation.block), -np.inf)
-    if not problem.unbounded or problem.dimensions > 1 or problem.loss_term:
+    is_half_line = problem.dimensions == 1 and np.isinf(problem.intervals[0]).sum() == 1
+    if not problem.unbounded or problem.loss_term or (problem.region_terms and not is_half_line):
+        return confined
+    if problem.dimensions > 1:
         return confined
     (axis,) = equation.grid.axes
     outward = 1 if np.isinf(problem.intervals[0][1]) else -1

@@ -15,6 +15,7 @@ from fpgpu.grid.moments import marginal
 from fpgpu.grid.resampling import transfer
 from fpgpu.job.context import Context
 from fpgpu.job.job import DOUBLE, Job
+from fpgpu.limits import LINE
 from fpgpu.linalg import equilibrium
 from fpgpu.linalg.chains import count_traps
 from fpgpu.linalg.kernels import landing
@@ -35,8 +36,8 @@ _NOISELESS = 1e-30
 # Free: on a ring in the plane, a cycle cannot resolve a barrier's density that is this much lower.
 _UNRESOLVED_BARRIER = 1e-5
 _MANY_TRAPS = (
-    "There is no single steady state: with no noise between them, separate regions each keep "
-    "the mass that they start with. Add noise, or follow a start with solve."
+    "There is no single steady state: with no noise or no way between them, separate regions each "
+    "keep the mass that they start with. Add noise, or follow a start with solve."
 )
 
 
@@ -45,9 +46,12 @@ def null_vector(job: Job, context: Context, equation: Equation) -> Answer:
     if isinstance(equation, NodalEquation):
         trajectory = balanced(context, equation, None, closed=True)
         return effort(trajectory) | {q.DENSITY: trajectory.masses[:, 0] / equation.grid.volumes}
-    if equation.problem.jump_terms and not all(a.all() for a in equation.coefficients().diffusion):
+    problem = equation.problem
+    if not problem.is_stencil and (
+        problem.region_terms or not all(each.all() for each in equation.coefficients().diffusion)
+    ):
         _refuse_many_traps(equation)
-    if equation.problem.has_exit or equation.problem.jump_terms:
+    if problem.has_exit or not problem.is_stencil:
         return _by_inverse_iteration(job, context, equation)
     if equation.grid.ndim > 1:
         return _by_multigrid(job, context, equation)
@@ -67,7 +71,8 @@ def _by_inverse_iteration(job: Job, context: Context, equation: Equation) -> Ans
     grid = equation.grid
     start = grid.volumes[None] / grid.volumes.sum()
     for index, wall in enumerate(grid.walls):
-        if wall.returns:  # Mass that circulates is what is asked for, and not any that is trapped.
+        # Mass that circulates is what is asked for, and not any that is trapped.
+        if wall.returns and grid.kind == LINE:
             start = landing(equation.coefficients().at_step(0).map(np.asarray), grid, index)
     trajectory = stationary(job, context, equation, LEAST_SHIFT * start, LEAST_SHIFT)
     totals = trajectory.totals[:, 0]

@@ -79,7 +79,7 @@ def lifted(equation: Equation) -> tuple[Equation, Array]:
 
 def is_plain_line(equation: Equation) -> bool:
     """Whether mass only moves between neighbours on a line, so that all rates are real."""
-    return not (equation.grid.can_circulate or equation.problem.jump_terms)
+    return equation.problem.is_stencil and not equation.grid.can_circulate
 
 
 class Found(NamedTuple):

@@ -47,7 +47,7 @@ def drains(equation: Equation) -> Array:
     """Which members can lose mass for good, or make it."""
     loss = equation.coefficients().loss
     losing = False if loss is None else loss[0].any(axis=equation.grid.cell_axes)
-    by_walls = any(wall.leaks and not wall.returns for wall in equation.grid.walls)
+    by_walls = any(wall.leaks and not wall.returns for wall in equation.grid.exits)
     return np.asarray(np.full(len(equation.block), by_walls) | losing)
 
 
@@ -104,7 +104,7 @@ def stationary(
         credit_walls(grid, trajectory.totals, trajectory.outflow)
         return trajectory
     # Cycles rely on sinks that are not negative, and on a stencil that is the whole operator.
-    if equation.growth.any() or equation.problem.jump_terms:
+    if equation.growth.any() or not equation.problem.is_stencil:
         job = job.solved_directly()
     cycle = job.method.cycle
     sources = None if source is None else source[None]

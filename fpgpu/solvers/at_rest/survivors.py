@@ -49,7 +49,7 @@ def survivors(job: Job, context: Context, equation: Equation) -> Answer:
     mass = masses.sum(axis=grid.cell_axes)
     rates = np.asarray(trajectory.totals[:, 0]) / mass[:, None]
     masses = masses / along(mass, -masses.ndim)
-    rates[:, ADDED] = rates[:, :LOST] @ [float(wall.returns) for wall in grid.walls]
+    rates[:, ADDED] = rates[:, :LOST] @ [float(wall.returns) for wall in grid.exits]
     traffic = rates[:, :LOST].sum(axis=1)
     if (loss := equation.loss(NO_TIME)) is not None:
         rates[:, LOST] = (np.asarray(loss[0]) * masses).sum(axis=grid.cell_axes)

@@ -60,4 +60,4 @@ def system_of(context: Context, equation: Equation, time: float = 0.0) -> Linear
         if source is not None and feed is not None:
             source[cells] += feed
             given[:, wall] -= (feed + 0 * source[cells]).reshape(shape[0], -1).sum(axis=1)
-    return LinearSystem(Banded.of(generator), source, tuple(flows), given)
+    return LinearSystem(Banded.of(generator, grid.volumes), source, tuple(flows), given)
