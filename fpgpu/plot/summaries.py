@@ -1,5 +1,7 @@
 """Moments, exit odds and rates: against a swept parameter, or else against time."""
 
+import json
+
 import numpy as np
 from matplotlib.axes import Axes
 from xarray import DataArray, Dataset
@@ -7,12 +9,11 @@ from xarray import DataArray, Dataset
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
 from fpgpu.model.domain import AXES
-from fpgpu.model.walls import WALL_NAMES
 from fpgpu.plot.canvas import Canvas
 from fpgpu.plot.selection import View, caption, label, scale_for, some_times
+from fpgpu.storage.header import exits_of
 
 _SHOWN = ("mean", "variance", "probability", "mean_time", "rates")
-_PART_NAMES = {"wall": WALL_NAMES, "axis": AXES}
 _FINEST_SCALE = 0.1  # Free: the finest scale of an axis, as a share of the standard deviation
 _ROUNDING = 1e-5  # Free: a value below this share of that scale is rounding.
 _NOTHING = 1e-12  # Free: a mean below this share of the spread is labelled 0.
@@ -86,7 +87,8 @@ def _parts(values: DataArray, result: Dataset) -> list[tuple[str, Array]]:
     dim = next((str(dim) for dim in values.dims if dim not in ("t", *result["status"].dims)), None)
     if dim is None:
         return [("", values.values)]
-    names = _PART_NAMES.get(dim) or [str(at + 1) for at in range(values.sizes[dim])]
+    known = {"wall": [*exits_of(json.loads(result.attrs["problem"]))], "axis": [*AXES]}
+    names = known.get(dim) or [str(at + 1) for at in range(values.sizes[dim])]
     return [(names[at], values.isel({dim: at}).values) for at in range(values.sizes[dim])]
 
 

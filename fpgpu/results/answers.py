@@ -7,7 +7,6 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.model.domain import AXES
-from fpgpu.model.walls import WALL_NAMES
 from fpgpu.results.errors import named_errors
 from fpgpu.storage.header import Chunk, Header
 
@@ -94,7 +93,7 @@ def _numbers(
     """An error of NaN was not measured."""
     errors = defaultdict(lambda: np.nan, measured)
     walls = [wall for pair in header.walls for wall in pair]
-    exits = [(at, WALL_NAMES[at]) for at, wall in enumerate(walls) if wall.leaks]
+    exits = [(at, name) for at, (name, wall) in enumerate(header.exits.items()) if wall.leaks]
     lost = ["lost"] * ("loss" in header.problem)
     if "rates" in now:
         for mode, rate in enumerate(now["rates"][:_MOST_RATES], 1):

@@ -86,6 +86,11 @@ class Result:
         return self._header.sweep.values
 
     @property
+    def walls(self) -> tuple[str, ...]:
+        """The names of the columns of ``absorbed`` and the like: walls, and then regions."""
+        return tuple(self._header.exits)
+
+    @property
     def backend(self) -> str:
         """The backend that computed this."""
         return self._header.backend
@@ -258,5 +263,6 @@ class OnCells(Result):
             tuple(
                 Axis(coords[f"{name}_edge"], pair, stretch and Stretch(*stretch))
                 for (name, pair), stretch in zip(pairs, graded, strict=False)
-            )
+            ),
+            tuple(self._header.exits.values())[2 * len(self._header.walls) :],
         )

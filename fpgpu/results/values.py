@@ -153,7 +153,7 @@ class Values(OnCells):
     ) -> None:
         """Beside a wall whose value is known, the rise from it keeps its own digits."""
         (axis,) = self._grid.axes
-        for wall, known in enumerate(self._flat(q.WALL_VALUE.name).T):
+        for wall, known in enumerate(self._flat(q.WALL_VALUE.name).T[:2]):
             distances = np.abs(places - axis.edges[-wall])
             if not (near := distances < axis.widths[-wall] / 2).any():
                 continue
@@ -182,7 +182,7 @@ class Values(OnCells):
         """Between the last centre and an exit whose value is not known, a layer may hide."""
         grid = self._grid
         inside = np.zeros(len(places[0]), bool)
-        for wall, known in enumerate(self._flat(q.WALL_VALUE.name).T):
+        for wall, known in enumerate(self._flat(q.WALL_VALUE.name).T[: len(grid.walls)]):
             (axis, _, end) = grid.beside(wall)
             if grid.walls[wall].leaks and np.isnan(known).any():
                 distances = np.abs(places[wall // 2] - axis.edges[end])

@@ -158,6 +158,8 @@ def _finished(job: Job, equation: Equation, answer: Answer, eager: bool) -> Answ
     request = job.request
     if eager and request.keep == "all" and q.currents(equation.grid.ndim)[0] not in answer:
         answer = answer | currents(equation, request.times, answer[q.DENSITY])
+    if equation.grid.regions:  # A cut cell has no value at its centre.
+        answer = answer | {q.CELL_MEANS: np.ones(answer[q.MASS].shape, bool)}
     if request.keep == "moments":
         answer = {quantity: each for quantity, each in answer.items() if quantity is not q.DENSITY}
     if mapping := request.mapping:

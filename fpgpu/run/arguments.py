@@ -10,6 +10,7 @@ import numpy as np
 from fpgpu import backends, checks, limits
 from fpgpu.arrays import Array, spaced_evenly
 from fpgpu.assembly.start import wrong_shape
+from fpgpu.assembly.terms import with_regions
 from fpgpu.errors import ProblemError
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.edges import edges_for
@@ -59,8 +60,13 @@ def make_job(task: Task, problem: Problem, sweep: Any, given: dict[str, Any]) ->
     times = _times(given, steps) if is_timed else np.empty(0)
     request = _request(task.pose(problem), checked_sweep, times, given)
     method = _method(task, request.grid, times.size > 0, steps, given)
-    if method.flux == "corrected" and (problem.jump_terms or not task.is_forward):
-        raise ProblemError("flux='corrected' works with neither jumps nor backward. Leave it out.")
+    if method.flux == "corrected" and not (problem.is_stencil and task.is_forward):
+        raise ProblemError(
+            "flux='corrected' works with neither jumps nor backward, and with no region or "
+            "reinjecting wall. Leave it out."
+        )
+    if problem.region_terms and not method.cycle.direct:
+        raise ProblemError("The red-black cycle cannot coarsen a region. Use cycle='auto'.")
     target = _target(request, method, steps.get("tol"), given)
     if target.accuracy:
         method = method._replace(cycle=_cycle_for_accuracy(request, method, target.accuracy))
@@ -91,6 +97,7 @@ def _request(problem: Problem, sweep: Sweep, times: Array, given: dict[str, Any]
     grid = _grid(tuple([each.tobytes() for each in edges]), problem.walls)
     if not (mapping or {"cells", "edges"} & given.keys()):
         grid = _cells_of_start(problem) or grid
+    grid = with_regions(grid, problem) if problem.region_terms else grid
     modes = _modes(given["count"], grid) if "count" in given else 1
     is_array = isinstance(problem.start, np.ndarray)
     request = Request(
@@ -142,7 +149,7 @@ def _between_fixed_walls(request: Request, mapping: MovingWalls) -> Request:
     start = request.problem.start
     if isinstance(start, np.ndarray) and start.shape != request.grid.shape:
         raise wrong_shape(start, request.grid)
-    grid = Grid((Axis(edges, axis.walls),))
+    grid = Grid((Axis(edges, axis.walls),), request.grid.regions)
     return request._replace(problem=mapping.to_reference(axis.edges), grid=grid)
 
 
@@ -159,6 +166,7 @@ def _method(
     # On several axes, whoever names a cycle or a cap on the steps wants implicit ones.
     names_solver = cycle.name != "auto" or "max_dt" in steps
     needs_steps = task.is_forward and (cycle.iterate if grid.ndim == 1 else names_solver)
+    needs_steps = needs_steps or (grid.ndim == 1 and task.is_forward and bool(grid.regions))
     if scheme == "auto" and ("dt" in steps or needs_steps or not timed):
         scheme = "bdf2"
     dtype = options.float_type(given.get("dtype", "float64"))

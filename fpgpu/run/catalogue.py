@@ -38,7 +38,7 @@ def header_for(job: Job, backend: str) -> Header:
     for name, axis, places in zip(problem.axes, grid.axes, job.task.places(job), strict=True):
         coords[name] = places.copy()
         coords[f"{name}_edge"] = axis.edges.copy()
-    sizes = {WALL: 2 * grid.ndim, AXIS: grid.ndim, PAIR: len(q.pairs(grid.ndim))}
+    sizes = {WALL: len(problem.exits), AXIS: grid.ndim, PAIR: len(q.pairs(grid.ndim))}
     for name, size in (*sizes.items(), (MODE, request.modes)):
         if name in dims:
             coords[name] = np.arange(size)

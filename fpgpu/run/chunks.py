@@ -12,7 +12,7 @@ from fpgpu.job.context import Context
 from fpgpu.job.job import Job
 from fpgpu.model.sweep import Block
 from fpgpu.quantities import declared as q
-from fpgpu.quantities.quantity import Answer
+from fpgpu.quantities.quantity import WALL, Answer
 from fpgpu.results.solution import CURRENTS
 from fpgpu.run.answers import Reported, answers
 from fpgpu.run.runner import Runner
@@ -75,6 +75,13 @@ def _kept(answer: Answer, chunk: Chunk) -> Answer:
     fields = chunk.fields
     kept = {quantity: values for quantity, values in answer.items() if quantity.name in fields}
     for quantity, values in kept.items():
+        if WALL in quantity.dims and (
+            lacking := fields[quantity.name].shape[-1] - values.shape[-1]
+        ):
+            # It is only known beside the walls, and not beside the regions.
+            kept[quantity] = np.pad(
+                values, [(0, 0)] * (values.ndim - 1) + [(0, lacking)], constant_values=np.nan
+            )
         if quantity.dtype is None:
             kept[quantity] = values.astype(fields[quantity.name].dtype, copy=False)
     return kept

@@ -16,7 +16,7 @@ from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
 from fpgpu.model.domain import infinity, pairs_of
 from fpgpu.model.sweep import Sweep
-from fpgpu.model.walls import Walls, facing_infinity, walls_of
+from fpgpu.model.walls import WALL_NAMES, WALLS, Wall, Walls, facing_infinity, walls_of
 from fpgpu.version import __version__
 
 FORMAT_VERSION = 3
@@ -112,8 +112,12 @@ class Header:
     @property
     def walls(self) -> tuple[Walls, ...]:
         """The walls of each axis."""
-        domain = [(infinity(lo), infinity(hi)) for lo, hi in pairs_of(self.problem["domain"])]
-        return tuple(map(facing_infinity, walls_of(self.problem["boundary"], len(domain)), domain))
+        return _walls(self.problem)
+
+    @property
+    def exits(self) -> dict[str, Wall]:
+        """As `Problem.exits`."""
+        return exits_of(self.problem)
 
     @property
     def sweep_dims(self) -> dict[str, int]:
@@ -199,6 +203,17 @@ class Header:
             variables,
             attributes["fpgpu_version"],
         )
+
+
+def _walls(problem: Mapping[str, Any]) -> tuple[Walls, ...]:
+    domain = [(infinity(lo), infinity(hi)) for lo, hi in pairs_of(problem["domain"])]
+    return tuple(map(facing_infinity, walls_of(problem["boundary"], len(domain)), domain))
+
+
+def exits_of(problem: Mapping[str, Any]) -> dict[str, Wall]:
+    """As `Problem.exits`, for a problem that a file holds."""
+    regions = {name: WALLS[each["wall"]]() for name, each in problem.get("regions", {}).items()}
+    return dict(zip(WALL_NAMES, sum(_walls(problem), ()), strict=False)) | regions
 
 
 @lru_cache(maxsize=4)  # A loop of small solves asks again and again.

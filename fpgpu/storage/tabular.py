@@ -22,7 +22,6 @@ import numpy as np
 from fpgpu.arrays import Array, spaced_evenly
 from fpgpu.errors import ProblemError
 from fpgpu.model.domain import AXES
-from fpgpu.model.walls import WALL_NAMES
 from fpgpu.storage.checksums import Damaged
 from fpgpu.storage.header import REASON, Chunk, Header, Variable, check_format
 
@@ -50,7 +49,7 @@ def _columns(header: Header, name: str) -> list[str]:
     if not inner:
         return [name]
     size = len(header.coords[inner[0]])
-    spelt = {"wall": WALL_NAMES[:size], "axis": AXES[:size], "pair": ("xy", "xz", "yz")}
+    spelt = {"wall": [*header.exits], "axis": AXES[:size], "pair": ("xy", "xz", "yz")}
     spelt["quantity"] = header.coords[inner[0]].tolist()
     parts = spelt.get(inner[0], range(1, size + 1))
     return [f"{name}_{part}" for part in parts]

@@ -1,4 +1,4 @@
-"""Carry out an `assembly.programs.program` for one member. Each register is a row of whole vectors."""
+"""Carry out a `Program` for one member. Each register is a row of whole vectors."""
 
 import math
 
