@@ -187,7 +187,7 @@ def placed_shape(
         ends = float(axis.edges[0]), float(axis.edges[-1])
         faults = [(~np.isfinite(sum(given)), "The {what} is not finite. Check its arguments.")]
         for wrong, message in faults + shape.faults(ends, *given):
-            reason = explained(message, what, None if terms.problem.position else ends)
+            reason = explained(message, what, None if terms.problem.positions else ends)
             wrong = wrong.reshape(-1, members).T if len(wrong) > 1 else wrong
             terms.block.refuse(wrong, ProblemError, reason)
     return _product(shape, grid, arguments, keep_mean, terms.scheme.smooth_start and keep_mean)

@@ -225,9 +225,7 @@ class Terms:
             excused = wrong & (region_at(self.problem, scope, ndim) >= 0)
             values = _from_beside(values, excused) if excused.any() else values
             wrong = wrong & ~excused
-        places = dict(scope)
-        if self.problem.position:
-            places["x"] = self.problem.position(scope, ndim)
+        places = scope | {name: each(scope, ndim) for name, each in self.problem.positions.items()}
         shown = [name for name in ("t", *self.problem.axes, *state) if name in term.names]
 
         def reason(row: int) -> str:

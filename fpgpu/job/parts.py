@@ -59,7 +59,7 @@ class Request(NamedTuple):
         """The same on cells that the solver has chosen."""
         user_grid = grid = with_regions(grid, self.problem)
         if isinstance(self.mapping, MovingWalls):
-            stretched = grid.axes[0].stretch is not None
+            stretched = any(axis.stretch for axis in grid.axes)
             user_grid = self.mapping.covering_grid(grid) if stretched else self.user_grid
         return self._replace(grid=grid, user_grid=user_grid)
 

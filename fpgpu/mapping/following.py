@@ -79,7 +79,8 @@ class Following(Frame):
         self._reach = reach
         parts = [partial(self._part, index) for index in range(4)]
         self._terms = [coefficient("the frame", each, ["t"]) for each in parts]
-        self.change = ChangeOfVariables(*(each.node for each in self._terms))
+        offset, length, speed, stretching = (each.node for each in self._terms)
+        self.changes = [ChangeOfVariables(offset, length, speed, stretching)]
 
     def ends(self, t: Array) -> tuple[Array, Array]:
         """Where its ends would lie with no walls."""
@@ -105,10 +106,11 @@ class Following(Frame):
 
     def to_reference(self) -> Problem:
         """The problem in ξ. Its steps follow the user's own terms, and the frame."""
-        place = {"x": self.change.offset + self.change.length * variable("x")}
+        (change,) = self.changes
+        place = {"x": change.offset + change.length * variable("x")}
         own = [term for term in self._problem.terms if "t" in term.names]
         forcing = [each.changed(substitute(each.node, place)) for each in own]
-        return self.change.to_reference(self._problem).derived(
+        return change.to_reference(self._problem).derived(
             intervals=((0.0, 1.0),), forcing_terms=forcing + self._terms
         )
 

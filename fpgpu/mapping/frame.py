@@ -8,7 +8,7 @@ from fpgpu.model.sweep import Block
 class Frame:
     """Its ends lie at ξ = 0 and 1, unless one is infinite. They may `meet`."""
 
-    change: ChangeOfVariables
+    changes: list[ChangeOfVariables]  # One for each axis that is mapped
 
     def __init__(self, times: Array, meet: bool = False) -> None:
         self.times = times

@@ -1,4 +1,4 @@
-"""The ends of a domain: numbers, infinities, or on a line expressions of t and the parameters."""
+"""The ends of a domain: numbers, infinities, or expressions of t and the parameters."""
 
 import math
 import re
@@ -46,7 +46,7 @@ def infinity(given: Any) -> float:
 
 
 def ends_of(
-    pair: Any, values: Mapping[str, float], on_line: bool
+    pair: Any, values: Mapping[str, float]
 ) -> tuple[tuple[float, float], list[Coefficient | None]]:
     """An axis's ends at t = 0, and each as a term, or None if it is infinite."""
     places = []
@@ -59,11 +59,6 @@ def ends_of(
             term = coefficient(what, given, ["t", *values])
             scope = {name: np.float64(value) for name, value in {**values, "t": 0}.items()}
             place = checks.number(what, float(term(scope, 0)))
-            if term.names and not on_line:
-                raise ProblemError(
-                    f"{what} is {checks.brief(given)}, but moving and swept walls work on a line "
-                    "only. Give a number."
-                )
         places.append(place)
         terms.append(term)
     lo, hi = places

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fpgpu import backends, checks, limits
-from fpgpu.arrays import Array, spaced_evenly
+from fpgpu.arrays import Array
 from fpgpu.assembly.start import wrong_shape
 from fpgpu.assembly.terms import with_regions
 from fpgpu.errors import ProblemError
@@ -141,16 +141,11 @@ def _modes(count: object, grid: Grid) -> int:
 
 def _between_fixed_walls(request: Request, mapping: MovingWalls) -> Request:
     """The request in the walls' own frame, on cells that are graded as the reported ones are."""
-    (axis,) = request.grid.axes
-    lo, hi = mapping.span
-    edges = axis.edges - axis.edges[-1 if np.isinf(lo) else 0]
-    if np.isfinite(hi - lo):
-        edges = edges / axis.length if request.given_edges else spaced_evenly((0, 1), axis.cells)
     start = request.problem.start
     if isinstance(start, np.ndarray) and start.shape != request.grid.shape:
         raise wrong_shape(start, request.grid)
-    grid = Grid((Axis(edges, axis.walls),), request.grid.regions)
-    return request._replace(problem=mapping.to_reference(axis.edges), grid=grid)
+    grid = mapping.reference_grid(request.grid, request.given_edges)
+    return request._replace(problem=mapping.to_reference(request.grid), grid=grid)
 
 
 def _method(

@@ -146,8 +146,9 @@ def _in_time(equation: Equation, callables: bool) -> Integrands:
 
 
 def _spreads(count: int) -> list[Array]:
-    """Shares of each axis, which together cover the plane evenly."""
-    return [(np.arange(count) + 0.5) / count, np.arange(1, count + 1) * _GOLDEN % 1]
+    """Shares of each axis, which together cover the domain evenly."""
+    irregular = (np.arange(1, count + 1) * step % 1 for step in (_GOLDEN, 2**0.5))
+    return [(np.arange(count) + 0.5) / count, *irregular]
 
 
 def _panel_ends(equation: Equation, edges: Array) -> Iterator[Array]:

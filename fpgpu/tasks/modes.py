@@ -14,7 +14,7 @@ from fpgpu.quantities.quantity import Answer, Quantity
 from fpgpu.results.summaries import Modes
 from fpgpu.solvers.at_rest.spectrum import is_plain_line
 from fpgpu.tasks.relaxation import RelaxationTask, rates_of
-from fpgpu.tasks.shared import frame_at_start
+from fpgpu.tasks.shared import frames_at_start
 
 _TIE = 1e-3  # Free: peaks within this share of the highest are as high, and the last sets the sign.
 # Free: in cell updates. It affords a fine accuracy one more level, which takes about a minute.
@@ -76,9 +76,12 @@ def _reported_cells(job: Job, equation: Equation) -> list[Grid]:
     grid = job.request.user_grid
     if not job.request.mapping:
         return [grid]
-    offset, length = frame_at_start(job, equation)
-    (axis,) = grid.axes
-    return [Grid((Axis(edges, axis.walls),)) for edges in (axis.edges - offset) / length]
+    members = len(equation.block)
+    by_axis = [
+        [Axis(own, axis.walls) for own in (axis.edges - offset) / length + np.zeros((members, 1))]
+        for axis, (offset, length) in zip(grid.axes, frames_at_start(job, equation), strict=True)
+    ]
+    return [*map(Grid, zip(*by_axis, strict=True))]
 
 
 def _joined(answer: Answer, quantity: Quantity) -> Array:

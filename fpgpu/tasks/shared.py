@@ -54,10 +54,11 @@ def density_quantities(job: Job) -> list[Quantity]:
     return [*quantities, q.DENSITY]
 
 
-def frame_at_start(job: Job, equation: Equation) -> tuple[Any, Any]:
-    """The offset and the length of the walls' frame at t = 0."""
-    if not job.request.mapping:
-        return 0.0, 1.0
-    scope = equation.parameters((-1, 1)) | {"t": np.zeros((1, 1))}
-    offset, length = (np.atleast_2d(each(scope)) for each in job.request.mapping.change[:2])
-    return offset, length
+def frames_at_start(job: Job, equation: Equation) -> list[tuple[Any, Any]]:
+    """For each axis, the offset and the length of the walls' frame at t = 0."""
+    frames: list[tuple[Any, Any]] = [(0.0, 1.0)] * equation.grid.ndim
+    for change in job.request.mapping.changes if job.request.mapping else ():
+        scope = equation.parameters((-1, 1)) | {"t": np.zeros((1, 1))}
+        offset, length = (np.atleast_2d(each(scope)) for each in change[:2])
+        frames[change.axis] = offset, length
+    return frames

@@ -16,7 +16,7 @@ from fpgpu.flux.sampler import Sampler
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.stretching import Stretch
 from fpgpu.mapping.change import ChangeOfVariables
-from fpgpu.mapping.moving_walls import STOP, MovingWalls
+from fpgpu.mapping.moving_walls import STOP, MovingWalls, Track
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import Problem
 from fpgpu.model.starts import Point
@@ -52,8 +52,8 @@ class ReferenceProblem:
             self.home = Grid((Axis(edges, user.walls[0]),))
         if any(end.names & {"t", *varied} for end in ends):
             may_meet = len(ends) == 2 and any("t" in end.names for end in ends)
-            self.frame = MovingWalls(user, np.array([horizon]), span, (0, 0), may_meet)
-            self.problem = self.frame.to_reference(edges)
+            self.frame = MovingWalls(user, np.array([horizon]), {0: Track(span, (0, 0))}, may_meet)
+            self.problem = self.frame.to_reference(Grid((Axis(edges, user.walls[0]),)))
 
     def scope(self, values: Points) -> dict[str, Any]:
         """All named numbers, with the members on the first of two axes."""
@@ -67,7 +67,9 @@ class ReferenceProblem:
         if self.frame is None:
             return np.atleast_2d(x), np.ones((1, 1))
         with np.errstate(all="ignore"):
-            offset, length = (each(self.scope(values) | {"t": t}) for each in self.frame.change[:2])
+            offset, length = (
+                each(self.scope(values) | {"t": t}) for each in self.frame.changes[0][:2]
+            )
             return np.atleast_2d((x - offset) / length), np.atleast_2d(length)
 
     def typical_places(self, anchors: Points, t: Array, x: Array) -> Array:
