@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpgpu.accuracy.flux import needs_correction
+from fpgpu.accuracy.flux import may_correct, needs_correction
 from fpgpu.accuracy.landmarks import resting_points
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
@@ -151,7 +151,7 @@ def _computational_domain(job: Job, context: Context, block: Block) -> Grid:
             equation = equation.changed(integrates_faces=is_constant)
             equation = equation.on(equation.graded_grid() or grid, 0)
             # The plain flux would heat an oscillator, and widen its domain.
-            if ndim == 2 and problem.is_stencil:
+            if may_correct(job):
                 corrected = needs_correction(job, context, equation).any()
                 equation = equation.changed(corrected=bool(corrected))
             pilot = _pilot(job, context, equation)

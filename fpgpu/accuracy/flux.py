@@ -30,8 +30,7 @@ def with_chosen_flux(
     equation: Equation,
 ) -> list[Part]:
     """The `answers` of a block, for each member with its own flux."""
-    is_linear = not (equation.problem.is_stencil and job.task.is_forward)
-    if equation.grid.ndim != 2 or is_linear:  # A flux that follows the density has no transpose.
+    if not may_correct(job):
         return list(answers(job, context, equation))
     corrected = needs_correction(job, context, equation)
 
@@ -52,6 +51,13 @@ def with_chosen_flux(
             corrected &= ~np.isin(equation.block.index, list(error.reasons))
         else:
             return parts + with_flux(False)
+
+
+def may_correct(job: Job) -> bool:
+    """A flux that follows the density has no transpose, and would not settle beside a feedback."""
+    problem = job.request.problem
+    settles = job.request.times.size > 0 or not problem.state_names
+    return problem.dimensions == 2 and problem.is_stencil and job.task.is_forward and settles
 
 
 def needs_correction(job: Job, context: Context, equation: Equation) -> Array:

@@ -36,6 +36,7 @@ _ON_WALL = 0.01  # Free: a smaller share of the start on a wall is only its tail
 _LEAST_WIDTH = 0.1  # Free: the share of the domain that circulating mass is taken to fill
 _SPACINGS = np.array([1, 1 / 3])[:, None, None]  # Of a grid and of the next finer one
 _ROUGH_FACTOR = 5.0  # Free: between the two, where terms or a heap had to be integrated
+_CORNER_FACTOR = 4.3  # Derived: a square corner that juts into the domain has the order 4/3.
 _SINGULAR_FACTOR = 2.5  # Free: of exits and rates, which a singular wall slows below first order
 
 
@@ -52,7 +53,9 @@ def expected_factors(times: Array, fine: Solved, coarse: Solved, judged: list[Qu
         factors = np.maximum(factors, by_smoothness(fine, coarse))
     if equation.is_rough or equation.grid.is_graded:
         factors = np.minimum(factors, _ROUGH_FACTOR)
-    if equation.has_rough_wall or equation.grid.regions:  # Their corners lower the order.
+    if equation.grid.regions:
+        factors = np.minimum(factors, _CORNER_FACTOR)
+    if equation.has_rough_wall:  # The flux is singular where a wall's kind changes.
         factors = np.minimum(factors, FIRST_ORDER)
     if equation.problem.has_exit and (times.size or q.MEAN_TIME in judged):
         # A start within half a cell of a wall is shared with the wall, which is of first order.

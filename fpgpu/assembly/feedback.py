@@ -17,8 +17,9 @@ from fpgpu.assembly.separable import Separable
 from fpgpu.errors import ConvergenceError, ProblemError
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.correlation import frozen_at
+from fpgpu.limits import LINE
 
-State = Mapping[str, Array]  # u as (time, member, cell), and each mean as (time, member, 1)
+State = Mapping[str, Array]  # u as (time, member, cell), and each mean as (time, member, 1, ...)
 LEAST_DENSITY = 1e-100  # Free: so that log(u) and negative powers stay finite
 NUDGE = 1e-7  # Derived: about the root of rounding: the share of u over which ∂D/∂u is taken
 LEAST_DIFFUSION = -1e-6  # Free: of D. What is no more negative than this is the nudge's own error.
@@ -40,7 +41,7 @@ def with_typical_state(equation: Equation) -> Equation:
         return equation
     masses = np.asarray(equation.start.masses)
     state = Feedback(equation).state(np.zeros(1), masses[None])
-    typical = {name: np.asarray(each)[0, :, 0] for name, each in state.items() if name != "u"}
+    typical = {name: np.asarray(each).ravel() for name, each in state.items() if name != "u"}
     if "u" in names:
         typical["u"] = np.maximum(np.abs(masses).sum(axis=1) / widths.sum(), LEAST_DENSITY)
     return equation.changed(block=equation.block.extended(typical))
@@ -50,12 +51,13 @@ def coefficients_given(equation: Equation, times: Array, density: Array) -> Coef
     """Any equation at each of `times`, where its density is this, shaped (member, time, *cells)."""
     if not equation.problem.state_names:
         terms = equation.coefficients(times)
-        if not terms.follows_density:
-            return terms
-        logs = np.log(np.abs(density.astype(float)) + np.finfo(float).tiny).swapaxes(0, 1)
-        return frozen_at(terms, equation.grid, logs)
-    masses = (density * equation.grid.volumes).swapaxes(0, 1)
-    return Feedback(equation).coefficients(times, masses).expanded()
+    else:
+        masses = (density * equation.grid.volumes).swapaxes(0, 1)
+        terms = Feedback(equation).coefficients(times, masses).expanded()
+    if not terms.follows_density:
+        return terms
+    logs = np.log(np.abs(density.astype(float)) + np.finfo(float).tiny).swapaxes(0, 1)
+    return frozen_at(terms, equation.grid, logs)
 
 
 def unsampled(equation: Equation, times: Array) -> Array:
@@ -106,20 +108,22 @@ class Feedback:
         return self.coefficients(time, now[None])
 
     def state(self, times: Array, masses: Array) -> State:
-        """For masses shaped (time, member, cell)."""
+        """For masses shaped (time, member, *cells)."""
         state: dict[str, Array] = {}
         if self._local:
             density = masses / self._axis.widths
             state["u"] = density if self.may_be_negative else np.maximum(density, LEAST_DENSITY)
         if self._problem.means:
+            grid = self._equation.grid
+            masses = masses.reshape(*masses.shape[:2], -1)
             mass = masses.sum(axis=-1, dtype=np.float64)
             if not bool((mass != 0).all()):  # An empty domain counts as evenly filled.
-                masses = np.where(mass[..., None] != 0, masses, self._axis.widths)
+                masses = np.where(mass[..., None] != 0, masses, grid.volumes.ravel())
                 mass = masses.sum(axis=-1)
             for name in self._problem.means:
-                state[name] = (np.vecdot(masses, self._averaged(name, times, state)) / mass)[
-                    ..., None
-                ]
+                values = self._averaged(name, times, state)
+                mean = np.vecdot(masses, values.reshape(*values.shape[:2], -1)) / mass
+                state[name] = mean[(..., *[None] * grid.ndim)]
         return state
 
     @cached_property
@@ -138,9 +142,10 @@ class Feedback:
         term = self._problem.means[name]
         if not term.names.isdisjoint(state):
             values = equation.sample(term, times, state=state)
-            return np.broadcast_to(values, (*values.shape[:2], self._axis.cells))
+            return np.broadcast_to(values, (*values.shape[:2], *equation.grid.shape))
         if name not in self._weights or "t" in term.names:
-            self._weights[name] = equation.masses(term, times, keep_mean=False) / self._axis.widths
+            masses = equation.masses(term, times, keep_mean=False)
+            self._weights[name] = masses / equation.grid.volumes
         return self._weights[name]
 
     @cached_property
@@ -163,17 +168,15 @@ class Feedback:
         equation = self._equation
         problem = self._problem
         state = self.state(times, masses)
-        means = {name: state[name][..., 0] for name in problem.means}
+        means = {name: state[name].reshape(state[name].shape[:2]) for name in problem.means}
         if self._separable and (coefficients := self._separable.coefficients(times, means)):
             return coefficients
-        if not self._local and len(times) == 1 and self.is_rough:
-            block = equation.block.extended(
-                {name: np.asarray(each)[0] for name, each in means.items()}
-            )
-            linear = equation.changed(block=block)
-            coefficients = linear.coefficients(times)
-            equation.is_rough |= linear.is_rough
-            return coefficients
+        is_plain_line = equation.grid.kind == LINE and not problem.region_terms
+        if problem.region_terms and self._local:
+            raise ProblemError("Regions do not work with terms that hold u. Use the domain's ends.")
+        if not is_plain_line or (not self._local and len(times) == 1 and self.is_rough):
+            steps = (self._with_means(times, means, step) for step in range(len(times)))
+            return Coefficients.joined(list(steps))
 
         walls = equation.walls(times)
         loss = problem.loss_term
@@ -186,6 +189,15 @@ class Feedback:
         return Coefficients(
             (velocity,), (diffusion,), walls, *exchange, jumps=equation.jumps(times)
         )
+
+    def _with_means(self, times: Array, means: Mapping[str, Array], step: int) -> Coefficients:
+        """At one time the means are numbers like any parameter, so the equation is linear."""
+        equation = self._equation
+        values = {name: np.asarray(each)[step % len(each)] for name, each in means.items()}
+        linear = equation.changed(block=equation.block.extended(values))
+        coefficients = linear.coefficients(times[step : step + 1])
+        equation.is_rough |= linear.is_rough
+        return coefficients
 
     def _faces(
         self, times: Array, state: State, walls: tuple[tuple[Array, ...], ...]

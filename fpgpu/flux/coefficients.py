@@ -107,6 +107,17 @@ class Coefficients:
             None if self.cuts is None else self.cuts.map(function),
         )
 
+    @classmethod
+    def joined(cls, steps: list["Coefficients"]) -> "Coefficients":
+        """Those of single times, in a row."""
+        if len(steps) == 1:
+            return steps[0]
+        arrays: list[list[Array]] = [[] for _ in steps]
+        for step, own in zip(steps, arrays, strict=True):
+            step.map(own.append)  # type: ignore[arg-type]
+        stacks = (np.concatenate(np.broadcast_arrays(*each)) for each in zip(*arrays, strict=True))
+        return steps[0].map(lambda _: next(stacks))
+
     def at_step(self, step: int) -> "Coefficients":
         """The arrays for one time, without the time axis."""
         now = self.map(lambda values: values[step if len(values) > 1 else 0])

@@ -86,12 +86,12 @@ class Coefficient:
 
 
 def coefficient(
-    what: str, given: object, names: Collection[str], density: bool = False
+    what: str, given: object, names: Collection[str], density: bool = False, means: bool = False
 ) -> Coefficient:
-    """Check what the user gave for `what`, which may depend on `names`, and on the `density`."""
+    """Check what the user gave for `what`, which may hold `names`, the `density` and `means`."""
     given = converted(what, given)
     if isinstance(given, str):
-        tree = parse(what, given, [*names, *["u"] * density], means=density)
+        tree = parse(what, given, [*names, *["u"] * density], means=means)
         return Coefficient(what, tree.names, tree, given, tree)
     if checks.is_number(given):
         tree = number(checks.number(what, given))

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import chain
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -39,9 +40,9 @@ class Problem:
     A coefficient is a number, an expression as a string or from SymPy, a callable, a `Table`, or a
     pandas Series or xarray DataArray that is indexed by position. A callable gets arrays by
     argument name, and a lone argument of another name is x.
-    A coefficient may depend on x (and y), t and the names in `params`. On a
-    line, the drift, the noise and the loss may also depend on the density: as `u`, and through
-    `mean(f)` in an expression.
+    A coefficient may depend on x (and y and z), t and the names in `params`. The drift, the noise
+    and the loss may also depend on the density: through `mean(f)` in an expression, and on a line
+    as `u`.
 
     Parameters
     ----------
@@ -50,7 +51,7 @@ class Problem:
         The noise amplitude. The diffusion coefficient is sigma²/2.
     domain : (lo, hi), or one such pair for each of two or three axes
         An end may be infinite. The solver then finds a computational domain that holds the answer.
-        On a line an end may also be an expression of t and the parameters.
+        An end may also be an expression of t and the parameters.
     initial : Gaussian, Point, Uniform, Solution, Samples, law, list, array or coefficient, optional
         The density at t = 0, and not the position. A `Solution` gives its last output, a law is
         one of ``scipy.stats``, a list of shapes or laws is their even mixture, and an array holds
@@ -88,8 +89,8 @@ class Problem:
     1
     """
 
-    # Between moving walls the solver works on a mapped problem, whose x is this of the user's.
-    position: Coefficient | None = None
+    # Between moving walls the solver works on a mapped problem, which has the user's axes here.
+    positions: Mapping[str, Coefficient] = MappingProxyType({})
 
     @public
     def __init__(
@@ -128,7 +129,7 @@ class Problem:
         swept_sigma = {} if amplitude is None else {"sigma": amplitude}
         self.values: Mapping[str, float] = Parameters({**self.params, **swept_sigma})
 
-        sides = [ends_of(pair, self.values, self.dimensions == 1) for pair in pairs]
+        sides = [ends_of(pair, self.values) for pair in pairs]
         self.intervals = tuple(places for places, _ in sides)  # At t = 0
         self.ends = [term for _, terms in sides for term in terms]
         self.walls = tuple(
@@ -277,7 +278,7 @@ class Problem:
     def start_is_fixed(self) -> bool:
         """Whether the start is a `Shape` that no parameter moves."""
         named = any(term.names for term in chain(*self.start_arguments))
-        return isinstance(self.start, Shape) and not (named or self.position or self.region_terms)
+        return isinstance(self.start, Shape) and not (named or self.positions or self.region_terms)
 
     @cached_property
     def operator_varies(self) -> bool:
@@ -402,7 +403,7 @@ class Problem:
                 )
             given = given.covering(what, self.intervals, self._rings, what == "initial")
         names = [*self.axes, "t", *self.values]
-        return coefficient(what, given, names, density and self.dimensions == 1)
+        return coefficient(what, given, names, density and self.dimensions == 1, density)
 
     @property
     def _rings(self) -> list[bool]:
@@ -414,7 +415,7 @@ class Problem:
     def _constant_sigma(self, sigma: object) -> float | None:
         names = [*self.axes, "t", *self.params]
         if not checks.is_number(sigma) and (
-            not isinstance(sigma, str) or coefficient("sigma", sigma, names, density=True).names
+            not isinstance(sigma, str) or coefficient("sigma", sigma, names, True, True).names
         ):
             return None
         amplitude = constant("sigma", sigma)
@@ -503,7 +504,7 @@ class Problem:
                 "try several values use a sweep, and for measured ones a Table."
             )
         return tuple(
-            self.coefficient(f"{what} in {axis}", part)
+            self.coefficient(f"{what} in {axis}", part, density=True)
             for axis, part in zip(self.axes, given, strict=True)
         )
 

@@ -55,6 +55,10 @@ class SteadyTask(Task):
                 "This equation depends on its density, so its steady state depends on the start. "
                 "Give initial, such as fp.Gaussian(1, 0.2)."
             )
+        if problem.state_names and problem.correlation_term:
+            raise ProblemError(
+                "At rest, a mean does not work with correlation. Follow it with solve."
+            )
         return problem
 
     def reads_start(self, problem: Problem) -> bool:

@@ -17,11 +17,13 @@ from fpgpu.assembly.terms import NO_TIME
 from fpgpu.errors import ConvergenceError, ProblemError, Restless
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.grid.axes import ADDED
+from fpgpu.grid.moments import marginal
 from fpgpu.grid.resampling import regroup
 from fpgpu.job.context import Context
 from fpgpu.job.job import DOUBLE, Job, Solved
+from fpgpu.limits import SPACE
 from fpgpu.linalg.fixed_point import Iterate, fixed_point
-from fpgpu.model.options import EXACT
+from fpgpu.model.options import EXACT, cycle_for
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer
 from fpgpu.solvers.at_rest.stationary import LEAST_SHIFT, implicit_step
@@ -37,6 +39,7 @@ _NEAR = 2e-2  # Free: the L1 distance, over the mass, that counts as near a stat
 _CONVERGED = 1e-12  # Derived: the change at which the iteration has reached rounding
 _ROUNDING = 1e-9  # Free: a smaller growth of the distance is rounding.
 _RECEDING = 1.001  # Free: a density moves away if its distance grows by this between outputs.
+_MOST_FOLLOWED = 20_000  # Free: cells. On several axes, a larger grid starts from a coarser one.
 _DEPTH = 8  # Free: of Anderson's mix
 _LONGEST_STEP = 1 / LEAST_SHIFT
 _NEVER = (
@@ -56,13 +59,21 @@ def continued(
     job = job.aiming(accuracy=None, tol=_TOL, most_steps=_MOST_STEPS)
     grid = equation.grid
     members = len(equation.block)
+    if previous is None and grid.kind == SPACE and grid.size > _MOST_FOLLOWED:
+        coarse = equation.coarsened()
+        trajectory, _, answer = continued(job, context, coarse, None)
+        previous = Solved(
+            coarse, answer | {q.DENSITY: trajectory.masses[:, 0] / coarse.grid.volumes}
+        )
     if previous is None:
-        masses = np.array(np.broadcast_to(equation.start.masses, (members, grid.size)))
+        masses = equation.start.masses.reshape(-1, grid.size)
+        masses = np.array(np.broadcast_to(masses, (members, grid.size)))
         lengths = np.full(members, _LONGEST_STEP)
         at_rest = np.zeros(members, bool)
     else:
         source = previous.equation.grid
         masses = regroup(np.asarray(previous.answer[q.DENSITY]) * source.volumes, source, grid)
+        masses = masses.reshape(-1, grid.size)
         lengths = np.array(np.broadcast_to(previous.answer[q.PSEUDO_STEP], members))
         states, at_rest = _fixed_points(job, context, equation, masses, float(lengths.min()))
         masses[at_rest] = states[at_rest]
@@ -79,7 +90,7 @@ def continued(
         is_kept = _keeps_mass(equation)
         masses *= np.where(is_kept, equation.start.mass / masses.sum(axis=1), 1)[:, None]
         answer |= dict.fromkeys((q.DENSITY.error, q.MASS.error), _TOL * ~is_kept)
-    coefficients = Feedback(equation).coefficients(NO_TIME, masses[None]).expanded()
+    coefficients = _terms(equation, masses).expanded()
     trajectory = _step(job, context, equation, masses, float(lengths.min()))
     trajectory.totals[..., ADDED] -= masses.sum(axis=1, keepdims=True) / lengths.min()
     if not (equation.problem.is_fed or equation.may_grow):
@@ -89,8 +100,8 @@ def continued(
 
 def _keeps_mass(equation: Equation) -> Array:
     """Whether the loss makes just as much as it takes from any density, as in selection."""
-    masses = np.random.default_rng(0).random((1, len(equation.block), equation.grid.size))
-    flows = np.asarray(Feedback(equation).coefficients(NO_TIME, masses).loss) * masses
+    masses = np.random.default_rng(0).random((len(equation.block), *equation.grid.shape))
+    flows = (np.asarray(_terms(equation, masses).loss) * masses).reshape(1, len(masses), -1)
     is_balanced = np.abs(flows.sum(axis=2)) <= _ROUNDING * np.abs(flows).sum(axis=2)
     return np.asarray(is_balanced[0] & (not equation.problem.has_exit))
 
@@ -105,8 +116,11 @@ def _followed(job: Job, context: Context, equation: Equation, masses: Array) -> 
     receded = np.zeros(len(masses))  # How far from its state each was, if it was moving away
     for count in range(_MOST_HORIZONS):
         timed = job.asking(times=horizon * np.arange(1, _OUTPUTS + 1) / _OUTPUTS)
-        run = by_halving(timed, context.silent(), equation.restarted(masses), graded=not count)
-        path = np.asarray(run[q.DENSITY]) * equation.grid.volumes
+        grid = equation.grid
+        timed = timed.using(cycle=cycle_for("auto", grid.shape))
+        restarted = equation.restarted(masses.reshape(-1, *grid.shape))
+        run = by_halving(timed, context.silent(), restarted, graded=not count)
+        path = (np.asarray(run[q.DENSITY]) * grid.volumes).reshape(len(masses), _OUTPUTS, -1)
         time += horizon
         size = np.maximum(np.abs(path[:, -1]).sum(axis=1), 1e-300)
         slow = np.abs(path - path[:, -1:]).sum(axis=2).max(axis=1) < _NEAR * size
@@ -143,29 +157,39 @@ def _lengths(equation: Equation, horizon: float) -> list[float]:
 
 def _first_horizon(equation: Equation, masses: Array) -> float:
     """The least time in which drift or noise carries some member's mass over its own width."""
-    (axis,) = equation.grid.axes
-    terms = Feedback(equation).coefficients(NO_TIME, masses[None]).expanded()
-    weights = np.where(masses.any(axis=1, keepdims=True), np.abs(masses), axis.widths)
-    weights /= weights.sum(axis=1, keepdims=True)
-    offsets = axis.centres - np.vecdot(weights, axis.centres)[:, None]
-    width = np.sqrt(np.vecdot(weights, offsets**2)) + np.vecdot(weights, axis.widths)
+    grid = equation.grid
+    terms = _terms(equation, masses).expanded()
+    weights = np.where(masses.any(axis=1, keepdims=True), np.abs(masses), grid.volumes.ravel())
+    weights = (weights / weights.sum(axis=1, keepdims=True)).reshape(-1, *grid.shape)
 
-    def mean(on_faces: Array) -> Array:
-        sizes = np.broadcast_to(np.abs(np.asarray(on_faces)), (len(masses), axis.cells + 1))
-        return np.asarray(np.vecdot(weights, sizes[:, 1:]))
+    def mean(values: Array) -> Array:
+        in_cells = np.abs(np.asarray(values))[0][
+            (..., *(slice(-cells, None) for cells in grid.shape))
+        ]
+        return np.asarray((weights * in_cells).sum(axis=grid.cell_axes))
 
-    pace = mean(terms.velocity[0][0]) / width + mean(terms.diffusion[0][0]) / width**2
-    if equation.may_grow:
-        pace = pace + np.vecdot(weights, np.abs(np.asarray(terms.loss)[0]) + 0 * weights)
+    pace = mean(terms.loss) if equation.may_grow and terms.loss is not None else np.zeros(1)
+    for index, axis in enumerate(grid.axes):
+        shares = marginal(weights / grid.volumes, grid, index)
+        offsets = axis.centres - np.vecdot(shares, axis.centres)[:, None]
+        width = np.sqrt(np.vecdot(shares, offsets**2)) + np.vecdot(shares, axis.widths)
+        pace = pace + mean(terms.velocity[index]) / width + mean(terms.diffusion[index]) / width**2
     return float(1 / max(pace.max(), LEAST_SHIFT**0.5))
+
+
+def _terms(equation: Equation, masses: Array) -> Coefficients:
+    """Given each member's masses, which this file keeps in one row."""
+    return Feedback(equation).coefficients(NO_TIME, masses.reshape(1, -1, *equation.grid.shape))
 
 
 def _step(
     job: Job, context: Context, equation: Equation, masses: Array, length: float
 ) -> Trajectory:
     """One implicit step with the coefficients of `masses`."""
-    terms = Feedback(equation).coefficients(NO_TIME, masses[None])
-    source = masses[None] / length + (0 if terms.source is None else terms.source)
+    terms = _terms(equation, masses)
+    source = masses.reshape(1, -1, *equation.grid.shape) / length + (
+        0 if terms.source is None else terms.source
+    )
     terms = dataclasses.replace(terms, source=source)
     return implicit_step(job, context, equation.grid, len(masses), terms, 1 / length)
 
@@ -192,7 +216,7 @@ def _fixed_points(
                 failed = np.isin(equation.block.index, list(error.reasons))
                 going = going & ~failed & bool(error.reasons)
             else:
-                states[going] = np.asarray(step.masses[:, 0])
+                states[going] = np.asarray(step.masses).reshape(-1, states.shape[1])
                 break
         size = np.maximum(np.abs(states).sum(axis=1), 1e-300)
         change = np.abs(states - point).sum(axis=1) / size
