@@ -39,7 +39,8 @@ class Values(OnCells):
     x, edges, t : ndarray
         The starts, which are the centres of cells, those cells' edges, and the horizons or None.
     value : ndarray, (*sweep, t, x), in the plane (*sweep, t, x, y)
-        With no times there is no axis for them. A start outside a member's walls has NaN.
+        With no times there is no axis for them. A start outside a member's walls, or in a region
+        that reflects, has NaN. One in a region that absorbs has its payoff.
     slope, curvature : ndarray
         Its first and second derivative with respect to the start. In the plane they have one more
         axis, for the derivatives along x and along y.
@@ -52,7 +53,14 @@ class Values(OnCells):
     _again: Again | None = None
 
     @public
-    def at(self, x: ArrayLike, y: ArrayLike | None = None, *, derivative: int = 0) -> FloatArray:
+    def at(
+        self,
+        x: ArrayLike,
+        y: ArrayLike | None = None,
+        z: ArrayLike | None = None,
+        *,
+        derivative: int = 0,
+    ) -> FloatArray:
         """The value from any starts, or its slope or its curvature.
 
         It is interpolated. Where the cells are too wide for that, or end before a start, the
@@ -60,8 +68,8 @@ class Values(OnCells):
 
         Parameters
         ----------
-        x, y : array_like
-            The starts. In the plane the two broadcast against each other.
+        x, y, z : array_like
+            The starts, on as many axes as there are. They broadcast against each other.
         derivative : {0, 1, 2}
 
         Returns
@@ -78,9 +86,9 @@ class Values(OnCells):
         """
         axes = self._grid.axes
         order = checks.whole("derivative", derivative, 0, 2)
-        if (y is None) != (len(axes) == 1):
+        given = {name: each for name, each in zip(AXES, (x, y, z), strict=True) if each is not None}
+        if tuple(given) != AXES[: len(axes)]:
             raise ProblemError(f"Give one start for each axis: at({', '.join(AXES[: len(axes)])}).")
-        given = dict(zip(AXES[: len(axes)], (x, y), strict=False))
         points = checks.together({name: checks.points(name, each) for name, each in given.items()})
         places = [self._in_domain(index, each.ravel()) for index, each in enumerate(points)]
         stored = self._flat(q.DERIVATIVES[order].name)
@@ -131,14 +139,20 @@ class Values(OnCells):
             if order == 0:
                 self._pin_to_walls(stored, places[0], found[0], values, errors, sizes)
             return values, errors / sizes
+        least = _least(stored, len(axes), may_be_steep)
         parts = []
         for at in range(len(places[0])):
-            across, along = (Weights(a.cells[:, [at]], a.table[:, [at]]) for a in found)
-            lines = stored[..., across.cells[0, 0], :]
-            near, error, _ = _along(lines, axes[1], places[1][[at]], along, may_be_steep)
-            across = Weights(np.arange(near.shape[-2])[None, None], across.table)
-            value, more, size = _along(near[..., 0], axes[0], places[0][[at]], across, may_be_steep)
-            parts.append((value, (more + np.median(error, axis=-2)) / size))
+            cells = np.ix_(*(each.cells[0, at] for each in found))
+            near = stored[..., *cells]
+            error = np.zeros(near.shape)
+            for axis, own, each in reversed([*zip(axes, places, found, strict=True)]):
+                local = Weights(np.arange(near.shape[-1])[None, None], each.table[:, [at]])
+                near, more, size = (
+                    a[..., 0] for a in _along(near, axis, own[[at]], local, may_be_steep)
+                )
+                error = more + np.median(error, axis=-1)
+            size = np.fmax(size, least)
+            parts.append((near[..., None], (error / size)[..., None]))
         values, errors = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
         return values, errors
 
@@ -235,12 +249,15 @@ def _along(
     share = np.where(is_outer, _MISS_BEYOND, _MISS) * np.abs(np.sin(np.pi * position))
     share_nearby = np.isin(places, axis.edges[[0, -1]]) if may_be_steep else 1
     nearby = _NEARBY * share_nearby * np.abs(values[..., found.cells[0]]).max(axis=-1)
-    # Far tails are followed only so far, and their rounding is no cause to solve again.
-    least = np.finfo(float).tiny + (not may_be_steep) * _MISS**2 * np.fmax.reduce(
-        np.abs(values), -1
-    )
+    least = _least(values, 1, may_be_steep)
     return (
         value,
         share * np.abs(difference),
         np.fmax(np.maximum(np.abs(value), nearby), least[..., None]),
     )
+
+
+def _least(values: Array, ndim: int, may_be_steep: bool) -> Array:
+    """Far tails are followed only so far, and their rounding is no cause to solve again."""
+    largest = np.fmax.reduce(np.abs(values), tuple(range(-ndim, 0)))
+    return np.asarray(np.finfo(float).tiny + (not may_be_steep) * _MISS**2 * largest)

@@ -9,6 +9,7 @@ import numpy as np
 from fpgpu.arrays import Array, along, at
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.grid.derivatives import derivatives, weights
+from fpgpu.limits import LINE, SPACE
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer
 
@@ -16,7 +17,8 @@ from fpgpu.quantities.quantity import Answer
 _SHARES = (1e-2, 0.1, 0.1)
 _E_FOLDS = 12  # Free: nearby is within this part of the reported window, on average.
 _FINE_CELLS = 800  # Free: from so many cells on, derivatives pass over some.
-_LEVEL = 0.3  # Free: a derivative is none below this share of the value over the window's length.
+_LEVEL = 0.3  # Free: a derivative is none below this share of the value over the window's length,
+_WINDOW_PARTS = {LINE: 1, SPACE: 3}  # Free, by kind of grid: or over this part of it.
 _FEW_STARTS = 500  # Free
 _BESIDE_WALL = 3  # Free: cells, in which a value that vanishes there has few digits of its own
 _ON_WALL = 1e-9  # Free: of the domain, by which a start may miss a wall through rounding
@@ -33,8 +35,8 @@ class Readout:
         For each axis, the places to read at.
     follows_tails
         Whether errors count relative to numbers that are far below those nearby.
-    offset, length
-        Between moving walls, the frame at t = 0, as columns.
+    frames
+        For each axis, the offset and the length of the walls' frame at t = 0, as columns.
     is_plain
         Whether only the value is wanted, which rounding does not harm however narrow the cells.
     """
@@ -45,18 +47,18 @@ class Readout:
         reported: Grid,
         starts: Sequence[Array],
         follows_tails: bool,
-        offset: Array | float = 0.0,
-        length: Array | float = 1.0,
+        frames: Sequence[tuple[Array | float, Array | float]],
         is_plain: bool = False,
     ) -> None:
         self._grid = grid
         self._reported = reported
-        self._starts = starts
+        self.starts = starts
         self._follows_tails = follows_tails
         # In the plane a value has whole lines of zeros, and a level costs far more.
         self._shares = np.power(_SHARES, follows_tails / grid.ndim)
-        self._length = along(np.ravel(length), -2 - grid.ndim)
-        places = [np.atleast_2d((each - offset) / length) for each in starts]
+        self._lengths = [along(np.ravel(length), -2 - grid.ndim) for _, length in frames]
+        pairs = zip(starts, frames, strict=True)
+        places = [np.atleast_2d((each - offset) / length) for each, (offset, length) in pairs]
         self.strides = [1 if is_plain else _stride(axis) for axis in grid.axes]
         self._weights = list(map(weights, grid.axes, places, self.strides))
         self._outside = np.zeros(1, bool)
@@ -89,7 +91,10 @@ class Readout:
             higher = [[*(read(each)[0] for each in by_order[k]), own[k]] for k in (1, 2)]
             by_order = [[own[0]], *higher]
         missing = np.where(self._outside, np.nan, 1.0)
-        parts = [[each * (missing / self._length**k) for each in by_order[k]] for k in range(3)]
+        parts = [
+            [each * (missing / length**k) for each, length in zip(own, self._lengths, strict=False)]
+            for k, own in enumerate(by_order)
+        ]
         return [parts[0][0], np.stack(parts[1], axis=-1), np.stack(parts[2], axis=-1)]
 
     def answer(self, read: list[Array], is_relative: bool) -> Answer:
@@ -99,8 +104,11 @@ class Readout:
         floor = self._least(value) if is_relative else self._shares[0] * nearby
         answer = {q.VALUE: value, q.VALUE.floor: floor}
         lengths = np.array([axis.length for axis in self._reported.axes])
+        lengths /= _WINDOW_PARTS[self._grid.kind]
         for order, values in enumerate(others, 1):
-            own = np.moveaxis(self._nearby(np.moveaxis(values, -1, 0)), 0, -1)
+            # A derivative along one axis may vanish, and is then judged by those along the others.
+            sizes = np.fmax.reduce(np.abs(values) * lengths**order, axis=-1)
+            own = self._nearby(sizes)[..., None] / lengths**order
             floor = np.maximum(
                 self._shares[order] * own, _LEVEL * nearby[..., None] / lengths**order
             )
@@ -113,14 +121,14 @@ class Readout:
         """None, unless the cells are fixed. Those beside a wall then go by their neighbours."""
         if self._follows_tails:
             return np.zeros((1,) * value.ndim)
-        for position, starts in zip(self._grid.cell_axes, self._starts, strict=True):
+        for position, starts in zip(self._grid.cell_axes, self.starts, strict=True):
             inner = np.clip(np.arange(len(starts)), _BESIDE_WALL, len(starts) - 1 - _BESIDE_WALL)
             value = np.fmax(value, value[at(position, inner % len(starts))])
         return value
 
     def _nearby(self, values: Array) -> Array:
         """The largest size around each start, where one further off counts exponentially less."""
-        lines = zip(self._reported.axes, self._starts, self._grid.cell_axes, strict=True)
+        lines = zip(self._reported.axes, self.starts, self._grid.cell_axes, strict=True)
         return reduce(_spread_along, lines, np.abs(values))
 
 

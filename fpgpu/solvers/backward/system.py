@@ -1,21 +1,26 @@
 """The backward equation on one grid: the forward generator, and what is paid in each cell."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from fpgpu.arrays import Array, along, at, total
+from fpgpu.assembly import regions
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.terms import NO_TIME
 from fpgpu.backends.base import Backend
 from fpgpu.expressions.algebra import substitute
 from fpgpu.expressions.tree import number, variable
+from fpgpu.flux.banded import Banded, LinearSystem
+from fpgpu.flux.coefficients import Coefficients
 from fpgpu.flux.generator import Generator
 from fpgpu.flux.jumps import RELAY_ENTRIES
 from fpgpu.job.job import DOUBLE
 from fpgpu.linalg.kernels import build_generator
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.payoffs import Payoffs
+from fpgpu.stencil.equation import NodalEquation
 
 _VALUES_AT_ONCE = 2**17  # Free: of a term that varies in time
 
@@ -44,7 +49,8 @@ class System:
         terms = problem.forcing_terms + self.payoffs.forcing_terms
         forcing = [each.changed(substitute(each.node, reversal)) for each in terms]
         # A payoff is like a source, in that the first steps must be short.
-        return self.equation.changed(problem.derived(forcing_terms=forcing, is_fed=True))
+        cells = self.equation.plain if isinstance(self.equation, NodalEquation) else self.equation
+        return cells.changed(problem.derived(forcing_terms=forcing, is_fed=True))
 
     def final(self, horizon: float) -> Array:
         """The payoff. A cell with a kink or a jump has its mean."""
@@ -65,7 +71,8 @@ class System:
         for some in (times[first : first + length] for first in range(0, len(times), length)):
             stack = equation.coefficients(some)
             running = self._in_cells(self.payoffs.running, some) if self.payoffs.running else None
-            exits = {wall: self.on_wall(wall, some) for wall in self.payoffs.exits}
+            walls = [wall for wall in self.payoffs.exits if wall < len(grid.walls)]
+            exits = {wall: self.on_wall(wall, some) for wall in walls}
             for step in range(len(some)):
                 terms = stack.at_step(step)
                 if step == 0 or stack.rates_vary:
@@ -82,7 +89,44 @@ class System:
                         pay += (
                             0 if (past := jumps.past[wall]) is None else jumps.rates * past * mean
                         )
+                if grid.regions:
+                    self._add_regions(pay, terms, some[step : step + 1])
                 yield generator, pay
+
+    def _add_regions(self, pay: Array, terms: Coefficients, time: Array) -> None:
+        """Each way into a region is paid where it meets the edge."""
+        equation = self.equation
+        first = len(equation.grid.walls)
+        paid = {at - first: term for at, term in self.payoffs.exits.items() if at >= first}
+        faces = (tuple(each[None] for each in own) for own in (terms.velocity, terms.diffusion))
+        for rows, links, rates in regions.link_rates(equation, *faces) if paid else ():
+            for region, term in paid.items():
+                payoffs = regions.payoff_at(equation, term, time, rows, links)
+                cells: Any = (rows, *links.cells)
+                pay[cells] += np.where(links.regions == region, rates * payoffs, 0)[0]
+        owner = np.array([each.owner for each in regions.geometries(equation)])
+        for region, term in paid.items():  # A reset may land inside.
+            assert terms.cuts is not None
+            pay += (owner == region) * terms.cuts.exits[region] * equation.sample(term, time)[0]
+
+    def linear(self, time: float = 0.0) -> LinearSystem:
+        """The transposed operator as one matrix, with what is paid as its source."""
+        equation = self.equation
+        if isinstance(equation, NodalEquation):
+            times = np.array([time])
+            forward = equation.system(time)
+            matrix = forward.matrix
+            pay = np.zeros(self.shape)
+            if self.payoffs.running:
+                pay += self._in_cells(self.payoffs.running, times)[0]
+            for wall, cells, rates in forward.flows:
+                if wall in self.payoffs.exits:
+                    pay[cells] += rates * self.on_wall(wall, times)[0]
+        else:
+            generator, pay = self.constant()
+            matrix = Banded.of(generator, equation.grid.volumes)
+        source = pay if pay.any() or self.varies else None
+        return LinearSystem(matrix.transposed(), source, (), np.zeros((len(pay), 1)))
 
     def on_wall(self, wall: int, times: Array) -> Array:
         """An exit's payoff, as (time, member, *cells) with one cell across the wall."""
