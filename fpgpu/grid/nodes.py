@@ -47,6 +47,16 @@ class Nodes(Axis):
         span = self.span[0] - below * self._stride, self.span[1] + above * self._stride
         return Nodes(self.base, self.cells + below + above, span), below
 
+    def across(self, wider: Axis) -> "Nodes":
+        """The same nodes, and more as far as an axis goes that holds the base's cells."""
+        if wider.cells == self.base.cells:
+            return self
+        first = int(np.searchsorted(wider.edges, self.base.edges[0]))
+        last = first + self.base.cells
+        below, above = (math.ceil(each / self._stride) for each in (first, wider.cells - last))
+        span = first - below * self._stride, last + above * self._stride
+        return Nodes(wider, self.cells + below + above, span)
+
     def cells_between(self, parts: int) -> Axis:
         """A plain axis with so many cells for each node."""
         edges = _curve(self.base)(np.linspace(*self.span, parts * self.cells + 1))

@@ -60,12 +60,13 @@ def backward(
         The horizons, in rising order. Without them every path runs until it exits, and nothing may
         depend on t.
     exits : dict of str to coefficient, optional
-        The payoff on the "left", "right", "bottom" or "top" wall. Any other wall pays nothing.
+        The payoff on the "left", "right", "bottom", "top", "back" or "front" wall, or in a region,
+        by its name. Any other exit pays nothing.
     running : coefficient, optional
     accuracy, estimate_error, cells, edges, dt, max_dt, scheme, sweep, backend, threads, progress
         As for `solve`. The work is done on the CPU.
     flux : {"auto", "chang-cooper"}
-        Both mean the latter, which is linear.
+        On several axes, "auto" takes the stencil of high order where the value is smooth.
 
     Returns
     -------

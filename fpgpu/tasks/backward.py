@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from fpgpu.accuracy.levels import may_refine
 from fpgpu.arrays import Array, along, spaced_evenly
 from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.start import start_arguments
@@ -15,7 +16,8 @@ from fpgpu.expressions.algebra import substitute
 from fpgpu.grid.axes import Axis, Grid
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job, Solved, Task
-from fpgpu.mapping import wall_paths
+from fpgpu.limits import SPACE
+from fpgpu.mapping.moving_walls import MovingWalls
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.payoffs import Payoffs
 from fpgpu.model.problem import Problem
@@ -24,14 +26,20 @@ from fpgpu.model.sweep import Block
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, Quantity
 from fpgpu.results.values import Values
-from fpgpu.solvers.backward import answers, window
+from fpgpu.solvers.backward import answers, on_nodes, window
+from fpgpu.solvers.backward.edges import CutReadout
 from fpgpu.solvers.backward.readout import Readout
 from fpgpu.solvers.backward.system import System
 from fpgpu.solvers.backward.until_exit import until_exit
+from fpgpu.stencil.equation import NodalEquation
 from fpgpu.tasks.passage import without_returns
-from fpgpu.tasks.shared import SHARED_OPTIONS, frame_at_start, require_constant, require_linear
+from fpgpu.tasks.shared import SHARED_OPTIONS, frames_at_start, require_constant, require_linear
 
 _NUDGE = 1e-3  # Free: the share of a cell over which the payoff's own derivatives are taken
+_NEEDS_STENCIL = (
+    "With correlated noises, backward needs the stencil of high order. Let the walls absorb or "
+    "reflect, leave out dt, max_dt, scheme and flux, and give accuracy with any cells or edges."
+)
 
 
 class Wanted(NamedTuple):
@@ -71,11 +79,6 @@ class BackwardTask(Task):
 
     def pose(self, problem: Problem) -> Problem:
         require_linear(self.name, problem)
-        if problem.correlation_term:
-            raise ProblemError(
-                "backward does not take correlated noises. Follow a start with solve, and take the "
-                "payoff's expectation."
-            )
         if problem.start is not None or problem.source is not None:
             problem = Problem(**{**problem.arguments, **dict.fromkeys(("initial", "source"))})
         if self.has_horizon:
@@ -102,17 +105,17 @@ class BackwardTask(Task):
             wanted = self._wanted_places(job, equation)
             payoffs = self._payoffs_of(equation)
             axes = [window.reported_axis(equation, payoffs, *each) for each in enumerate(wanted)]
-            job = job.asking(grid=Grid(tuple(axes)), user_grid=Grid(tuple(axes)))
-        if request.grid.ndim > 1 and job.target.accuracy and request.chooses_cells:
-            # Every level is read at the reported starts, so the ladder may begin below them.
-            return job.asking(grid=job.request.grid.coarse)
-        if not request.mapping:
-            return job
-        # The starts lie between the walls as they are at t = 0.
-        (axis,) = job.request.grid.axes
-        span, offsets, _ = wall_paths.survey(request.user_problem, request.sweep, np.empty(0))
-        lo, hi = np.where(np.isinf(span), offsets + axis.edges[[0, -1]], span)
-        return job.asking(user_grid=Grid((Axis(spaced_evenly((lo, hi), axis.cells), axis.walls),)))
+            window_grid = Grid(tuple(axes), request.grid.regions)
+            job = job.asking(grid=window_grid, user_grid=window_grid)
+        if isinstance(request.mapping, MovingWalls):
+            job = job.asking(user_grid=_between_first_walls(job, request.mapping))
+        grid = job.request.grid
+        may_begin_below = grid.kind == SPACE and job.target.accuracy and request.chooses_cells
+        # Every level is read at the reported starts, so the ladder may begin below them. Beside a
+        # region that is of a lower order.
+        if may_begin_below and not (grid.regions and may_refine(job, grid)):
+            return job.asking(grid=grid.coarse)
+        return job
 
     def _wanted_places(self, job: Job, equation: Equation) -> list[Array]:
         """On each axis, the places that were asked for and those of the problem's own start."""
@@ -125,14 +128,15 @@ class BackwardTask(Task):
             for index, arguments in enumerate(start_arguments(posed, scope)):
                 points = start.quadrature(*np.broadcast_arrays(*arguments), axis=index)[0]
                 places[index] = np.append(places[index], points)
-        offset = frame_at_start(job, equation)[0]
-        return [(each - np.reshape(offset, (-1, 1))).ravel() for each in places]
+        pairs = zip(places, frames_at_start(job, equation), strict=True)
+        return [(each - np.reshape(offset, (-1, 1))).ravel() for each, (offset, _) in pairs]
 
     def _payoffs_of(self, equation: Equation) -> Payoffs:
         """In the equation's own frame."""
-        if (position := equation.problem.position) is None:
+        positions = {name: each.node for name, each in equation.problem.positions.items()}
+        if not positions:
             return self.payoffs
-        return self.payoffs.map(lambda a: a.changed(substitute(a.node, {"x": position.node})))
+        return self.payoffs.map(lambda a: a.changed(substitute(a.node, positions)))
 
     def places(self, job: Job) -> list[Array]:
         centres = super().places(job)
@@ -147,34 +151,57 @@ class BackwardTask(Task):
     def solve(
         self, job: Job, context: Context, equation: Equation, previous: Solved | None = None
     ) -> Answer:
-        wide = window.with_margins(equation)
+        is_nodal = isinstance(equation, NodalEquation)
+        if isinstance(equation, NodalEquation):
+            wide: Equation = on_nodes.with_margins(equation, self.has_horizon)
+        elif equation.problem.correlation_term:
+            raise ProblemError(_NEEDS_STENCIL)
+        else:
+            wide = window.with_margins(equation)
         system = System(context.backend, wide, self._payoffs_of(equation))
         starts = self.places(job)
-        refines = job.target.accuracy is not None
-        offset, length = frame_at_start(job, equation)
-        is_plain = bool(self.wanted and not self.wanted.derivative)
-        reported = job.request.user_grid
-        readout = Readout(wide.grid, reported, starts, refines, offset, length, is_plain)
+        frames = frames_at_start(job, equation)
+        readout = self._readout(job, system, starts, frames)
         if self.has_horizon:
             first = None if job.request.times[0] else self._at_once(job, equation)
             before = previous.answer if previous else {}
             answer = answers.at_horizons(job, context, system, readout, first, before)
         else:
-            values = until_exit(context, wide, system.payoffs)[:, None]
-            is_relative = bool(values.min() >= 0)
+            find = on_nodes.until_exit if is_nodal else until_exit
+            values = find(context, wide, system.payoffs)[:, None]
+            # Only whole cells keep a tiny value to its own digits.
+            is_relative = bool(values.min() >= 0) and not (is_nodal or wide.grid.regions)
             found = readout.answer(readout.read(values, is_relative), is_relative)
             answer = {quantity: each[:, 0] for quantity, each in found.items()}
+
         equation.is_rough |= wide.is_rough
+        equation.has_rough_wall |= wide.has_rough_wall
         work = answers.work(wide.grid, answer.get(q.NEXT_WORK, np.zeros(1)))
         answer[q.NEXT_WORK] = work / equation.grid.size
         answer[q.WALL_VALUE] = answers.wall_values(job, system)
-        if job.target.measured:
+        if isinstance(equation, NodalEquation) and isinstance(wide, NodalEquation):
+            equation.seconds = wide.seconds
+            equation.missed = wide.missed
+        elif job.target.measured:
             answer |= answers.expectations(system, equation.grid, answer)
             if self.wanted:
-                places = tuple((each - offset) / length for each in self.wanted.places)
+                pairs = zip(self.wanted.places, frames, strict=True)
+                places = tuple((each - offset) / length for each, (offset, length) in pairs)
                 layers = answers.hidden_layers(system, readout, places)
                 answer[q.UNSEEN_ERROR] = np.maximum(answer[q.UNSEEN_ERROR], layers)
         return self._judging_wanted(answer, starts) if self.wanted else answer
+
+    def _readout(
+        self, job: Job, system: System, starts: list[Array], frames: list[tuple[Any, Any]]
+    ) -> Readout:
+        grid = system.equation.grid
+        refines = job.target.accuracy is not None
+        is_plain = bool(self.wanted and not self.wanted.derivative)
+        readout = Readout(grid, job.request.user_grid, starts, refines, frames, is_plain)
+        if not grid.regions:
+            return readout
+        user = Terms(job.request.user_problem, job.request.user_grid, system.equation.block)
+        return CutReadout(readout, system.equation, user, self.payoffs, bool(self.wanted))
 
     def _at_once(self, job: Job, equation: Equation) -> list[Array]:
         """At a horizon of 0 the value is the payoff itself, which needs no cells."""
@@ -207,3 +234,16 @@ class BackwardTask(Task):
             marks = marks[..., None] if order and len(starts) > 1 else marks
             answer[quantity.floor] = np.where(marks, answer[quantity.floor], np.inf)
         return answer
+
+
+def _between_first_walls(job: Job, mapping: MovingWalls) -> Grid:
+    """The starts lie between the walls as they are at t = 0."""
+    request = job.request
+    axes = list(request.grid.axes)
+    first = MovingWalls.of(mapping.problem, request.sweep, np.empty(0))
+    assert first is not None
+    for index, (span, offsets) in first.tracks.items():
+        axis = axes[index]
+        lo, hi = np.where(np.isinf(span), offsets + axis.edges[[0, -1]], span)
+        axes[index] = Axis(spaced_evenly((lo, hi), axis.cells), axis.walls)
+    return Grid(tuple(axes), request.grid.regions)

@@ -16,8 +16,10 @@ from fpgpu.limits import LINE, SPACE
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer, worst
 from fpgpu.solvers.backward import horizons
+from fpgpu.solvers.backward.explicit import by_passes
 from fpgpu.solvers.backward.readout import Readout
 from fpgpu.solvers.backward.system import System
+from fpgpu.stencil.equation import NodalEquation
 from fpgpu.stepping.breakpoints import misses_pulse
 
 _GENTLE_FACTOR = 7.0  # Free: a little below second order, for the worst start is judged
@@ -64,6 +66,15 @@ def at_horizons(
         return readout.answer(read, False)
 
     takes_series = job.method.scheme == "auto" and job.method.max_dt is None
+    equation = system.equation
+    is_sparse = equation.grid.kind == SPACE and not (equation.problem.jump_terms or system.varies)
+    may_pass = isinstance(equation, NodalEquation) or (is_sparse and q.TIME_GRID not in before)
+    if (
+        takes_series
+        and may_pass
+        and (answer := by_passes(job, context, system, finished, later, before))
+    ):
+        return answer
     if takes_series and not (system.has_own_runs or q.TIME_GRID in before):
         windows = max(
             horizons.fewest_windows(system, later[-1]), int(np.min(before.get(q.TRIES, 1)))

@@ -28,7 +28,8 @@ _LEAST_MARGIN = 0.25  # Free: and at least this share of their range.
 _FAR_SPREADS = 7.0  # Derived: 1e-12 of all paths go further than so many.
 _FAR_CLIMB = 40.0  # Free: and e^−this of them climb so high against the drift.
 _ADDED_CELLS = 3  # Free: at an open end, one cell is added for so many on each axis.
-_STRETCHES = np.arange(3, 22.5, 0.5)  # Free: the β of those cells, which lie at sinh(βs)/β
+_STRETCHES = np.arange(0.5, 22.5, 0.5)  # Free: the β of those cells, which lie at sinh(βs)/β
+_LEAST_STRETCH = 3.0  # Free: on plain cells a wider margin does no harm.
 _NUDGE = 1e-4  # Free: the share of a place's size over which slopes are taken
 
 
@@ -127,18 +128,22 @@ def _spread(equation: Equation, index: int, marks: Array) -> float:
     return float(spreads[np.isfinite(spreads)].max(initial=0))
 
 
-def with_margins(equation: Equation) -> Equation:
-    """The equation on its own cells, and on ever wider ones beyond each open end."""
+def with_margins(equation: Equation, is_gentle: bool = False) -> Equation:
+    """The equation on its own cells, and on ever wider ones beyond each open end.
+
+    If it `is_gentle`, as nodes need, there are more cells, which widen no more than they must.
+    """
     if not equation.problem.unbounded:
         return equation
     axes = []
     for index, axis in enumerate(equation.grid.axes):
-        count = math.ceil(axis.cells / _ADDED_CELLS / equation.grid.ndim)
+        count = math.ceil(axis.cells / _ADDED_CELLS / (1 if is_gentle else equation.grid.ndim))
         added = [np.empty(0), np.empty(0)]
         for upper in np.flatnonzero(np.isinf(equation.problem.intervals[index])):
             last, before = axis.widths[:-3:-1] if upper else axis.widths[:2]
             unit = count * last * math.sqrt(last / before) * (1 if upper else -1)
             stretch = _stretch(equation, index, float(axis.edges[-upper]), unit)
+            stretch = stretch if is_gentle else max(stretch, _LEAST_STRETCH)
             shares = np.arange(1, math.ceil(count * equation.scheme.margin) + 1) / count
             offsets = unit * np.sinh(stretch * shares) / stretch
             added[upper] = axis.edges[-upper] + offsets

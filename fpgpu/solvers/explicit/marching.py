@@ -98,10 +98,10 @@ class March:
         tol: float,
     ) -> tuple[Marched, TimeGrid]:
         """At the times that some steps record. Also returns the longer of the last two steps."""
-        last = self._in_steps(system_at, start, steps)
+        last = self.in_steps(system_at, start, steps)
         while True:
             halved = steps.with_counts(2 * steps.counts)
-            run = self._in_steps(system_at, start, halved)
+            run = self.in_steps(system_at, start, halved)
             cells = tuple(range(2, run.values.ndim))
             errors = np.abs(run.values - last.values).sum(axis=cells) / (_HALVING_GAIN - 1)
             if (errors <= tol * np.abs(run.values).sum(axis=cells)).all():
@@ -109,9 +109,10 @@ class March:
             steps = halved
             last = run
 
-    def _in_steps(
+    def in_steps(
         self, system_at: Callable[[float], LinearSystem], start: Array, steps: TimeGrid
     ) -> Marched:
+        """One run in those steps. Its errors are only those of the series."""
         state = None
         outputs = {}
         for begin, length, output in _steps_of(steps):

@@ -51,7 +51,7 @@ class Explicit:
         march = March(
             passes_of(context, equation),
             precision,
-            _most_seconds(job, equation),
+            most_seconds(job, equation),
             context.report_progress,
             job.target.least_mass,
         )
@@ -81,7 +81,8 @@ class Explicit:
         return recorded.settled(equation, answer)
 
 
-def _most_seconds(job: Job, equation: Equation) -> float:
+def most_seconds(job: Job, equation: Equation) -> float:
+    """What a series may take, before other steps are the better choice."""
     if isinstance(equation, NodalEquation):
         return job.target.most_seconds
     turns = equation.turnover_rate() * job.request.times[-1]
