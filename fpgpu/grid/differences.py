@@ -98,6 +98,35 @@ def differences(count: int, ring: bool) -> Differences:
     return Differences(weights, skew, stiffness, third.T @ third, value, slope)
 
 
+@lru_cache(maxsize=32)
+def roughness(count: int, ring: bool, power: int, is_odd: bool) -> Array:
+    """The matrix of (2 − 2cos k)^power, and if it `is_odd` times i·sin k. It keeps the mass."""
+    rises = np.diff(np.eye(count)[np.arange(count + power * ring) % count], power, axis=0)
+    central = _circulant(np.array([0, 0, -0.5, 0, 0.5, 0, 0]), len(rises), ring)
+    return typed(rises.T @ (central @ rises if is_odd else rises))
+
+
+@cache
+def along_diagonal() -> tuple[Array, Array]:
+    """What a curvature along the diagonal has beyond those along the axes and two slopes.
+
+    With A = 2 − 2cos a and B = 2 − 2cos b, that is Σ (even[p, q] + odd[p, q] sin a sin b) Aᵖ Bᵠ.
+    """
+    cosine = np.polynomial.Polynomial([1, -0.5])
+    even = np.zeros((RADIUS + 1, RADIUS + 1))
+    slope = np.zeros(RADIUS + 1)
+    odd = np.zeros(even.shape)
+    for offset in range(1, RADIUS + 1):
+        wave = np.polynomial.Chebyshev.basis(offset)
+        cosines = np.pad(typed(wave(cosine).coef), (0, RADIUS - offset))
+        sines = np.pad(typed(wave.deriv()(cosine).coef) / offset, (0, RADIUS + 1 - offset))
+        even += 2 * _STIFFNESS[RADIUS + offset] * np.outer(cosines, cosines)
+        odd -= 2 * _STIFFNESS[RADIUS + offset] * np.outer(sines, sines)
+        slope += 2 * _SLOPE[RADIUS + offset] * sines
+    even[0] = even[:, 0] = 0
+    return even.round(12), (odd - 2 * np.outer(slope, slope)).round(12)
+
+
 @cache
 def penalty() -> float:
     """The speed, in D over the spacing, with which the density on a wall is drawn to its value."""

@@ -10,19 +10,20 @@ import numpy as np
 
 from fpgpu.arrays import Array, along
 from fpgpu.flux.banded import as_bands, stride
-from fpgpu.grid.differences import RADIUS, differences
+from fpgpu.grid.differences import RADIUS, differences, roughness
 
 
 class Factor(NamedTuple):
     """A matrix that acts on the masses along one axis.
 
-    Its `kind` is "transport", "slope", "spreading" or "damping". For a `wall`, 0 or 1, it is the
-    outer product of two of "value" and "slope".
+    Its `kind` is "transport", "slope", "spreading" or "damping", or "even" or "odd" with a `power`
+    of the `roughness`. For a `wall`, 0 or 1, it is the outer product of two of "value" and "slope".
     """
 
     axis: int
     kind: str | tuple[str, str]
     wall: int = 0
+    power: int = 0
 
 
 class Sum:
@@ -67,6 +68,8 @@ def _matrix(factor: Factor, count: int, ring: bool) -> Array:
     if isinstance(factor.kind, tuple):
         outward = slice(None, None, -1 if factor.wall else 1)
         matrix = np.outer(*(getattr(line, name)[outward] for name in factor.kind))
+    elif factor.power:
+        matrix = roughness(count, ring, factor.power, factor.kind == "odd")
     else:
         kinds = {"transport": line.skew.T, "slope": line.skew, "spreading": -line.stiffness}
         matrix = (kinds | {"damping": -line.damping})[factor.kind]
@@ -83,7 +86,7 @@ def _split(factor: Factor, count: int, ring: bool) -> tuple[list[tuple[int, Arra
     return diagonals, banded, matrix - banded
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=96)
 def _rest(
     shape: tuple[int, ...], rings: tuple[bool, ...], factors: tuple[Factor, ...]
 ) -> tuple[Array, Array, Array]:

@@ -13,8 +13,8 @@ import numpy as np
 from fpgpu.arrays import Array, along, at, typed
 from fpgpu.assembly.equation import Equation
 from fpgpu.flux.banded import Banded, Flow, LinearSystem
-from fpgpu.grid.axes import ADDED, LOST
-from fpgpu.grid.differences import CLOSURE, penalty, stiffness_at_wall
+from fpgpu.grid.axes import ADDED, LOST, Grid
+from fpgpu.grid.differences import CLOSURE, along_diagonal, penalty, stiffness_at_wall
 from fpgpu.stencil.fields import Fields, node_axes
 from fpgpu.stencil.matrix import Factor, Sum
 
@@ -23,6 +23,8 @@ _DAMPING = 1 / 400
 _DAMPED_PECLET = 4.0  # Free: below this, the noise damps a sawtooth by itself.
 _SMOOTHING = 3.0  # Free: in nodes, over which the size of the drift is rounded off at its zeros
 _LAYER_PECLET = (1.0, 2.0)  # Free: over this range a layer at a wall becomes a heap on its node.
+_STRONG_CORRELATION = 0.92  # Free: below this, the diagonal saves less than it costs to build.
+_FADING = 0.12  # Free: it fades out over this share of an axis.
 _STIFFNESS = 272 / 45  # Derived: the spectral radius of the curvature away from walls,
 _SPEED = 1.586  # Derived: that of the slope,
 _SIXTH_DIFFERENCE = 64  # Derived: and that of the damping
@@ -60,6 +62,7 @@ def linear_system(equation: Equation, fields: Fields, time: float) -> LinearSyst
         terms.add(-fields.cross, Factor(0, "transport"), Factor(1, "slope"))
         terms.add(-fields.cross, Factor(0, "slope"), Factor(1, "transport"))
         depths += _SPEED * np.abs(fields.cross)
+        _turn_toward_diagonal(terms, grid, fields.cross, math.prod(fields.diffusions))
     flows = []
     growth = 0.0
     if fields.loss is not None:
@@ -81,6 +84,24 @@ def linear_system(equation: Equation, fields: Fields, time: float) -> LinearSyst
                 given[:, wall] = -feed.sum(axis=grid.cell_axes)
     matrix = Banded(*terms.finished(), depths, heights, growth)
     return LinearSystem(matrix, source, tuple(flows), given)
+
+
+def _turn_toward_diagonal(terms: Sum, grid: Grid, cross: Array, product: Array | int) -> None:
+    """Take the cross term along the nodes' diagonal, as far as the correlation is near ±1.
+
+    Two slopes differ from a curvature by a little, which would swamp the noise across a ridge.
+    """
+    share = np.nan_to_num(cross * cross / product)
+    if share.max() < _STRONG_CORRELATION**2:
+        return
+    for axis, position in zip(grid.axes, grid.cell_axes, strict=True):
+        if not axis.periodic:  # Beside a wall it would not be stable.
+            inward = np.sin(np.linspace(0, np.pi, axis.cells)) / (np.pi * _FADING)
+            share = share * along(-np.expm1(-(inward**6)), position)
+    weights = -np.abs(cross) * share, cross * share
+    for kind, table, field in zip(("even", "odd"), along_diagonal(), weights, strict=True):
+        for p, q in np.argwhere(table).tolist():
+            terms.add(table[p, q] * field, Factor(0, kind, power=p), Factor(1, kind, power=q))
 
 
 def _slab(wall: int) -> slice:
