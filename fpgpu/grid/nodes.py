@@ -47,6 +47,10 @@ class Nodes(Axis):
         span = self.span[0] - below * self._stride, self.span[1] + above * self._stride
         return Nodes(self.base, self.cells + below + above, span), below
 
+    def finer_than(self, other: "Nodes") -> float:
+        """How many of its steps make one of the other's, on the same base."""
+        return other._stride / self._stride
+
     def across(self, wider: Axis) -> "Nodes":
         """The same nodes, and more as far as an axis goes that holds the base's cells."""
         if wider.cells == self.base.cells:

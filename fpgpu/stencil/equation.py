@@ -11,13 +11,14 @@ from fpgpu.assembly.terms import HOST, NO_TIME, Terms
 from fpgpu.flux.banded import LinearSystem
 from fpgpu.flux.coefficients import Coefficients
 from fpgpu.grid.axes import Grid
-from fpgpu.grid.nodes import nodes_on
+from fpgpu.grid.nodes import Nodes, nodes_on
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.starts import Distribution, Shape
 from fpgpu.stencil import operator, projection
 from fpgpu.stencil.fields import Fields, fields, inside, node_axes
 
 _MISSED = 1e-3  # Free: samples whose sum is further than this share from the integral miss a peak.
+_SEARCHED_CELLS = 2**15  # Free: about the most cells that are searched for one
 
 
 class NodalEquation(Equation):
@@ -48,6 +49,10 @@ class NodalEquation(Equation):
     def base(self) -> Equation:
         """The plain equation that the nodes were laid over."""
         return self.on_cells(Grid(tuple(axis.base for axis in node_axes(self))))
+
+    def finer_than(self, other: Equation) -> float:
+        """By how much its nodes are closer, along the axis that has gained the most."""
+        return max(map(Nodes.finer_than, node_axes(self), node_axes(other)))
 
     @cached_property
     def plain(self) -> Equation:
@@ -83,7 +88,7 @@ class NodalEquation(Equation):
         return masses
 
     def _note_missed(self, term: Coefficient, times: Array, masses: Array) -> None:
-        cells = projection.finer_cells(self)
+        cells = projection.finer_cells(self, _SEARCHED_CELLS)
         integrals = Terms(self.problem, cells, self.block).masses(term, times, keep_mean=False)
         found, true = (each.sum(axis=cells.cell_axes) for each in (masses, integrals))
         share = np.nan_to_num(np.abs(found - true) / np.abs(integrals).sum(axis=cells.cell_axes))

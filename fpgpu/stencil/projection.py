@@ -59,9 +59,9 @@ def _line(shape: Shape, axis: Nodes, *arguments: Array) -> Array:
     return np.where(narrow[:, None], pointed, wide)
 
 
-def finer_cells(terms: Terms) -> Grid:
+def finer_cells(terms: Terms, most: float = np.inf) -> Grid:
     """Plain cells over which to integrate what the nodes cannot sample."""
-    parts = round(_CELLS_PER_NODE ** (1 / terms.grid.ndim))
+    parts = max(round(min(_CELLS_PER_NODE, most / terms.grid.size) ** (1 / terms.grid.ndim)), 1)
     return Grid(tuple(axis.cells_between(parts) for axis in node_axes(terms)))
 
 

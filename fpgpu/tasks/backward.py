@@ -165,7 +165,11 @@ class BackwardTask(Task):
         if self.has_horizon:
             first = None if job.request.times[0] else self._at_once(job, equation)
             before = previous.answer if previous else {}
-            answer = answers.at_horizons(job, context, system, readout, first, before)
+            finer = 1.0
+            if previous and isinstance(equation, NodalEquation):
+                finer = float(before[q.PACE][0]) * equation.finer_than(previous.equation)
+            answer = answers.at_horizons(job, context, system, readout, first, before, finer)
+            answer[q.PACE] = np.array([finer])
         else:
             find = on_nodes.until_exit if is_nodal else until_exit
             values = find(context, wide, system.payoffs)[:, None]

@@ -99,6 +99,7 @@ class _Rung:
         self._errors = np.full((len(rows), 1), np.inf)
         self._orders = np.full((2, len(rows)), _ORDER)  # As seen here, and on the rung before
         self._is_ruled_out = False
+        self._heaped = np.inf
         earlier = before._solved.take(rows) if before and before._solved else None
         self._solved: Solved | None = self._solve(earlier)
         self._earlier = earlier
@@ -140,11 +141,14 @@ class _Rung:
         errors = found.error * (found.factor - 1) / (believed - 1)
         errors += tabulate([answer.get(each.error, 0.0) for each in judged], len(rows))
         unseen = smoothness.at_singular_walls(solved) * (not self._budget.insists or 0.0)
+        self._heaped = float(np.min(np.nan_to_num(unseen)))
+        # Mass that stays beside a singular wall as the nodes close in is infinite there.
+        is_heap = self._heaped > max(_RESOLVED, before._heaped / self._ratio)
         unseen = np.nan_to_num(unseen, posinf=np.inf) + equation.missed
         if q.SETTLING in answer and q.SETTLING in coarse:
             damped = comparison.damped_away(self._job.request.times, answer, coarse)
             unseen = unseen + damped * (gaps[:, 0] < damped)
-        self._is_ruled_out = bool(np.isinf(unseen).all())
+        self._is_ruled_out = bool(np.isinf(unseen).all() or is_heap)
         errors[:, 0] += unseen
         self._errors = np.nan_to_num(errors, nan=np.inf)
         members = np.arange(len(rows))
@@ -185,8 +189,10 @@ class _Rung:
         extra = {}
         if equation.problem.unbounded:
             try:
-                rough = window_errors(job, self._context, self._earlier, None, self._judged)
-                window = confirmed(rough, job, self._context, solved, None, self._judged)
+                # As its own predecessor, a rung takes the same steps again.
+                earlier = self._earlier
+                rough = window_errors(job, self._context, earlier, earlier, self._judged)
+                window = confirmed(rough, job, self._context, solved, solved, self._judged)
             except Declined:
                 window = np.full(errors.shape, np.inf)
             errors += np.nan_to_num(window, nan=np.inf)

@@ -48,10 +48,11 @@ def at_horizons(
     readout: Readout,
     first: list[Array] | None,
     before: Answer,
+    finer: float,
 ) -> Answer:
     """`first` is what was read at a horizon of 0, and `before` the answer on the level before.
 
-    Its next work is counted in solves.
+    Its next work is counted in solves. `finer` is as for `by_passes`.
     """
     later = job.request.times[job.request.times > 0]
     if first and not later.size:
@@ -72,7 +73,7 @@ def at_horizons(
     if (
         takes_series
         and may_pass
-        and (answer := by_passes(job, context, system, finished, later, before))
+        and (answer := by_passes(job, context, system, finished, later, finer))
     ):
         return answer
     if takes_series and not (system.has_own_runs or q.TIME_GRID in before):

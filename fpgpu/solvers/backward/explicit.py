@@ -24,19 +24,18 @@ def by_passes(
     system: System,
     finished: Callable[[Array], Answer],
     times: Array,
-    before: Answer,
+    finer: float,
 ) -> Answer | None:
     """None on cells for which that costs too much.
 
-    If terms vary, each rung of nodes takes twice the steps, so their error shows with its own.
+    If terms vary, the steps are `finer` as the nodes are, so their error shows in the rungs' gaps.
     """
     equation = system.equation
     passes = passes_of(context, equation)
     march = March(passes, BEST_PRECISION, most_seconds(job, equation), context.report_progress)
-    halvings = int(np.max(before.get(q.TRIES, -1))) + 1
     try:
         if system.has_own_runs:
-            runs = [_to_horizon(march, system, horizon, halvings) for horizon in times.tolist()]
+            runs = [_to_horizon(march, system, horizon, finer) for horizon in times.tolist()]
             run = Marched._make(np.concatenate(each, axis=1) for each in zip(*runs, strict=True))
         else:
             run = march.constant(system.linear(), system.final(0.0), times)
@@ -51,14 +50,13 @@ def by_passes(
     cells = equation.grid.cell_axes
     largest = run.errors * np.abs(run.values).max(cells) / np.abs(run.values).sum(cells)
     error = worst(largest / np.nanmin(sizes, axis=cells))
-    answer |= {each.error: error for each in q.DERIVATIVES}
-    return answer | ({q.TRIES: np.array([halvings])} if system.has_own_runs else {})
+    return answer | {each.error: error for each in q.DERIVATIVES}
 
 
-def _to_horizon(march: March, system: System, horizon: float, halvings: int) -> Marched:
+def _to_horizon(march: March, system: System, horizon: float, finer: float) -> Marched:
     end = np.array([horizon])
     if not system.varies:
         return march.constant(system.linear(), system.final(horizon), end)
     steps = coarsest_time_grid(system.reversed(horizon), end, end, None, graded=False)
-    steps = steps.with_counts(steps.counts * 2**halvings)
+    steps = steps.with_counts(np.ceil(np.round(steps.counts * finer, 6)))
     return march.in_steps(lambda s: system.linear(horizon - s), system.final(horizon), steps)

@@ -97,7 +97,7 @@ class March:
         steps: TimeGrid,
         tol: float,
     ) -> tuple[Marched, TimeGrid]:
-        """At the times that some steps record. Also returns the longer of the last two steps."""
+        """At the times that some steps record. Also returns steps that are about long enough."""
         last = self.in_steps(system_at, start, steps)
         while True:
             halved = steps.with_counts(2 * steps.counts)

@@ -18,11 +18,13 @@ from fpgpu.stencil.equation import NodalEquation
 from fpgpu.stepping.balance import balance, credit_walls
 from fpgpu.stepping.bdf import Trajectory
 from fpgpu.stepping.layout import coarsest_time_grid
+from fpgpu.stepping.time_grid import TimeGrid
 
 _PRECISION = 1e-6  # Free: as a share of tol. Twice the digits cost 40% more passes, or fewer.
 _STEP_SECONDS = 2e-8  # Measured: for each cell, an implicit step of `limits.REFINED_WORK`
 _USUAL_STEPS = 400  # Free: plain cells take implicit steps if the series costs more than so many,
-_STEPS_IN_TURN = 2000  # Free: and so many for each time that the drift could go round.
+_STEPS_IN_TURN = 10  # Free: and so many for each time that the drift could go round.
+_LONGER_STEPS = 4  # Free: steps of order four start so many times as long as those of BDF2.
 _LEAST_SECONDS = 0.5  # Free: any series may take so long.
 
 
@@ -61,13 +63,7 @@ class Explicit:
         try:
             if equation.problem.varies_in_time:
                 assert isinstance(equation, NodalEquation)
-                steps = previous and previous.answer[q.TIME_GRID][0]
-                steps = steps or coarsest_time_grid(
-                    equation.plain, job.request.times, recorded.times, None, graded=False
-                )
-                run, answer[q.TIME_GRID][0] = march.varying(
-                    equation.system, start, steps, job.target.tol
-                )
+                run, answer[q.TIME_GRID][0] = _in_steps(job, march, equation, recorded, previous)
             else:
                 run = march.constant(system_of(context, equation), start, recorded.rising)
                 order = np.argsort(np.argsort(recorded.times))
@@ -79,6 +75,25 @@ class Explicit:
         answer[q.NEXT_WORK] = np.array([3 * march.seconds / (_STEP_SECONDS * equation.grid.size)])
         equation.seconds += march.seconds
         return recorded.settled(equation, answer)
+
+
+def _in_steps(
+    job: Job, march: March, equation: NodalEquation, recorded: Recorded, previous: Solved | None
+) -> tuple[Marched, TimeGrid]:
+    """The first rung halves its steps until they meet `tol`.
+
+    On later ones they shrink with the nodes' spacing, so that their error shows in the rungs' gaps.
+    """
+    start = np.asarray(equation.start.masses)
+    if previous is None:
+        steps = coarsest_time_grid(equation.plain, job.request.times, recorded.times, None, False)
+        steps = steps.with_counts(np.ceil(steps.counts / _LONGER_STEPS))
+        return march.varying(equation.system, start, steps, job.target.tol)
+    steps = previous.answer[q.TIME_GRID][0]
+    steps = steps.with_counts(
+        np.ceil(np.round(steps.counts * equation.finer_than(previous.equation), 6))
+    )
+    return march.in_steps(equation.system, start, steps), steps
 
 
 def most_seconds(job: Job, equation: Equation) -> float:
