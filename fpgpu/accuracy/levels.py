@@ -1,6 +1,7 @@
 """The ladder of grids. Level k has 3ᵏ times the cells, and a member climbs as far as it needs."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -9,7 +10,7 @@ import numpy as np
 from fpgpu import limits
 from fpgpu.accuracy import comparison, report
 from fpgpu.accuracy.comparison import Comparison, compare, with_other_errors
-from fpgpu.accuracy.estimate import estimate, with_cancelled
+from fpgpu.accuracy.estimate import LEAST_FACTOR, estimate, with_cancelled
 from fpgpu.accuracy.order import (
     FACTORS,
     FIRST_ORDER,
@@ -38,10 +39,8 @@ _UPWIND = (2.5, 3.5)  # Free: a factor in this range shows an error of first ord
 _AFTER_FIRST_ORDER = 2.0  # Free: the factor that is believed for what is left without that error
 _NEGLIGIBLE = 0.1  # Free: an error below this share of the largest says nothing of the order.
 _SAFETY = 0.9  # Free: an estimate must lie this far below the accuracy, as it has an error too.
-_FEWEST_TO_REFINE = {
-    LINE: 81,
-    SPACE: 27,
-}  # Free, by kind of grid: cells on each axis of the first level
+# Free, by kind of grid: cells on each axis of the first level
+_FEWEST_TO_REFINE = {LINE: 81, SPACE: 27}
 # Free, by kind of grid: what the last level may gain with extrapolation, at first order
 _LEAST_HOPE = {LINE: 30, SPACE: 3}
 _MOST_HOPE = {LINE: 3000, SPACE: 270}  # Free: and at second order
@@ -180,8 +179,8 @@ class Level:
         """Solve some of the members on the next grid."""
         job = self.job
         before = self.take(rows)
-        if graded := self._graded_grid:
-            equation = before.solved.equation.on(graded, 0)
+        if other := self._graded_grid or before._nearer_grid():
+            equation = before.solved.equation.on(other, 0)
             again = Solved(equation, job.task.solve(job, self.context, equation))
             return Level.first(job, self.context, again)
         equation = before.solved.equation.refined()
@@ -226,6 +225,23 @@ class Level:
     def _graded_grid(self) -> Grid | None:
         """More equal cells would help little at a singular wall, so it starts again on these."""
         return self.solved.equation.graded_grid() if len(self.errors) == 1 else None
+
+    def _nearer_grid(self) -> Grid | None:
+        """On a large plane, twice the cells on each axis if those should do, and next three times.
+
+        That takes under half the work, but the ladder starts again there, with no extrapolation.
+        """
+        grid = self.solved.equation.grid
+        reported = self.job.request.user_grid
+        if grid.kind == LINE or self.job.method.dt or not may_refine(self.job, reported):
+            return None
+        if grid.size == 2**grid.ndim * reported.size:
+            return grid.resized(3 / 2)
+        if grid.size != reported.size or grid.size <= SMALL_PLANE or self.job.extrapolates:
+            return None
+        factors = np.clip(1 + self.gaps[0] / self.errors[0], LEAST_FACTOR, SECOND_ORDER)
+        expected = np.nan_to_num(self.errors[0] / factors ** math.log(2, 3))
+        return grid.resized(2) if expected.max() < _SAFETY * self.job.target.goal else None
 
     @cached_property
     def table(self) -> list[Answer]:
@@ -347,6 +363,12 @@ class Level:
         equation, answer = self.solved
         grid = equation.grid
         members = len(equation.block)
+        if (
+            self.job.target.accuracy
+            and grid.size > self.job.request.user_grid.size
+            and self._nearer_grid()
+        ):
+            grid = grid.resized(1 / 2)
         if not may_refine(self.job, grid) or any((a.widths <= 0).any() for a in grid.fine.axes):
             return np.zeros(members, bool)
         work = grid.fine.size * np.asarray(answer.get(q.NEXT_WORK, 1.0))
@@ -376,5 +398,5 @@ def may_refine(job: Job, grid: Grid) -> bool:
     cells = 3**grid.ndim * grid.size
     if cells <= job.request.grid.size:  # The result is as large.
         return True
-    within = cells <= limits.REFINED_CELLS[grid.kind]
+    within = cells <= min(limits.REFINED_CELLS[grid.kind], job.target.most_cells)
     return bool(within and _finer_values(job, grid) <= limits.REFINED_VALUES)

@@ -111,6 +111,14 @@ class Axis:
             edges = np.append(thirds, self.edges[-1])
         return Axis(edges, self.walls, self.stretch)
 
+    def resized(self, cells: int) -> "Axis":
+        """With another number of cells, graded alike."""
+        places = np.linspace(0, self.cells, cells + 1)
+        edges = np.interp(places, np.arange(self.cells + 1), self.edges)
+        if self.stretch:
+            edges[1:-1] = self.stretch.edges(cells)[1:-1]
+        return Axis(edges, self.walls, self.stretch)
+
 
 class Grid:
     """A product of axes. Cell axes come last in every array.
@@ -170,6 +178,10 @@ class Grid:
     def fine(self) -> "Grid":
         """The grid with a third of the spacing."""
         return Grid(tuple(axis.fine for axis in self.axes), self.regions)
+
+    def resized(self, ratio: float) -> "Grid":
+        """With so many times the cells on each axis, graded alike."""
+        return Grid(tuple(a.resized(round(ratio * a.cells)) for a in self.axes), self.regions)
 
     def others(self, index: int) -> list[int]:
         """The axes across one."""

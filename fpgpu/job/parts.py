@@ -88,6 +88,8 @@ class Target(NamedTuple):
         Automatic steps stop short of `tol` here.
     most_seconds
         The stencil of high order gives up a solve that should take longer.
+    most_cells
+        Finite volumes are not refined beyond these.
     may_follow
         Whether members that are far off may be solved in a frame that follows their mass.
     is_trial
@@ -101,6 +103,7 @@ class Target(NamedTuple):
     least_mass: float
     most_steps: float = np.inf
     most_seconds: float = np.inf
+    most_cells: float = np.inf
     may_follow: bool = True
     is_trial: bool = False
 

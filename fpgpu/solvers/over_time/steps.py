@@ -10,6 +10,7 @@ from fpgpu.assembly.equation import Equation
 from fpgpu.backends.base import Integration
 from fpgpu.job.context import Context
 from fpgpu.job.job import DOUBLE, Job
+from fpgpu.job.parts import DEFAULT_ACCURACY
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer
 from fpgpu.solvers.answers import over_time
@@ -18,6 +19,7 @@ from fpgpu.stepping.balance import ROUNDING, balance, credit_walls
 from fpgpu.stepping.bdf import StepBatch
 from fpgpu.stepping.time_grid import TimeGrid, step_batches
 
+_FOLLOWING_COST = 8  # Measured: of a step whose rates follow the density, over a plain one
 _FLOAT32_DECADES = 10  # Derived: float32 holds products of three numbers within so many of 1.
 
 
@@ -71,10 +73,16 @@ def take_steps(
     credit_walls(grid, trajectory.totals, trajectory.outflow)
     answer = over_time(job, context, equation, trajectory, mass_error)
     answer[q.STEPS] = np.array([steps])
-    answer[q.NEXT_WORK] = np.array([float(steps)])
+    answer[q.NEXT_WORK] = np.array([float(steps * _step_cost(job, equation))])
     answer[q.TIME_GRID] = np.empty(1, object)
     answer[q.TIME_GRID][0] = time_grid
     return answer
+
+
+def _step_cost(job: Job, equation: Equation) -> int:
+    """Whoever asks for more than the default accuracy will wait for costly steps."""
+    follows = equation.scheme.corrected or equation.problem.correlation_term
+    return _FOLLOWING_COST if follows and job.target.goal >= DEFAULT_ACCURACY else 1
 
 
 def fits_float32(equation: Equation, times: Array, steps: Array) -> bool:
