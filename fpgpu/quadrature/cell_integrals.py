@@ -1,7 +1,5 @@
 """Integrals over the cells in which a term is rough. Elsewhere a sample stands for its cell."""
 
-import itertools
-import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -34,26 +32,30 @@ def cell_moments(
     """
     count = max(map(max, powers)) // 2 + 3
     nodes, weights = np.polynomial.legendre.leggauss(count)
-    picks = np.array(list(itertools.product(range(count), repeat=grid.ndim))).T
+    degrees = np.arange(max(map(max, powers)) + 1)
     for panels in integrands.panels([axis.edges for axis in grid.axes], chosen):
         half = (panels.hi - panels.lo)[..., None] / 2
-        points = panels.lo[..., None] + half * (1 + nodes[picks][:, None])
-        measure = half.prod(axis=0) * weights[picks].prod(axis=0)
+        lines = panels.lo[..., None] + half * (1 + nodes)
         places = np.unravel_index(panels.cell, grid.shape)
-        offsets = [
-            (each - axis.centres[place, None]) / axis.widths[place, None]
-            for each, axis, place in zip(points, grid.axes, places, strict=True)
-        ]
+        points = []
+        rules = []  # For each axis, as (panel, node, power)
+        for index, (axis, place) in enumerate(zip(grid.axes, places, strict=True)):
+            points.append(np.expand_dims(lines[index], [1 + at for at in grid.others(index)]))
+            offsets = (lines[index] - axis.centres[place, None]) / axis.widths[place, None]
+            rules.append(
+                np.polynomial.polynomial.polyvander(offsets, degrees[-1])
+                * (half[index] * weights)[..., None]
+            )
         starts = run_starts(panels.row, panels.cell)
-        for rows, index in batches(integrands, panels, measure.shape[1]):
-            values = integrands.values(term, rows[..., None], list(points)) * measure
+        for rows, picked in batches(integrands, panels, count**grid.ndim):
+            values = integrands.values(term, rows[(..., *[None] * grid.ndim)], points)
             values = np.nan_to_num(values, nan=np.nan, posinf=0, neginf=0)  # Right on a pole
-            sums = [
-                np.add.reduceat((values * math.prod(map(pow, offsets, power))).sum(-1), starts, -1)
-                for power in powers
-            ]
-            where = index if integrands.shared else index[starts]
-            yield (where, panels.cell[starts]), np.stack(sums, axis=-1)
+            for rule in rules:  # The first axis of nodes becomes the last of powers.
+                values = values.reshape(*values.shape[:2], count, -1).swapaxes(2, 3) @ rule
+            wanted = np.ravel_multi_index(tuple(np.transpose(powers)), (len(degrees),) * grid.ndim)
+            sums = np.add.reduceat(values.reshape(*values.shape[:2], -1)[..., wanted], starts, 1)
+            where = picked if integrands.shared else picked[starts]
+            yield (where, panels.cell[starts]), sums
 
 
 def cell_masses(

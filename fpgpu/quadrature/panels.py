@@ -22,11 +22,12 @@ from fpgpu.model.tables.table import Table
 # Free: how far an exponential's argument may vary on a cell that keeps its sample,
 CELL_VARIATION = 2.5
 _PANEL_VARIATION = 0.25  # Free: and on a panel
-_CELL_SAMPLES = {
-    LINE: 17,
-    SPACE: 7,
-}  # Free: by kind of grid, the samples of a callable along a cell,
+# Free: by kind of grid, the samples of a callable along a cell,
+_CELL_SAMPLES = {LINE: 17, SPACE: 7}
 _PANEL_SAMPLES = {LINE: 9, SPACE: 5}  # Free: and along a panel
+_PEAK_PART = 8  # Free: a peak fills more cells than a line across them has, over this.
+_TAIL_SLACK = 1e3  # Free: its tails are negligible so much sooner than a term on a line is.
+_MOST_SAMPLES = 64  # Free: in all of one
 _LARGEST_BEND = 1e-2  # Free: with few samples, a jump of this share must still show.
 _NEGLIGIBLE = 1e-9  # Free: variation below this share of a term's usual size is not followed.
 # Free: a table is rough in a cell if a cubic misses one of its points by this share of its size.
@@ -41,7 +42,8 @@ _SCREEN_VALUES = 2**16
 _FEWEST_PROBES = 3  # Free: in at least so many rows.
 _THINNEST = 1e-11  # Free: a panel is not cut below this share of its cell,
 _FLOAT_SPACINGS = 64  # Free: nor below so many spacings of floats.
-_CELLS_AT_ONCE = 2**12  # Free: rough cells that are cut up together
+_CELLS_AT_ONCE = 2**12  # Free: rough cells that are cut up together,
+_MOST_CELLS_AT_ONCE = 2**15  # Free: and on several axes the most of one row
 # Free: by kind of grid, the most rough panels that may then be cut again
 _MOST_PANELS = {LINE: 2**17, SPACE: 2**14}
 
@@ -146,6 +148,8 @@ class Integrands:
         )
         cells = Panels(row, cell, lo, hi, np.ones(len(row), bool), np.zeros(len(row), bool))
         firsts = np.unique(np.searchsorted(row, row[::_CELLS_AT_ONCE]))
+        if len(edges) > 1:
+            firsts = np.union1d(firsts, np.arange(0, len(row), _MOST_CELLS_AT_ONCE))
         widths = reduce(np.maximum, np.meshgrid(*map(np.diff, edges), indexing="ij")).ravel()
         for first, beyond in itertools.pairwise([*firsts, len(row)]):
             smooth = self._subdivide(cells.take(np.arange(first, beyond)), edges, widths)
@@ -212,15 +216,20 @@ class Integrands:
     ) -> Array:
         """Where fourth differences exceed those of an exponential with this `variation`."""
         ndim = len(lo)
-        shares = np.ix_(*[np.linspace(_THINNEST, 1 - _THINNEST, samples)] * ndim)
-        outer = (..., *[None] * ndim)
+        line = np.linspace(_THINNEST, 1 - _THINNEST, samples)
+        shares: Any = np.ix_(*[line] * ndim)
+        inner = along = tuple(range(-ndim, 0))
+        if samples**ndim > _MOST_SAMPLES:  # Only the lines through the middle
+            shares = np.where(np.eye(ndim, dtype=bool)[..., None], line, 0.5)
+            inner = (-2, -1)
+            along = (-1,)
+        outer = (..., *[None] * len(inner))
         points = [a[outer] + (b - a)[outer] * s for a, b, s in zip(lo, hi, shares, strict=True)]
         values = self.values(term, rows[outer], points)
-        inner = tuple(range(-ndim, 0))
         with np.errstate(all="ignore"):
             size = np.abs(values).max(axis=inner)
-            usual = self._usual.setdefault(term.what, _usual(size))
-            bend = reduce(np.maximum, (np.abs(np.diff(values, 4, k)).max(inner) for k in inner))
+            usual = self._usual.setdefault(term.what, _usual(size) if ndim == 1 else _bulk(size))
+            bend = reduce(np.maximum, (np.abs(np.diff(values, 4, k)).max(inner) for k in along))
             limit = min((variation / (samples - 1)) ** 4, _LARGEST_BEND)
             return np.asarray(bend > limit * size + _NEGLIGIBLE * usual)
 
@@ -234,6 +243,14 @@ def _usual(sizes: Array) -> float:
     """A size that a pole in a few cells does not spoil."""
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
     return float(np.quantile(sizes, 0.9)) if sizes.size else 0.0
+
+
+def _bulk(sizes: Array) -> float:
+    """The same on several axes, where a peak fills few cells and its tails cost much to follow."""
+    finite = sizes[np.isfinite(sizes)]
+    few = max(math.isqrt(finite.size) // _PEAK_PART, 1)
+    largest = np.partition(finite, -few)[-few] if finite.size else 0.0
+    return max(_usual(sizes), _TAIL_SLACK * float(largest))
 
 
 def _misfit(table: Table, edges: Array) -> Array:

@@ -31,6 +31,7 @@ _POINTS = {LINE: 7, SPACE: 5}
 _MASS_CHANGED = 0.05
 _NEAR_WALL = 1e-8  # Free: f is looked at this share of the way from a wall to the centre beside it.
 _POLE_GROWTH = 100  # Free: it has a pole on the wall if it is so much larger there.
+_MOST_MOMENTS = 2**25  # Free: of f, over all cells. With more, the polynomials are of lower degree.
 _NONE = np.zeros((1, 1))
 
 
@@ -131,7 +132,11 @@ def _within_cells(
         plain = samples * grid.volumes
         return Expectation(total(plain), np.zeros((1, 1)), np.ones((1, 1)), in_tail(plain))
     points = min(_POINTS[grid.kind], (min(grid.shape) - 1) // 2 * 2 + 1)
-    moments = _moments(integrands, term, grid, points)
+    # On several axes the moments cost much, and a smooth f·u can do with a rule for the product.
+    by_moments = rough or grid.kind == LINE
+    while by_moments and points > 3 and grid.size * points**grid.ndim > _MOST_MOMENTS:
+        points -= 2
+    moments = _moments(integrands, term, grid, points) if by_moments else samples
     plain = (
         moments.reshape(*moments.shape[: -grid.ndim], -1)[..., 0]
         if rough
@@ -148,7 +153,8 @@ def _within_cells(
         summed = total(grid.volumes)
         mass = np.where(np.abs(densities.mass / summed - 1) < _MASS_CHANGED, densities.mass, summed)
         factor = np.where(np.abs(mass / own - 1) < _MASS_CHANGED, mass / own, 1)
-        return np.asarray(total(_weights(moments, grid, count)) * factor)
+        weights = _weights(moments, grid, count) if by_moments else samples * unit
+        return np.asarray(total(weights) * factor)
 
     high = interpolated(points)
     low = interpolated(max(points - 2, 1))
