@@ -11,7 +11,7 @@ from xarray import Dataset
 
 from fpgpu import checks
 from fpgpu.errors import ProblemError
-from fpgpu.plot import functions, line, plane, summaries
+from fpgpu.plot import box, functions, line, plane, summaries
 from fpgpu.plot.canvas import Canvas
 from fpgpu.plot.selection import View
 
@@ -30,10 +30,15 @@ def draw(
 ) -> Figure:
     """See `Solution.plot`."""
     canvas = Canvas(options, ("kind", "over", "at"))
-    view = View(result, over, at or {})
+    at = dict(at or {})
+    result = box.sliced(result, at)
+    view = View(result, over, at)
     kind = checks.choice("plot kind", kind, KINDS)
     has_density = "density" in result.data_vars
-    if "value" in result.data_vars:
+    is_map = kind in ("auto", "density") and (has_density or "value" in result.data_vars)
+    if "z_edge" in result.coords and is_map:
+        box.pictures(canvas, view.one_member())
+    elif "value" in result.data_vars:
         checks.choice("plot kind for values:", kind, ("auto",))
         functions.values(canvas, view)
     elif "observable" in result.data_vars and kind in ("auto", "density", "heatmap"):
@@ -74,7 +79,10 @@ def _draw_line(canvas: Canvas, view: View, kind: str) -> None:
 
 def animate(result: Dataset, path: Path, at: Mapping[str, float] | None = None) -> None:
     """Write one member's density over time as a GIF."""
-    member = View(result, None, at or {}).one_member()
+    at = dict(at or {})
+    member = View(box.sliced(result, at), None, at).one_member()
+    if "z_edge" in member.coords:
+        raise ProblemError("An animation shows two axes. Pick a slice, as with --at z=0.")
     if "density" not in member or member.sizes.get("t", 1) < 2:
         raise ProblemError("An animation needs densities at several times. Ask for more times.")
     member = member.isel(t=slice(None, None, -(-member.sizes["t"] // _MOST_FRAMES)))

@@ -82,5 +82,6 @@ def _draw_map(
     canvas: Canvas, axes: Axes, member: Dataset, heights: Array, name: str, style: dict[str, Any]
 ) -> None:
     mesh = axes.pcolormesh(member["x_edge"], member["y_edge"], heights.T, rasterized=True, **style)
-    axes.set(xlabel="x", ylabel="y")
+    across, upward = member.attrs.get("axis_labels", "xy")
+    axes.set(xlabel=across, ylabel=upward)
     canvas.figure().colorbar(mesh, ax=axes, label=name)

@@ -38,7 +38,8 @@ def picture(canvas: Canvas, member: Dataset, shown: list[Span] | None = None) ->
     mesh = main.pcolormesh(x_edges, y_edges, density.T, **style)
     if "current_x" in member:
         _streamlines(main, member, shown)
-    main.set(xlabel="x", ylabel="y", xlim=shown[0], ylim=shown[1])
+    across, upward = member.attrs.get("axis_labels", "xy")
+    main.set(xlabel=across, ylabel=upward, xlim=shown[0], ylim=shown[1])
     canvas.title(top, caption(member))
     figure.colorbar(mesh, ax=side, label="density")
 

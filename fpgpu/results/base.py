@@ -195,7 +195,8 @@ class Result:
             map of one member is over x and t.
         **options
             ``over`` names the swept parameter to plot against, and ``at`` picks the values
-            nearest those given for the others and for t, as in ``at={"t": 1}``. ``ax`` gives the
+            nearest those given for the others and for t, as in ``at={"t": 1}``. On three axes,
+            ``at={"z": 0}`` draws a slice in place of the marginals. ``ax`` gives the
             axes to draw on, or a list of them. ``title`` and ``figsize`` are as in Matplotlib.
 
         Returns
