@@ -78,6 +78,10 @@ def _by_lines(problem: Problem, backend: str) -> Array:
     return steady_state(problem, cells=15, estimate_error=False, backend=backend, **options).density
 
 
+def _by_passes(problem: Problem, backend: str) -> Array:
+    return solve(problem, [0.2], cells=9, estimate_error=False, backend=backend).density
+
+
 def trials(backend: str) -> Iterator[Trial]:
     """What to try on a backend."""
     line = Problem(
@@ -118,6 +122,10 @@ def trials(backend: str) -> Iterator[Trial]:
     yield Trial(
         "plane", "float64", "plane at rest", partial(_by_lines, plane.replace(sigma=(1, 0.1)))
     )
+    box = Problem(("y - x", "z - x - y", "-y - z"), 1, ((-3, 3),) * 3, Gaussian(0.5, 0.7))
+    yield Trial("three axes", "float64", "at rest", partial(_by_lines, box))
+    yield Trial("three axes", "float64", "by passes", partial(_by_passes, box))
+
     well = Problem("x - x^3", 1, (-3, 3), _START)
     for dtype in AGREEMENT:
         options = {"dtype": dtype}
