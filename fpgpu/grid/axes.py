@@ -42,6 +42,11 @@ class Axis:
         self.spacing = frozen(self.nodes[1:] - self.nodes[:-1])
 
     @cached_property
+    def own_moments(self) -> tuple[Array, Array | float]:
+        """The mean and the variance that each cell's mass counts with."""
+        return self.centres, 0.0
+
+    @cached_property
     def least_variance(self) -> float:
         """That of a mass which fills the narrowest cell evenly."""
         return float(self.widths.min()) ** 2 / 12

@@ -52,9 +52,10 @@ def moments(density: Array, grid: Grid) -> Answer:
         masses = marginal(density, grid, index)
         mass = masses.sum(axis=-1)
         with np.errstate(all="ignore"):  # With no mass left, the moments are NaN.
-            means.append(np.vecdot(masses, axis.centres) / mass)
-            offsets.append(axis.centres - means[-1][..., None])
-            variances.append(np.vecdot(masses, np.square(offsets[-1])) / mass)
+            places, spreads = axis.own_moments
+            means.append(np.vecdot(masses, places) / mass)
+            offsets.append(places - means[-1][..., None])
+            variances.append(np.vecdot(masses, np.square(offsets[-1]) + spreads) / mass)
         strips += [np.vecdot(masses, strip) for strip in wall_strips(axis)]
 
     fields = {q.MASS: mass, q.WALL_MASS: np.stack(strips, axis=-1)}

@@ -1,7 +1,7 @@
 """The nodes of the stencil of high order. They are graded as the cells of some other axis are."""
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,20 @@ class Nodes(Axis):
         self.steps = frozen(curve(index, 1) * self._stride)
         self.bends = frozen(curve(index, 2) * self._stride**2 / self.steps)
         self.widths = frozen(self.differences.weights * self.steps)
+
+    @cached_property
+    def own_moments(self) -> tuple[Array, Array | float]:
+        """On a ring x jumps at the seam, so it is integrated against each node's polynomials."""
+        if not self.periodic:
+            return self.centres, 0.0
+        knots = np.concatenate([self.edges[:1], self.centres, self.edges[-1:]])
+        abscissas, weights = np.polynomial.legendre.leggauss(_POINTS)
+        halves = np.diff(knots)[:, None] / 2
+        places = (knots[:-1, None] + halves * (1 + abscissas)).ravel()
+        shares = self.reading(places) * (halves * weights).ravel()
+        shares /= shares.sum(axis=1, keepdims=True)
+        means = shares @ places
+        return means, np.vecdot(shares, np.square(places - means[:, None]))
 
     def extended(self, open_ends: Array, share: float) -> tuple["Nodes", int]:
         """The same nodes with more at the open ends, and how many come before them."""
