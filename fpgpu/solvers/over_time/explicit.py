@@ -1,5 +1,8 @@
 """The series in the operator itself as an integrator, on several axes."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from fpgpu import limits
@@ -25,6 +28,7 @@ _STEP_SECONDS = 2e-8  # Measured: for each cell, an implicit step of `limits.REF
 _USUAL_STEPS = 400  # Free: plain cells take implicit steps if the series costs more than so many,
 _STEPS_IN_TURN = 10  # Free: and so many for each time that the drift could go round.
 _LONGER_STEPS = 4  # Free: steps of order four start so many times as long as those of BDF2.
+_NEGLIGIBLE = 0.02  # Free: steps with an error below this share of tol need not shrink.
 _LEAST_SECONDS = 0.5  # Free: any series may take so long.
 
 
@@ -77,23 +81,39 @@ class Explicit:
         return recorded.settled(equation, answer)
 
 
+class _Steps(NamedTuple):
+    """The first rung's steps with their error over `tol`, and how a later rung splits each."""
+
+    first: TimeGrid
+    error: float
+    refinement: float = 1.0
+    parts: int = 1
+
+    def for_nodes(self, ratio: float) -> "_Steps":
+        """For nodes that are so many times as close. Steps differ, so gaps show their error."""
+        if ratio == 1:
+            return self
+        refinement = self.refinement * ratio
+        if self.error * refinement**2 < _NEGLIGIBLE:
+            return self._replace(refinement=refinement, parts=1 + (self.parts == 1))
+        parts = max(math.ceil(refinement), self.parts + 1)
+        return self._replace(refinement=refinement, parts=parts)
+
+
 def _in_steps(
     job: Job, march: March, equation: NodalEquation, recorded: Recorded, previous: Solved | None
-) -> tuple[Marched, TimeGrid]:
-    """The first rung halves its steps until they meet `tol`.
-
-    On later ones they shrink with the nodes' spacing, so that their error shows in the rungs' gaps.
-    """
+) -> tuple[Marched, _Steps]:
+    """The first rung halves its steps until they meet `tol`."""
     start = np.asarray(equation.start.masses)
     if previous is None:
-        steps = coarsest_time_grid(equation.plain, job.request.times, recorded.times, None, False)
-        steps = steps.with_counts(np.ceil(steps.counts / _LONGER_STEPS))
-        return march.varying(equation.system, start, steps, job.target.tol)
-    steps = previous.answer[q.TIME_GRID][0]
-    steps = steps.with_counts(
-        np.ceil(np.round(steps.counts * equation.finer_than(previous.equation), 6))
-    )
-    return march.in_steps(equation.system, start, steps), steps
+        first = coarsest_time_grid(equation.plain, job.request.times, recorded.times, None, False)
+        first = first.with_counts(np.ceil(first.counts / _LONGER_STEPS))
+        run, first = march.varying(equation.system, start, first, job.target.tol)
+        sizes = np.abs(run.values).sum(axis=equation.grid.cell_axes)
+        return run, _Steps(first, float(np.max(run.errors / sizes)) / job.target.tol)
+    steps = previous.answer[q.TIME_GRID][0].for_nodes(equation.finer_than(previous.equation))
+    split = steps.first.with_counts(steps.parts * steps.first.counts)
+    return march.in_steps(equation.system, start, split), steps
 
 
 def most_seconds(job: Job, equation: Equation) -> float:
