@@ -98,12 +98,11 @@ def problem_from_spec(spec: object, folder: Path | None) -> Problem:
     """The problem that `spec` describes. Tables' paths start at `folder`; None allows none."""
     given = checks.section("[problem]", spec, ARGUMENTS)
     checks.require("[problem]", given, "drift", "sigma", "domain")
-    for key in ("drift", "sigma", "source", "loss", "initial"):
-        if isinstance(given.get(key), dict):
-            given[key] = _from_mapping(key, given[key], folder)
-    initial = given.get("initial")
-    if isinstance(initial, list) and all(isinstance(each, dict) for each in initial):
-        given["initial"] = [_from_mapping("initial", each, folder) for each in initial]
+    for key in given.keys() & {"drift", "sigma", "source", "loss", "initial", "correlation"}:
+        if isinstance(given[key], list):  # One for each axis, or the parts of a mixture
+            given[key] = [term_from_spec(key, each, folder) for each in given[key]]
+        else:
+            given[key] = term_from_spec(key, given[key], folder)
     if isinstance(jumps := given.get("jumps"), dict | list):
         listed = jumps if isinstance(jumps, list) else [jumps]
         given["jumps"] = [_jumps_from(each, folder) for each in listed]
