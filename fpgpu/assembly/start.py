@@ -119,6 +119,7 @@ def _outside_regions(terms: Terms, masses: Array, totals: Array) -> tuple[Array,
     """The start is cut off at their edges. A cell whose centre is absorbed is so at once."""
     problem = terms.problem
     grid = terms.grid
+    owner = np.array([each.owner for each in regions.geometries(terms)])
     if isinstance(problem.start, Point):
         scope = terms.parameters((-1, 1))
         place = {
@@ -126,7 +127,6 @@ def _outside_regions(terms: Terms, masses: Array, totals: Array) -> tuple[Array,
         }
         reason = "The start lies in a region, which is outside the domain. Move one of them."
         terms.block.refuse(region_at(problem, scope | place, 2) >= 0, ProblemError, reason)
-    owner = np.array([each.owner for each in regions.geometries(terms)])
     free = regions.free_shares(terms)
     # The cells of an array or of an earlier result hold no mass in a region as it is.
     is_cut = isinstance(problem.start, np.ndarray) or getattr(problem.start, "has_own_mass", False)

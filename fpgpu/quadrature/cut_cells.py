@@ -107,6 +107,7 @@ def cut(grid: Grid, locate: Locate, suspects: Array) -> Geometry:
         seen[links[-1].cells] = True
         apertures.append(aperture * ~is_shut)
     seen |= maximum_filter(owner, 3) != -maximum_filter(-owner, 3)
+    seen |= absorbs[owner]  # No mass gets to what lies within an absorbing region.
     parts, count = label(suspects, np.ones((3,) * grid.ndim))
     is_found = np.isin(np.arange(1, count + 1), parts[seen]).all()
     is_thin = thin.sum() > _THIN * np.count_nonzero((room > 0) & (room < 1))

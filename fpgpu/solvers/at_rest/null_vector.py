@@ -9,6 +9,7 @@ import numpy as np
 
 from fpgpu.arrays import Array, total
 from fpgpu.assembly.equation import Equation
+from fpgpu.assembly.regions import free_shares
 from fpgpu.errors import ConvergenceError, ProblemError
 from fpgpu.grid.axes import ADDED
 from fpgpu.grid.moments import marginal
@@ -69,7 +70,8 @@ def _refuse_many_traps(equation: Equation) -> None:
 
 def _by_inverse_iteration(job: Job, context: Context, equation: Equation) -> Answer:
     grid = equation.grid
-    start = grid.volumes[None] / grid.volumes.sum()
+    start = grid.volumes[None] * (free_shares(equation) if grid.regions else 1)
+    start = start / total(start)
     for index, wall in enumerate(grid.walls):
         # Mass that circulates is what is asked for, and not any that is trapped.
         if wall.returns and grid.kind == LINE:
