@@ -53,7 +53,7 @@ def boltzmann(x, y):
 
 
 def test_duffing_at_rest():
-    found = fp.steady_state(DUFFING)
+    found = fp.steady_state(DUFFING, flux="corrected")
     assert l1_error(found, boltzmann) < min(found.error_estimate, 1e-4) and found.corrected
     along_x, along_y = found.current
     assert_allclose(along_x[122], found.y * found.density[121:123].mean(axis=0), rtol=0, atol=1e-4)
@@ -144,7 +144,7 @@ def test_a_check_that_fails_does_not_cost_the_answer():
     # The rate does not depend on the speed of turning, which the checking grid cannot follow.
     cycle = fp.Problem(("x*(1-x^2-y^2) - 30*y", "y*(1-x^2-y^2) + 30*x"), 0.2, box(2))
     with pytest.warns(fp.AccuracyWarning):
-        assert fp.relaxation_rates(cycle, 1) == approx([0.020911], rel=5e-3)
+        assert fp.relaxation_rates(cycle, 1, flux="corrected") == approx([0.020911], rel=5e-3)
 
 
 @pytest.mark.parametrize(
@@ -170,7 +170,9 @@ def test_a_layer_with_noise_is_no_heap():
 
 
 def estimate_over_error(correlation, allowed, sigma=1):
-    found = fp.steady_state(CORRELATED.replace(correlation=correlation, sigma=sigma))
+    found = fp.steady_state(
+        CORRELATED.replace(correlation=correlation, sigma=sigma), flux="corrected"
+    )
     error = l1_error(found, gaussian([0, 0], [[1 / 2, correlation / 3], [correlation / 3, 1 / 4]]))
     assert error < allowed and found.error_estimate > error / 2
     return found.error_estimate / error
