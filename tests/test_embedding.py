@@ -20,7 +20,8 @@ class Form(NamedTuple):
     unit: float = 1.0
     shift: float = 0.0
     clock: float = 1.0
-    idle_axis: bool = False
+    idle_axes: int = 0
+    by_region: bool = False
     extra: str = ""
     far: float = inf
 
@@ -29,7 +30,10 @@ FORMS = {
     "other units": Form(unit=3e-7, clock=4e4),
     "shifted": Form(shift=37.0),
     "mirrored": Form(unit=-1.0),
-    "an idle axis": Form(idle_axis=True),
+    "an idle axis": Form(idle_axes=1),
+    "two idle axes": Form(idle_axes=2, far=4.0),
+    "a region": Form(by_region=True, far=4.0),
+    "a region and an idle axis": Form(by_region=True, far=4.0, idle_axes=1),
     "an idle mean": Form(extra=" + 0*mean(x)"),
     "a wide box": Form(far=9.0),
 }
@@ -47,12 +51,17 @@ def posed(seed, form, exits=False):
     order = slice(None, None, int(np.sign(form.unit)))
     place = form.unit * start + form.shift
     spread = 0.2 * abs(form.unit)
-    if form.idle_axis:
-        initial = fp.Gaussian((place, 0.5), (spread, 10))
-        boundary = (tuple(walls), "reflecting")
-        return fp.Problem((drift, 0), (sigma, 3), (tuple(ends), (0, 1)), initial, boundary=boundary)
-    initial = fp.Gaussian(place, spread)
-    return fp.Problem(drift, sigma, tuple(ends[order]), initial, boundary=tuple(walls[order]))
+    regions = None
+    if form.by_region:  # It takes the place of the upper wall.
+        regions = fp.Region(f"x > {ends[1]}", walls[1])
+        ends[1] += 0.437
+    if idle := form.idle_axes:
+        initial = fp.Gaussian((place, *[0.5] * idle), (spread, *[10] * idle))
+        domain = (tuple(ends), *[(0, 1)] * idle)
+        options = {"boundary": (tuple(walls), *["reflecting"] * idle), "regions": regions}
+        return fp.Problem((drift, *[0] * idle), (sigma, *[3] * idle), domain, initial, **options)
+    options = {"boundary": tuple(walls[order]), "regions": regions}
+    return fp.Problem(drift, sigma, tuple(ends[order]), fp.Gaussian(place, spread), **options)
 
 
 def moments(solution, form):
@@ -64,7 +73,11 @@ def moments(solution, form):
 
 
 def numbers(task, seed, form):
-    options = {"cells": (243, 27), "accuracy": 5e-3} if form.idle_axis else {}
+    options = {}
+    if form.idle_axes == 1:
+        options = {"cells": (243, 27), "accuracy": 5e-3}
+    elif form.idle_axes == 2:
+        options = {"cells": (243, 12, 12)}
     if task == "solve":
         solution = fp.solve(posed(seed, form, True), [TIME * form.clock], **options)
         taken = solution.absorbed.sum()
