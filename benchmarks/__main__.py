@@ -14,13 +14,14 @@ from benchmarks import (
     plane,
     questions,
     recovery,
+    space,
     startup,
 )
 from benchmarks.timing import machine, publish
 
 TABLES = {"machine": lambda: f"Measured on: {machine()}."}
 ON_THE_CPU = (headline, line, models, questions, plane, batch, recovery, peers, startup, accuracy)
-for module in (*ON_THE_CPU, host, gpu):
+for module in (*ON_THE_CPU, space, host, gpu):
     TABLES |= module.TABLES
 
 

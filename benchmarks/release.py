@@ -35,6 +35,10 @@ ring = fp.Problem("0.5 + sin(x)", 1, (0, "2*pi"), boundary="periodic")
 duffing = fp.Problem(("y", "x - x^3 - y/2"), (0, 0.5), ((-2.5, 2.5), (-3, 3)))
 def plane_sweep(lo, hi):
     return fp.solve(flow, [1], dt=0.01, cells=81, sweep={"sigma": np.linspace(lo, hi, 16)}, **one)
+def from_gaussian(drift, sigma, reach, mean, std, times):
+    domain = [(-each, each) for each in reach]
+    found = fp.solve(fp.Problem(drift, sigma, domain, fp.Gaussian(mean, std)), times, **one)
+    assert found.error_estimate < 5e-3
 moments = {"keep": "moments"}
 for line in sys.stdin:
     exec(line)
@@ -93,14 +97,14 @@ def worker(folder):
         yield run
 
 
-def beside_release(words=()):
+def beside_release(words=(), jobs=JOBS):
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE, "fpgpu"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         with worker(ROOT) as ours, worker(folder) as theirs:
             rows = [
                 ratio_row(label, *side_by_side(partial(ours, code), partial(theirs, code)))
-                for label, code in JOBS.items()
+                for label, code in jobs.items()
                 if not words or any(word in label for word in words)
             ]
     return table(["Job", "This version", "The release", "Ratio"], rows)
