@@ -44,10 +44,10 @@ class Solution(OnCells):
     ----------
     mass : ndarray, (*sweep, t)
         The mass inside the domain.
-    mean, variance : ndarray, (*sweep, t), in the plane (*sweep, t, 2)
+    mean, variance : ndarray, (*sweep, t), on several axes (*sweep, t, axis)
         Moments of the mass that is inside, so conditional on survival.
-    absorbed : ndarray, (*sweep, t, 2), in the plane (*sweep, t, 4)
-        Mass taken so far by the lower and upper wall of x, then of y. At rest, its rate.
+    absorbed : ndarray, (*sweep, t, wall)
+        Mass taken so far by each of `walls`: two on each axis, then the regions. At rest, its rate.
     outflow : ndarray, shaped like `absorbed`
         The rate at which each wall takes mass. From a start of mass 1 that is the density of the
         times at which it leaves by that wall.
@@ -67,10 +67,10 @@ class Solution(OnCells):
     cell_means : ndarray, (*sweep, t)
         1 where the density holds the mean of each cell, because centre values could not carry it.
     steps, cycles : ndarray of int, (*sweep)
-        Time steps, and two-level cycles over all of them. With ``scheme="auto"`` on a line,
-        ``steps`` counts the linear solves.
+        Time steps, and two-level cycles over all of them. With ``scheme="auto"``, ``steps``
+        counts the linear solves, or the passes over a stencil.
     direct : ndarray, (*sweep)
-        In the plane, 1 where a sparse direct solve was used.
+        On several axes, 1 where a sparse direct solve was used.
     """
 
     mass = Field[FloatArray]()

@@ -55,10 +55,10 @@ def solve(
         The longest step. Without it, steps are chosen to meet `tol`.
     tol : float, optional
         The L1 error that automatic steps may cause, relative to the mass. It is 1e-4 by default,
-        and in the plane a quarter of the accuracy, unless the grid is fixed.
+        and on several axes a quarter of the accuracy, unless the grid is fixed.
     scheme : {"auto", "bdf2", "bdf1"}
-        The last two are the paper's steps. "auto" takes a quicker method on a line, unless `dt` or
-        the red-black cycle is given, and else BDF2.
+        The last two are the paper's steps. "auto" takes a quicker method where it can, unless `dt`
+        or the red-black cycle is given, and else BDF2.
     max_dt : float, optional
         A cap on automatic steps.
     accuracy : float, optional
@@ -68,20 +68,20 @@ def solve(
         cycle fixes the grid, and the error is then only measured.
     estimate_error : bool
         Whether to measure the error. False also turns off all refining, and nearly all warnings.
-    cells : int or pair, optional
-        Equal cells on each axis. By default 243, or as many as an array `initial` has.
-    edges : array_like or pair, optional
+    cells : int, or one for each axis, optional
+        Equal cells. By default 243, or 81 on three axes, or as many as an array `initial` has.
+    edges : array_like, or one for each axis, optional
         Cell edges, in place of `cells`. See `graded_edges`.
     flux : {"auto", "chang-cooper", "corrected"}
-        In the plane. "auto" corrects the flux of members for which Chang–Cooper's own is not
-        accurate enough, such as oscillators.
+        On several axes, "auto" takes a stencil of high order where the density is smooth, and else
+        the corrected flux for members that Chang–Cooper's own does not suit.
     sweep : dict, Members or data frame, optional
         Values of "sigma" or of names in `params`. Each key of a dict adds one leading axis, and
         each row of a data frame is one member.
     backend : {"auto", "cupy", "numba", "numpy"}
         "auto" honours FPGPU_BACKEND, and otherwise takes what should be quickest for this job.
     cycle : {"auto", "exact", "red-black"} or RedBlack
-        "auto" is exact on a line. In the plane it is red-black with a direct fallback.
+        "auto" is exact on a line. Otherwise it is red-black with a direct fallback.
     dtype : {"float64", "float32"}
     keep : {"all", "density", "moments"}
         "density" keeps no currents, and "moments" no densities either.
@@ -95,7 +95,7 @@ def solve(
     Returns
     -------
     Solution
-        Its density has the shape (*sweep, t, x), or (*sweep, t, x, y).
+        Its density has the shape (*sweep, t, x), followed by y and z if there are those.
 
     Raises
     ------

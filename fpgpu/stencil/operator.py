@@ -18,7 +18,7 @@ from fpgpu.grid.differences import CLOSURE, along_diagonal, penalty, stiffness_a
 from fpgpu.stencil.fields import Fields, node_axes
 from fpgpu.stencil.matrix import Factor, Sum
 
-# Measured by benchmarks.space: of the speed. Upwinding of order five has 1/60, and smears more.
+# Measured: of the speed. Upwinding of order five has 1/60, and smears more.
 _DAMPING = 1 / 400
 _DAMPED_PECLET = 4.0  # Free: below this, the noise damps a sawtooth by itself.
 _SMOOTHING = 3.0  # Free: in nodes, over which the size of the drift is rounded off at its zeros

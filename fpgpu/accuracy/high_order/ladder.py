@@ -27,7 +27,7 @@ from fpgpu.quantities.quantity import CELLS, Answer, Part, tabulate, take
 from fpgpu.stencil.equation import NodalEquation
 
 _FIRST_NODES = 24**2  # Free: in all, unless an axis would have too few
-_GROWTH = 2.25  # Measured by benchmarks.space: of their number, from rung to rung
+_GROWTH = 2.25  # Measured: of their number, from rung to rung
 _LEAST_POWER = 0.35  # Free: a smooth axis still grows by this power of the roughest one's ratio,
 _LEAST_LAST = 0.4  # Free: and a last rung that is cut to the budget by this power of the usual.
 _ORDER = 6.0  # Derived: of the stencil
@@ -37,7 +37,7 @@ _HIGH_ORDER = 2.5  # Free: from here on finite volumes would do no better.
 _SAFETY = 0.8  # Free: an estimate must lie this far below the accuracy.
 _RESOLVED = 0.1  # Free: below this error, the order that is seen will last.
 _MOST_NODES = 1_200_000  # Free: whose matrix takes 250 MB,
-_MOST_FACTORED = 42_000  # Measured by benchmarks.space: or whose factors take 600 MB.
+_MOST_FACTORED = 42_000  # Measured: or whose factors take 600 MB.
 _NODES_AT_ONCE = 2**20  # Free: over all members of a block
 _MOST_FAILURES = 3  # Free: rungs on which the solve fails, for it may need more nodes
 

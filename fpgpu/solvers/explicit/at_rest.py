@@ -20,7 +20,7 @@ from fpgpu.stepping.bdf import Trajectory
 _SHIFT = 1e-14  # Derived: of the quickest rate. Above rounding, it keeps a closed system regular.
 _AGREEMENT = 1e-6  # Free: how close the states from two starts must come, in the L1 norm
 _RESIDUAL = 1e-9  # Free: of the rates times the solution. Factors that leave more have failed.
-_FACTORING = 1.3e-6  # Measured by benchmarks.space: seconds, for the nodes to the power 1.4
+_FACTORING = 1.3e-6  # Measured: seconds, for the nodes to the power 1.4
 
 
 class Solver:

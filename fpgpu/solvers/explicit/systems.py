@@ -16,7 +16,7 @@ from fpgpu.linalg.explicit.passes import Passes
 from fpgpu.linalg.kernels import build_generator
 from fpgpu.stencil.equation import NodalEquation
 
-# Measured by benchmarks.space: in seconds on one core, an entry of the matrix in one pass,
+# Measured: in seconds on one core, an entry of the matrix in one pass,
 _ENTRY = 3.5e-10
 _BUILDING = 60  # Measured: and to build the matrix, in passes.
 _OTHER_LOADS = 4  # Derived: what a pass reads and writes beside its diagonals
