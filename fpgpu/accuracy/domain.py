@@ -26,9 +26,11 @@ from fpgpu.job.job import Job, Pilot
 from fpgpu.limits import LINE, SPACE, kind_of
 from fpgpu.model.starts import Distribution
 from fpgpu.model.sweep import Block
+from fpgpu.model.varying import at_extremes
 from fpgpu.quantities import declared as q
 
 _PROBES = {LINE: 64, SPACE: 6}  # Free, by kind of grid: the members that pilots follow
+_PROBED_REACH = 3.0  # Free: in standard deviations, of a parameter that varies
 _PILOT_CELLS = 405  # Free: on a line. With several axes a pilot has a third of the usual cells.
 _SEARCHED_CELLS = 405**2  # Free: in all, where the drift is searched for its points of rest
 _MOST_PILOTS = 60  # Free
@@ -84,6 +86,16 @@ def window_for(job: Job, context: Context, block: Block) -> Grid:
 
 
 def _probes(job: Job) -> Block:
+    """Some members, each also far out in the laws of any parameters that vary."""
+    block = _of_sweep(job)
+    problem = job.request.problem
+    if not problem.spreads:
+        return block
+    values = at_extremes(problem.spreads, problem.fixed_scope, block.values, _PROBED_REACH)
+    return Block(np.repeat(block.index, 3 ** len(problem.spreads)), values)
+
+
+def _of_sweep(job: Job) -> Block:
     """Members from all over the sweep, with the extremes of each swept value among them."""
     sweep = job.request.sweep
     if not sweep.values:

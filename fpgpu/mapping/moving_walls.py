@@ -19,6 +19,7 @@ from fpgpu.mapping.frame import Frame
 from fpgpu.model.coefficient import Coefficient, Scope
 from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import Block, Sweep
+from fpgpu.model.varying import at_extremes
 
 STOP = "the time at which the walls meet"  # The name of a value of each member,
 STOPPING_AXIS = "the axis on which they meet"  # and of another
@@ -47,6 +48,9 @@ class MovingWalls(Frame):
         """None if the walls are the same at all times and for all members."""
         tracks = {}
         meet = False
+        if any(end and end.names & problem.spreads.keys() for end in problem.ends):
+            members = sweep.block(0, sweep.size).values
+            sweep = Sweep(at_extremes(problem.spreads, problem.fixed_scope, members), is_table=True)
         for wall, end in enumerate(problem.ends):
             if end and end.names & {"t", *sweep.values} and wall // 2 not in tracks:
                 span, offsets, meets = wall_paths.survey(_along(problem, wall // 2), sweep, times)

@@ -22,6 +22,7 @@ from fpgpu.model.starts import Shape, explained
 from fpgpu.model.starts.given import as_start
 from fpgpu.model.tables.table import Table
 from fpgpu.model.terms import Injection, Jumps, JumpTerms, Potential
+from fpgpu.model.varying import names_in, spreads_of
 from fpgpu.model.walls import WALL_NAMES, Boundary, Wall, facing_infinity, walls_of
 from fpgpu.readers.delimited import Origin
 
@@ -29,7 +30,7 @@ from fpgpu.readers.delimited import Origin
 CALCULI = {"ito": 1.0, "stratonovich": 0.5, "isothermal": 0.0}
 ARGUMENTS = (
     "drift", "sigma", "domain", "initial", "params", "source", "loss", "boundary", "calculus",
-    "normalize", "correlation", "jumps", "regions",
+    "normalize", "correlation", "jumps", "regions", "varying",
 )  # fmt: skip
 CORRELATION_ADVICE = "Keep it from -1 to 1: it is the correlation, and not the covariance."
 
@@ -77,6 +78,9 @@ class Problem:
         Resets, and on a line jumps by a random amount.
     regions : Region, or dict of str to Region, optional
         Parts that are cut out of the domain: obstacles, targets, or all outside a disc.
+    varying : dict of str to Gaussian or Uniform, optional
+        Parameters that are drawn anew for each path, such as ``{"v": Gaussian("m", "s")}``. Results
+        are averaged over them. Their laws may name `params`, and they need not be among those.
 
     Raises
     ------
@@ -109,6 +113,7 @@ class Problem:
         correlation: CoefficientLike | None = None,
         jumps: Jumps | Sequence[Jumps] | None = None,
         regions: RegionsLike = None,
+        varying: Mapping[str, Any] | None = None,
     ) -> None:
         self.drift = drift
         self.sigma = sigma
@@ -124,10 +129,14 @@ class Problem:
         self.axes = AXES[: self.dimensions]
         self.params: Mapping[str, float] = Parameters(checked_params(params, self.axes))
 
-        # What a sweep can vary: the parameters, and sigma if that is one number.
-        amplitude = self._constant_sigma(sigma)
-        swept_sigma = {} if amplitude is None else {"sigma": amplitude}
-        self.values: Mapping[str, float] = Parameters({**self.params, **swept_sigma})
+        # The named numbers: the parameters, sigma if that is one number, and each law's mean.
+        drawn = checked_params(dict.fromkeys(set(names_in(varying)) - {"sigma"}, 0), self.axes)
+        amplitude = self._constant_sigma(sigma, drawn)
+        values = {**self.params, **({} if amplitude is None else {"sigma": amplitude})}
+        self.varying = varying
+        self.spreads = spreads_of(varying, values)
+        means = {name: float(each.placed(values)[0]) for name, each in self.spreads.items()}
+        self.values: Mapping[str, float] = Parameters(values | means)
 
         sides = [ends_of(pair, self.values) for pair in pairs]
         self.intervals = tuple(places for places, _ in sides)  # At t = 0
@@ -179,6 +188,11 @@ class Problem:
                 "noises are independent, or stand in for an absorbing region with a steep loss."
             )
         self.start_arguments = self._shape_arguments("start", self.start)
+        if self.spreads and self.state_names:
+            raise ProblemError(
+                "varying averages over paths that ignore each other, so no term can hold "
+                f"{min(self.state_names)}. Leave one of them out."
+            )
         self._complete = True
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -229,6 +243,11 @@ class Problem:
                 del vars(other)[name]
         vars(other).update(attributes)
         return other
+
+    @property
+    def settable(self) -> list[str]:
+        """The names that a sweep or a fit can give values."""
+        return [name for name in self.values if name not in self.spreads]
 
     @cached_property
     def all_walls(self) -> tuple[Wall, ...]:
@@ -326,7 +345,7 @@ class Problem:
     def state_names(self) -> frozenset[str]:
         """The names through which terms depend on the density: u, and the means."""
         names = frozenset().union(*(each.names for each in (*self.terms, *self.means.values())))
-        return frozenset(self.means) | (names & {"u"}) - set(self.params)
+        return frozenset(self.means) | (names & {"u"}) - set(self.values)
 
     @cached_property
     def origins(self) -> dict[str, Origin]:
@@ -385,7 +404,7 @@ class Problem:
             "source": self.source,
         }
         shown |= {"loss": self.loss, "boundary": self.boundary, "correlation": self.correlation}
-        shown |= {"jumps": self.jumps, "regions": self.regions}
+        shown |= {"jumps": self.jumps, "regions": self.regions, "varying": self.varying}
         if self.calculus != "ito":
             shown["calculus"] = self.calculus
         parts = (f"{key}={checks.brief(item)}" for key, item in shown.items() if item is not None)
@@ -412,8 +431,8 @@ class Problem:
     def _in_time(self, what: str, given: object) -> Coefficient:
         return coefficient(what, given, ["t", *self.values])
 
-    def _constant_sigma(self, sigma: object) -> float | None:
-        names = [*self.axes, "t", *self.params]
+    def _constant_sigma(self, sigma: object, drawn: Mapping[str, float]) -> float | None:
+        names = [*self.axes, "t", *self.params, *drawn]
         if not checks.is_number(sigma) and (
             not isinstance(sigma, str) or coefficient("sigma", sigma, names, True, True).names
         ):

@@ -20,7 +20,7 @@ from fpgpu.model.terms import Injection, Jumps, Potential
 from fpgpu.model.walls import wall_to_spec
 
 _FURTHER_KEYS = {"initial": [*SHAPES], "source": [*SHAPES, "rate"], "drift": ["potential", "kt"]}
-_FURTHER_KEYS |= {"to": [*SHAPES], "by": [*SHAPES]}
+_FURTHER_KEYS |= {key: [*SHAPES] for key in ("to", "by", "varying", "delay")}
 
 
 @lru_cache(maxsize=1)  # A loop of small solves asks again and again.
@@ -59,6 +59,7 @@ def problem_to_spec(problem: Problem) -> dict[str, Any]:
             for each in problem.region_terms
         }
         or None,
+        "varying": {name: each.shape.spec() for name, each in problem.spreads.items()} or None,
     }
     return {key: value for key, value in spec.items() if value is not None}
 
@@ -108,6 +109,8 @@ def problem_from_spec(spec: object, folder: Path | None) -> Problem:
         given["jumps"] = [_jumps_from(each, folder) for each in listed]
     if isinstance(regions := given.get("regions"), dict):
         given["regions"] = {name: _region_from(name, each) for name, each in regions.items()}
+    if isinstance(laws := given.get("varying"), dict):
+        given["varying"] = {name: term_from_spec("varying", a, folder) for name, a in laws.items()}
     return Problem(**given)
 
 

@@ -414,9 +414,10 @@ class Solution(OnCells):
         problem = self._equation_problem()
         density = stored["density"] if self._as_solved is None else self._as_solved
         times = np.empty(0) if self.t is None else self.t
-        if self._walls_move:
+        if self._walls_move or problem.spreads:
             raise AttributeError(
-                "Currents between moving walls must be kept. Solve with keep='all'."
+                "Currents between moving walls, or of parameters that vary, must be kept. Solve "
+                "with keep='all'."
             )
         wanted = stored["status"] == Status.SOLVED
         refined = stored.get("refinement", 0 * wanted) > 0

@@ -49,13 +49,18 @@ def make_job(task: Task, problem: Problem, sweep: Any, given: dict[str, Any]) ->
     for name in given:
         if name not in task.options and name != "keep":
             raise checks.unknown(f"option of {task.name}:", name, task.options)
-    checked_sweep = Sweep.of(sweep, problem.values)
+    checked_sweep = Sweep.of(sweep, problem.settable)
     # What is left out, and what is None where that is allowed, is not given.
     given = {name: each for name, each in given.items() if each is not None or name in _NEVER_NONE}
     steps = {name: checks.positive(name, given[name]) for name in _LENGTHS if name in given}
     if not task.is_forward and given.get("times") is None:  # It then runs until the exit.
         given.pop("times", None)
     task = task.asked(problem, given)
+    if problem.spreads and ("count" in task.options or task.settings.get("surviving")):
+        raise ProblemError(
+            "Each value of a varying parameter has modes of its own, which have no average. Sweep "
+            "it in place of varying."
+        )
     is_timed = "times" in task.options and (task.is_forward or "times" in given)
     times = _times(given, steps) if is_timed else np.empty(0)
     request = _request(task.pose(problem), checked_sweep, times, given)

@@ -49,7 +49,7 @@ def _solved(job: Job, backend: Backend, progress: ProgressLike = None) -> tuple[
     request = job.request
     # Currents wait until they are asked for. But a callable might have changed by then, and
     # the reported density cannot give those between moving walls.
-    eager = bool(request.mapping) or request.user_problem.has_callable
+    eager = bool(request.mapping or request.problem.spreads) or request.user_problem.has_callable
     header = header_for(job, backend.name)
     members = request.sweep.size
     capacity = backend.capacity

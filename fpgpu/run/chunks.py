@@ -7,7 +7,7 @@ import numpy as np
 
 from fpgpu import on_cpu
 from fpgpu.backends.base import Backend
-from fpgpu.errors import FpgpuError, ProblemError
+from fpgpu.errors import ConvergenceError, FpgpuError, ProblemError
 from fpgpu.job.context import Context
 from fpgpu.job.job import Job
 from fpgpu.model.sweep import Block
@@ -18,6 +18,7 @@ from fpgpu.run.answers import Reported, answers
 from fpgpu.run.runner import Runner
 from fpgpu.run.sizes import block_size
 from fpgpu.storage.header import Chunk, Header, Status
+from fpgpu.tasks.averages import fill_with_averages
 
 
 def solve_chunk(
@@ -34,6 +35,33 @@ def solve_chunk(
     If it is `tolerant`, a member that fails gets a status, a reason and NaN. Unless it is `eager`,
     the currents of members that were not refined are left for later.
     """
+    if not job.request.user_problem.spreads:
+        return _of_fixed_values(job, backend, header, members, tolerant, eager, report)
+    shown = report or (lambda _: None)
+
+    def at_nodes(nodal: Job) -> Chunk:
+        nodes = range(nodal.request.sweep.size)
+        return _of_fixed_values(nodal, backend, header, nodes, True, True, lambda _: shown(0))
+
+    chunk = header.empty_chunk(members.start, members.stop, header.variables)
+    fill_with_averages(job, header, chunk, at_nodes, shown)
+    if chunk.reasons and not tolerant:
+        block = job.request.sweep.pick(np.array(sorted(chunk.reasons)))
+        is_input = chunk.fields[q.STATUS.name][block.index[0] - chunk.start] == Status.BAD_INPUT
+        kind = ProblemError if is_input else ConvergenceError
+        raise block.error(np.ones(len(block), bool), kind, lambda a: chunk.reasons[block.index[a]])
+    return chunk
+
+
+def _of_fixed_values(
+    job: Job,
+    backend: Backend,
+    header: Header,
+    members: range,
+    tolerant: bool,
+    eager: bool,
+    report: Callable[[float], None] | None,
+) -> Chunk:
     chunk = header.empty_chunk(members.start, members.stop, header.variables)
     chunk.currents_wait = not eager and not chunk.fields.keys().isdisjoint(CURRENTS)
     is_on_card = q.ON_CPU.name in chunk.fields
