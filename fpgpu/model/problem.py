@@ -245,6 +245,11 @@ class Problem:
         return other
 
     @property
+    def position(self) -> Coefficient | None:
+        """That of x among the `positions`."""
+        return self.positions.get("x")
+
+    @property
     def settable(self) -> list[str]:
         """The names that a sweep or a fit can give values."""
         return [name for name in self.values if name not in self.spreads]

@@ -53,7 +53,8 @@ class ReferenceProblem:
         if any(end.names & {"t", *varied} for end in ends):
             may_meet = len(ends) == 2 and any("t" in end.names for end in ends)
             self.frame = MovingWalls(user, np.array([horizon]), {0: Track(span, (0, 0))}, may_meet)
-            self.problem = self.frame.to_reference(Grid((Axis(edges, user.walls[0]),)))
+            with np.errstate(invalid="ignore"):  # Only an array start reads the cells.
+                self.problem = self.frame.to_reference(Grid((Axis(edges, user.walls[0]),)))
 
     def scope(self, values: Points) -> dict[str, Any]:
         """All named numbers, with the members on the first of two axes."""

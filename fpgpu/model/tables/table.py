@@ -45,7 +45,7 @@ class Table:
     origin: Origin | None = None  # Of a table that was read from a file
     _samplings: tuple[Sampling, ...] = (Sampling(),)
 
-    def __new__(cls, x: Any = None, *arguments: Any, **options: Any) -> Self:
+    def __new__(cls, x: Any = None, values: Any = None) -> Self:
         has_axes = isinstance(x, list | tuple) and len(x) > 1 and all(np.ndim(a) for a in x[:2])
         return super().__new__(Surface if cls is Table and has_axes else cls)  # type: ignore[return-value]
 
