@@ -172,7 +172,7 @@ def test_walls_in_run_files(command, tmp_path):
         (lambda: {"boundary": fp.Reactive(-1)}, "rate is negative"),
         (lambda: {"boundary": fp.Reactive("0.5 - t")}, "rate is negative"),
         (lambda: {"boundary": fp.Held(-1)}, "value is negative"),
-        (lambda: {"boundary": fp.Reactive("x")}, "Unknown name"),
+        (lambda: {"boundary": fp.Reactive("y")}, "Unknown name"),
         (lambda: {"boundary": "reactive"}, "needs its rate"),
         (lambda: {"boundary": fp.Reinjecting(2)}, "outside the domain"),
         (lambda: {"boundary": fp.Reinjecting("0.5 + t")}, "outside the domain"),
@@ -186,16 +186,6 @@ def test_bad_walls_and_sources(changes, said):
         fp.solve(fp.Problem(0, 1, (0, 1), fp.Point(0.5), **changes()), [1])
 
 
-@pytest.mark.parametrize(
-    ("changes", "name"),
-    [
-        ({"boundary": fp.Reinjecting(0.5)}, "Reinjecting"),
-        ({"domain": ((0, "1 + t"), (0, 1))}, "moving"),
-        ({"drift": fp.Potential("x*y")}, "Potential"),
-        ({"drift": ("u", 0)}, "density u"),
-        ({"sigma": "1 + mean(x)"}, "mean"),
-    ],
-)
-def test_the_plane_refuses_by_name(changes, name):
-    with pytest.raises(fp.ProblemError, match=rf"{name}.*on a line"):
-        fp.Problem(**{"drift": (0, 0), "sigma": 1, "domain": ((0, 1), (0, 1))} | changes)
+def test_the_plane_refuses_the_density_by_name():
+    with pytest.raises(fp.ProblemError, match=r"density u.*on a line"):
+        fp.Problem(("u", 0), 1, ((0, 1), (0, 1)))

@@ -127,7 +127,7 @@ class _Parser:
                 return apply("where", FUNCTIONS["where"][0], *below(test, body, orelse))
             case ast.Call(func=ast.Name(id=name), args=args, keywords=[]) if name.lower() == "mean":
                 if not self.means:
-                    raise self.error("takes a mean. Only a drift, sigma or loss on a line may")
+                    raise self.error("takes a mean. Only a drift, sigma or loss may")
                 if len(args) != 1:
                     raise self.error(f"calls {name} with {len(args)} arguments. Give it 1")
                 return variable(f"mean({ast.unparse(args[0])})", *below(*args))
