@@ -66,7 +66,7 @@ def py_pde(at_rest):
 
 
 def fipy(at_rest):
-    """Central differences and BiCGStab: Crank–Nicolson, or three long implicit steps."""
+    """Central differences and BiCGStab: Crank–Nicolson, or two long implicit steps."""
     import fipy
 
     mesh = fipy.Grid3D(*[2 * REACH / CELLS] * 3, *[CELLS] * 3)
@@ -79,9 +79,9 @@ def fipy(at_rest):
         density = fipy.CellVariable(mesh, value=exact(0, (0, 0, 0) if at_rest else MEAN).T.ravel())
         explicit = (density.faceGrad / 2 - drift * density.faceValue).divergence
         if at_rest:
-            equation, steps, dt = fipy.TransientTerm() == implicit, 3, 10
+            equation, steps, dt = fipy.TransientTerm() == implicit, 2, 30
         else:
-            equation, steps, dt = fipy.TransientTerm(2.0) == implicit + explicit, 20, 0.05
+            equation, steps, dt = fipy.TransientTerm(2.0) == implicit + explicit, 10, 0.1
         for _ in range(steps):
             equation.solve(density, dt=dt, solver=solver)
         return density.value.reshape((CELLS,) * 3).T
@@ -94,13 +94,19 @@ def in_a_box():
     for label, at_rest in (("To t = 1", False), ("At rest", True)):
         calls = [partial(ours, at_rest), py_pde(at_rest), fipy(at_rest)]
         true = exact(np.inf if at_rest else 1)
-        errors = [np.abs(call() - true).mean() * (2 * REACH) ** 3 for call in calls]
-        times = side_by_side(*calls, rounds=2, warm=False)
+        errors = []
+
+        def checked(call, true=true, errors=errors):
+            errors.append(np.abs(call() - true).mean() * (2 * REACH) ** 3)
+
+        # FiPy takes minutes, and runs once. The others then take turns.
+        times = side_by_side(*(partial(checked, each) for each in calls), rounds=1, warm=False)
+        times[:2] = side_by_side(*calls[:2], rounds=3, warm=False)
         peak = peak_growth(partial(ours, at_rest))
         pairs = zip(times, errors, strict=True)
         found = [f"{seconds(time)}, to {error:.1e}" for time, error in pairs]
-        rows.append([label, *found, ratio(min(times[1:]), times[0]), f"{peak:.0f} MB"])
-    return table(["81³ cells", "fpgpu", "py-pde", "FiPy", "Ratio", "fpgpu's process"], rows)
+        rows.append([label, *found, ratio(times[1], times[0]), f"{peak:.0f} MB"])
+    return table(["81³ cells", "fpgpu", "py-pde", "FiPy", "Ratio to py-pde", "fpgpu's process"], rows)
 
 
 TABLES = {"plane-default": partial(beside_release, jobs=PLANE_JOBS), "box": in_a_box}
