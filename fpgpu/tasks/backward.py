@@ -19,7 +19,6 @@ from fpgpu.job.job import Job, Solved, Task
 from fpgpu.limits import SPACE
 from fpgpu.mapping.moving_walls import MovingWalls
 from fpgpu.model.coefficient import Coefficient
-from fpgpu.model.payoffs import Payoffs
 from fpgpu.model.problem import Problem
 from fpgpu.model.starts import Distribution
 from fpgpu.model.sweep import Block
@@ -28,6 +27,7 @@ from fpgpu.quantities.quantity import Answer, Quantity
 from fpgpu.results.values import Values
 from fpgpu.solvers.backward import answers, on_nodes, window
 from fpgpu.solvers.backward.edges import CutReadout
+from fpgpu.solvers.backward.payoffs import Payoffs
 from fpgpu.solvers.backward.readout import Readout
 from fpgpu.solvers.backward.system import System
 from fpgpu.solvers.backward.until_exit import until_exit

@@ -7,10 +7,10 @@ from fpgpu.assembly.equation import Equation
 from fpgpu.assembly.regions import geometries
 from fpgpu.assembly.terms import NO_TIME, Terms, region_at
 from fpgpu.grid.axes import Grid
-from fpgpu.model.payoffs import Payoffs
 from fpgpu.quadrature.cut_cells import FREE
 from fpgpu.quantities import declared as q
 from fpgpu.quantities.quantity import Answer
+from fpgpu.solvers.backward.payoffs import Payoffs
 from fpgpu.solvers.backward.readout import Readout
 
 _LAYERS = 4  # Derived: of cells that a polynomial around a start may reach into a region

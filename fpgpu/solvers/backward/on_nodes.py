@@ -7,10 +7,10 @@ from fpgpu.assembly.equation import Equation
 from fpgpu.grid.axes import Grid
 from fpgpu.grid.nodes import Nodes
 from fpgpu.job.context import Context
-from fpgpu.model.payoffs import Payoffs
 from fpgpu.solvers.at_rest import escapes
 from fpgpu.solvers.at_rest.stationary import refuse_outrun
 from fpgpu.solvers.backward import window
+from fpgpu.solvers.backward.payoffs import Payoffs
 from fpgpu.solvers.backward.system import System
 from fpgpu.solvers.explicit.at_rest import Solver
 from fpgpu.stencil.equation import NodalEquation

@@ -19,7 +19,7 @@ from fpgpu.flux.jumps import RELAY_ENTRIES
 from fpgpu.job.job import DOUBLE
 from fpgpu.linalg.kernels import build_generator
 from fpgpu.model.coefficient import Coefficient
-from fpgpu.model.payoffs import Payoffs
+from fpgpu.solvers.backward.payoffs import Payoffs
 from fpgpu.stencil.equation import NodalEquation
 
 _VALUES_AT_ONCE = 2**17  # Free: of a term that varies in time

@@ -7,9 +7,9 @@ from fpgpu.assembly.equation import Equation
 from fpgpu.errors import ProblemError
 from fpgpu.job.context import Context
 from fpgpu.linalg.adjoint import adjoint
-from fpgpu.model.payoffs import Payoffs
 from fpgpu.solvers.at_rest import escapes
 from fpgpu.solvers.at_rest.stationary import refuse_outrun
+from fpgpu.solvers.backward.payoffs import Payoffs
 from fpgpu.solvers.backward.system import System
 from fpgpu.solvers.failures import naming_trapped
 

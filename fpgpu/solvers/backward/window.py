@@ -17,7 +17,7 @@ from fpgpu.assembly.faces import drift_at
 from fpgpu.assembly.jumps import as_diffusion, laws
 from fpgpu.assembly.terms import NO_TIME
 from fpgpu.grid.axes import Axis, Grid
-from fpgpu.model.payoffs import Payoffs
+from fpgpu.solvers.backward.payoffs import Payoffs
 
 _SEARCHED = np.sinh(np.linspace(-28, 28, 5602)) / 1e3  # Free: out to 1e9, in steps of 1%
 _SHARP = 30  # Free: a kink's fourth difference is so many times those beside it,
