@@ -12,7 +12,7 @@ NUMBER = re.compile(
     r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)?|[+-]?\d*\.\d+[+-]\d{3}", re.ASCII
 )
 MISSING = re.compile(
-    r"|[-?*]+|n[./]?[adv]\.?|<na>|nat|[-+]?nan(\(\w*\))?|null|none|[-+]?inf(inity)?|#.*", re.I
+    r"|[-?*]+|\.|n[./]?[adv]\.?|<na>|nat|[-+]?nan(\(\w*\))?|null|none|[-+]?inf(inity)?|#.*", re.I
 )
 # A spreadsheet's error value starts with "#" too, and its row must not vanish as a comment.
 _COMMENT = re.compile(r"\s*(#(?!N/A|NV\b|[A-ZÀ-Þ/0]+[!?]|#+\s*[,;\t]\s*[-+.\d])|[%!@&]|//)")
@@ -135,6 +135,8 @@ def _separator(lines: list[str]) -> str:
     for separator in _SEPARATORS:
         if 2 * sum(separator in line for line in sample) <= len(sample):
             continue
+        if separator != "," and _is_in_notes(separator, lines, sample):
+            continue
         if separator != ",":
             return separator
         cells = [cell for line in sample for cell in line.split()]
@@ -148,6 +150,15 @@ def _separator(lines: list[str]) -> str:
             return ","
         break  # One title over rows such as "0,5": a single column with decimal commas.
     return ";"
+
+
+def _is_in_notes(mark: str, lines: list[str], sample: list[str]) -> bool:
+    """Whether a mark only occurs in the text of cells, between the commas that the header has."""
+    commas = {line.count(",") for line in sample}
+    titles = [re.sub(r'"[^"]*"', "a", line) for line in lines[:_SAMPLED_LINES]]
+    has_header = any(mark not in line and {line.count(",")} == commas != {0} for line in titles)
+    parts = (part.strip() for line in sample for part in line.split(mark))
+    return mark != " " and has_header and not any(map(NUMBER.fullmatch, parts))
 
 
 def split(line: str, separator: str, where: str) -> list[str]:

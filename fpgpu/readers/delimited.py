@@ -18,16 +18,17 @@ from fpgpu.errors import ProblemError
 from fpgpu.readers import headers
 from fpgpu.readers.cells import MISSING, NUMBER, Row, Sheet, plain_text, read_sheet, to_float
 from fpgpu.readers.headers import UNIT, Sampling, filled
-from fpgpu.readers.rows import is_spoilt, refuse_summaries, with_marked_rows
+from fpgpu.readers.rows import is_spoilt, summaries, with_marked_rows
 from fpgpu.readers.textfile import read_text, without_sheet
 
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[,.]\d{3}")
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.I)
 _INTEGER = re.compile(r"[+-]?\d+")
 _PRINTED_FLOAT = re.compile(r".*([.,]0|[.,]\d{5,}|[eE].*)")
 _NAME = re.compile(r"[^\W\d]\w*( ?[\[(].*)?")
 _INDEX_TITLE = re.compile(r"|unnamed: \d+|index|idx|id|row|level_0|\.\.\.\d+|x\.1", re.I)
 _MOST_TITLES = 1000  # Free: lines that are no rows, as far as the limit of rows goes
+_MOST_SETTINGS = 50  # Free: lines above a header that hold a name and a number
 _SAMPLED_ROWS = 200  # Free: from the end of the file, to see which columns hold numbers
 
 
@@ -44,6 +45,7 @@ class Columns:
 
     `others` are further lines that could be the header, and `guessed` says that it was a comment.
     `gaps` are the empty lines in a single column, each of which may be a missing value.
+    `summaries` says of some lines that they may sum up the others.
     """
 
     path: str
@@ -54,6 +56,7 @@ class Columns:
     separator: str
     samplings: list[Sampling]
     gaps: list[int]
+    summaries: dict[int, str]
 
     @property
     def width(self) -> int:
@@ -129,28 +132,32 @@ class Columns:
             if not (is_number or (infinite and _INFINITE.fullmatch(cell))):
                 shown = checks.brief(cell) if cell else "an empty cell"
                 raise self._error(line, f"{shown} is not a finite number. Mend or remove the row")
-        commas = [(line, cell) for line, cell in cells if "," in cell]
-        if commas:
-            line, cell = commas[0]
-            if any("." in other for _, other in cells):
-                raise self._error(
-                    line, f"{cell!r} has a comma, but other rows have points. Use one decimal mark"
-                )
-            if self.separator != ";" and self._commas_may_group():
-                raise self._error(
-                    line,
-                    f"{cell!r} is ambiguous: the comma may mark decimals or thousands. "
-                    "Use decimal points and no grouping",
-                )
+        if doubt := self.doubtful_mark(cells):
+            raise self._error(*doubt)
         return np.array([to_float(cell) for _, cell in cells])
 
-    def _commas_may_group(self) -> bool:
-        return all(
-            _GROUPED.fullmatch(cell)
-            for _, row in self.rows
-            for cell in row
-            if "," in cell and NUMBER.fullmatch(cell)
+    def doubtful_mark(self, cells: list[tuple[int, str]]) -> tuple[int, str] | None:
+        """The line at which a point or a comma in some numbers may group digits, and why."""
+        commas = [(line, cell) for line, cell in cells if "," in cell]
+        points = [(line, cell) for line, cell in cells if "." in cell]
+        if commas and points:
+            line, cell = commas[0]
+            return line, f"{cell!r} has a comma, but other rows have points. Use one decimal mark"
+        if commas:
+            may_group = self.separator != ";" and all(map(_GROUPED.fullmatch, self._with(",")))
+        else:  # Points may, in a file that has decimal commas.
+            may_group = bool(points) and all(_GROUPED.fullmatch(cell) for _, cell in points)
+            may_group = may_group and not all(map(_GROUPED.fullmatch, self._with(",")))
+        if not may_group:
+            return None
+        line, cell = (commas or points)[0]
+        return line, (
+            f"{cell!r} is ambiguous: the {'comma' if commas else 'point'} may mark decimals or "
+            "thousands. Use decimal points and no grouping"
         )
+
+    def _with(self, mark: str) -> Iterable[str]:
+        return (a for _, row in self.rows for a in row if mark in a and NUMBER.fullmatch(a))
 
     def _error(self, line: int, problem: str) -> ProblemError:
         return ProblemError(f"{self.path}, line {line}: {problem}.")
@@ -162,7 +169,10 @@ def without_unit(title: str) -> str:
 
 
 def read_columns(
-    path: str | os.PathLike[str], telling: Callable[[str], object], most_rows: int
+    path: str | os.PathLike[str],
+    telling: Callable[[str], object],
+    most_rows: int,
+    keeps_summaries: bool = False,
 ) -> Columns:
     """Split a file into a header, if it has one, and rows of equal width.
 
@@ -215,14 +225,16 @@ def read_columns(
         []
     ]
     rows = [Row(line, [cells[at] for at in used]) for line, cells in data]
-    refuse_summaries(rows, name)
+    doubted = summaries(rows)
+    if doubted and not keeps_summaries:
+        raise ProblemError(f"{path}, line {min(doubted)}: {doubted[min(doubted)]}")
     gaps = []
     if len(used) == 1:
         top = above[-1].line if above else 0
         rows = sorted(rows + [Row(at, [""]) for at in sheet.empty_cells if at > top])
         gaps = _gaps(rows, sheet.blanks)
     samplings = headers.samplings(comments, header)
-    return Columns(name, header, others, guessed, rows, sheet.separator, samplings, gaps)
+    return Columns(name, header, others, guessed, rows, sheet.separator, samplings, gaps, doubted)
 
 
 def _gaps(rows: list[Row], blanks: list[int]) -> list[int]:
@@ -260,6 +272,8 @@ def _is_whole(row: Row, numeric: list[int]) -> bool:
 
 def _first_data_row(rows: list[Row], numeric: list[int], path: str) -> int:
     """Below the last line of words that comes before a whole row."""
+    if titles := _settings_above(rows, numeric):
+        return titles + _first_data_row(rows[titles:], numeric, path)
     with_numbers = [at for at, row in enumerate(rows) if _count_numbers(row, numeric)]
     first = next((at for at in with_numbers if _is_whole(rows[at], numeric)), with_numbers[0])
     while first and (
@@ -277,6 +291,18 @@ def _first_data_row(rows: list[Row], numeric: list[int], path: str) -> int:
     if first == len(rows) - 1 or any(filled(row.cells) >= numeric[-1] for row in rows[:first]):
         return first
     return first + _names_columns_by_number(rows[first], rows[first + 1 :], path)
+
+
+def _settings_above(rows: list[Row], numeric: list[int]) -> int:
+    """How many lines such as "Session,2" stand above a header, and fill fewer cells than it."""
+    for at, (_, cells) in enumerate(rows[:_MOST_SETTINGS]):
+        words = [cell for cell in cells if not (NUMBER.fullmatch(cell) or MISSING.fullmatch(cell))]
+        if len(words) == filled(cells) > numeric[-1] and len(words) > 2:
+            are_short = all(sum(map(bool, row.cells)) < len(words) for row in rows[:at])
+            return at * (are_short and any(_count_numbers(row, numeric) for row in rows[at:]))
+        if not words or not cells[0] or cells[0] != words[0]:
+            break
+    return 0
 
 
 def _is_blank(row: Row, numeric: list[int]) -> bool:

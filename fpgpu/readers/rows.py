@@ -93,32 +93,34 @@ def is_spoilt(rows: list[Row], at: int) -> bool:
     return width > 1 or not re.fullmatch(r"[^\W\d][\w ]*(\s[\[(].*)?", cells[0])
 
 
-def refuse_summaries(rows: list[Row], path: str) -> None:
-    """A total or an average under a table would be taken for one more observation."""
+def summaries(rows: list[Row]) -> dict[int, str]:
+    """By its line, each row that may be a total or an average, and not one more observation."""
+    found: dict[int, str] = {}
     if len(rows) < 3:
-        return
+        return found
     for column in range(len(rows[0].cells)):
         counts = Counter(row.cells[column] for row in rows)
         rare = {cell for cell, count in counts.items() if count <= max(_RARE * len(rows), 1)}
         words = {cell: cell.rstrip(": ") for cell in rare if not NUMBER.fullmatch(cell)}
         suspects = [row for row in rows if _TOTAL.fullmatch(words.get(row.cells[column], ""))]
+        trailing = []
         for row in reversed(rows):
             word = words.get(row.cells[column], "")
             if _AVERAGE.fullmatch(word):
                 suspects.append(row)
             if not any(each.fullmatch(word) for each in (_TOTAL, _AVERAGE, _STATISTIC)):
                 break
+            trailing.append(row)
         if suspects:
-            line, cells = min(suspects)
-            raise ProblemError(
-                f"{path}, line {line}: {cells[column]!r} may sum up the rows, or be one of them. "
-                "Remove the row, or give it another label."
+            suspects += trailing
+        for line, cells in suspects:
+            found[line] = (
+                f"{cells[column]!r} may sum up the rows, or be one of them. Remove the row, or "
+                "give it another label."
             )
-    if len(rows) > _FEWEST_TO_SUM and _sums_up(rows[-1], rows[:-1]):
-        raise ProblemError(
-            f"{path}, line {rows[-1].line}: this row is the total or the average of those above. "
-            "Remove it."
-        )
+    if not found and len(rows) > _FEWEST_TO_SUM and _sums_up(rows[-1], rows[:-1]):
+        found[rows[-1].line] = "this row is the total or the average of those above. Remove it."
+    return found
 
 
 def _sums_up(last: Row, rows: list[Row]) -> bool:
