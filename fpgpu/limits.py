@@ -17,6 +17,7 @@ WORKERS = 1_024
 OBSERVATIONS = 1_000_000
 DRAWS = 100_000_000
 FREE_PARAMETERS = 20
+FREE_VALUES = 100  # With each level of a factor
 
 # Grids are of two kinds. Mass on a line has one way to go, so its solvers are far cheaper.
 LINE = 1

@@ -1,6 +1,6 @@
 """The three kinds of observations, checked row by row."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,43 +8,46 @@ from numpy.typing import ArrayLike
 
 from fpgpu import checks, limits
 from fpgpu.arrays import Array, frozen
-from fpgpu.errors import ProblemError
-from fpgpu.model.starts import Draws
+from fpgpu.errors import ProblemError, public
+from fpgpu.fitting.data import dates
+from fpgpu.fitting.data.choices import NO_RESPONSE, walls_of
+from fpgpu.fitting.data.delays import Formula
+from fpgpu.fitting.data.rows import Rows, cells_of, numbers_of, refuse_rows
+from fpgpu.model.problem import Problem
+from fpgpu.model.starts import Draws, Uniform
 
-_WALL_WORDS = {"left": 0, "lower": 0, "false": 0, "right": 1, "upper": 1, "true": 1}
+Seed: TypeAlias = "int | np.random.Generator | None"
+IN_MILLISECONDS = (
+    "The times look like milliseconds, and the model like seconds. Divide them by 1000, in a run "
+    "file with scale = { COLUMN = 0.001 }."
+)
 _OTHER_UNITS = 30  # Free: times whose median is this many windows are probably milliseconds.
 
 
-class RowError(ProblemError):
-    """An observation is wrong. `reasons` holds its row and the fault."""
-
-
-def refuse_rows(wrong: Array, fault: str | Callable[[int], str]) -> None:
-    """Raise for the first row that `wrong` marks."""
-    if len(rows := np.flatnonzero(wrong)):
-        row = int(rows[0])
-        text = fault if isinstance(fault, str) else fault(row)
-        text += f" {len(rows):,} rows have this fault." * (len(rows) > 1)
-        raise RowError(f"Row {row} of the data, counted from 0: {text}", {row: text})
-
-
-class ExitTimes:
+class ExitTimes(Rows):
     """When each trial ended, and at which wall.
+
+    A row with a missing value is passed over. But if there is a `window`, a trial that has a
+    choice and no time was missed, and counts as undecided.
 
     Parameters
     ----------
     times : array_like
         Infinite for a trial that was still undecided at `window`.
     wall : array_like
-        0 or "left", and 1 or "right". One value stands for all. An undecided trial's is ignored.
+        0 and 1, −1 and 1, false and true, or words such as "left" and "right" or "error" and
+        "correct". One value stands for all. An undecided trial's is ignored.
     conditions : dict of str to array_like, optional
-        Values of "sigma" or of names in `params`, with one for each trial.
-    delay : float or str
-        What is added to each exit time: a number, or the name of a parameter.
+        Values of "sigma" or of names in `params` or in the delay, with one for each trial.
+    delay : float, str or Uniform
+        What is added to each exit time: a number, or an expression of parameters and conditions.
+        A `Uniform` between two of those varies from trial to trial.
     lapse : float or str
-        The share of trials that are uniform over both walls and (0, `window`), or its name.
+        The share of trials that are uniform over both walls and (0, `window`), or an expression.
     window : float, optional
         The time at which trials were stopped.
+    labels : pair, optional
+        Any other labels of the left and the right wall, such as ``("f", "j")``.
 
     Examples
     --------
@@ -57,45 +60,53 @@ class ExitTimes:
         times: ArrayLike,
         wall: ArrayLike,
         conditions: Mapping[str, ArrayLike] | None = None,
-        delay: float | str = 0.0,
+        delay: float | str | Uniform = 0.0,
         lapse: float | str = 0.0,
         window: float | None = None,
+        labels: Sequence[Any] | None = None,
     ) -> None:
-        self.times = _column("time", times, infinite=True)
+        given = numbers_of("time", times, infinite=True)
+        super().__init__(len(given))
+        self._design(delay, lapse, window)
         refuse_rows(
-            self.times < 0,
-            lambda row: f"the time is negative ({self.times[row]:g}). Mend or remove the row.",
+            given < 0, lambda row: f"the time is negative ({given[row]:g}). Mend or remove the row."
         )
-        self.wall = _walls(wall, np.isinf(self.times))
-        conditions = {} if conditions is None else conditions
-        if not hasattr(conditions, "items"):  # A data frame will do.
-            raise ProblemError(
-                f"conditions is {checks.brief(conditions)}. Give a mapping, as in "
-                "{'coh': values}."
-            )
-        self.conditions = {
-            name: _column(f"condition {name}", values, len(self))
-            for name, values in conditions.items()
-        }
-        self.delay = delay if isinstance(delay, str) else checks.number("delay", delay)
-        self.lapse = lapse if isinstance(lapse, str) else checks.number("lapse", lapse)
-        self.window = None if window is None else checks.positive("window", window)
-        if not isinstance(self.delay, str) and self.delay < 0:
-            raise ProblemError(f"delay is negative ({self.delay:g}). Make it 0 or more.")
-        if not isinstance(self.lapse, str) and not 0 <= self.lapse < 1:
-            raise ProblemError(
-                f"lapse is {self.lapse:g}. Give a share from 0 to below 1, such as 0.02."
-            )
-        self._check_window()
+        walls = walls_of(cells_of("wall", wall, len(given)), labels, np.isfinite(given))
+        columns = _conditions(conditions, len(given))
+        missed = np.isnan(given) & ~np.isnan(walls) & bool(window) & (np.ndim(wall) > 0)
+        given = np.where(missed, np.inf, given)
+        self._check_window(given)
+        self._pass_over(np.isnan(given), "the time is missing")
+        has_no_wall = np.isnan(walls) | (walls == NO_RESPONSE)
+        self._pass_over(has_no_wall & np.isfinite(given), "the choice is missing")
+        for name, values in columns.items():
+            self._pass_over(np.isnan(values), f"the condition {name} is missing")
+        if count := int(missed[self.rows].sum()):
+            self.notes.append(f"Trials with no time that count as undecided: {count:,}.")
+        self.times = self._kept(given)
+        self.wall = self._kept(np.where(np.isfinite(given), walls == 1, 0).astype(np.int64))
+        self.conditions = {name: self._kept(values) for name, values in columns.items()}
 
-    def _check_window(self) -> None:
-        times = self.times
+    def _design(self, delay: Any, lapse: Any, window: float | None) -> None:
+        self._delay = Formula("delay", delay, may_vary=True)
+        self._lapse = Formula("lapse", lapse)
+        self.delay = delay if isinstance(delay, str | Uniform) else self._delay.given
+        self.lapse = self._lapse.given
+        self.window = None if window is None else checks.positive("window", window)
+        if not self._delay.names:
+            least, most = (each.item() for each in self._delay.ends({}))
+            if not 0 <= least <= most:
+                raise ProblemError(f"delay is negative or empty ({self.delay}). Make it 0 or more.")
+        if not self._lapse.names and not 0 <= self._lapse.ends({})[0].item() < 1:
+            raise ProblemError(
+                f"lapse is {self.lapse}. Give a share from 0 to below 1, such as 0.02."
+            )
+        if window is None and self.lapse:
+            raise ProblemError("Lapses are spread over a window. Give window, the longest time.")
+
+    def _check_window(self, times: Array) -> None:
         window = self.window
         if window is None:
-            if self.lapse:
-                raise ProblemError(
-                    "Lapses are spread over a window. Give window, the longest time."
-                )
             refuse_rows(
                 np.isinf(times),
                 "the trial is undecided. Give window, the time at which it was stopped.",
@@ -103,57 +114,190 @@ class ExitTimes:
         elif (late := np.isfinite(times) & (times > window)).any():
             remedy = "Widen the window, or give inf for a trial that was undecided."
             if np.median(times[np.isfinite(times)]) > _OTHER_UNITS * window:
-                remedy = (
-                    "The times look like milliseconds, and the window like seconds. Divide the "
-                    "times by 1000."
-                )
+                remedy = IN_MILLISECONDS
             refuse_rows(
                 late,
                 lambda row: f"the time {times[row]:g} is past the window of {window:g}. {remedy}",
             )
 
-    def __len__(self) -> int:
-        return len(self.times)
+    @classmethod
+    @public
+    def draw(
+        cls,
+        problem: Problem,
+        n: int,
+        conditions: Mapping[str, ArrayLike] | None = None,
+        delay: float | str | Uniform = 0.0,
+        lapse: float | str = 0.0,
+        window: float | None = None,
+        seed: Seed = None,
+    ) -> "ExitTimes":
+        """Trials of a model. They come from the solved law of exit times, so no step is a bias.
+
+        Parameters
+        ----------
+        problem : Problem
+            On a line, with a start. Its `params` give the names in `delay` and `lapse` too.
+        n : int
+        conditions, delay, lapse, window
+            As for `ExitTimes`.
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        ExitTimes
+
+        Examples
+        --------
+        >>> import fpgpu as fp
+        >>> walk = fp.Problem(1, 1, (-1, 1), fp.Point(0), boundary="absorbing")
+        >>> round(float(fp.ExitTimes.draw(walk, 100_000, seed=0).wall.mean()), 2)
+        0.88
+        """
+        count = checks.whole("n", n, 1, limits.OBSERVATIONS)
+        design = cls(np.zeros(count), 0, conditions, delay, lapse, window)
+        if design.skipped:
+            raise ProblemError(f"No trial can be drawn where {min(design.skipped)}. Give it.")
+        return design._drawn(problem, {}, checks.generator(seed))
+
+    def _drawn(
+        self, problem: Problem, values: dict[str, Array], random: np.random.Generator
+    ) -> "ExitTimes":
+        """New data of the same design, with further `values` for each row."""
+        from fpgpu.fitting.draws.trials import trials
+
+        design = self._delay, self._lapse, self.window
+        times, wall = trials(problem, len(self), {**self.conditions, **values}, *design, random)
+        return self._with(times=frozen(times), wall=frozen(wall))
 
     def __repr__(self) -> str:
         return f"ExitTimes({len(self):,} trials)"
 
 
-class Series:
-    """One path, seen at rising times. Its likelihood is conditional on the first value.
+def _conditions(given: Any, rows: int) -> dict[str, Array]:
+    if given is not None and not hasattr(given, "items"):  # A data frame will do.
+        raise ProblemError(
+            f"conditions is {checks.brief(given)}. Give a mapping, as in {{'coh': values}}."
+        )
+    pairs = () if given is None else given.items()
+    return {name: numbers_of(f"condition {name}", values, rows) for name, values in pairs}
+
+
+class Series(Rows):
+    """One path. Its likelihood is conditional on the first value.
+
+    The rows are put in the order of their times. A missing value is passed over, and the step goes
+    across it. A value on an absorbing wall says that the path ended there.
 
     Parameters
     ----------
     t : array_like
-        The times, evenly spaced or not.
+        The times, evenly spaced or not. They may be dates, as objects, as text or as YYYYMMDD,
+        and are then counted from the earliest.
     x : array_like
         The value at each.
+    unit : {"days", "seconds", "minutes", "hours", "years"}, optional
+        The model's unit of time, for dates. A year has 365.25 days.
+    dayfirst : bool, optional
+        How to read a date such as "3/4/2024", if no other row shows it.
+
+    Examples
+    --------
+    >>> Series(["2024-03-04", "2024-03-01", "2024-03-02"], [3.0, 1.0, None]).t
+    array([0., 3.])
     """
 
-    def __init__(self, t: ArrayLike, x: ArrayLike) -> None:
-        self.t = times = _column("time", t)
-        self.x = _column("value", x, len(times))
-        if len(times) < 2:
+    def __init__(
+        self, t: ArrayLike, x: ArrayLike, unit: str | None = None, dayfirst: bool | None = None
+    ) -> None:
+        cells = cells_of("time", t, None)
+        super().__init__(len(cells))
+        times = self._times(cells, unit, dayfirst)
+        values = numbers_of("value", x, len(times))
+        self._pass_over(np.isnan(values), "the value is missing")
+        self._pass_over(np.isnan(times), "the time is missing")
+        if (np.diff(times[self.rows]) < 0).any():
+            self.rows = self.rows[np.argsort(times[self.rows], kind="stable")]
+            self.notes.append("The rows were put in the order of their times.")
+        self.t = self._kept(times)
+        self.x = self._kept(values)
+        if len(self) < 2:
             raise ProblemError("A series needs two rows or more. Give its times and its values.")
         refuse_rows(
-            np.append(False, times[1:] <= times[:-1]),
+            np.isin(np.arange(len(times)), self.rows[1:][np.diff(self.t) == 0]),
             lambda row: (
-                f"the time {times[row]:.10g} follows {times[row - 1]:.10g}. Sort the rows by "
-                "rising time, and remove repeats."
+                f"the time {_shown(cells[row])} comes twice, but a path needs rising times. Remove "
+                "repeats. For several paths give a list of Series, or in a run file the key path."
             ),
         )
 
-    def __len__(self) -> int:
-        return len(self.t)
+    def _times(self, cells: Array, unit: str | None, dayfirst: bool | None) -> Array:
+        name, days = dates.in_unit(unit)
+        found = dates.dates_in(
+            cells, None if dayfirst is None else checks.flag("dayfirst", dayfirst)
+        )
+        if found is None:
+            if unit is not None:
+                raise ProblemError(
+                    "unit is for dates, but the times are numbers. Leave it out, and give them in "
+                    "the model's unit."
+                )
+            return numbers_of("time", cells)
+        origin = ""
+        if found.dtype.kind == "M" and not np.isnat(found).all():
+            first = found[~np.isnat(found)].min()
+            origin = f" from {np.datetime_as_string(first, 'auto')}"
+            found = found - first
+        self.notes.append(f"Times are in {name}{origin}.")
+        return np.asarray(found / dates.DAY / days)
+
+    @classmethod
+    @public
+    def draw(
+        cls, problem: Problem, t: ArrayLike, seed: Seed = None, unit: str | None = None
+    ) -> "Series":
+        """A path of a model. Each step comes from its solved law, so a wall causes no bias.
+
+        Parameters
+        ----------
+        problem : Problem
+            On a line. The path leaves its start at time 0, or without a start is at rest.
+        t, unit
+            As for `Series`. A path that is absorbed ends on that wall, at the next of these times.
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Series
+        """
+        from fpgpu.fitting.draws.paths import path_from_start
+
+        design = cls(t, 0.0, unit)
+        return design._along(path_from_start(problem, design.t, checks.generator(seed)))
+
+    def _drawn(
+        self, problem: Problem, values: dict[str, Array], random: np.random.Generator
+    ) -> "Series":
+        from fpgpu.fitting.draws.paths import path_from
+
+        return self._along(path_from(problem, self.t, float(self.x[0]), values, random))
+
+    def _along(self, x: Array) -> "Series":
+        return self._with(t=self.t[: len(x)], x=frozen(x), rows=self.rows[: len(x)])
 
     def __repr__(self) -> str:
         return f"Series({len(self):,} values)"
 
 
-class Samples:
+def _shown(time: Any) -> str:
+    return str(np.datetime_as_string(time, "auto") if isinstance(time, np.datetime64) else time)
+
+
+class Samples(Rows):
     """Independent draws. If mass can leave the domain, they are draws of what is inside.
 
-    They are data to fit, or as a problem's `initial` the points at which it starts.
+    They are data to fit, or as a problem's `initial` the points at which it starts. A row with a
+    missing value is passed over.
 
     Parameters
     ----------
@@ -163,9 +307,12 @@ class Samples:
     """
 
     def __init__(self, x: ArrayLike, t: ArrayLike | None = None) -> None:
-        self.x = _column("value", x)
-        self.t = times = None if t is None else _column("time", t, len(self))
-        if times is not None:
+        values = numbers_of("value", x)
+        super().__init__(len(values))
+        self._pass_over(np.isnan(values), "the value is missing")
+        self.t = None
+        if t is not None:
+            times = numbers_of("time", t, len(values))
             refuse_rows(
                 times <= 0,
                 lambda row: (
@@ -173,9 +320,39 @@ class Samples:
                     "time after the start."
                 ),
             )
+            self._pass_over(np.isnan(times), "the time is missing")
+            self.t = self._kept(times)
+        self.x = self._kept(values)
 
-    def __len__(self) -> int:
-        return len(self.x)
+    @classmethod
+    @public
+    def draw(
+        cls, problem: Problem, n: int, t: ArrayLike | None = None, seed: Seed = None
+    ) -> "Samples":
+        """Independent draws of a model.
+
+        Parameters
+        ----------
+        problem : Problem
+            On a line.
+        n : int
+        t : float or array_like, optional
+            As for `Samples`.
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Samples
+        """
+        design = cls(np.zeros(checks.whole("n", n, 1, limits.OBSERVATIONS)), t)
+        return design._drawn(problem, {}, checks.generator(seed))
+
+    def _drawn(
+        self, problem: Problem, values: dict[str, Array], random: np.random.Generator
+    ) -> "Samples":
+        from fpgpu.fitting.draws.samples import samples
+
+        return self._with(x=frozen(samples(problem, len(self), self.t, values, random)))
 
     def __repr__(self) -> str:
         return f"Samples({len(self):,} draws)"
@@ -187,80 +364,3 @@ class Samples:
 
 
 Data: TypeAlias = ExitTimes | Series | Samples
-
-
-def _cells(what: str, given: Any, rows: int | None) -> Array:
-    """A flat array. If the number of `rows` is known, one value may stand for all."""
-    if (
-        hasattr(given, "__len__")
-        and getattr(given, "ndim", True)
-        and len(given) > limits.OBSERVATIONS
-    ):
-        raise ProblemError(
-            f"The data has more rows than the limit of {limits.OBSERVATIONS:,}. Fit a part of it."
-        )
-    cells = np.asarray(given, dtype=object if isinstance(given, list | tuple) else None)
-    if np.ma.is_masked(given):
-        refuse_rows(np.ma.getmaskarray(given), f"the {what} is masked. Remove the row.")
-    if cells.ndim == 0:
-        cells = np.repeat(cells, rows or 1)
-    if cells.ndim != 1 or not len(cells):
-        raise ProblemError(
-            f"The data's {what} has shape {cells.shape}. Give a flat list that is not empty."
-        )
-    if len(cells) != (rows or len(cells)):
-        raise ProblemError(
-            f"The data has {rows:,} rows, but its {what} has {len(cells):,}. Give one for each row."
-        )
-    return cells
-
-
-def _column(what: str, given: Any, rows: int | None = None, infinite: bool = False) -> Array:
-    cells = _cells(what, given, rows)
-    if cells.dtype.kind not in "fiub":
-        remedy = (
-            "Give dates as numbers, such as years."
-            if cells.dtype.kind in "mM"
-            else "Mend or remove the row."
-        )
-        refuse_rows(
-            np.array(
-                [
-                    not (checks.is_number(each) or isinstance(each, bool | np.bool_))
-                    or isinstance(each, np.timedelta64)
-                    for each in cells
-                ]
-            ),
-            lambda row: f"the {what} is {checks.brief(cells[row])}, which is no number. {remedy}",
-        )
-    values = cells.astype(float)
-    refuse_rows(
-        np.isnan(values) | (np.isinf(values) & (not infinite)),
-        lambda row: (
-            f"the {what} is {'NaN' if np.isnan(values[row]) else 'infinite'}. Mend or remove the "
-            "row."
-        ),
-    )
-    return frozen(values)
-
-
-def _walls(given: Any, undecided: Array) -> Array:
-    def wall_of(cell: Any) -> float:
-        if isinstance(cell, str):
-            return _WALL_WORDS.get(cell.strip().lower(), np.nan)
-        return (
-            float(cell) if checks.is_number(cell) or isinstance(cell, bool | np.bool_) else np.nan
-        )
-
-    cells = _cells("wall", given, len(undecided))
-    walls = (
-        cells.astype(float) if cells.dtype.kind in "fiub" else np.array(list(map(wall_of, cells)))
-    )
-    refuse_rows(
-        ~(undecided | (walls == 0) | (walls == 1)),
-        lambda row: (
-            f"the wall {checks.brief(cells[row : row + 1].tolist()[0])} is unknown. Give 0 for "
-            "the left wall and 1 for the right."
-        ),
-    )
-    return frozen(np.where(undecided, 0, walls).astype(np.int64))
