@@ -28,13 +28,14 @@ LOG_SPAN = "the logarithm of the step's span"
 # Free: a density at z standard deviations needs z² over this in time steps.
 _SIZE_SQUARED_PER_STEP = 2
 _FEWEST_STEPS = 16  # Free: on the first level
+_GROWTH_STEP = 0.25  # Free: the longest step, in times in which mass grows e-fold
 _MOST_STEPS = 1024  # Free: on the first level, however brief a pulse is
 
 
 class Transitions(RowGroup):
     """`frames` gives steps their LENGTH, PACE and BEND. Without it the domain is in x.
 
-    `size` is the longest move, in spreads.
+    `size` is the longest move, in spreads. With a `wall`, the steps end by being absorbed there.
     """
 
     def __init__(
@@ -46,25 +47,29 @@ class Transitions(RowGroup):
         size: float,
         frames: Callable[[Points], Points] | None,
         intervals: float = FEWEST_INTERVALS,
+        wall: int | None = None,
     ) -> None:
         self._solver = likelihood.solver
         self._domain = domain
         self._frames = frames
+        self._wall = wall
         self._steps = picked(likelihood.columns, rows)
         timed = likelihood.reference.user.varies_in_time
         # A forcing may be too quick for any interpolation over time, so each step is then a member.
         columns = {name: self._steps[name] for name in (START, LOG_SPAN, *[BEGIN] * timed)}
+        if frames and not any("x" in each.names for each in likelihood.reference.user.terms):
+            columns[START] = np.full(len(rows), columns[START][0])  # All starts are alike.
         super().__init__(
             rows, columns, dict.fromkeys(columns, np.inf) if timed else {START: intervals}
         )
         self._steps |= frames(self._steps) if frames else {}
         self._count = max(_FEWEST_STEPS, int(size**2 / _SIZE_SQUARED_PER_STEP))
-        if timed:
+        if timed or domain.problem.loss_term:
             equation = domain.probe(self._members(picked(anchors, slice(1)), columns))
             with np.errstate(all="ignore"):
-                while (
-                    self._count < _MOST_STEPS
-                    and misses_pulse(equation, self._plan(0).step_ends())[0]
+                while self._count < _MOST_STEPS and (
+                    equation.growth.max() > _GROWTH_STEP * self._count
+                    or (timed and misses_pulse(equation, self._plan(0).step_ends())[0])
                 ):
                     self._count *= 2
 
@@ -83,7 +88,9 @@ class Transitions(RowGroup):
         begin, start = (members[name][:, None] for name in (BEGIN, START))
         return members | {START: self._domain.reference.mapped(members, begin, start)[0][:, 0]}
 
-    def read(self, points: Points, interpolation: Interpolation, level: int) -> Array:
+    def read(
+        self, points: Points, interpolation: Interpolation, level: int, fineness: int
+    ) -> Array:
         domain = self._domain
         solver = self._solver
         time_grid = self._plan(level)
@@ -92,11 +99,18 @@ class Transitions(RowGroup):
 
         def compute(block: Block) -> Array:
             equation = domain.equation(block, level, solver.backend.sampler)
-            return logarithm(np.asarray(solver.evolve(equation, time_grid).masses)[:, 0] / widths)
+            trajectory = solver.evolve(equation, time_grid)
+            if self._wall is None:
+                return logarithm(np.asarray(trajectory.masses)[:, 0] / widths)
+            totals = np.asarray(trajectory.totals)[:, 0] + np.asarray(equation.start.totals)
+            return logarithm(totals[:, self._wall, None])
 
+        held = len(widths) if self._wall is None else 1
         tables = solver.tables(
-            members, size_of(points), len(widths), time_grid.steps, len(widths), compute
+            members, size_of(points), len(widths), time_grid.steps, held, compute
         )
+        if self._wall is not None:
+            return applied(interpolation.stencil, tables)
         steps = picked(self._steps, interpolation.rows)
         later = steps[BEGIN] + np.exp(steps[LOG_SPAN])
         if self._frames:
