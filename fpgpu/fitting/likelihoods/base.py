@@ -2,14 +2,14 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.errors import ProblemError
-from fpgpu.fitting.data.observations import refuse_rows
+from fpgpu.fitting.data.rows import Fault, first_fault
+from fpgpu.fitting.data.sets import DataSets
 from fpgpu.fitting.likelihoods.discretization import Discretization, RowGroup
 from fpgpu.fitting.likelihoods.interpolation import Interpolation, applied, cubic
 from fpgpu.fitting.likelihoods.members import Points, Solver, picked, size_of
@@ -19,18 +19,24 @@ from fpgpu.model.problem import Problem
 from fpgpu.storage.fits import Panel
 
 Bounds = dict[str, tuple[float, float]]
+OBSERVATION = "the observation"
+_GENERIC = 0.731  # Free: a value of parameters at which no term vanishes by chance
 _MIXED_ROWS = 24  # Free: whose densities stand for those of all rows in a picture
 
 
 class Likelihood(ABC):
-    """A problem and some data. `columns` hold what differs from one term of the sum to the next."""
+    """A problem and some data. `columns` hold what differs from one term of the sum to the next.
 
-    first_row = 0  # The row of the data that the first term belongs to
+    Among them is the OBSERVATION that each term belongs to, as the `sets` number those.
+    """
+
+    cautions: Sequence[str] = ()
     hint = ""  # What to add when the data seems to be out of the model's reach
     reference: ReferenceProblem
     columns: Points
 
-    def __init__(self, solver: Solver) -> None:
+    def __init__(self, sets: DataSets, solver: Solver) -> None:
+        self.sets = sets
         self.solver = solver
 
     def __len__(self) -> int:
@@ -41,8 +47,8 @@ class Likelihood(ABC):
         """The rows, on cells and steps that suit points near the `anchors`."""
 
     @abstractmethod
-    def panels(self, point: Points) -> Iterator[Panel]:
-        """The data beside the model."""
+    def panels(self, point: Points, most: int) -> Iterator[Panel]:
+        """The data beside the model, in at `most` so many pictures."""
 
     def discretization(self, anchors: Points) -> Discretization:
         """All parts together."""
@@ -60,13 +66,19 @@ class Likelihood(ABC):
         """The bounds, without the parts in which some row is known to be impossible."""
         return bounds
 
-    def refuse(self, wrong: Array, fault: str | Callable[[int], str]) -> None:
+    def only(self, terms: Array) -> "Likelihood":
+        """The same with some of its terms."""
+        other = copy.copy(self)
+        other.columns = picked(self.columns, terms)
+        return other
+
+    def check_fitted(self, fitted: Problem) -> None:
+        """Raise if the problem cannot hold at the optimum."""
+        self.reference.refuse_uncovered(fitted)
+
+    def refuse(self, wrong: Array, fault: Fault) -> None:
         """Raise for the first row whose term is `wrong`."""
-        shift = self.first_row
-        refuse_rows(
-            np.pad(wrong, (shift, 0)),
-            fault if isinstance(fault, str) else lambda row: fault(row - shift),
-        )
+        self.sets.refuse(self.columns[OBSERVATION], wrong, fault)
 
     def curve(
         self, point: Points, rows: Array, changes: Points | Callable[[Points], Points]
@@ -93,23 +105,15 @@ class Likelihood(ABC):
         )
 
 
-def refuse_feeding(problem: Problem, what: str) -> None:
-    """Paths that enter later have no place in a likelihood of single paths."""
-    if problem.is_fed:
-        raise ProblemError(
-            f"{what} follows single paths, but this problem has a source or a wall that feeds it. "
-            "Remove that."
-        )
-
-
-def inside(reference: ReferenceProblem, x: Array) -> Array:
+def inside(reference: ReferenceProblem, sets: DataSets, observations: Array, x: Array) -> Array:
     """`x`, wrapped around a ring. Values beyond a fixed wall are refused."""
     problem = reference.user
     lo, hi = problem.intervals[0]
     if problem.all_walls[0].periodic:
         return x if reference.frame else lo + (x - lo) % (hi - lo)
     fixed = [not (reference.frame and end and end.names) for end in problem.ends]
-    refuse_rows(
+    sets.refuse(
+        observations,
         ((x < lo) & fixed[0]) | ((x > hi) & fixed[1]),
         lambda row: (
             f"the value {x[row]:g} is outside the domain [{lo:g}, {hi:g}]. Mend or remove the "
@@ -117,6 +121,24 @@ def inside(reference: ReferenceProblem, x: Array) -> Array:
         ),
     )
     return x
+
+
+def on_singular_walls(
+    reference: ReferenceProblem, sets: DataSets, observations: Array, x: Array
+) -> list[str]:
+    """A warning of values on a wall that has no noise and takes no mass."""
+    problem = reference.user
+    wrong = np.zeros(len(x), bool)
+    for end, wall in zip(problem.intervals[0], problem.all_walls, strict=True):
+        if np.isfinite(end) and not (wall.leaks or wall.periodic or reference.frame):
+            scope = dict.fromkeys(problem.values, np.float64(_GENERIC)) | {"x": end, "t": _GENERIC}
+            wrong |= (x == end) & (problem.noises[0](scope, 0) == 0)
+    fault = (
+        "the value lies on a wall with no noise, where the density is 0 or infinite, so the fit "
+        "cannot be trusted. If it was rounded, give it a quarter of the rounding's width instead."
+    )
+    found = first_fault(wrong, fault)
+    return [f"{sets.where(int(observations[found[0]]))}: {found[1]}"] if found else []
 
 
 def read_densities(

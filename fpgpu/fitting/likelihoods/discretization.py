@@ -10,11 +10,19 @@ from fpgpu import limits
 from fpgpu.accuracy.estimate import correction, estimate
 from fpgpu.accuracy.refine import refine
 from fpgpu.arrays import Array
-from fpgpu.fitting.likelihoods.interpolation import FEWEST_INTERVALS, Interpolation, interpolations
+from fpgpu.fitting.likelihoods.interpolation import (
+    FEWEST_INTERVALS,
+    Interpolation,
+    distinct_rows,
+    interpolations,
+)
 from fpgpu.fitting.likelihoods.members import Points, picked, size_of
 
 FLOOR = -690.0  # Derived: the least log density. Floats end soon below it.
-IMPOSSIBLE = FLOOR + 50  # Free: a row that is below this has met the floor.
+DEEP_FLOOR = -1e12  # Free: the same for rows that are followed in their logarithms
+_NEAR_FLOOR = 50  # Free: a row that is within this of its floor has met it.
+_ROWS_FOR_AN_OUTLIER = 200  # Free
+_FEWEST_WITH_OUTLIER = 4  # Free: rows
 _TABLE_VALUES = 2**23  # Free: values that are held at once
 _CORRECTION = 1.0  # Free: a larger correction of a log density shows that the grid is too coarse,
 _CORRECTION_SHARE = 0.05  # Free: once this share of the value has been allowed for too.
@@ -22,6 +30,11 @@ _FACTOR = 4.0  # Derived: halving the cells and the steps shrinks an error of se
 _CREDITED_FACTOR = 4.0  # Free: half of the eightfold that an extrapolated answer gains at the least
 _WORTH_MENDING = 0.25  # Free: no error below this share of one that cannot be mended is refined.
 _WORK_FOR_A_ROW = 100_000  # Free: cell updates that each row adds to the budget
+
+
+def most_unscored(rows: int) -> int:
+    """So many of all rows may be too far out to score, and still be outliers."""
+    return max(rows // _ROWS_FOR_AN_OUTLIER, 1) * (rows > _FEWEST_WITH_OUTLIER)
 
 
 def logarithm(values: Array) -> Array:
@@ -33,12 +46,25 @@ class RowGroup(ABC):
     """Some `rows` that share cells and steps. Their `columns` differ, and are interpolated.
 
     Each `level` halves the cells and the steps, and each `fineness` the spacing of the nodes.
+
+    Attributes
+    ----------
+    places
+        Where its rows stand among all those of a fit.
+    renamed
+        If it reads only some of a fit's parameters: their names, by those that it knows them by.
+    averages
+        Whether `fineness` also refines a rule that averages over some law.
     """
+
+    floor = FLOOR
+    renamed: dict[str, str] | None = None
+    averages = False
 
     def __init__(
         self, rows: Array, columns: Points, intervals: dict[str, float] | None = None
     ) -> None:
-        self.rows = rows
+        self.rows = self.places = rows
         self.columns = columns
         self.level = 0
         self.fineness = 0
@@ -46,7 +72,9 @@ class RowGroup(ABC):
         self._interpolations: dict[int, list[Interpolation]] = {}
 
     @abstractmethod
-    def read(self, points: Points, interpolation: Interpolation, level: int) -> Array:
+    def read(
+        self, points: Points, interpolation: Interpolation, level: int, fineness: int
+    ) -> Array:
         """The log densities of the interpolation's rows, as (point, row)."""
 
     @abstractmethod
@@ -69,30 +97,40 @@ class RowGroup(ABC):
 
     def on_level(self, points: Points, level: int, fineness: int) -> Array:
         """The log densities on one grid. A point that cannot be solved has NaN."""
+        same: Array | slice = slice(None)
+        if self.renamed is not None:
+            own = {name: points[each] for name, each in self.renamed.items()}
+            distinct, same = distinct_rows(own, size_of(points))
+            points = picked(own, distinct)
         logs = np.empty((size_of(points), len(self.rows)))
         for interpolation in self.interpolations(fineness):
-            size = max(_TABLE_VALUES // (interpolation.size * self.costs(level)[1]), 1)
+            held = interpolation.size * self.members(fineness) * self.costs(level)[1]
+            size = max(_TABLE_VALUES // held, 1)
             for first in range(0, len(logs), size):
                 batch = slice(first, first + size)
                 with np.errstate(all="ignore"):
                     logs[batch, interpolation.rows] = self.read(
-                        picked(points, batch), interpolation, level
+                        picked(points, batch), interpolation, level, fineness
                     )
-        return np.maximum(logs, FLOOR)
+        return np.maximum(logs, self.floor)[same]
+
+    def members(self, fineness: int) -> int:
+        """How many are solved for each node, to average over the parameters that vary."""
+        return 1
 
     def affords(self, level: int, fineness: int) -> bool:
         """Whether one point on such a grid is within the budget."""
         work, held = self.costs(level)
-        nodes = sum(each.size for each in self.interpolations(fineness))
+        nodes = sum(each.size for each in self.interpolations(fineness)) * self.members(fineness)
         budget = limits.FIT_WORK + _WORK_FOR_A_ROW * len(self.rows)
         return work <= limits.FIT_WORK and work * nodes <= budget and held <= _TABLE_VALUES
 
 
-def _extrapolated(coarse: Array, fine: Array) -> Array:
+def _extrapolated(coarse: Array, fine: Array, floor: float) -> Array:
     """Richardson's extrapolation of each row, for second order and a ratio of two."""
     most = _CORRECTION + _CORRECTION_SHARE * np.abs(fine)
     return np.asarray(
-        np.maximum(fine + np.clip(correction(fine, coarse, _FACTOR), -most, most), FLOOR)
+        np.maximum(fine + np.clip(correction(fine, coarse, _FACTOR), -most, most), floor)
     )
 
 
@@ -102,6 +140,7 @@ class Measured(NamedTuple):
     logs: Array
     error: Array
     unrefined: Array  # Each point's sum at the present levels
+    unscored: Array  # The rows that have met their floor
 
 
 class Discretization:
@@ -115,18 +154,18 @@ class Discretization:
         """The log densities, as (point, row)."""
         logs = np.empty((size_of(points), self._rows))
         for group in self._groups:
-            levels = (
+            coarse, fine = (
                 group.on_level(points, group.level + finer + k, group.fineness + finer)
                 for k in (0, 1)
             )
-            logs[:, group.rows] = _extrapolated(*levels)
+            logs[:, group.places] = _extrapolated(coarse, fine, group.floor)
         return logs
 
     def roughly(self, points: Points, finer: int = 0) -> Array:
         """The same on the finer of the two grids alone, which takes about half the time."""
         logs = np.empty((size_of(points), self._rows))
         for group in self._groups:
-            logs[:, group.rows] = group.on_level(
+            logs[:, group.places] = group.on_level(
                 points, group.level + finer + 1, group.fineness + finer
             )
         return logs
@@ -153,13 +192,17 @@ class _Rung:
         self._allowed = allowed
         changes = [each.changes() for each in probes]
         logs = np.empty((len(changes[0][0]), rows))
-        for probe, (best, *_) in zip(probes, changes, strict=True):
-            logs[:, probe.group.rows] = best
+        unscored = np.empty(logs.shape, bool)
+        for probe, (best, *others) in zip(probes, changes, strict=True):
+            logs[:, probe.group.places] = best
+            unscored[:, probe.group.places] = met = best < probe.group.floor + _NEAR_FLOOR
+            for change in others:
+                change[met] = 0
         error = sum(_error(np.hstack([each[kind] for each in changes])) for kind in (1, 2))
         unrefined = sum((best - a - b).sum(axis=1) for best, a, b in changes)
-        self._measured = Measured(logs, np.asarray(error), np.asarray(unrefined))
-        # The sum of a point with an impossible row needs no digits.
-        possible = logs.min(axis=1) > IMPOSSIBLE
+        self._measured = Measured(logs, np.asarray(error), np.asarray(unrefined), unscored)
+        # The sum of a point with many impossible rows needs no digits.
+        possible = unscored.sum(axis=1) <= most_unscored(rows)
         excess = np.nan_to_num(error / allowed(logs.sum(axis=1))) * possible
         # For the worst point, as (group, whether from the grid or from the nodes)
         errors = np.array(
@@ -203,7 +246,8 @@ class _Probe:
         for key in keys:
             if key not in self._known:
                 self._known[key] = self.group.on_level(self._points, *key)
-        return _extrapolated(*(self._known[key] for key in keys))
+        coarse, fine = (self._known[key] for key in keys)
+        return _extrapolated(coarse, fine, self.group.floor)
 
     def changes(self) -> tuple[Array, Array, Array]:
         """The best answer, and what a finer grid and finer nodes each added to it."""
@@ -211,6 +255,7 @@ class _Probe:
         fineness = self.group.fineness
         own = self._logs(level, fineness)
         exact = all(each.exact for each in self.group.interpolations(fineness))
+        exact &= not self.group.averages
         by_grid = self._logs(level + 1, fineness) - own
         by_nodes = 0 * own if exact else self._logs(level, fineness + 1) - own
         return own + by_grid + by_nodes, by_grid, by_nodes

@@ -1,86 +1,73 @@
 """The likelihood of exit times: each wall's outflow, delayed, and mixed with lapses."""
 
+import itertools
 from collections.abc import Collection, Iterator
+from functools import partial
 
 import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
-from fpgpu.fitting.data.observations import ExitTimes
-from fpgpu.fitting.likelihoods import support
-from fpgpu.fitting.likelihoods.base import Bounds, Likelihood, refuse_feeding
-from fpgpu.fitting.likelihoods.discretization import FLOOR, RowGroup, logarithm
+from fpgpu.fitting.data.delays import check_names
+from fpgpu.fitting.data.observations import IN_MILLISECONDS, ExitTimes
+from fpgpu.fitting.data.sets import DataSets
+from fpgpu.fitting.draws.checks import check_exits
+from fpgpu.fitting.likelihoods.base import OBSERVATION, Bounds, Likelihood
+from fpgpu.fitting.likelihoods.discretization import RowGroup
+from fpgpu.fitting.likelihoods.exit_domain import exit_domain, probes_of
 from fpgpu.fitting.likelihoods.graded_steps import GradedSteps
-from fpgpu.fitting.likelihoods.interpolation import (
-    Interpolation,
-    applied,
-    distinct_rows,
-    exactly,
-    product,
-)
-from fpgpu.fitting.likelihoods.members import Points, Solver, crossed, picked, size_of
-from fpgpu.fitting.likelihoods.reference import ComputationalDomain, ReferenceProblem
-from fpgpu.grid.axes import LOST
-from fpgpu.grid.stretching import Stretch
+from fpgpu.fitting.likelihoods.interpolation import distinct_rows
+from fpgpu.fitting.likelihoods.members import Points, Solver, crossed
+from fpgpu.fitting.likelihoods.reference import ReferenceProblem
+from fpgpu.fitting.likelihoods.trials import OUTCOME, TIME, UNDECIDED, Design, LateTrials, Trials
 from fpgpu.model.problem import Problem
-from fpgpu.model.sweep import Block, match_name
-from fpgpu.quantities import declared as q
-from fpgpu.storage.fits import CURVE_POINTS, MOST_PANELS, Panel
+from fpgpu.model.sweep import match_name
+from fpgpu.storage.fits import CURVE_POINTS, Panel
 from fpgpu.tasks.passage import without_returns
 
-TIME = "the time"
-OUTCOME = "the outcome"
-UNDECIDED = 2  # The outcome after those of the two walls
-OUTCOMES = 3
-_CELLS = 32  # Free: on the first level
-# Free: cells are equal in a domain of so many distances from the start to a wall.
-_EQUAL_UP_TO = 12
-_MOST_PROBES = 16  # Free: conditions that are looked at when the domain is chosen
-_RISE = 20  # Free: before the first step ends, an outflow is taken to rise as exp(−this·step/t).
-_LONG_FOR_SECONDS = 100  # Free: a longer median time suggests milliseconds.
+_LONG_FOR_SECONDS = 100  # Free: a longer median time suggests milliseconds,
+_LONGEST_DELAY = 5  # Free: and whole numbers beside a delay of at most this leave no doubt.
 _CUSHION = 0.05  # Free: of the lapses' density
+_MOST_CORNERS = 6  # Free: of so many parameters of a delay, all corners of the bounds are tried.
+_RANGES = 4  # Free: pictures of a condition with many values
+_BULK = 0.95  # Free: a trial is late if it takes much longer than this share of them,
+_LATE = 8  # Free: by this factor.
 
 
 def named_terms(data: ExitTimes) -> list[str]:
-    """The names that the data gives its delay and its lapses."""
-    return [each for each in (data.delay, data.lapse) if isinstance(each, str)]
+    """The names that the data's delay and lapses hold."""
+    return [*data._delay.names, *data._lapse.names]
 
 
 class ExitLikelihood(Likelihood):
     """A trial's density is (1 − lapse)·outflow(time − delay) + lapse/(2·window)."""
 
     def __init__(
-        self, problem: Problem, data: ExitTimes, varied: Collection[str], solver: Solver
+        self, problem: Problem, sets: DataSets, index: int, varied: Collection[str], solver: Solver
     ) -> None:
-        super().__init__(solver)
+        super().__init__(sets, solver)
         problem = without_returns(problem)
-        self.data = data
-        refuse_feeding(problem, "A fit to exit times")
-        if problem.initial is None or not problem.has_exit:
-            raise ProblemError(
-                "Exit times need a start and a wall to leave by. Give initial, such as "
-                "fp.Point(0), and boundary='absorbing'."
-            )
-        known = [*problem.values, *named_terms(data)]
-        self.conditions = {
+        data = sets.sets[index]
+        assert isinstance(data, ExitTimes)
+        self._data = data
+        check_exits(problem, "A fit to exit times")
+        known = [*problem.settable, *named_terms(data)]
+        conditions = {
             _condition(name, known, varied): each for name, each in data.conditions.items()
         }
-        for name in set(named_terms(data)) - {*problem.values, *self.conditions, *varied}:
-            raise ProblemError(
-                f"{name!r} has no value. Make it free, or give it one in the problem's params."
-            )
+        self._conditions = list(conditions)
+        check_names(named_terms(data), problem, [*conditions, *varied])
         undecided = np.isinf(data.times)
         times = np.where(undecided, data.window or 0, data.times)
-        self.columns = self.conditions | {
+        self.columns = conditions | {
             TIME: times,
             OUTCOME: np.where(undecided, UNDECIDED, data.wall),
+            OBSERVATION: sets.firsts[index] + np.arange(len(data)),
         }
-        self.horizon = float(times.max()) or 1.0
         if np.median(times) > _LONG_FOR_SECONDS:
-            self.hint = (
-                " If the times are in milliseconds and the model in seconds, divide them by 1000."
-            )
-        self.reference = ReferenceProblem(problem, [*varied, *self.conditions], self.horizon)
+            self.hint = f" {IN_MILLISECONDS}"
+        horizon = float(times.max()) or 1.0
+        self.reference = ReferenceProblem(problem, [*varied, *conditions], horizon)
         if not data.lapse:
             closed = ~np.array([wall.leaks for wall in problem.all_walls])
             self.refuse(
@@ -92,32 +79,29 @@ class ExitLikelihood(Likelihood):
                 ),
             )
 
-    def term(self, given: float | str, points: Points, rows: Array | slice) -> Array:
-        """The delay or the lapse, as (point, row)."""
-        if not isinstance(given, str):
-            return np.full((1, 1), given)
-        if given in self.conditions:
-            return self.columns[given][None, rows]
-        return np.reshape(self.reference.scope(points)[given], (-1, 1))
+    def _design(self, columns: Points) -> Design:
+        data = self._data
+        return Design(self.reference, columns, data._delay, data._lapse, data.window, self.solver)
 
     def narrowed(self, bounds: Bounds) -> Bounds:
-        delay = self.data.delay
-        lapse = self.data.lapse
-        decided = self.columns[OUTCOME] != UNDECIDED
-        for name, top in ((delay, np.inf), (lapse, 1)):
-            if name in bounds and not 0 <= bounds[str(name)][0] < bounds[str(name)][1] <= top:
+        data = self._data
+        delay = data._delay.name or ""
+        for name, top in ((delay, np.inf), (data._lapse.name or "", 1)):
+            if name in bounds and not 0 <= bounds[name][0] < bounds[name][1] <= top:
                 raise ProblemError(
                     f"The bounds of {name} reach outside [0, {top:g}]. Keep them within it."
                 )
-        if lapse:
-            return bounds
         times = self.columns[TIME]
-        least = (
-            self.term(
-                delay, {name: np.array(each[:1]) for name, each in bounds.items()}, slice(None)
-            )[0]
-            + 0 * times
-        )
+        decided = self.columns[OUTCOME] != UNDECIDED
+        free = [name for name in data._delay.names if name in bounds]
+        corners = np.array([*itertools.product(*(bounds[name] for name in free[:_MOST_CORNERS]))])
+        points = {name: corners[:, at % corners.shape[1]] for at, name in enumerate(free)}
+        least, most = self._design(self.columns).ends(data._delay, points, slice(None))
+        if self.hint and 0 < most.max() <= _LONGEST_DELAY and not (times % 1).any():
+            self.refuse(times > 0, f"the time is {times[0]:g}.{self.hint}")
+        if data.lapse or (free and not delay):
+            return bounds
+        least = least.min(axis=0) + 0 * times
         self.refuse(
             decided & (times <= least),
             lambda row: (
@@ -126,60 +110,51 @@ class ExitLikelihood(Likelihood):
                 "lapses."
             ),
         )
-        if isinstance(delay, str) and delay in bounds and decided.any():
+        if delay in bounds and decided.any():
             return bounds | {delay: (bounds[delay][0], min(bounds[delay][1], times[decided].min()))}
         return bounds
 
     def row_groups(self, anchors: Points) -> Iterator[RowGroup]:
-        conditions = {
-            name: self.columns[name]
-            for name in self.conditions
-            if name in self.reference.user.values
-        }
-        first = distinct_rows(conditions, len(self))[0]
-        extremes = [at for each in conditions.values() for at in (each.argmin(), each.argmax())]
-        probes = np.unique([*first[:: -(-len(first) // _MOST_PROBES)], *extremes])
-        members = crossed(anchors, picked(conditions, probes))
-        domain = self._domain(members)
-        delays = np.median(self.term(self.data.delay, anchors, slice(None)), axis=0)
-        typical = max(np.median(self.columns[TIME] - delays), np.median(self.columns[TIME]) / 20)
-        graded_steps = GradedSteps(typical or self.horizon, self.horizon, domain.probe(members))
-        lapse = max(float(self.term(self.data.lapse, anchors, slice(None)).min()), 0)
-        cushion = _CUSHION * lapse / (2 * (self.data.window or 1))
-        yield _Trials(self, conditions, domain, graded_steps, cushion)
+        user = self.reference.user
+        conditions = {name: self.columns[name] for name in self._conditions if name in user.values}
+        members = self.reference.at_extremes(crossed(anchors, probes_of(conditions, len(self))))
+        design = self._design(self.columns)
+        times = self.columns[TIME]
+        bulk = float(np.quantile(times, _BULK, method="lower"))
+        is_late = times > _LATE * (bulk or np.inf)
+        settles = not (user.unbounded or user.varies_in_time or user.spreads or user.loss_term)
+        is_late &= settles and not design.window
+        horizon = float(times[~is_late].max()) or 1.0
+        last = self.reference.horizon if is_late.any() else horizon
+        domain = exit_domain(self.reference, members, last)
+        delays = np.median(sum(design.ends(design.delay, anchors, slice(None))) / 2, axis=0)
+        typical = max(np.median(times - delays), np.median(times) / 20) or horizon
+        steps = partial(GradedSteps, typical, equation=domain.probe(members))
+        lapse = max(float(design.ends(design.lapse, anchors, slice(None))[0].min()), 0)
+        cushion = _CUSHION * lapse / (2 * (design.window or 1))
+        yield Trials(design, np.flatnonzero(~is_late), conditions, domain, steps(horizon), cushion)
+        if is_late.any():
+            yield LateTrials(design, np.flatnonzero(is_late), conditions, domain, steps, bulk)
 
-    def _domain(self, members: Points) -> ComputationalDomain:
-        problem = self.reference.problem
-        lows, highs = support.start_range(self.reference, members)
-        lo, hi = support.covering(self.reference, members, lows, highs, np.zeros(1), self.horizon)
-        exits = [
-            end
-            for end, wall in zip(problem.intervals[0], problem.all_walls, strict=True)
-            if wall.leaks
-        ]
-        lo = min(lo, *exits)
-        hi = max(hi, *exits)
-        start = float(np.median(lows + highs)) / 2
-        nearest = min(exits, key=lambda end: abs(end - start))
-        gap = max(abs(nearest - start), float(np.median(highs - lows)) / 8) or (hi - lo) / 100
-        stretch = Stretch(
-            lo, hi, (start + nearest) / 2, gap if hi - lo > _EQUAL_UP_TO * gap else None
-        )
-        return ComputationalDomain.of(self.reference, stretch, _CELLS, members)
+    def _by_condition(self, most: int) -> dict[str, Array]:
+        """The rows of each picture. A condition with too many values is cut into ranges."""
+        conditions = {name: self.columns[name] for name in self._conditions}
+        first, group = distinct_rows(conditions, len(self))
+        if not conditions or most == 1:
+            return {"all trials": np.argsort(group)}
+        if len(first) <= most:
+            titles = (
+                ", ".join(f"{k} = {v[row]:g}" for k, v in conditions.items()) for row in first
+            )
+            return {title: np.flatnonzero(group == at) for at, title in enumerate(titles)}
+        name, values = min(conditions.items(), key=lambda pair: len(np.unique(pair[1])) < 2)
+        parts = np.array_split(np.argsort(values), min(most, _RANGES))
+        return {f"{name} from {values[a[0]]:.3g} to {values[a[-1]]:.3g}": a for a in parts}
 
-    def panels(self, point: Points) -> Iterator[Panel]:
-        first, group = distinct_rows(self.conditions, len(self))
-        groups = {"all trials": np.arange(len(self))}
-        if self.conditions and len(first) <= MOST_PANELS:
-            groups = {
-                ", ".join(
-                    f"{name} = {each[row]:g}" for name, each in self.conditions.items()
-                ): np.flatnonzero(group == at)
-                for at, row in enumerate(first)
-            }
+    def panels(self, point: Points, most: int) -> Iterator[Panel]:
         times = self.columns[TIME]
         outcome = self.columns[OUTCOME]
-        longest = float(np.quantile(times, 0.995)) or self.horizon
+        longest = float(np.quantile(times, 0.995)) or self.reference.horizon
         signed = np.where(outcome == UNDECIDED, np.nan, np.where(outcome, times, -times))
         leaks = [
             wall.leaks or (outcome == at).any()
@@ -187,9 +162,8 @@ class ExitLikelihood(Likelihood):
         ]
         x = np.linspace(-longest * leaks[0], longest * leaks[1], 2 * CURVE_POINTS)
         label = "time (negative at the left wall)" if leaks[0] else "time"
-        for title, rows in groups.items():
-            ordered = rows[np.argsort(group[rows])]
-            curve = self.curve(point, ordered, {TIME: np.abs(x)[None], OUTCOME: (x > 0)[None] * 1})
+        for title, rows in self._by_condition(most).items():
+            curve = self.curve(point, rows, {TIME: np.abs(x)[None], OUTCOME: (x > 0)[None] * 1})
             yield Panel.of(title, label, signed[rows], x, curve)
 
 
@@ -199,89 +173,3 @@ def _condition(given: str, known: list[str], varied: Collection[str]) -> str:
             f"{name!r} is a condition of the data, so it cannot also be free or swept. Keep one."
         )
     return name
-
-
-class _Trials(RowGroup):
-    """The `cushion` is added to the outflows while they are interpolated as logarithms.
-
-    A tail that lapses hide is never refined, and may swing through zero, where its logarithm
-    would put a cusp into the likelihood.
-    """
-
-    def __init__(
-        self,
-        likelihood: ExitLikelihood,
-        conditions: Points,
-        domain: ComputationalDomain,
-        graded_steps: GradedSteps,
-        cushion: float,
-    ) -> None:
-        self._cushion = cushion
-        rows = np.argsort(likelihood.columns[TIME])  # Rising times are quicker to look up.
-        super().__init__(rows, picked(conditions, rows))
-        self._likelihood = likelihood
-        self._domain = domain
-        self._graded_steps = graded_steps
-
-    def costs(self, level: int) -> tuple[int, int]:
-        return (self._domain.cells << level) * self._graded_steps.steps(
-            level
-        ), OUTCOMES * self._graded_steps.steps(level)
-
-    def _outcomes(self, points: Points, interpolation: Interpolation, level: int) -> Array:
-        """The logarithms of both outflows and of the share that is undecided, after each step."""
-        solver = self._likelihood.solver
-        time_grid = self._graded_steps.time_grid(level)
-
-        def compute(block: Block) -> Array:
-            equation = self._domain.equation(block, level, solver.backend.sampler)
-            trajectory = solver.evolve(equation, time_grid, densities=False)
-            assert trajectory.moments is not None
-            undecided = (
-                np.asarray(trajectory.moments[q.MASS]) + np.asarray(trajectory.totals)[..., LOST]
-            )
-            mass = np.asarray(equation.start.mass)[:, None]
-            outflows = np.moveaxis(np.asarray(trajectory.outflow), -1, 0) / mass + self._cushion
-            return logarithm(np.hstack([*outflows, undecided / mass]))
-
-        # Points that differ only in their delay or their lapses share a solve.
-        used = {
-            name: each
-            for name, each in points.items()
-            if name in self._domain.reference.user.values
-        }
-        first, same = distinct_rows(used, size_of(points))
-        members = crossed(picked(used, first), interpolation.nodes)
-        return solver.tables(
-            members,
-            len(first),
-            self._domain.cells << level,
-            time_grid.steps,
-            self.costs(level)[1],
-            compute,
-        )[same]
-
-    def read(self, points: Points, interpolation: Interpolation, level: int) -> Array:
-        likelihood = self._likelihood
-        data = self._likelihood.data
-        steps = self._graded_steps.steps(level)
-        tables = self._outcomes(points, interpolation, level)
-        rows = self.rows[interpolation.rows]
-        times, outcome = (likelihood.columns[name][rows] for name in (TIME, OUTCOME))
-        outer = product(interpolation.stencil, exactly(outcome), OUTCOMES)
-        decided = outcome != UNDECIDED
-        delays = likelihood.term(data.delay, points, rows)
-        logs = np.empty((len(tables), len(times)))
-        _, first, same = np.unique(delays[:, 0], return_index=True, return_inverse=True)
-        for at, point in enumerate(first):
-            sharing = np.broadcast_to(same == at, len(tables))
-            output_indices, share = self._graded_steps.stencil(times - delays[point], level)
-            interpolated = applied(product(outer, output_indices, steps), tables[sharing])
-            if self._cushion:
-                interpolated = logarithm(np.exp(interpolated) - self._cushion * decided)
-            early = np.where(decided, _RISE * (1 - 1 / share), 0)
-            logs[sharing] = np.maximum(interpolated * np.where(decided, 1, share) + early, FLOOR)
-        lapse = likelihood.term(data.lapse, points, rows)
-        if data.window and data.lapse:
-            logs = np.log((1 - lapse) * np.exp(logs) + lapse * decided / (2 * data.window))
-        return np.where((delays >= 0) & (lapse >= 0) & (lapse <= 1), logs, np.nan)

@@ -13,6 +13,8 @@ from fpgpu.stepping.time_grid import TimeGrid
 
 _TICK = 0.01  # Free: the step in u on the first level
 _FEWEST_STEPS = 48  # Free: on the first level
+_GROWTH_STEP = 0.4  # Free: the longest step, in times in which mass grows e-fold,
+_MOST_FOR_GROWTH = 2000  # Free: unless that takes more steps than these
 _SCALE = 4  # Free: τ, in typical times
 _SAME = 1e-7  # Free: times within this share of the last u are one.
 
@@ -26,7 +28,10 @@ class GradedSteps:
     def __init__(self, typical: float, horizon: float, equation: Equation) -> None:
         self._scale = _SCALE * typical
         end = float(self._reading(np.array(horizon)))
-        ticks = np.linspace(0, end, max(int(end / _TICK), _FEWEST_STEPS) + 1)
+        with np.errstate(all="ignore"):  # The last step is about 2·end·horizon/count long.
+            turns = np.nan_to_num(equation.growth.max()) * horizon * 2 * max(end, 1)
+        count = max(end / _TICK, _FEWEST_STEPS, min(turns / _GROWTH_STEP, _MOST_FOR_GROWTH))
+        ticks = np.linspace(0, end, int(count) + 1)
         jumps = np.empty(0)
         step = ticks[1]
         with np.errstate(all="ignore"):

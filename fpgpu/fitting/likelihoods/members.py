@@ -6,12 +6,14 @@ from typing import TypeAlias
 
 import numpy as np
 
+from fpgpu import backends
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
 from fpgpu.backends.base import Backend, Integration
 from fpgpu.errors import FpgpuError, ProblemError
 from fpgpu.job.context import Context
 from fpgpu.model.options import EXACT
+from fpgpu.model.problem import Problem
 from fpgpu.model.sweep import Block
 from fpgpu.run.runner import Runner
 from fpgpu.stepping.bdf import Trajectory
@@ -35,6 +37,14 @@ def picked(points: Points, rows: Array | slice) -> Points:
     return {name: each[rows] for name, each in points.items()}
 
 
+def mixed(logs: Array, weights: Array) -> Array:
+    """The logarithm of a weighted sum, from logarithms whose second axis runs over its terms."""
+    top = logs.max(axis=1)
+    return np.asarray(
+        top + np.log(np.einsum("ij...,j->i...", np.exp(logs - top[:, None]), weights))
+    )
+
+
 def crossed(points: Points, nodes: Points) -> Points:
     """Each point with each node, of which the nodes run fastest."""
     outer = {name: np.repeat(each, size_of(nodes)) for name, each in points.items()}
@@ -51,6 +61,17 @@ class Solver:
         self._threads = backend.threads(threads)
         self._tick = tick
         self.reason = ""
+
+    def fall_silent(self) -> None:
+        """Report no more progress."""
+        self._tick = None
+
+    def suited(self, problem: Problem) -> "Solver":
+        """Itself, on the host's reference loops if no fused kernel takes the problem."""
+        if not problem.is_stencil:
+            on_card = self.backend.capacity.device_bytes
+            self.backend = (backends.on_cpu() if on_card else self.backend).unfused()
+        return self
 
     def tables(
         self,
@@ -84,8 +105,10 @@ class Solver:
     def evolve(self, equation: Equation, time_grid: TimeGrid, densities: bool = True) -> Trajectory:
         """Linear BDF2, with no repair, so that the answer is smooth in the parameters."""
         members = len(equation.block)
-        reason = "loss is negative, and fits do not take growth. Make it 0 or more."
-        equation.block.refuse(equation.growth > 0, ProblemError, reason)
+        if equation.problem.loss_term:  # A longer step would damp what should grow.
+            steps = float((time_grid.lengths / time_grid.counts).max())
+            reason = "The loss is so negative that no steps follow the growth. Narrow the bounds."
+            equation.block.refuse(equation.growth * steps >= 1, ProblemError, reason)
         output_count = time_grid.output_count
         kept = None if densities else np.array([output_count - 1])
         job = Integration(

@@ -21,6 +21,7 @@ from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import Problem
 from fpgpu.model.starts import Point
 from fpgpu.model.sweep import Block, Sweep
+from fpgpu.model.varying import REACH, at_extremes, crossed_with_nodes, product_of
 from fpgpu.model.walls import Reflecting
 
 # The values of a member that takes one step of a series. No parameter can have such a name.
@@ -28,6 +29,9 @@ BEGIN, SPAN, OFFSET, LENGTH, START, PACE, BEND = (
     f"the step's {each}" for each in ("time", "span", "offset", "length", "start", "pace", "bend")
 )
 _CELLS_IN_A_SCALE = 8  # Free: on stretched cells
+_NODE_PAIRS = {True: 5, False: 2}  # Free: at first, for a normal law and for a uniform one
+_NODE_GROWTH = 1.5  # Free: of their number, with each fineness
+_PROBED_REACH = 3.0  # Free: in standard deviations of such a law, where a domain is chosen
 _MOST_PROBED = 64  # Free: members that are tested for a singular wall
 
 
@@ -50,7 +54,7 @@ class ReferenceProblem:
                 )
             edges = spaced_evenly(span, len(user.start))
             self.home = Grid((Axis(edges, user.walls[0]),))
-        if any(end.names & {"t", *varied} for end in ends):
+        if any(end.names & {"t", *varied, *user.spreads} for end in ends):
             may_meet = len(ends) == 2 and any("t" in end.names for end in ends)
             self.frame = MovingWalls(user, np.array([horizon]), {0: Track(span, (0, 0))}, may_meet)
             with np.errstate(invalid="ignore"):  # Only an array start reads the cells.
@@ -61,7 +65,28 @@ class ReferenceProblem:
         fixed = {
             name: np.float64(each) for name, each in {**self.user.values, STOP: np.inf}.items()
         }
-        return fixed | {name: each[:, None] for name, each in values.items()}
+        scope = fixed | {name: each[:, None] for name, each in values.items()}
+        spreads = self.user.spreads.items()
+        return {**scope, **{name: a.placed(scope)[0] for name, a in spreads if name not in values}}
+
+    def rule(self, fineness: int) -> tuple[list[Array], Array]:
+        """The nodes of each parameter that varies, and the weights of their products."""
+        rules = [
+            each.rule(2 * round(_NODE_PAIRS[each.is_normal] * _NODE_GROWTH**fineness), REACH)
+            for each in self.user.spreads.values()
+        ]
+        return [nodes for nodes, _ in rules], product_of([np.ones(1), *(a for _, a in rules)])
+
+    def at_nodes(self, members: Points, fineness: int) -> Points:
+        """Each member at all those nodes."""
+        user = self.user
+        if not user.spreads:
+            return members
+        return crossed_with_nodes(user.spreads, user.fixed_scope, members, self.rule(fineness)[0])
+
+    def at_extremes(self, members: Points) -> Points:
+        """Each member in the middle of those laws, and far out in them."""
+        return at_extremes(self.user.spreads, self.user.fixed_scope, members, _PROBED_REACH)
 
     def mapped(self, values: Points, t: Array, x: Array) -> tuple[Array, Array]:
         """Positions in the frame, and the frame's unit of length, as (member, row)."""

@@ -13,17 +13,20 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.assembly.start import start_arguments
-from fpgpu.fitting.likelihoods.members import Points, size_of
+from fpgpu.fitting.likelihoods.members import Points
 from fpgpu.fitting.likelihoods.reference import ReferenceProblem
 from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import CALCULI, Problem
 from fpgpu.model.starts import Shape
+from fpgpu.model.terms import JumpTerms
 
 _ACTION = 16  # Free: mass that is less likely than exp(−this) is left out.
 _ENERGIES = 4.0 ** np.arange(5)  # Free: the values of E·T that are tried
 _DISTANCES = np.append(0, 1e-3 * 1.2 ** np.arange(200))  # Free: in units of the first guess
 _MOMENTS = np.linspace(0, 1, 9)  # Free: shares of the time, at which terms that vary are sampled
 _LARGEST = 1e100  # Free: it stands for an infinite action.
+_JUMP_SPREADS = 4  # Free: standard deviations of the number of jumps
+_JUMPS_AT_REST = 2  # Free: so many may follow each other out of the density at rest.
 _START_SPREADS = 3  # Free: see `Shape.quadrature`
 
 
@@ -89,7 +92,40 @@ def support_end(
     ended[:, -1] = True
     rows = np.arange(len(ended))
     last = ended.argmax(axis=1)
-    return np.asarray(np.broadcast_to(x, (len(rows), x.shape[1]))[rows, last + sound[rows, last]])
+    ends = np.broadcast_to(x, (len(rows), x.shape[1]))[rows, last + sound[rows, last]]
+    if not problem.jump_terms:
+        return np.asarray(ends)
+    leaps = leap(problem, scope | {"x": origins[:, None], "t": times[0]}, span, side)
+    return np.asarray(np.clip(ends + side * leaps, *problem.intervals[0]))
+
+
+def _jump_range(jumps: JumpTerms, scope: dict[str, Any]) -> tuple[Array, Array]:
+    """For each member, the middle of a jump's law, and how far that reaches."""
+    with np.errstate(all="ignore"):
+        arguments = np.broadcast_arrays(*(each(scope, 2) for each in jumps.arguments[0]))
+        points, _, spread = jumps.shape.quadrature(*arguments)
+    return np.nan_to_num(points.mean(axis=1)), np.nan_to_num(_START_SPREADS * np.abs(spread))
+
+
+def leap(problem: Problem, scope: dict[str, Any], span: float, side: int) -> Array:
+    """How far jumps by an amount carry each member's mass toward one side, within a `span`."""
+    reach = np.zeros(1)
+    for jumps in (each for each in problem.jump_terms if not each.is_reset):
+        expected = np.nan_to_num(np.abs(jumps.rate(scope, 2))[:, 0]) * span
+        most = 1 + expected + _JUMP_SPREADS * np.sqrt(expected)
+        fewest = np.maximum(expected - _JUMP_SPREADS * np.sqrt(expected), 0)
+        mean, width = _jump_range(jumps, scope)
+        shift = side * mean * np.where(side * mean > 0, most, fewest)
+        reach = reach + np.maximum(shift + width * np.sqrt(1 + expected), 0)
+    return reach
+
+
+def resets(reference: ReferenceProblem, members: Points) -> list[Array]:
+    """The ends of the places that resets lead to."""
+    scope = reference.scope(members) | {"t": 0.0}
+    found = [_jump_range(each, scope) for each in reference.problem.jump_terms if each.is_reset]
+    places = [mean + side * width for mean, width in found for side in (-1, 1)]
+    return [np.clip(each, *reference.problem.intervals[0]) for each in places]
 
 
 def tail(
@@ -103,24 +139,35 @@ def tail(
         velocity, diffusion, _ = flux_terms(problem, scope, x)
         velocity = side * velocity
         steps = np.abs(np.diff(x))
-        if problem.loss_term:  # The solution of D u″ − v u′ = loss·u that decays
-            loss = problem.loss_term(scope | {"x": x[:, 1:]}, 2)
-            velocity = (velocity - np.sqrt(velocity**2 + 4 * diffusion * loss)) / 2
+        places = scope | {"x": x[:, 1:]}
+        losses = [each.rate(places, 2) for each in problem.jump_terms if each.is_reset]
+        if problem.loss_term:
+            loss = problem.loss_term(places, 2)
+            # With no source the whole density decays too, at about the loss where its mass lies.
+            losses.append(np.maximum(loss - loss[:, :1] * (not problem.is_fed), 0))
+        for jumps in (each for each in problem.jump_terms if not each.is_reset):
+            mean, width = (each[:, None] for each in _jump_range(jumps, places))
+            rate = jumps.rate(places, 2)
+            velocity = velocity + side * rate * mean
+            diffusion = diffusion + rate * (mean**2 + (width / _START_SPREADS) ** 2) / 2
+        if losses:  # The solution of D u″ − v u′ = loss·u that decays
+            velocity = (velocity - np.sqrt(velocity**2 + 4 * diffusion * sum(losses))) / 2
         rises = np.where(steps > 0, velocity / diffusion * steps, 0)
         logs = np.cumsum(
             np.where(np.isnan(rises), -np.inf, np.clip(rises, -_LARGEST, _LARGEST)), axis=1
         ) + np.log(steps)
     matters = logs > logs.max(axis=1, keepdims=True) - _ACTION
     last = steps.shape[1] - matters[:, ::-1].argmax(axis=1)
-    return np.where(
-        matters[:, -1] | ~matters.any(axis=1), np.nan, x[0, np.minimum(last + 1, x.shape[1] - 1)]
-    )
+    ends = x[0, np.minimum(last + 1, x.shape[1] - 1)]
+    if problem.jump_terms:
+        ends = ends + side * _JUMPS_AT_REST * leap(problem, scope | {"x": x[:, :1]}, 0, side)
+        ends = np.clip(ends, *problem.intervals[0])
+    return np.where(matters[:, -1] | ~matters.any(axis=1), np.nan, ends)
 
 
-def start_range(reference: ReferenceProblem, members: Points) -> tuple[Array, Array]:
+def start_range(problem: Problem, scope: dict[str, Any], members: int) -> tuple[Array, Array]:
     """Where each member's start begins and ends."""
-    problem = reference.problem
-    scope = reference.scope(members) | {"t": 0.0}
+    scope = scope | {"t": 0.0}
     lo, hi = problem.intervals[0]
     ends = np.array([[lo], [hi]])
     with np.errstate(all="ignore"):
@@ -137,7 +184,7 @@ def start_range(reference: ReferenceProblem, members: Points) -> tuple[Array, Ar
             masses = np.nan_to_num(problem.start(scope | {"x": x[None]}, 2) * np.gradient(x))
             held = masses >= np.exp(-_ACTION) * masses.max(axis=1, keepdims=True)
             ends = np.stack([x[held.argmax(axis=1)], x[::-1][held[:, ::-1].argmax(axis=1)]])
-    ends = np.broadcast_to(np.clip(np.nan_to_num(ends), lo, hi), (2, size_of(members)))
+    ends = np.broadcast_to(np.clip(np.nan_to_num(ends), lo, hi), (2, members))
     return ends[0], ends[1]
 
 
@@ -161,6 +208,9 @@ def covering(
             )
             lows = np.fmin(lows, back)
             highs = np.fmax(highs, back)
+    for place in resets(reference, members):
+        lows = np.fmin(lows, place)
+        highs = np.fmax(highs, place)
     lo = support_end(reference, members, lows, begin, span, -1).min()
     hi = support_end(reference, members, highs, begin, span, 1).max()
     return snapped(problem, float(lo), float(hi))
@@ -172,3 +222,16 @@ def snapped(problem: Problem, lo: float, hi: float, whole: bool = False) -> tupl
     near = _LARGEST if whole or hi <= lo else (hi - lo) / 4
     lower, upper = problem.intervals[0]
     return lower if lo - lower < near else lo, upper if upper - hi < near else hi
+
+
+def only_survives(problem: Problem) -> bool:
+    """Whether mass leaves or grows with nothing to balance it, so that only its shape settles."""
+    leaks = any(wall.leaks and not wall.returns for wall in problem.all_walls)
+    return bool(leaks or problem.loss_term) and not problem.is_fed
+
+
+def is_plain(reference: ReferenceProblem) -> bool:
+    """Whether paths are continuous and all alike, between fixed walls that are no ring."""
+    problem = reference.user
+    goes_round = any(wall.periodic or wall.returns for wall in problem.all_walls)
+    return not (reference.frame or problem.jump_terms or problem.spreads or goes_round)
