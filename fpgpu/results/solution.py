@@ -233,7 +233,7 @@ class Solution(OnCells):
             return self
         return Solution(*marginal_of(self._header, self._complete(), self._grid, index))
 
-    def _laws(self, outputs: slice = slice(None)) -> Laws:
+    def _laws(self, outputs: slice | Array = slice(None)) -> Laws:
         stored = self._chunk.fields
         if "density" not in stored:
             raise ProblemError("This result holds no densities. Solve with keep='density'.")

@@ -1,0 +1,1 @@
+"""Data drawn from a model. Each draw inverts a solved law, whose error is measured."""
