@@ -5,13 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.fitting.likelihoods.base import Bounds
+from fpgpu.fitting.likelihoods.base import OBSERVATION, Bounds, Likelihood
 from fpgpu.fitting.optimize.search import ACCURACY, RIVAL, Peak
 from fpgpu.fitting.optimize.trust_region import TrustRegion
 from fpgpu.fitting.optimize.uncertainty import Uncertainty
 from fpgpu.fitting.optimize.unit_cube import UnitCube
 
 _NOTABLE_ERROR = 2 * ACCURACY  # Free: a log-likelihood with this error warns.
+_OUTLIER = 25  # Free: a row is named if it lies this far below the median, as at seven spreads.
+_FAR_OUTLIER = 180  # Free: it warns from here on, as at nineteen spreads,
+_SWAYING = 4  # Free: or if it moves the estimates by so many standard errors.
+_MOST_NAMED = 3  # Free
 _RUINOUS_ERROR = 2  # Derived: this error can move an estimate by two standard errors.
 
 
@@ -87,3 +91,34 @@ def diagnose(
                 f"log-likelihood is lower by {max(gap, 0):.3g}. Try other seeds, or bounds that "
                 "hold one optimum."
             )
+
+
+def outliers(
+    likelihood: Likelihood, best: Peak, spread: Uncertainty
+) -> tuple[list[str], list[str]]:
+    """Notes of the rows that lie far out, and warnings of those that sway the fit."""
+    logs = best.measured.logs[0]
+    falls = np.median(logs) - logs
+    unscored = best.measured.unscored[0]
+    notes: list[str] = []
+    warnings: list[str] = []
+    for row in np.argsort(-falls)[: min(np.count_nonzero(falls > _OUTLIER), _MOST_NAMED)]:
+        where = likelihood.sets.where(int(likelihood.columns[OBSERVATION][row]))
+        if unscored[row]:
+            warnings.append(
+                f"{where}: no parameters that fit the other rows can produce this one, or its "
+                "density is too small to score. So the estimates are those of the other rows, and "
+                f"the log-likelihood is too high. Check it and its unit.{likelihood.hint}"
+            )
+            continue
+        score = best.region.scores[:, row]
+        sway = np.sqrt(abs(score @ np.nan_to_num(spread.covariance, posinf=0) @ score))
+        said = (
+            f"{where}: this is an outlier. Its log-likelihood is {logs[row]:.4g}, and the median "
+        )
+        said += f"is {np.median(logs):.3g}."
+        if falls[row] > _FAR_OUTLIER or sway > _SWAYING:
+            warnings.append(f"{said} It counts in full, so check it, or pass it over.")
+        else:
+            notes.append(said)
+    return notes, warnings

@@ -10,7 +10,7 @@ import numpy as np
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
 from fpgpu.fitting.likelihoods.base import Likelihood
-from fpgpu.fitting.likelihoods.discretization import IMPOSSIBLE, Discretization, Measured
+from fpgpu.fitting.likelihoods.discretization import Discretization, Measured, most_unscored
 from fpgpu.fitting.likelihoods.members import Points
 from fpgpu.fitting.optimize.trust_region import TrustRegion, distinct, maximize
 from fpgpu.fitting.optimize.unit_cube import UnitCube
@@ -64,10 +64,11 @@ class Search:
         self._likelihood = likelihood
         self._cube = cube
         self._say = say
-        self._sobol = qmc.Sobol(len(cube.names), seed=seed)
+        size = int(cube.ties.max()) + 1
+        self._sobol = qmc.Sobol(size, seed=seed)
         self._random = np.random.default_rng(seed)
-        self._count = max(_FEWEST_SCREENED, 1 << (_SCREENED * len(cube.names) - 1).bit_length())
-        self._climbers = max(_FEWEST_CLIMBERS, _CLIMBERS * len(cube.names))
+        self._count = max(_FEWEST_SCREENED, 1 << (_SCREENED * size - 1).bit_length())
+        self._climbers = max(_FEWEST_CLIMBERS, _CLIMBERS * size)
 
     def peaks(self) -> tuple[list[Peak], list[TrustRegion]]:
         """The polished peaks, best first, and the ends of the other searches."""
@@ -108,14 +109,29 @@ class Search:
         for each in peaks:
             each.region.value = each.value
         kept = distinct([each.region for each in peaks])
-        return [next(each for each in peaks if each.region is region) for region in kept], others
+        peaks = [next(each for each in peaks if each.region is region) for region in kept]
+        if peaks[0].region.arrivals == 1 and (peaks[1:] or others):
+            self._restart_near(peaks[0])
+        return peaks, others
+
+    def _restart_near(self, peak: Peak) -> None:
+        """Within very wide bounds, few starts lie in even a broad peak's basin. Try some."""
+        self._say("searching again near the best point")
+        cube = self._cube
+        point = peak.region.point
+        starts = cube.nearby(point, self._random.uniform(-1, 1, (_FEWEST_CLIMBERS, len(point))))
+        objective = cube.objective(peak.discretization.roughly)
+        own = TrustRegion(point)
+        ends = maximize(objective, [own, *map(TrustRegion, starts)], _ROUGH_GAIN)
+        if own.meets(ends[0]):
+            peak.region.arrivals = ends[0].arrivals
 
     def _drawn(self) -> Array:
-        return np.array([self._sobol.random(1)[0] for _ in range(self._count)])
+        return np.array([self._sobol.random(1)[0] for _ in range(self._count)])[:, self._cube.ties]
 
     def _shrunk(self) -> Array:
         unit = self._drawn()
-        return self._cube.shrunk(unit, self._random.random(unit.shape))
+        return self._cube.shrunk(unit, self._random.random(unit.shape)[:, self._cube.ties])
 
     def _sums(self, logs: Callable[[Points], Array], unit: Array) -> Array:
         batches = np.array_split(
@@ -179,14 +195,15 @@ class Search:
         return Peak(region, discretization, measured)
 
     def refuse_impossible(self, peak: Peak) -> None:
-        """Raise if even the best point cannot be solved, or cannot produce some row."""
+        """Raise if even the best point cannot be solved, or cannot produce many rows."""
         if np.isnan(peak.measured.logs).any():
             raise ProblemError(
                 "The best point of the search cannot be solved finely. "
                 f"{self._likelihood.solver.reason}"
             )
+        unscored = peak.measured.unscored[0]
         self._likelihood.refuse(
-            peak.measured.logs[0] < IMPOSSIBLE,
+            unscored & (unscored.sum() > most_unscored(len(unscored))),
             "no parameters within the bounds that fit the other rows can produce this one. Check "
             "it and its unit, remove it, or widen the bounds." + self._likelihood.hint,
         )

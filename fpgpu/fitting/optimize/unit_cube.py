@@ -13,10 +13,14 @@ _WIDE = 30  # Free: positive bounds that are this factor apart get a logarithmic
 
 
 class UnitCube:
-    """Positive bounds that are `_WIDE` times apart get a logarithmic scale."""
+    """Positive bounds that are `_WIDE` times apart get a logarithmic scale.
 
-    def __init__(self, bounds: Bounds) -> None:
+    The levels of a factor have the same number among the `ties`, and start with one value.
+    """
+
+    def __init__(self, bounds: Bounds, ties: Array | None = None) -> None:
         self.names = list(bounds)
+        self.ties = np.arange(len(bounds)) if ties is None else ties
         (self.lower, self.upper) = np.array(list(bounds.values())).T
         self._logarithmic = (self.lower > 0) & (self.upper > _WIDE * self.lower)
         self._ratio = np.where(
@@ -39,6 +43,10 @@ class UnitCube:
         """Points moved toward zero by up to three decades, for cautious bounds are far too wide."""
         zero = np.clip(self.lower / (self.lower - self.upper), 0, 1)
         return np.asarray(np.where(self._logarithmic, unit, zero + (unit - zero) * 1e-3**shares))
+
+    def nearby(self, unit: Array, shares: Array) -> Array:
+        """Points whose values differ from those of one point by up to half, for shares of ±1."""
+        return np.asarray(np.clip(unit + shares * self.values(unit) / self.slopes(unit) / 2, 0, 1))
 
     def points(self, unit: Array) -> Points:
         """The same by name."""
