@@ -135,7 +135,7 @@ def test_rival_optima():
 @pytest.mark.parametrize(
     ("make", "words"),
     [
-        (lambda: fp.ExitTimes([0.4, np.nan], 1), "Row 1.*NaN"),
+        (lambda: fp.ExitTimes([np.nan, None], 1), "No row is left.*time is missing"),
         (lambda: fp.ExitTimes([0.4, 0.2, -1], 1), "Row 2.*negative"),
         (lambda: fp.ExitTimes(SHORT, [0, 2, 1]), "Row 1.*wall 2 is unknown"),
         (lambda: fp.ExitTimes(SHORT, ["Left", "RIGHT", "up"]), "Row 2.*'up' is unknown"),
@@ -145,13 +145,22 @@ def test_rival_optima():
         (lambda: fp.ExitTimes(SHORT, 1, lapse=0.1), "Give window"),
         (lambda: fp.ExitTimes(SHORT, 1, lapse=2, window=1), "share from 0"),
         (lambda: fp.ExitTimes(SHORT, 1, {"coh": [1, 2]}), "3 rows, but its condition coh has 2"),
-        (lambda: fp.ExitTimes(SHORT, 1, {"coh": [1, None, 2]}), "Row 1.*no number"),
+        (lambda: fp.ExitTimes(SHORT, 1, {"coh": [1, "low", 2]}), "Row 1.*no number"),
         (lambda: fp.Series([0, 1, 1], SHORT), "Row 2.*rising"),
         (lambda: fp.Series([0], [1]), "two rows"),
-        (lambda: fp.Series(np.arange(3).astype("M8[D]"), SHORT), "dates as numbers"),
+        (lambda: fp.Series(range(3), SHORT, unit="years"), "unit is for dates"),
+        (
+            lambda: fp.Series(["2024-01-02", "soon", "2024-01-05"], SHORT),
+            "Row 1.*no number or date",
+        ),
+        (lambda: fp.Series(["1/2/2024", "1/3/2024", "1/4/2024"], SHORT), "Row 0.*Set dayfirst"),
+        (lambda: fp.ExitTimes(SHORT, ["f", "j", "f"]), "Row 0.*give labels"),
+        (lambda: fp.ExitTimes(SHORT, [-1, 0, 1]), "Row 1.*wall 0 is unknown"),
+        (lambda: fp.ExitTimes(SHORT, "f", labels=("f", "F")), "two that differ"),
+        (lambda: fp.ExitTimes(SHORT, 1, delay=fp.Gaussian(1, 1)), "or fp.Uniform"),
         (lambda: fp.Samples([]), "not empty"),
         (lambda: fp.Samples(SHORT, [1, 0, 1]), "Row 1.*after the start"),
-        (lambda: fp.Samples(np.ma.masked_equal(SHORT, 0.5)), "Row 1.*masked"),
+        (lambda: fp.Samples([1, np.inf]), "Row 1.*infinite"),
         (lambda: fp.Samples(range(10**12)), "limit of 1,000,000"),
     ],
 )
@@ -169,8 +178,6 @@ M, K = {"m": (-2, 2)}, {"k": (0, 9)}
     [
         (BOXED, fp.Samples([0, 1, 3]), M, "Row 2.*outside the domain"),
         (BOXED, fp.Series(SHORT, [0, -3, 1]), M, "Row 1.*outside the domain"),
-        (SPRING, fp.Series(range(6), [1, 1.2, 0.9, 1.1, 1.0, 900]), M, "Row 5.*can produce"),
-        (SPRING, fp.Samples([*exact.draws(0, 50).x, 900]), M, "Row 50.*can produce"),
         (DECISION, fp.ExitTimes(SHORT, 1, delay=0.45), K, "Row 0.*not after the shortest delay"),
         (DECISION, fp.ExitTimes([0.5, 0.7, 0.0], 1), K, "Row 2.*produce"),
         (DECISION, fp.ExitTimes([400, 500, 900], 1), K, "milliseconds"),

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fpgpu.plot.canvas import Canvas
-from fpgpu.storage.fits import FitRecord
+from fpgpu.storage.fits import FitRecord, parameters_in
 
 _MOST_COLUMNS = 3  # Free
 _MOST_LABELS = 12  # Free
@@ -44,7 +44,7 @@ def draw_fit(record: FitRecord, **options: Any) -> Figure:
 
 def draw_groups(records: Mapping[str | None, FitRecord]) -> Figure:
     """Each parameter in each group, with its 95% interval."""
-    names = list(next(iter(records.values())).params)
+    names = parameters_in(records)
     places = range(len(records))
     canvas = Canvas({})
     panels = _panels(canvas, len(names))
@@ -53,10 +53,11 @@ def draw_groups(records: Mapping[str | None, FitRecord]) -> Figure:
     turn = 90 if sum(map(len, labels)) > 2 * _MOST_LABELS else 0
     for axes, name in zip(panels, names, strict=True):
         values, errors = np.array(
-            [(each.params[name], each.stderr[name]) for each in records.values()]
+            [(a.params.get(name, np.nan), a.stderr.get(name, 0)) for a in records.values()]
         ).T
         axes.errorbar(places, values, 1.96 * np.nan_to_num(errors, posinf=0), fmt="o", capsize=3)
         axes.set_xticks(places[labelled], labels, parse_math=False, rotation=turn)
-        axes.set(xlim=(-0.5, len(records) - 0.5), ylabel=name)
+        axes.set_xlim(-0.5, len(records) - 0.5)
+        axes.set_ylabel(name, parse_math=False)
     canvas.caption("Estimates by group, with 95% intervals")
     return canvas.finished()

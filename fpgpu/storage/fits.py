@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import json
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -64,6 +65,16 @@ class FitRecord:
     backend: str
     warnings: list[str]
     panels: list[Panel] = dataclasses.field(default_factory=list)
+    skipped: dict[str, int] = dataclasses.field(default_factory=dict)  # By the reason
+    notes: list[str] = dataclasses.field(default_factory=list)
+    terms: list[float] = dataclasses.field(default_factory=list)  # Of the log-likelihood
+    intervals: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)  # Of 95%
+
+    @property
+    def remarks(self) -> list[str]:
+        """Which rows were passed over, and the notes."""
+        counts = ", ".join(f"{count:,} where {reason}" for reason, count in self.skipped.items())
+        return [f"Rows passed over: {counts}."] * bool(counts) + self.notes
 
     @property
     def stderr(self) -> dict[str, float]:
@@ -103,13 +114,22 @@ def succeeded(records: Records) -> dict[str | None, FitRecord]:
     return {group: each for group, each in records.items() if isinstance(each, FitRecord)}
 
 
+def parameters_in(records: Records) -> list[str]:
+    """Those of any group. A group may lack a level of a factor."""
+    return list(dict.fromkeys(name for each in succeeded(records).values() for name in each.params))
+
+
 def write(
     path: str | os.PathLike[str], records: Records, overwrite: bool, title: str = "group"
 ) -> None:
     """Write the fits, of which one at least must have succeeded. `title` names their groups."""
     path = files.as_path(path)
-    names = list(next(iter(succeeded(records).values())).params)
-    rows = [_row(group, record, names) for group, record in records.items()]
+    if files.kind_of(path) == ".csv":  # A record must fit in one cell of a spreadsheet.
+        shorter = {a: dataclasses.replace(b, terms=[]) for a, b in succeeded(records).items()}
+        records = {**records, **shorter}
+    names = parameters_in(records)
+    has_intervals = any(each.intervals for each in succeeded(records).values())
+    rows = [_row(group, record, names, has_intervals) for group, record in records.items()]
     with files.drafting(path, (), overwrite) as draft:
         if files.kind_of(path) == ".csv":
             _write_csv(draft, rows, None if None in records else title)
@@ -138,15 +158,22 @@ def _marks() -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "fpgpu_version": __version__, "task": TASK}
 
 
-def _row(group: str | None, record: FitRecord | str, names: list[str]) -> dict[str, Any]:
+def _row(
+    group: str | None, record: FitRecord | str, names: list[str], has_intervals: bool
+) -> dict[str, Any]:
     """The columns are for people and their programs. Only the last is read back."""
     fitted = record if isinstance(record, FitRecord) else None
     scores = fitted.scores if fitted else dict.fromkeys(_SCORES, np.nan)
     row: dict[str, Any] = {"group": group or ""}
     for name in names:
-        column = f"{name}_value" if name in ("group", *_SCORES, *_WORDS) else name
-        row[column] = fitted.params[name] if fitted else np.nan
-        row[f"{name}_stderr"] = fitted.stderr[name] if fitted else np.nan
+        title = re.sub(r"[/\\\x00-\x1f]", "_", name)  # As netCDF and Zarr allow it
+        column = f"{name}_value" if name in ("group", "skipped", *_SCORES, *_WORDS) else title
+        row[column] = fitted.params.get(name, np.nan) if fitted else np.nan
+        row[f"{title}_stderr"] = fitted.stderr.get(name, np.nan) if fitted else np.nan
+        if has_intervals:
+            ends = (fitted and fitted.intervals.get(name)) or (np.nan, np.nan)
+            row[f"{title}_lower"], row[f"{title}_upper"] = ends
+    scores["skipped"] = sum(fitted.skipped.values()) if fitted else np.nan
     whole = _marks() | {"group": group, "fit": dataclasses.asdict(fitted) if fitted else record}
     words = (
         " ".join(fitted.warnings) if fitted else "",
@@ -181,12 +208,14 @@ def read(path: str | os.PathLike[str]) -> Records | None:
         for whole in map(json.loads, texts):
             check_format(path, whole)
             records[whole["group"]] = (
-                whole["fit"] if isinstance(whole["fit"], str) else _restored(whole["fit"])
+                whole["fit"] if isinstance(whole["fit"], str) else restored(whole["fit"])
             )
     return records or None
 
 
-def _restored(given: dict[str, Any]) -> FitRecord:
-    bounds = {name: tuple(pair) for name, pair in given["bounds"].items()}
-    given |= {"bounds": bounds, "panels": [Panel(**each) for each in given["panels"]]}
+def restored(given: dict[str, Any]) -> FitRecord:
+    """A record, from its fields as JSON holds them."""
+    for key in ("bounds", "intervals"):
+        given[key] = {name: tuple(pair) for name, pair in given.get(key, {}).items()}
+    given["panels"] = [Panel(**each) for each in given["panels"]]
     return FitRecord(**given)
