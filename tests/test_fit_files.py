@@ -157,7 +157,9 @@ def test_a_series_by_its_spacing_or_its_times(command):
     for setting in ("dt=1/4", "t=t"):
         command(f"fit draws.toml --set {setting} --force --no-plot")
         assert fp.load("draws.nc").params["m"] == pytest.approx(expected, abs=0.005)
-    assert "holds dates" in command("fit draws.toml --set t=day --force", 2)
+    assert "line 3: the time 2020-01-02 comes twice" in command(
+        "fit draws.toml --set t=day --force", 2
+    )
 
 
 def test_setting_a_free_parameter_fixes_it(command, draws):
