@@ -206,7 +206,7 @@ class Journal:
         journal = cls(out, header, fingerprint)
         with files.writing(out):
             journal.folder.mkdir(parents=True, exist_ok=True)
-            lock = _acquire(journal.folder, out)
+            lock = acquire(journal.folder, out)
         try:
             yield journal
         finally:
@@ -222,7 +222,7 @@ class Journal:
                     journal.folder.rmdir()
 
 
-def _acquire(folder: Path, out: Path) -> BaseFileLock:
+def acquire(folder: Path, out: Path) -> BaseFileLock:
     """The system's lock, which it frees if we die, or a plain file where it has none."""
     lock: BaseFileLock = FileLock(folder / _LOCK, timeout=0)
     try:

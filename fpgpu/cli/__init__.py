@@ -147,7 +147,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         error.show()
         return error.exit_code
     except (click.Abort, KeyboardInterrupt) as stop:
-        resumes = list(sys.argv[1:] if arguments is None else arguments)[:1] == ["run"]
+        resumes = list(sys.argv[1:] if arguments is None else arguments)[:1] in (["run"], ["fit"])
         kept = " Finished chunks are kept: the same command, without --force, resumes a run."
         click.echo("Stopped." + kept * resumes, err=True)
         return 128 + signal_behind(stop.__cause__ or stop)

@@ -7,9 +7,10 @@ import click
 
 from fpgpu.cli.running import SOME_FAILED, draw_beside, guard_inputs
 from fpgpu.cli.summary import show_fits
-from fpgpu.errors import AccuracyWarning, ProblemError
+from fpgpu.errors import AccuracyWarning, ConvergenceError, ProblemError
 from fpgpu.fitting.api import fit
-from fpgpu.fitting.data.runfile import FitFile, naming_lines, read_fit_file
+from fpgpu.fitting.data.runfile import FitFile, Group, read_fit_file
+from fpgpu.fitting.journal import FitJournal
 from fpgpu.results.fit import record_of
 from fpgpu.storage import files, fits
 
@@ -28,32 +29,50 @@ def fit_file(
     out = files.as_path(out) if out else Path(f"{file.stem}.nc")
     origins = {**spec.problem.origins, "data": spec.origin}
     guard_inputs(out, file, origins, plot)
-    files.check_target(out, (), force)
-    records = _fitted(spec)
-    show_fits(records, spec.title)
-    fits.write(out, records, force, spec.title)
+    journal = FitJournal(out, spec)
+    files.check_target(out, (), force or files.journal_of(out).exists())
+    with journal.opened(force) as may_replace:
+        files.check_target(out, (), may_replace)
+        try:
+            records = _fitted(spec, journal)
+        except ProblemError:  # No group has anything to keep.
+            journal.clear()
+            raise
+        show_fits(records, spec.title)
+        fits.write(out, records, may_replace, spec.title)
+        journal.clear()
     click.echo(f"Result: {out}")
     if plot:
         draw_beside(out, force)
     return SOME_FAILED if len(fits.succeeded(records)) < len(records) else 0
 
 
-def _fitted(spec: FitFile) -> fits.Records:
+def _fitted(spec: FitFile, journal: FitJournal) -> fits.Records:
     """A group that cannot be fitted gets the reason, and does not stop the others."""
     records: dict[str | None, fits.FitRecord | str] = {}
-    for count, (label, (data, columns)) in enumerate(spec.groups.items(), 1):
-        try:
-            with warnings.catch_warnings(), naming_lines(columns):
-                warnings.simplefilter("ignore", AccuracyWarning)  # The summary has them.
-                fitted = fit(spec.problem, data, spec.free, progress=True, **spec.options)
-            record = record_of(fitted)
-            records[label] = record
-            said = record.headline
-        except ProblemError as error:
-            records[label] = str(error)
-            said = "failed"
-        if label is not None:
-            click.echo(f"{spec.title} {label} ({count} of {len(spec.groups)}): {said}", err=True)
+    for count, (label, group) in enumerate(spec.groups.items(), 1):
+        kept = None if isinstance(group, str) or label is None else journal.kept(group)
+        records[label] = record = group if isinstance(group, str) else kept or _one(spec, group)
+        if label is None:
+            continue
+        if not (kept or isinstance(record, str) or isinstance(group, str)):
+            journal.keep(group, record)
+        said = "failed" if isinstance(record, str) else record.headline + " (resumed)" * bool(kept)
+        click.echo(f"{spec.title} {label} ({count} of {len(spec.groups)}): {said}", err=True)
     if not fits.succeeded(records):
-        raise ProblemError(str(next(iter(records.values()))))
+        raise ProblemError(str(next(iter(records.values()), "No row is left to fit.")))
     return records
+
+
+def _one(spec: FitFile, group: Group) -> fits.FitRecord | str:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)  # The summary has them.
+            fitted = fit(
+                spec.problem, group.sets, spec.free, by=group.by, progress=True, **spec.options
+            )
+        for name in fitted.params if spec.intervals else ():
+            fitted.interval(name)
+        return record_of(fitted)
+    except (ProblemError, ConvergenceError) as error:
+        return str(error)

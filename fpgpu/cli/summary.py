@@ -108,10 +108,11 @@ def show_fits(records: fits.Records, title: str) -> None:
     if None in fitted:
         click.echo(Fit(fitted[None]).summary())
         return
-    rows = [[title, *next(iter(fitted.values())).params, "log-likelihood", "AIC", "rows"]]
+    names = fits.parameters_in(records)
+    rows = [[title, *names, "log-likelihood", "AIC", "rows"]]
     for label, each in fitted.items():
         scores = f"{each.log_likelihood:.2f}", f"{each.scores['aic']:.2f}", f"{each.observations:,}"
-        rows.append([str(label), *each.estimates.values(), *scores])
+        rows.append([str(label), *(each.estimates.get(name, "") for name in names), *scores])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         click.echo("   ".join(map(str.rjust, row, widths)))
@@ -119,6 +120,8 @@ def show_fits(records: fits.Records, title: str) -> None:
         if isinstance(record, str):
             click.secho(f"Failed: {title} {label}: {record}", fg="red")
         else:
+            for remark in record.remarks:
+                click.echo(f"{title} {label}: {remark}")
             _troubles([f"{title} {label}: {each}" for each in record.warnings], [], 0, 1)
 
 
