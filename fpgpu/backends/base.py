@@ -42,7 +42,8 @@ class Integration:
     output_count: int
     cycle: Cycle
     dtype: np.dtype[Any]
-    kept: Array | None = None  # The only outputs whose masses are wanted. Of all, the moments are.
+    kept: Array | None = None  # The only outputs whose masses are wanted. Of all, the moments are,
+    with_moments: bool = True  # unless the flows are enough.
 
 
 FusedLoop: TypeAlias = Callable[[Integration, Iterable[StepBatch]], Trajectory]
@@ -109,7 +110,7 @@ class Backend:
     def integrate(self, job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
         """Take all steps: in a fused loop, or else in the reference loop on single kernels."""
         trajectory = (self.fused_loop(job) or self._reference_loop)(job, batches)
-        if job.kept is not None and trajectory.moments is None:
+        if job.kept is not None and job.with_moments and trajectory.moments is None:
             trajectory.moments = self.moments(trajectory.masses / job.grid.volumes, job.grid)
             trajectory.masses = trajectory.masses[:, job.kept]
         return trajectory

@@ -239,7 +239,8 @@ def _exact_loop(job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
     kernels = PlainKernels(job.dtype)
     (axis,) = job.grid.axes
     lanes = _layout(axis, job.dtype)
-    sums = np.empty((fused.MOMENTS * (job.kept is not None), job.members, job.output_count))
+    is_summed = job.kept is not None and job.with_moments
+    sums = np.empty((fused.MOMENTS * is_summed, job.members, job.output_count))
     summary = layout.Summary(fused.places_of_outputs(job), sums)
     state, record = fused.begin(kernels, job, int(summary.places.max()) + 1)
     work, ring = _scratch(lanes, layout.PLANES, job.dtype)
@@ -249,7 +250,7 @@ def _exact_loop(job: Integration, batches: Iterable[StepBatch]) -> Trajectory:
         exchange = fused.exchange(kernels, job.grid, stack)
         exact.exact_steps(work, ring, lanes, *terms, *exchange, batch.steps, state, record, summary)
     trajectory = fused.trajectory(kernels, state, record)
-    if job.kept is not None:
+    if is_summed:
         trajectory.moments = fused.named_moments(summary.sums)
         trajectory.moments[q.MEAN] += lanes.middle
     return trajectory

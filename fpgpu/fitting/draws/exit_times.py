@@ -114,7 +114,7 @@ class _ExitLaw:
 
         def compute(block: Block) -> Array:
             equation = self._domain.equation(block, level, solver.backend.sampler)
-            totals = np.asarray(solver.evolve(equation, time_grid, densities=False).totals)
+            totals = np.asarray(solver.evolve(equation, time_grid, "flows").totals)
             totals = totals + equation.start.totals[:, None]
             return np.asarray(
                 totals[..., :_OUTCOMES].reshape(len(block), -1) / equation.start.mass[:, None]

@@ -6,7 +6,7 @@ import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.assembly.equation import Equation
-from fpgpu.fitting.likelihoods.interpolation import POINTS
+from fpgpu.fitting.likelihoods.interpolation import POINTS, evenly_cubic
 from fpgpu.grid.resampling import Stencil, lagrange_weights
 from fpgpu.stepping.breakpoints import breakpoints, misses_pulse
 from fpgpu.stepping.time_grid import TimeGrid
@@ -34,10 +34,12 @@ class GradedSteps:
         ticks = np.linspace(0, end, int(count) + 1)
         jumps = np.empty(0)
         step = ticks[1]
+        self._is_even = True
         with np.errstate(all="ignore"):
             if equation.problem.varies_in_time and any(
                 misses_pulse(equation, self._time(ticks[1:]))
             ):
+                self._is_even = False
                 nodes, jumps = breakpoints(equation, np.array([horizon]))
                 jumps = jumps[(jumps > 0) & (jumps < horizon * (1 - _SAME))]
                 jumps = jumps[np.diff(self._reading(jumps), prepend=0) > _SAME * end]
@@ -85,6 +87,8 @@ class GradedSteps:
         u = self._reading(np.maximum(t, 0))
         share = np.minimum(u / ends[0], 1) ** 2
         u = np.maximum(u, ends[0])
+        if self._is_even:
+            return evenly_cubic(u / ends[0] - 1, len(ends)), share
         stretch = np.searchsorted(self._jumps, t)
         first = np.clip(
             np.searchsorted(ends, u) - POINTS // 2, breaks[stretch], breaks[stretch + 1] - POINTS

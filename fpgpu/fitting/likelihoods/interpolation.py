@@ -41,6 +41,16 @@ def cubic(nodes: Array, points: Array, period: float = 0.0) -> Stencil:
     return Stencil(indices, lagrange_weights(places, points))
 
 
+def evenly_cubic(places: Array, count: int) -> Stencil:
+    """The same for the nodes 0, 1, … `count` − 1, which needs no search and no division."""
+    first = np.clip(places.astype(np.int64) - 1, 0, count - POINTS)
+    gaps = places - first - np.arange(POINTS)[:, None]
+    low = gaps[0] * gaps[1]
+    high = gaps[2] * gaps[3]
+    weights = (gaps[1] * high / -6, gaps[0] * high / 2, low * gaps[3] / -2, low * gaps[2] / 6)
+    return Stencil(first[:, None] + np.arange(POINTS), np.stack(weights, axis=1))
+
+
 def product(outer: Stencil, inner: Stencil, inner_size: int) -> Stencil:
     """The stencil over a flattened table with two axes."""
     rows = len(outer.indices)

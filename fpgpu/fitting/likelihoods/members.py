@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from fpgpu.stepping.time_grid import TimeGrid, step_batches
 
 # Values by name, with one entry for each point or member
 Points: TypeAlias = dict[str, Array]
+Keep: TypeAlias = Literal["densities", "moments", "flows"]  # Of each step
 
 _BLOCK_STEPS = 128  # Free: a block does as much work as one of a sweep with so many steps.
 _FEWEST_MEMBERS = 16  # Derived: a block should fill the vector lanes.
@@ -102,7 +103,9 @@ class Solver:
         runner.run(lambda *ends: whole.take(slice(*ends)), 0, count, work, self._tick)
         return table.reshape(points, -1)
 
-    def evolve(self, equation: Equation, time_grid: TimeGrid, densities: bool = True) -> Trajectory:
+    def evolve(
+        self, equation: Equation, time_grid: TimeGrid, keep: Keep = "densities"
+    ) -> Trajectory:
         """Linear BDF2, with no repair, so that the answer is smooth in the parameters."""
         members = len(equation.block)
         if equation.problem.loss_term:  # A longer step would damp what should grow.
@@ -110,7 +113,7 @@ class Solver:
             reason = "The loss is so negative that no steps follow the growth. Narrow the bounds."
             equation.block.refuse(equation.growth * steps >= 1, ProblemError, reason)
         output_count = time_grid.output_count
-        kept = None if densities else np.array([output_count - 1])
+        kept = None if keep == "densities" else np.array([output_count - 1])
         job = Integration(
             equation.grid,
             equation.start.masses,
@@ -119,6 +122,7 @@ class Solver:
             EXACT,
             np.dtype(float),
             kept,
+            keep == "moments",
         )
         longest = partial(self.backend.batch_steps, job)
         signed = np.zeros(members, bool)

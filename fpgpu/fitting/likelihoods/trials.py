@@ -1,13 +1,14 @@
 """Trials that share their cells and steps, and are read off each wall's outflow."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from fpgpu.arrays import Array
 from fpgpu.fitting.data.delays import Formula
-from fpgpu.fitting.likelihoods.discretization import DEEP_FLOOR, FLOOR, RowGroup, logarithm
+from fpgpu.fitting.likelihoods.discretization import DEEP_FLOOR, RowGroup, logarithm
 from fpgpu.fitting.likelihoods.graded_steps import GradedSteps
 from fpgpu.fitting.likelihoods.interpolation import (
     Interpolation,
@@ -16,7 +17,7 @@ from fpgpu.fitting.likelihoods.interpolation import (
     exactly,
     product,
 )
-from fpgpu.fitting.likelihoods.members import Points, Solver, crossed, mixed, picked, size_of
+from fpgpu.fitting.likelihoods.members import Keep, Points, Solver, crossed, picked, size_of
 from fpgpu.fitting.likelihoods.reference import ComputationalDomain, ReferenceProblem
 from fpgpu.grid.axes import LOST
 from fpgpu.grid.resampling import Stencil
@@ -71,6 +72,7 @@ class Trials(RowGroup):
         self._domain = domain
         self._steps = steps
         self._cushion = cushion
+        self._keep: Keep = "moments" if UNDECIDED in design.columns[OUTCOME][rows] else "flows"
 
     def costs(self, level: int) -> tuple[int, int]:
         steps = self._steps.steps(level)
@@ -90,14 +92,13 @@ class Trials(RowGroup):
 
         def compute(block: Block) -> Array:
             equation = self._domain.equation(block, level, solver.backend.sampler)
-            trajectory = solver.evolve(equation, time_grid, densities=False)
-            assert trajectory.moments is not None
-            undecided = (
-                np.asarray(trajectory.moments[q.MASS]) + np.asarray(trajectory.totals)[..., LOST]
-            )
+            trajectory = solver.evolve(equation, time_grid, self._keep)
+            outflows = np.moveaxis(np.asarray(trajectory.outflow), -1, 0)
+            undecided = np.ones_like(outflows[0])
+            if trajectory.moments:
+                undecided = trajectory.moments[q.MASS] + np.asarray(trajectory.totals)[..., LOST]
             mass = np.asarray(equation.start.mass)[:, None]
-            outflows = np.moveaxis(np.asarray(trajectory.outflow), -1, 0) / mass + self._cushion
-            return np.hstack([*outflows, undecided / mass])
+            return np.hstack([*(outflows / mass + self._cushion), undecided / mass])
 
         # Points that differ only in their delay or their lapses share a solve.
         used = {name: each for name, each in points.items() if name in reference.user.values}
@@ -122,42 +123,47 @@ class Trials(RowGroup):
         least, most = design.ends(design.delay, points, rows)
         named = {name: points[name] for name in design.delay.names if name in points}
         first, same = distinct_rows(named, len(tables))
-        logs = np.empty((len(tables), len(times)))
+        lapse = design.ends(design.lapse, points, rows)[0]
+        densities = np.empty((len(tables), len(times)))
         for at, point in enumerate(first):
             own = tables[same == at]
             latest = times - least[point % len(least)]
             if not design.delay.varies:
-                logs[same == at] = self._at(own, outer, latest, decided, level)
+                densities[same == at] = self._at(own, outer, latest, decided, level)
                 continue
             # Only the delays that leave the decision some time count.
             width = most[point % len(most)] - least[point % len(least)]
             share = np.where(decided & (width > 0), np.clip(latest / width, 0, 1), 1)
-            nodes, weights = _gauss(round(_DELAY_NODES * _MORE_NODES**fineness))
-            each = [self._at(own, outer, latest - a * share * width, decided, level) for a in nodes]
-            logs[same == at] = mixed(np.stack(each, axis=1), weights) + logarithm(share)
-        lapse = design.ends(design.lapse, points, rows)[0]
+            densities[same == at] = share * sum(
+                weight * self._at(own, outer, latest - node * share * width, decided, level)
+                for node, weight in _gauss(round(_DELAY_NODES * _MORE_NODES**fineness))
+            )
         if design.window and design.lapse.given:
-            logs = np.log((1 - lapse) * np.exp(logs) + lapse * decided / (2 * design.window))
+            densities *= 1 - lapse
+            densities += lapse * decided / (2 * design.window)
         is_sound = (least >= 0) & (most >= least) & (lapse >= 0) & (lapse <= 1)
-        return np.where(is_sound, logs, np.nan)
+        return np.where(is_sound, np.log(densities), np.nan)
 
     def _at(self, tables: Array, outer: Stencil, t: Array, decided: Array, level: int) -> Array:
-        """The rows' log densities, if their decisions took these times."""
+        """The rows' densities, if their decisions took these times."""
         in_time, share = self._steps.stencil(t, level)
-        logs = applied(product(outer, in_time, self._steps.steps(level)), tables)
+        densities = np.exp(applied(product(outer, in_time, self._steps.steps(level)), tables))
         if self._cushion:
-            logs = logarithm(np.exp(logs) - self._cushion * decided)
-        if share.min() == 1:
-            return logs
-        # A jump may reach a wall at once.
-        rise = _RISE * (1 - 1 / share) if self._design.reference.user.is_stencil else 0.0
-        early = np.where(decided, np.where(share > 0, rise, -np.inf), 0)
-        return np.asarray(np.maximum(logs * np.where(decided, 1, share) + early, FLOOR))
+            densities = np.abs(densities - self._cushion * decided)
+        if len(early := np.flatnonzero(share < 1)):
+            share = share[early]
+            # A jump may reach a wall at once.
+            rise = _RISE * (1 - 1 / share) if self._design.reference.user.is_stencil else 0.0
+            own = densities[:, early]
+            risen = own * np.where(share > 0, np.exp(rise), 0)
+            densities[:, early] = np.where(decided[early], risen, own**share)
+        return np.asarray(densities)
 
 
-def _gauss(count: int) -> tuple[Array, Array]:
+@cache
+def _gauss(count: int) -> list[tuple[float, float]]:
     nodes, weights = np.polynomial.legendre.leggauss(count)
-    return (nodes + 1) / 2, weights / 2
+    return list(zip((nodes + 1) / 2, weights / 2, strict=True))
 
 
 class LateTrials(Trials):
@@ -181,6 +187,7 @@ class LateTrials(Trials):
         self.averages = False
         self._steps_to = steps_to
         self._bulk = bulk
+        self._keep = "moments"
 
     def read(
         self, points: Points, interpolation: Interpolation, level: int, fineness: int

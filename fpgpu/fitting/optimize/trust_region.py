@@ -28,6 +28,7 @@ _TURN = 0.5  # Free: earlier steps are forgotten once the scores have turned by 
 _AT_LIMIT = 1 - 1e-6  # Free: a step of this share of the radius was held back by it.
 _RESHAPING = 1.6  # Free: the factor by which the region narrows or widens along an axis
 _SAME = 1.0  # Free: points are the same if the log-likelihood's model puts them within this.
+_ROUGHNESS = 3  # Free: in tolerances
 _HOPELESS = 50  # Free: a search that is so many predicted increases behind the best stops,
 _PATIENCE = 12  # Free: once it has had so many steps.
 
@@ -39,6 +40,7 @@ class TrustRegion:
     point: Array
     value: float = -np.inf
     scores: Array = field(default_factory=lambda: np.empty((0, 0)))
+    logs: Array = field(default_factory=lambda: np.empty(0))  # The terms of the value
     radius: float = _FIRST_RADIUS
     shape: Array | float = 1.0  # Of the trusted box: each axis's share of the radius
     last_step: Array | float = 0.0
@@ -132,6 +134,7 @@ class TrustRegion:
             self.pairs = [*self.pairs[-len(step) :], (step, fall)] if useful else []
         self.point = probes[0]
         self.value = value
+        self.logs = logs[0].copy()
         self.scores = scores
 
     def meets(self, other: "TrustRegion") -> bool:
@@ -160,7 +163,10 @@ def maximize(
         probes = np.array([each.probes(point) for each, point, _ in moves])
         logs = objective(probes.reshape(-1, probes.shape[-1])).reshape(*probes.shape[:2], -1)
         for (each, _, promised), places, own_logs in zip(moves, probes, logs, strict=True):
+            before = each.value
             each.consider(places, own_logs, promised)
+            # Where so small a gain fails to come, the objective is rougher than what is left.
+            each.converged = each.value == before and 0 < promised < _ROUGHNESS * tolerance
         regions = distinct([each for each in regions if np.isfinite(each.value)])
         moves = []
         for each in (each for each in regions if not each.converged):

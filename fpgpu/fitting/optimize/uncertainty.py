@@ -57,10 +57,10 @@ def uncertainty(objective: Objective, peak: TrustRegion) -> Uncertainty:
         steps = whitened * np.minimum(
             _STEP, _LONGEST_STEP / np.abs(whitened).max(axis=1, keepdims=True)
         )
-        information = _second_differences(objective, peak.point, steps)
+        information = _second_differences(objective, peak, steps)
         if not np.isfinite(information).all():  # A step has left what can be solved.
             steps /= _SHORTER
-            information = _second_differences(objective, peak.point, steps)
+            information = _second_differences(objective, peak, steps)
         curved = bool(np.isfinite(information).all() and np.linalg.eigvalsh(information).min() > 0)
         covariance = (
             steps.T @ np.linalg.solve(information, steps) if curved else whitened.T @ whitened
@@ -81,14 +81,15 @@ def _directions(outer: Array, used: Array) -> tuple[Array, Array, Array]:
     return sizes, axes, scale
 
 
-def _second_differences(objective: Objective, point: Array, steps: Array) -> Array:
-    """Minus the Hessian at the maximum near `point`, in units of the `steps`.
+def _second_differences(objective: Objective, peak: TrustRegion, steps: Array) -> Array:
+    """Minus the Hessian at the maximum near the `peak`, in units of the `steps`.
 
     A straight step leaves a bent ridge, by as much as a move c would. Then the second difference
     gains slope·c − c·information·c/4, though neither belongs to the Hessian at the maximum. So
     each row's second difference is regressed on its scores, which gives c, and both are taken out.
     """
-    centre = objective(point[None])[0]
+    point = peak.point
+    centre = peak.logs
 
     def differences(moves: Array) -> Iterator[tuple[Array, Array]]:
         for batch in np.array_split(moves, -(-2 * len(moves) // _POINTS_AT_ONCE)):
