@@ -21,7 +21,7 @@ from fpgpu.readers.cells import MISSING, NUMBER, plain_text, to_float
 from fpgpu.readers.delimited import Columns
 
 _INFINITE = re.compile(r"([-+]?)(inf(inity)?|∞)", re.I)
-_NO_LABEL = re.compile(r"|\.|na|nan|<na>|#n/?[av]", re.I)
+_NO_LABEL = re.compile(r"|\.|n/?a|nan|null|<na>|#n/?[av]", re.I)
 _PLAIN_NUMBER = re.compile(r"[+-]?\d+(\.\d*)?")
 _SAMPLED = 20  # Free: cells that show whether a column holds dates
 _MOST_SHOWN = 3  # Free: words in an example
