@@ -166,6 +166,12 @@ def test_a_total_under_the_dates_is_no_value(read):
         assert list(read(SERIES, key).sets[0].x) == X
 
 
+def test_holidays_at_both_ends_count_and_keep_their_time(read):
+    write("draws.csv", ["date", "x"], DAYS.date, ["", *X[1:-1], ""])
+    (data,) = read(SERIES, 't = "date"').sets
+    assert data.t[0] == 1 and data.skipped.total() == 2
+
+
 def test_gaps_in_a_single_column(read):
     write("draws.csv", ["x"], [0.1, '""', 0.3, 0.2])
     assert list(read(SERIES, "dt = 1").sets[0].t) == [0, 2, 3]

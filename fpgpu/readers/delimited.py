@@ -278,7 +278,7 @@ def _first_data_row(rows: list[Row], numeric: list[int], path: str) -> int:
     first = next((at for at in with_numbers if _is_whole(rows[at], numeric)), with_numbers[0])
     while first and (
         _count_numbers(rows[first - 1], numeric)
-        or _is_blank(rows[first - 1], numeric)
+        or _is_blank(rows[first - 1], numeric, rows[first])
         or is_spoilt(rows, first - 1)
     ):
         first -= 1
@@ -305,13 +305,15 @@ def _settings_above(rows: list[Row], numeric: list[int]) -> int:
     return 0
 
 
-def _is_blank(row: Row, numeric: list[int]) -> bool:
-    """A row of the table in which all numbers are missing"""
+def _is_blank(row: Row, numeric: list[int], below: Row) -> bool:
+    """Whether all numbers of a row are missing. Empty cells need a date like that `below`."""
     cells = [row.cells[at] for at in numeric if at < len(row.cells)]
+    forms = (re.sub(r"\d+", "0", each.cells[0]) for each in (row, below))
+    is_dated = len(set(forms)) == 1 and len(re.findall(r"\d+", row.cells[0])) > 1
     return (
         len(cells) == len(numeric)
         and all(map(MISSING.fullmatch, cells))
-        and not all(map(UNIT.fullmatch, cells))
+        and (is_dated or not all(map(UNIT.fullmatch, cells)))
     )
 
 
