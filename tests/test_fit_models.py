@@ -71,6 +71,16 @@ def test_a_value_for_each_level():
     assert chances == pytest.approx(special.expit(2 * np.array([0.3, 2, 1])), abs=0.1)
 
 
+def test_many_levels_have_the_errors_of_least_squares():
+    moves = np.random.default_rng(0).normal(np.arange(12)[:, None] / 4, 1, (12, 20))
+    paths = [fp.Series(range(21), np.cumsum([0, *each])) for each in moves]
+    found = fp.fit(FREE_WALK, paths, {"v": (-5, 5), "sigma": (0.1, 5)}, by={"v": range(12)})
+    sigma = np.sqrt(moves.var(axis=1).mean())
+    assert list(found.params.values()) == pytest.approx([*moves.mean(axis=1), sigma], abs=0.01)
+    expected = sigma**2 * np.diag([*[1 / 20] * 12, 1 / 480])
+    assert found.covariance == pytest.approx(expected, rel=0.02, abs=2e-4)
+
+
 def test_paths_and_samples_share_parameters():
     paths = [exact.path(seed, np.arange(50 + seed) / 3) for seed in range(3)]
     samples = exact.draws(0, 80, (0.2, 1.0))

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from fpgpu.fitting import posing
 from fpgpu.fitting.data.observations import Data
 from fpgpu.fitting.likelihoods.base import Bounds, Likelihood
 from fpgpu.fitting.optimize import diagnostics
+from fpgpu.fitting.optimize.local_model import near_peak
 from fpgpu.fitting.optimize.profile import Profile
 from fpgpu.fitting.optimize.search import Search
 from fpgpu.fitting.optimize.uncertainty import uncertainty
@@ -45,7 +47,7 @@ class Optimum:
         search.refuse_impossible(best)
         report.say("measuring the standard errors")
         self._point = point = best.region.point
-        self._spread = spread = uncertainty(cube.objective(best.discretization), best.region)
+        self._spread = spread = uncertainty(partial(near_peak, cube, best), best.region)
         self._params = dict(zip(names, cube.values(point).tolist(), strict=True))
         self.problem = self._fitted(problem, bases)
         likelihood.check_fitted(self.problem)

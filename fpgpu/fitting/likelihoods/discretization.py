@@ -114,6 +114,13 @@ class RowGroup(ABC):
                     )
         return np.maximum(logs, self.floor)[same]
 
+    def __call__(self, points: Points, finer: int = 0) -> Array:
+        """The same from its present level and the next."""
+        coarse, fine = (
+            self.on_level(points, self.level + finer + k, self.fineness + finer) for k in (0, 1)
+        )
+        return _extrapolated(coarse, fine, self.floor)
+
     def members(self, fineness: int) -> int:
         """How many are solved for each node, to average over the parameters that vary."""
         return 1
@@ -147,24 +154,20 @@ class Discretization:
     """All rows, in groups. It is smooth in the parameters, so differences give true slopes."""
 
     def __init__(self, row_groups: list[RowGroup]) -> None:
-        self._groups = row_groups
+        self.groups = row_groups
         self._rows = sum(len(group.rows) for group in row_groups)
 
     def __call__(self, points: Points, finer: int = 0) -> Array:
         """The log densities, as (point, row)."""
         logs = np.empty((size_of(points), self._rows))
-        for group in self._groups:
-            coarse, fine = (
-                group.on_level(points, group.level + finer + k, group.fineness + finer)
-                for k in (0, 1)
-            )
-            logs[:, group.places] = _extrapolated(coarse, fine, group.floor)
+        for group in self.groups:
+            logs[:, group.places] = group(points, finer)
         return logs
 
     def roughly(self, points: Points, finer: int = 0) -> Array:
         """The same on the finer of the two grids alone, which takes about half the time."""
         logs = np.empty((size_of(points), self._rows))
-        for group in self._groups:
+        for group in self.groups:
             logs[:, group.places] = group.on_level(
                 points, group.level + finer + 1, group.fineness + finer
             )
@@ -175,9 +178,9 @@ class Discretization:
 
         The answer is that of the next finer level, which measures this one.
         """
-        probes = [_Probe(group, points) for group in self._groups]
+        probes = [_Probe(group, points) for group in self.groups]
         ((_, measured),) = refine(_Rung(probes, allowed, self._rows), size_of(points))
-        for group in self._groups:
+        for group in self.groups:
             group.forget_others()
         return measured
 

@@ -1,6 +1,6 @@
 """Standard errors from the curvature at a maximum, and what stands in their way."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -34,8 +34,8 @@ class Uncertainty(NamedTuple):
     curved: bool  # Whether the Hessian is that of a maximum. If not, the scores stand in for it.
 
 
-def uncertainty(objective: Objective, peak: TrustRegion) -> Uncertainty:
-    """The inverse of the observed information.
+def uncertainty(within: Callable[[Array], Objective], peak: TrustRegion) -> Uncertainty:
+    """The inverse of the observed information. `within` gives the objective for some steps.
 
     Differences along the axes would be lost in a narrow ridge. So they are taken along the
     directions in which the scores are uncorrelated, with the same effect in each.
@@ -57,10 +57,10 @@ def uncertainty(objective: Objective, peak: TrustRegion) -> Uncertainty:
         steps = whitened * np.minimum(
             _STEP, _LONGEST_STEP / np.abs(whitened).max(axis=1, keepdims=True)
         )
-        information = _second_differences(objective, peak, steps)
+        information = _second_differences(within(steps), peak, steps)
         if not np.isfinite(information).all():  # A step has left what can be solved.
             steps /= _SHORTER
-            information = _second_differences(objective, peak, steps)
+            information = _second_differences(within(steps), peak, steps)
         curved = bool(np.isfinite(information).all() and np.linalg.eigvalsh(information).min() > 0)
         covariance = (
             steps.T @ np.linalg.solve(information, steps) if curved else whitened.T @ whitened
