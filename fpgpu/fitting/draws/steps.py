@@ -109,27 +109,28 @@ class StepLaw:
             np.clip((_STRETCHED * core if is_wide else hi - lo) / unit / _WIDEST_CELL, *_CELLS)
         )
         domain = ComputationalDomain.of(reference, stretch, cells, {})
-        return dataclasses.replace(domain, problem=for_one_step(domain.problem, scaled=False))
+        step = for_one_step(domain.problem, scaled=False)
+        # With the times as fixed values, all starts share one operator.
+        fixed = step.fixed_scope | {name: each[0] for name, each in self._times.items()}
+        return dataclasses.replace(domain, problem=step.derived(fixed_scope=fixed))
 
     def _solve(self, domain: ComputationalDomain) -> None:
         """Refine until two extrapolated answers agree."""
         from scipy.interpolate import PchipInterpolator
 
-        members = {name: np.repeat(each, len(self.starts)) for name, each in self._times.items()}
-        members[START] = self.starts
         steps = _STEPS[0]
         while domain.problem.varies_in_time and steps < _STEPS[1]:
             ends = np.arange(1, steps + 1) / steps
-            if not misses_pulse(domain.probe(members), ends)[0]:
+            if not misses_pulse(domain.probe(self._times | {START: self.starts[:1]}), ends)[0]:
                 break
             steps *= 2
         level = 1
-        coarse, fine = (self._chances(domain, members, steps, each) for each in (0, 1))
+        coarse, fine = (self._chances(domain, steps, each) for each in (0, 1))
         best = fine[:, ::2] + (fine[:, ::2] - coarse) / 3
         while True:
             level += 1
             coarse = fine
-            fine = self._chances(domain, members, steps, level)
+            fine = self._chances(domain, steps, level)
             before = best
             best = fine[:, ::2] + (fine[:, ::2] - coarse) / 3
             self.error = float(np.abs(best[:, ::2] - before).max()) / _CREDITED
@@ -141,9 +142,7 @@ class StepLaw:
         )
         self._below = PchipInterpolator(edges, np.maximum.accumulate(best, axis=1), axis=1)(self._x)
 
-    def _chances(
-        self, domain: ComputationalDomain, members: dict[str, Array], steps: int, level: int
-    ) -> Array:
+    def _chances(self, domain: ComputationalDomain, steps: int, level: int) -> Array:
         """Of ending below each edge, or on the lower wall. What is left ends on the upper one."""
         solver = self._solver
         time_grid = TimeGrid.fixed(np.ones(1), 1 / (steps << level))
@@ -156,6 +155,7 @@ class StepLaw:
             left = left * (not domain.problem.all_walls[0].returns)
             return np.cumsum(np.hstack([left, trajectory.masses[:, 0]]), axis=1)
 
+        members = {START: self.starts}
         table = solver.tables(members, len(self.starts), cells, time_grid.steps, cells + 1, compute)
         if np.isnan(table).any():
             raise ProblemError(f"A step of the path cannot be solved. {solver.reason}")
