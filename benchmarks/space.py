@@ -94,19 +94,15 @@ def in_a_box():
     for label, at_rest in (("To t = 1", False), ("At rest", True)):
         calls = [partial(ours, at_rest), py_pde(at_rest), fipy(at_rest)]
         true = exact(np.inf if at_rest else 1)
-        errors = []
-
-        def checked(call, true=true, errors=errors):
-            errors.append(np.abs(call() - true).mean() * (2 * REACH) ** 3)
-
-        # FiPy takes minutes, and runs once. The others then take turns.
-        times = side_by_side(*(partial(checked, each) for each in calls), rounds=1, warm=False)
-        times[:2] = side_by_side(*calls[:2], rounds=3, warm=False)
+        errors = [np.abs(call() - true).mean() * (2 * REACH) ** 3 for call in calls]
+        times = side_by_side(*calls, rounds=2, warm=False)
         peak = peak_growth(partial(ours, at_rest))
         pairs = zip(times, errors, strict=True)
         found = [f"{seconds(time)}, to {error:.1e}" for time, error in pairs]
-        rows.append([label, *found, ratio(times[1], times[0]), f"{peak:.0f} MB"])
-    return table(["81³ cells", "fpgpu", "py-pde", "FiPy", "Ratio to py-pde", "fpgpu's process"], rows)
+        quicker = min(times[1:], key=np.median)
+        rows.append([label, *found, ratio(quicker, times[0]), f"{peak:.0f} MB"])
+    titles = ["fpgpu", "py-pde", "FiPy", "Ratio to the quicker", "fpgpu's process"]
+    return table(["81³ cells", *titles], rows)
 
 
 TABLES = {"plane-default": partial(beside_release, jobs=PLANE_JOBS), "box": in_a_box}
