@@ -28,6 +28,42 @@ def coverage():
     return table(["Data", "95% intervals that hold the truth", "Fits that warned"], rows)
 
 
+def varying():
+    """The draws are fpgpu's own, which the tests hold against closed forms."""
+    truth = {"m": 1, "s": 1, "B": 1, "t0": 0.4, "w": 0.1}
+    free = {"m": (-3, 3), "s": (0, 3), "B": (0.3, 3), "t0": (0, 0.8), "w": (0, 0.3)}
+    problem = fp.Problem(
+        "v",
+        1,
+        ("-B", "B"),
+        fp.Point(0),
+        boundary="absorbing",
+        params=truth,
+        varying={"v": fp.Gaussian("m", "s")},
+    )
+    job = partial(fp.fit, problem, threads=1, progress=False)
+    data = fp.ExitTimes.draw(problem, 4000, delay=fp.Uniform("t0 - w", "t0 + w"), seed=0)
+    (time,) = side_by_side(partial(job, data, free), rounds=3)
+    del free["w"]
+    draws = (fp.ExitTimes.draw(problem, 2000, delay="t0", seed=seed) for seed in range(200))
+    fits = [job(each, free) for each in draws]
+    intervals = {
+        "standard errors": lambda fit, name: (
+            fit.params[name] + 1.96 * fit.stderr[name] * np.array([-1, 1])
+        ),
+        "profiles": lambda fit, name: fit.interval(name),
+    }
+    rows = [["Time for 4,000 trials, whose delay varies too", seconds(time)]]
+    for kind, interval in intervals.items():
+        ends = {
+            name: np.array([interval(each, name) for each in fits]) - truth[name] for name in free
+        }
+        shares = (f"{name} {np.mean(each.prod(axis=1) < 0):.1%}" for name, each in ends.items())
+        rows.append([f"95% intervals from {kind} that hold the truth", ", ".join(shares)])
+    rows.append(["Fits that warned", sum(bool(each.warnings) for each in fits)])
+    return table(["A drift that varies", "Measured"], rows)
+
+
 def scaling():
     rows = []
     for kind, (problem, draw, _, free, _) in KINDS.items():
@@ -38,4 +74,4 @@ def scaling():
     return table(["Data", "Rows", "Time", "Slowdown with ten times the rows"], rows)
 
 
-TABLES = {"fit-coverage": coverage, "fit-scaling": scaling}
+TABLES = {"fit-coverage": coverage, "fit-varying": varying, "fit-scaling": scaling}
