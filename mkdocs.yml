@@ -42,6 +42,7 @@ nav:
       - grids-and-steps.md
       - plane.md
       - fitting.md
+      - fitting-files.md
       - run-files.md
       - batches.md
       - gpu.md

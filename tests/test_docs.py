@@ -59,7 +59,7 @@ def test_the_run_file_in_the_reference():
 
 
 def test_the_run_file_for_a_fit():
-    Path("fit.toml").write_text(*blocks(ROOT / "docs/fitting.md", "toml"))
+    Path("fit.toml").write_text(*blocks(ROOT / "docs/fitting-files.md", "toml"))
     data = decisions(0, 400)
     columns = np.arange(400) % 2, data.times, data.wall, data.conditions["coh"]
     np.savetxt(
