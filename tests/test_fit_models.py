@@ -197,12 +197,21 @@ def test_a_sample_far_in_the_tail_is_named():
     assert found.log_likelihood == pytest.approx(exact.of_draws(data, **found.params), abs=0.5)
 
 
-def test_a_trial_of_a_minute():
+@pytest.mark.parametrize(("time", "window"), [(60, None), (600, 1000)])
+def test_a_very_late_trial(time, window):
     trials = fp.ExitTimes.draw(WALK, 200, seed=0)
-    data = fp.ExitTimes([*trials.times, 60], [*trials.wall, 1])
-    last = np.log(np.pi / 4) - 60 * np.pi**2 / 8 + 1 - 30
+    data = fp.ExitTimes([*trials.times, time], [*trials.wall, 1], window=window)
+    last = np.log(np.pi / 4) - time * np.pi**2 / 8 + 1 - time / 2
     expected = np.log(exact.exit_density(trials.times, trials.wall, 1, 1)).sum() + last
     assert fp.log_likelihood(WALK, data) == pytest.approx(expected, abs=0.05)
+
+
+@pytest.mark.parametrize("far", [-np.inf, -200])
+def test_a_late_trial_has_strayed_far_against_the_drift(far):
+    problem = WALK.replace(drift=2, domain=(far, 1), boundary=("reflecting", "absorbing"))
+    times = np.append(np.random.default_rng(0).wald(0.5, 1, 100), 60)
+    expected = stats.invgauss.logpdf(times, 0.5).sum()
+    assert fp.log_likelihood(problem, fp.ExitTimes(times, 1)) == pytest.approx(expected, abs=0.05)
 
 
 def test_a_rounded_zero_is_named():

@@ -122,11 +122,11 @@ class ExitLikelihood(Likelihood):
         times = self.columns[TIME]
         bulk = float(np.quantile(times, _BULK, method="lower"))
         is_late = times > _LATE * (bulk or np.inf)
-        settles = not (user.unbounded or user.varies_in_time or user.spreads or user.loss_term)
-        is_late &= settles and not design.window
+        domain = exit_domain(self.reference, members, float(times.max()) or 1.0)
+        is_whole = (domain.stretch.lo, domain.stretch.hi) == self.reference.problem.intervals[0]
+        is_late &= is_whole and not (user.varies_in_time or user.spreads or user.loss_term)
+        is_late &= not design.lapse.given
         horizon = float(times[~is_late].max()) or 1.0
-        last = self.reference.horizon if is_late.any() else horizon
-        domain = exit_domain(self.reference, members, last)
         delays = np.median(sum(design.ends(design.delay, anchors, slice(None))) / 2, axis=0)
         typical = max(np.median(times - delays), np.median(times) / 20) or horizon
         steps = partial(GradedSteps, typical, equation=domain.probe(members))

@@ -65,8 +65,12 @@ def support_end(
     begin: Array,
     span: float,
     side: int,
+    surviving: bool = False,
 ) -> Array:
-    """Where each member's mass gets to from its origin, below it for a `side` of −1."""
+    """Where each member's mass gets to from its origin, below it for a `side` of −1.
+
+    With `surviving`, also where the few paths get to that no exit has taken for so long.
+    """
     problem = reference.problem
     scope = reference.scope(members)
     times = [begin[:, None] + span * each for each in (_MOMENTS if problem.varies_in_time else [0])]
@@ -92,11 +96,28 @@ def support_end(
     ended[:, -1] = True
     rows = np.arange(len(ended))
     last = ended.argmax(axis=1)
+    if surviving:
+        with np.errstate(all="ignore"):
+            rare = _survivors_action(x, drift, diffusion, span, last)
+        ended[:, :-1] &= ~((rare < _ACTION) & sound)[:, :-1]
+        last = ended.argmax(axis=1)
     ends = np.broadcast_to(x, (len(rows), x.shape[1]))[rows, last + sound[rows, last]]
     if not problem.jump_terms:
         return np.asarray(ends)
     leaps = leap(problem, scope | {"x": origins[:, None], "t": times[0]}, span, side)
     return np.asarray(np.clip(ends + side * leaps, *problem.intervals[0]))
+
+
+def _survivors_action(x: Array, drift: Array, diffusion: Array, span: float, usual: Array) -> Array:
+    """Given that a path returns after the span T, an even drift does not hold it back at all.
+
+    In y = ∫ dx/σ, with g = f/σ, it gets to y with the action 2y²/T + 2∫ √(g² − g₀²) dy. The pull
+    g₀ is taken at the `usual` end of the mass.
+    """
+    widths = np.abs(np.diff(x)) / np.sqrt(2 * diffusion)
+    pull = np.broadcast_to(drift**2 / (2 * diffusion), (len(usual), widths.shape[1]))
+    excess = np.sqrt(np.maximum(pull - pull[np.arange(len(usual)), usual, None], 0))
+    return np.asarray(2 * np.cumsum(widths, 1) ** 2 / span + 2 * np.cumsum(excess * widths, 1))
 
 
 def _jump_range(jumps: JumpTerms, scope: dict[str, Any]) -> tuple[Array, Array]:
@@ -211,8 +232,8 @@ def covering(
     for place in resets(reference, members):
         lows = np.fmin(lows, place)
         highs = np.fmax(highs, place)
-    lo = support_end(reference, members, lows, begin, span, -1).min()
-    hi = support_end(reference, members, highs, begin, span, 1).max()
+    lo = support_end(reference, members, lows, begin, span, -1, problem.has_exit).min()
+    hi = support_end(reference, members, highs, begin, span, 1, problem.has_exit).max()
     return snapped(problem, float(lo), float(hi))
 
 
