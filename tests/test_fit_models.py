@@ -214,6 +214,12 @@ def test_a_late_trial_has_strayed_far_against_the_drift(far):
     assert fp.log_likelihood(problem, fp.ExitTimes(times, 1)) == pytest.approx(expected, abs=0.05)
 
 
+def test_an_outlier_makes_no_rival_optimum():
+    with pytest.warns(fp.AccuracyWarning, match="Row 500"):
+        found = fp.fit(SPRING, fp.Samples([*exact.draws(0, 500).x, 900]), {"m": (-5, 5)})
+    assert len(found.warnings) == 1
+
+
 def test_a_rounded_zero_is_named():
     problem = fp.Problem("m - x", "sqrt(x)", (0, np.inf), params={"m": 0.3})
     with pytest.warns(fp.AccuracyWarning) as caught:

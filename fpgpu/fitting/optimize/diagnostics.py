@@ -79,7 +79,8 @@ def diagnose(
             "are rough. Draw its profile with log_likelihood."
         )
     # Ends on one ridge are no rivals, and a lower peak is none once the best has been found twice.
-    for other in sorted(others, key=lambda each: -each.value)[:1]:
+    rivals = [each for each in others if not _is_on_flank(each, best, spread)]
+    for other in sorted(rivals, key=lambda each: -each.value)[:1]:
         gap = best.value - other.value
         if (gap < RIVAL or best.region.arrivals == 1) and not (spread.flat.any() and gap < 1):
             place = ", ".join(
@@ -91,6 +92,15 @@ def diagnose(
                 f"log-likelihood is lower by {max(gap, 0):.3g}. Try other seeds, or bounds that "
                 "hold one optimum."
             )
+
+
+def _is_on_flank(other: TrustRegion, best: Peak, spread: Uncertainty) -> bool:
+    """An outlier's scores hide that two searches have met, but the Hessian shows it."""
+    if not (spread.curved and np.isfinite(spread.covariance).all()) or spread.vague.any():
+        return False
+    gap = other.point - best.region.point
+    fall = gap @ np.linalg.lstsq(spread.covariance, gap)[0] / 2
+    return bool(fall < RIVAL and best.value - other.value > fall / 2 - ACCURACY)
 
 
 def outliers(
