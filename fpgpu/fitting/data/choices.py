@@ -10,7 +10,7 @@ from fpgpu.errors import ProblemError
 from fpgpu.fitting.data.rows import is_missing, is_numeric, refuse_rows
 from fpgpu.readers.cells import NUMBER, to_float
 
-NO_RESPONSE = 2
+NO_RESPONSE = 2  # Derived: the code after those of the two walls
 _ALWAYS = ((0.0, 1.0), ("left", "right"), ("lower", "upper"), ("false", "true"))
 _PAIRS = (
     ("falsch", "wahr"),

@@ -5,10 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from fpgpu.arrays import Array
-from fpgpu.fitting.likelihoods.base import Likelihood, read_densities
+from fpgpu.fitting.likelihoods.base import read_densities
 from fpgpu.fitting.likelihoods.discretization import FLOOR, RowGroup, logarithm
 from fpgpu.fitting.likelihoods.interpolation import FEWEST_INTERVALS, Interpolation, applied
 from fpgpu.fitting.likelihoods.members import Points, crossed, picked, size_of
+from fpgpu.fitting.likelihoods.paths.steps import END, LOG_SPAN, Steps
 from fpgpu.fitting.likelihoods.reference import (
     BEGIN,
     BEND,
@@ -23,8 +24,6 @@ from fpgpu.model.sweep import Block
 from fpgpu.stepping.breakpoints import misses_pulse
 from fpgpu.stepping.time_grid import TimeGrid
 
-END = "the step's end"
-LOG_SPAN = "the logarithm of the step's span"
 # Free: a density at z standard deviations needs z² over this in time steps.
 _SIZE_SQUARED_PER_STEP = 2
 _FEWEST_STEPS = 16  # Free: on the first level
@@ -40,7 +39,7 @@ class Transitions(RowGroup):
 
     def __init__(
         self,
-        likelihood: Likelihood,
+        steps: Steps,
         rows: Array,
         domain: ComputationalDomain,
         anchors: Points,
@@ -49,15 +48,15 @@ class Transitions(RowGroup):
         intervals: float = FEWEST_INTERVALS,
         wall: int | None = None,
     ) -> None:
-        self._solver = likelihood.solver
+        self._solver = steps.solver
         self._domain = domain
         self._frames = frames
         self._wall = wall
-        self._steps = picked(likelihood.columns, rows)
-        timed = likelihood.reference.user.varies_in_time
+        self._steps = picked(steps.columns, rows)
+        timed = steps.reference.user.varies_in_time
         # A forcing may be too quick for any interpolation over time, so each step is then a member.
         columns = {name: self._steps[name] for name in (START, LOG_SPAN, *[BEGIN] * timed)}
-        if frames and not any("x" in each.names for each in likelihood.reference.user.terms):
+        if frames and not any("x" in each.names for each in steps.reference.user.terms):
             columns[START] = np.full(len(rows), columns[START][0])  # All starts are alike.
         super().__init__(
             rows, columns, dict.fromkeys(columns, np.inf) if timed else {START: intervals}
