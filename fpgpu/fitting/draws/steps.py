@@ -111,8 +111,8 @@ class StepLaw:
         domain = ComputationalDomain.of(reference, stretch, cells, {})
         step = for_one_step(domain.problem, scaled=False)
         # With the times as fixed values, all starts share one operator.
-        fixed = dict(step.fixed_scope) | {name: each[0] for name, each in self._times.items()}
-        return dataclasses.replace(domain, problem=step.derived(fixed_scope=fixed))
+        fixed = dict(step.values) | {name: each[0] for name, each in self._times.items()}
+        return dataclasses.replace(domain, problem=step.derived(values=fixed))
 
     def _solve(self, domain: ComputationalDomain) -> None:
         """Refine until two extrapolated answers agree."""
