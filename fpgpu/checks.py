@@ -35,10 +35,11 @@ def unknown(what: str, name: object, known: Iterable[str]) -> ProblemError:
 
 def choice(what: str, value: object, options: Collection[str]) -> str:
     """One of `options`, typed in any letter case."""
-    word = value.strip().lower().replace("_", "-") if isinstance(value, str) else None
-    if word is None or word not in options:
-        raise unknown(what, value, options)
-    return word
+    if isinstance(value, str):
+        word = value if value in options else value.strip().lower().replace("_", "-")
+        if word in options:
+            return word
+    raise unknown(what, value, options)
 
 
 def section(what: str, value: object, keys: Collection[str]) -> dict[str, Any]:

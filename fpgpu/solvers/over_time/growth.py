@@ -17,7 +17,7 @@ _WINDOW = 4.0  # Derived: the same for a series, whose shift is at least 12 over
 
 def longest_step(equation: Equation) -> float:
     """For automatic steps."""
-    growth = float(equation.growth.max())
+    growth = float(equation.growth.max()) if equation.problem.loss_term else 0.0
     return _STEP / growth if growth else math.inf
 
 
@@ -28,7 +28,7 @@ def longest_window(equation: Equation) -> float:
 
 def with_short_steps(job: Job, equation: Equation) -> Job:
     """The job with steps that follow the growth. Given ones that cannot are refused."""
-    if not equation.growth.any():
+    if not (equation.problem.loss_term and equation.growth.any()):
         return job
     longest = job.method.max_dt or math.inf
     if job.method.dt is None or job.target.accuracy:
