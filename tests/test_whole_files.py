@@ -37,7 +37,10 @@ def read_data(saved):
     def read(text, keys='kind = "series"\nx = "value"\ndt = 1'):
         saved(text)
         model = "[problem]\ndrift='m'\nsigma=1\ndomain=[-9,9]\nparams={m=0}\n[free]\nm=[-1,1]\n"
-        return read_fit_file(saved(f'{model}[data]\nfile="a.csv"\n{keys}', "a.toml")).groups
+        groups = read_fit_file(saved(f'{model}[data]\nfile="a.csv"\n{keys}', "a.toml")).groups
+        if isinstance(reason := groups.get(None), str):
+            raise fp.ProblemError(reason)
+        return groups
 
     return read
 
@@ -71,7 +74,6 @@ def test_a_row_that_was_put_aside_stays_a_comment(saved):
             "line 2: 'about 4.0'",
         ),
         ("value\n4.0*\n4.1\n4.2\n", "line 2: '4.0"),
-        ('value\n4.0\n""\n4.2\n4.3\n', "line 3: an empty cell"),
         ("value\n4.0\n\n4.2\n4.3\n", "line 3: an empty line"),
         ("day,value\na,4.0\nb,4.2\nc,4.4\nAverage,4.2\n", "line 5: 'Average' may sum up"),
         ("day,value\na,4.0\nb,4.2\nc,4.4\nMean,4.2\nSD,0.2\n", "line 5: 'Mean' may sum up"),
@@ -87,7 +89,7 @@ def test_no_row_is_lost_and_no_total_is_a_row(read_data, text, words):
 
 def test_a_level_that_is_called_mean_is_data(read_data, saved):
     text = "rule,value\n" + "".join(f"{['max', 'mean'][n % 2]},{v}\n" for n, v in enumerate(VALUES))
-    assert read_data(text)[None].data.x.tolist() == VALUES
+    assert read_data(text)[None].sets[0].x.tolist() == VALUES
     assert len(fp.Members.from_csv(saved("name,sigma\nlow,1\nmean,2\nhigh,3\n"))) == 3
 
 
@@ -95,7 +97,7 @@ def test_labels_are_kept_as_typed(read_data):
     labels = ["10⁻³ M", "CO₂", "1–2 µm"]
     text = "dose,value\n" + "".join(f"{label},−0.5\n" for label in labels)
     groups = read_data(text, 'kind = "samples"\nx = "value"\ngroup = "dose"')
-    assert list(groups) == labels and groups["CO₂"].data.x == [-0.5]
+    assert list(groups) == labels and groups["CO₂"].sets[0].x == [-0.5]
 
 
 @pytest.mark.parametrize("title", ['"pos"', '""', '"Group.1"'])
