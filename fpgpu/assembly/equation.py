@@ -240,6 +240,11 @@ class Equation(Terms):
         return 1 / rate if rate else np.inf
 
     @property
+    def plain(self) -> "Equation":
+        """The same on plain cells, which it has unless it is on the nodes of the stencil."""
+        return self
+
+    @property
     def misses_regions(self) -> Array:
         """The members with a region that is too small or too thin for the cells to show."""
         found = regions.geometries(self) if self.problem.region_terms else []

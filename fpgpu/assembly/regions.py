@@ -62,6 +62,11 @@ def _located(problem: Problem, scope: Mapping[str, Any], places: list[Array]) ->
     return np.broadcast_to(found, shape)
 
 
+def owners(terms: Terms) -> Array:
+    """The region that each cell is left to, or FREE, as (member, *cells)."""
+    return np.array([each.owner for each in geometries(terms)])
+
+
 def free_shares(terms: Terms) -> Array:
     """The share of each cell that lies in the domain, as (member, *cells)."""
     is_obstacle = np.array([not wall.leaks for wall in terms.grid.regions] + [False])

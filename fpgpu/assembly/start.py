@@ -119,7 +119,7 @@ def _outside_regions(terms: Terms, masses: Array, totals: Array) -> tuple[Array,
     """The start is cut off at their edges. A cell whose centre is absorbed is so at once."""
     problem = terms.problem
     grid = terms.grid
-    owner = np.array([each.owner for each in regions.geometries(terms)])
+    owner = regions.owners(terms)
     if isinstance(problem.start, Point):
         scope = terms.parameters((-1, 1))
         place = {

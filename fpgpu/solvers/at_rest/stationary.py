@@ -55,7 +55,7 @@ def refuse_outrun(equation: Equation) -> None:
     """Raise for members whose mass grows for ever, so that no linear balance exists."""
     if not equation.growth.any():
         return
-    equation = equation.plain if isinstance(equation, NodalEquation) else equation
+    equation = equation.plain
     rows = np.flatnonzero(np.broadcast_to(equation.growth, len(equation.block)))
     growing = equation.take(rows).changed(sampler=HOST, corrected=False)
     growing.block.refuse(~decays(generator_of(growing)), Outrun, OUTRUN)

@@ -4,7 +4,7 @@ import numpy as np
 
 from fpgpu.arrays import Array, along
 from fpgpu.assembly.equation import Equation
-from fpgpu.assembly.regions import geometries
+from fpgpu.assembly.regions import owners
 from fpgpu.assembly.terms import NO_TIME, Terms, region_at
 from fpgpu.grid.axes import Grid
 from fpgpu.quadrature.cut_cells import FREE
@@ -29,7 +29,7 @@ class CutReadout(Readout):
     ) -> None:
         vars(self).update(vars(plain))
         grid = equation.grid
-        self._is_free = np.array([each.owner == FREE for each in geometries(equation)])[:, None]
+        self._is_free = (owners(equation) == FREE)[:, None]
         self._wanted = wanted
         scope = user.scope(NO_TIME, dict(enumerate(self.starts)))
         region = region_at(user.problem, scope, grid.ndim + 2)

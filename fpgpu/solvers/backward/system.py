@@ -49,8 +49,7 @@ class System:
         terms = problem.forcing_terms + self.payoffs.forcing_terms
         forcing = [each.changed(substitute(each.node, reversal)) for each in terms]
         # A payoff is like a source, in that the first steps must be short.
-        cells = self.equation.plain if isinstance(self.equation, NodalEquation) else self.equation
-        return cells.changed(problem.derived(forcing_terms=forcing, is_fed=True))
+        return self.equation.plain.changed(problem.derived(forcing_terms=forcing, is_fed=True))
 
     def final(self, horizon: float) -> Array:
         """The payoff. A cell with a kink or a jump has its mean."""
@@ -104,7 +103,7 @@ class System:
                 payoffs = regions.payoff_at(equation, term, time, rows, links)
                 cells: Any = (rows, *links.cells)
                 pay[cells] += np.where(links.regions == region, rates * payoffs, 0)[0]
-        owner = np.array([each.owner for each in regions.geometries(equation)])
+        owner = regions.owners(equation)
         for region, term in paid.items():  # A reset may land inside.
             assert terms.cuts is not None
             pay += (owner == region) * terms.cuts.exits[region] * equation.sample(term, time)[0]

@@ -135,7 +135,7 @@ def _answer(job: Job, context: Context, equation: Equation, run: Marched) -> Ans
     on_cells = not isinstance(equation, NodalEquation)
     if equation.problem.is_fed:
         times = PROBES * equation.scheme.horizon
-        plain = equation.plain if isinstance(equation, NodalEquation) else equation
+        plain = equation.plain
         signed |= np.asarray(plain.start.masses.min(axis=grid.cell_axes) < 0)
         signed |= plain.first_negative(times, plain.source(times)) < len(times)
     # On nodes the sign is restored later, for the moments are better without that.
