@@ -26,11 +26,10 @@ from fpgpu.job.job import Job, Pilot
 from fpgpu.limits import LINE, SPACE, kind_of
 from fpgpu.model.starts import Distribution
 from fpgpu.model.sweep import Block
-from fpgpu.model.varying import at_extremes
+from fpgpu.model.varying import PROBED_REACH, at_extremes
 from fpgpu.quantities import declared as q
 
 _PROBES = {LINE: 64, SPACE: 6}  # Free, by kind of grid: the members that pilots follow
-_PROBED_REACH = 3.0  # Free: in standard deviations, of a parameter that varies
 _PILOT_CELLS = 405  # Free: on a line. With several axes a pilot has a third of the usual cells.
 _SEARCHED_CELLS = 405**2  # Free: in all, where the drift is searched for its points of rest
 _MOST_PILOTS = 60  # Free
@@ -91,7 +90,7 @@ def _probes(job: Job) -> Block:
     problem = job.request.problem
     if not problem.spreads:
         return block
-    values = at_extremes(problem.spreads, problem.fixed_scope, block.values, _PROBED_REACH)
+    values = at_extremes(problem.spreads, problem.fixed_scope, block.values, PROBED_REACH)
     return Block(np.repeat(block.index, 3 ** len(problem.spreads)), values)
 
 

@@ -16,6 +16,7 @@ from fpgpu.model.starts.given import as_start
 
 _MOST_VARYING = 3  # Free: each multiplies the work by ten or more.
 REACH = 4.8  # Free: in standard deviations. A normal law has 2e-6 of its mass beyond.
+PROBED_REACH = 3.0  # Free: in the same unit, how far out members are tried when a domain is chosen
 
 
 class Spread(NamedTuple):

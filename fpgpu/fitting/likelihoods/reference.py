@@ -21,7 +21,7 @@ from fpgpu.model.coefficient import Coefficient
 from fpgpu.model.problem import Problem
 from fpgpu.model.starts import Point
 from fpgpu.model.sweep import Block, Sweep
-from fpgpu.model.varying import REACH, at_extremes, crossed_with_nodes, product_of
+from fpgpu.model.varying import PROBED_REACH, REACH, at_extremes, crossed_with_nodes, product_of
 from fpgpu.model.walls import Reflecting
 
 # The values of a member that takes one step of a series. No parameter can have such a name.
@@ -31,7 +31,6 @@ BEGIN, SPAN, OFFSET, LENGTH, START, PACE, BEND = (
 _CELLS_IN_A_SCALE = 8  # Free: on stretched cells
 _NODE_PAIRS = {True: 5, False: 2}  # Free: at first, for a normal law and for a uniform one
 _NODE_GROWTH = 1.5  # Free: of their number, with each fineness
-_PROBED_REACH = 3.0  # Free: in standard deviations of such a law, where a domain is chosen
 _MOST_PROBED = 64  # Free: members that are tested for a singular wall
 
 
@@ -86,7 +85,7 @@ class ReferenceProblem:
 
     def at_extremes(self, members: Points) -> Points:
         """Each member in the middle of those laws, and far out in them."""
-        return at_extremes(self.user.spreads, self.user.fixed_scope, members, _PROBED_REACH)
+        return at_extremes(self.user.spreads, self.user.fixed_scope, members, PROBED_REACH)
 
     def mapped(self, values: Points, t: Array, x: Array) -> tuple[Array, Array]:
         """Positions in the frame, and the frame's unit of length, as (member, row)."""
