@@ -92,9 +92,8 @@ def callable_values(job: Job, start: int, stop: int) -> dict[str, str]:
     """
     grid = job.request.user_grid
     digests = {}
-    densities = (np.arange(grid.size) % 7 / 6).reshape(
-        1, 1, *grid.shape
-    ) ** 2  # For a callable of u
+    # For a callable of u
+    densities = (np.arange(grid.size) % 7 / 6).reshape(1, 1, *grid.shape) ** 2
     for term in _callables(job):
         times = np.zeros(1)
         if (

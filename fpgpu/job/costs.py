@@ -25,14 +25,10 @@ _SERIES_TERMS = 30  # Free: and by the series
 _ACCURACY_POWER = {LINE: 0.21, SPACE: 0.6}
 _SERIAL_SHARE = 0.04  # Measured by benchmarks.host: of Numba's time. It is Python, on one thread.
 _CARD_GAIN = 60  # Free: of a card's kernels over one core,
-_FULL_CARD = {
-    LINE: 2**18,
-    SPACE: 2**21,
-}  # Free, by kind of grid: if they have so many cells at once.
-_DRIVING = {
-    LINE: 3e-3,
-    SPACE: 0.3,
-}  # Measured by benchmarks.host, by kind of grid: for a usual call
+# Free, by kind of grid: if they have so many cells at once.
+_FULL_CARD = {LINE: 2**18, SPACE: 2**21}
+# Measured by benchmarks.host, by kind of grid: for a usual call
+_DRIVING = {LINE: 3e-3, SPACE: 0.3}
 _HOST_MEMBER = 3e-7  # Measured by benchmarks.host: what the host adds for each member
 _RETURNED_CELL = 2e-9  # Measured by benchmarks.host: and for each cell that comes back
 

@@ -20,9 +20,8 @@ def header_for(job: Job, backend: str) -> Header:
     problem = request.user_problem
     grid = request.user_grid
     quantities = [q.WARNINGS, q.STATUS, q.REFINEMENT] + [q.ON_CPU] * (backend == "cupy")
-    quantities += [q.CORRECTED, q.HIGH_ORDER] * (grid.ndim > 1) + [
-        q.ERROR_ESTIMATE
-    ] * job.target.measured
+    quantities += [q.CORRECTED, q.HIGH_ORDER] * (grid.ndim > 1)
+    quantities += [q.ERROR_ESTIMATE] * job.target.measured
     own = job.task.quantities(job)
     quantities += [each for each in own if each is not q.NET_CURRENT]  # The currents show that.
     if job.target.measured:

@@ -186,11 +186,12 @@ class _ExitLaw:
         outcome = np.empty(self._count, np.int64)
         for part, lattice in enumerate(self._lattices(self._fineness)):
             table = self._extrapolated(self._level, self._fineness, part)
+            gone = table.sum(axis=0)
             for first in range(0, len(lattice.rows), _ROWS_AT_ONCE):
                 batch = slice(first, first + _ROWS_AT_ONCE)
                 rows = lattice.rows[batch]
                 stencil = Stencil(*(each[batch] for each in lattice.stencil))
-                t = self._times(table.sum(axis=0), stencil, levels[rows])
+                t = self._times(gone, stencil, levels[rows])
                 times[rows] = t
                 t = np.minimum(t, self._end)
                 before, after = (

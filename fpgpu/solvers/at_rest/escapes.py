@@ -47,10 +47,9 @@ def _far_power(equation: Equation) -> Array:
     """The power of the distance as which the density at rest would go, on a half line."""
     problem = equation.problem
     confined = np.full(len(equation.block), -np.inf)
-    is_half_line = problem.dimensions == 1 and np.isinf(problem.intervals[0]).sum() == 1
-    if not problem.unbounded or problem.loss_term or (problem.region_terms and not is_half_line):
+    if not problem.unbounded or problem.dimensions > 1 or problem.loss_term:
         return confined
-    if problem.dimensions > 1:
+    if problem.region_terms and np.isinf(problem.intervals[0]).all():
         return confined
     (axis,) = equation.grid.axes
     outward = 1 if np.isinf(problem.intervals[0][1]) else -1
