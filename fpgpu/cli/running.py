@@ -12,7 +12,7 @@ from fpgpu.batch.runfile import read_run_file
 from fpgpu.cli.summary import show_report
 from fpgpu.errors import AccuracyWarning
 from fpgpu.model.sweep import Members
-from fpgpu.readers.delimited import Origin
+from fpgpu.readers.columns import Origin
 from fpgpu.storage import files
 
 SOME_FAILED = 3

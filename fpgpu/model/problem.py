@@ -24,7 +24,7 @@ from fpgpu.model.tables.table import Table
 from fpgpu.model.terms import Injection, Jumps, JumpTerms, Potential
 from fpgpu.model.varying import names_in, spreads_of
 from fpgpu.model.walls import WALL_NAMES, Boundary, Wall, facing_infinity, walls_of
-from fpgpu.readers.delimited import Origin
+from fpgpu.readers.columns import Origin
 
 # How much of the slope of D = σ²/2 each convention subtracts from the drift in the flux.
 CALCULI = {"ito": 1.0, "stratonovich": 0.5, "isothermal": 0.0}

@@ -16,7 +16,8 @@ from fpgpu.arrays import Array
 from fpgpu.errors import FpgpuError, ProblemError, public
 from fpgpu.expressions.parser import spelling
 from fpgpu.readers.cells import MISSING, NUMBER
-from fpgpu.readers.delimited import Origin, read_columns
+from fpgpu.readers.columns import Origin
+from fpgpu.readers.delimited import read_columns
 
 _LABEL_TITLE = re.compile(
     r"(.*[_ ])?(id|index|label|name|date|run|member|sample)|unnamed: \d+", re.I

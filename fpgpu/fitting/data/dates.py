@@ -29,15 +29,16 @@ _SPELT = re.compile(
 _MONTHS = 12  # Derived
 
 
-class AmbiguousDates(RowError):
-    """They can be read with the day first, and with the month first."""
-
-
 def in_unit(given: Any) -> tuple[str, float]:
     """A unit's name, and its length in days."""
     name = f"{given.strip().lower().removesuffix('s')}s" if isinstance(given, str) else given
     name = checks.choice("unit", "days" if given is None else name, UNITS)
     return name, UNITS[name]
+
+
+def in_days(dates: Array) -> Array:
+    """Counted from 1970, with NaN for a gap."""
+    return np.asarray((dates - np.datetime64(0, "us")) / DAY)
 
 
 def looks_like_date(text: str) -> bool:
@@ -134,8 +135,8 @@ def _order(texts: Array, in_three: Array) -> bool:
     if is_day_first or second.max() > _MONTHS or (first == second).all():
         return is_day_first
     row = int(rows[np.argmax(first != second)])
-    fault = (
+    raise RowError.at(
+        row,
         f"the date {texts[row]!r} is ambiguous: its day or its month may come first. Set dayfirst "
-        "to true or to false."
+        "to true or to false.",
     )
-    raise AmbiguousDates(f"Row {row} of the data, counted from 0: {fault}", {row: fault})

@@ -15,7 +15,7 @@ from fpgpu.fitting.data.sheet import Sheet
 from fpgpu.model.parameters import constant
 from fpgpu.model.spec import term_from_spec
 from fpgpu.readers.cells import Row
-from fpgpu.readers.delimited import Columns
+from fpgpu.readers.columns import Columns
 
 # The rows that some data will hold, and what makes it
 Pending: TypeAlias = tuple[Array, Callable[[], Data]]

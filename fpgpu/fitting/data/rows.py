@@ -17,6 +17,11 @@ Fault = str | Callable[[int], str]
 class RowError(ProblemError):
     """An observation is wrong. `reasons` holds its row and the fault."""
 
+    @classmethod
+    def at(cls, row: int, fault: str) -> Self:
+        """For a row, as the rows were given."""
+        return cls(f"Row {row} of the data, counted from 0: {fault}", {row: fault})
+
 
 def first_fault(wrong: Array, fault: Fault) -> tuple[int, str] | None:
     """The first row that `wrong` marks, and what to say of it."""
@@ -29,7 +34,7 @@ def first_fault(wrong: Array, fault: Fault) -> tuple[int, str] | None:
 def refuse_rows(wrong: Array, fault: Fault) -> None:
     """Raise for the first of the rows, as they were given, that `wrong` marks."""
     if found := first_fault(wrong, fault):
-        raise RowError(f"Row {found[0]} of the data, counted from 0: {found[1]}", dict([found]))
+        raise RowError.at(*found)
 
 
 class Rows:

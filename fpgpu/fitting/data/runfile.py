@@ -19,7 +19,8 @@ from fpgpu.fitting.data.selection import chosen_rows
 from fpgpu.fitting.data.sheet import Sheet
 from fpgpu.model.problem import ARGUMENTS, Problem
 from fpgpu.model.spec import path_from, problem_from_spec
-from fpgpu.readers.delimited import Origin, read_columns, without_unit
+from fpgpu.readers.columns import Origin, without_unit
+from fpgpu.readers.delimited import read_columns
 from fpgpu.readers.textfile import read_text
 
 _COMMON = ("file", "kind", "group", "by", "rows", "scale", "values", "thousands", "dayfirst")

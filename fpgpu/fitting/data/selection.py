@@ -13,12 +13,11 @@ from fpgpu.fitting.data import dates
 from fpgpu.fitting.data.choices import gist
 from fpgpu.fitting.data.delays import Formula
 from fpgpu.fitting.data.sheet import Sheet
-from fpgpu.readers.delimited import without_unit
+from fpgpu.readers.columns import without_unit
 
 # A word in quotes, a title in backticks, or a name, which may hold points
 _TOKEN = re.compile(r"""'([^']*)'|"([^"]*)"|`([^`]*)`|(?<![\w.])([^\W\d][\w.]*)(?![\w.]|\s*\()""")
 _WORDS = ("and", "or", "not", "if", "else", *CONSTANTS)
-_EPOCH = np.datetime64(0, "us")
 _CODE = -1e300  # Derived: words are multiples of it, and so equal no number in the data.
 
 
@@ -41,7 +40,7 @@ def chosen_rows(sheet: Sheet, given: object, late: Mapping[int, float]) -> Array
         column = titles.index(name.casefold()) if is_plain else sheet.columns.pick(name)
         cells = sheet.columns.texts(column)
         if sheet.holds_dates(column) and not cells[0].isdigit():
-            return np.asarray((sheet.dates(column) - _EPOCH) / dates.DAY)
+            return dates.in_days(sheet.dates(column))
         numbers = sheet.read(column)[0]
         if column in late:
             return np.where(np.isnan(numbers), late[column], numbers)
@@ -53,7 +52,7 @@ def chosen_rows(sheet: Sheet, given: object, late: Mapping[int, float]) -> Array
         if dates.looks_like_date(word):
             found = dates.dates_in(np.array([word], object), sheet.dayfirst)
             assert found is not None
-            return np.asarray((found - _EPOCH) / dates.DAY)
+            return dates.in_days(found)
         if isinstance(meaning := gist(word), float):
             return np.array([meaning])
         if meaning not in codes:

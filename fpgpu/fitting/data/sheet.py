@@ -18,7 +18,7 @@ from fpgpu.fitting.data.choices import gist
 from fpgpu.fitting.data.rows import RowError
 from fpgpu.model.parameters import constant
 from fpgpu.readers.cells import MISSING, NUMBER, plain_text, to_float
-from fpgpu.readers.delimited import Columns
+from fpgpu.readers.columns import Columns
 
 _INFINITE = re.compile(r"([-+]?)(inf(inity)?|∞)", re.I)
 _NO_LABEL = re.compile(r"|\.|n/?a|nan|null|<na>|#n/?[av]", re.I)
@@ -179,7 +179,7 @@ class Sheet:
             )
         except RowError as error:
             ((row, fault),) = error.reasons.items()
-            raise type(error)(str(self.error(row, fault))) from None
+            raise RowError(str(self.error(row, fault))) from None
         assert found is not None
         for row in np.flatnonzero(is_word).tolist():
             self.faults.setdefault(

@@ -8,7 +8,7 @@ from fpgpu.arrays import Array
 from fpgpu.fitting.data import dates
 from fpgpu.fitting.data.rows import RowError
 from fpgpu.fitting.data.sheet import Sheet
-from fpgpu.readers.delimited import without_unit
+from fpgpu.readers.columns import without_unit
 
 _TIME_TITLE = re.compile(r"t|time|timestamp|date|day|week|month|year")
 _UNEVEN = 1.5  # Free: a step of so many times the usual one has a gap. Months differ by less.
@@ -44,7 +44,7 @@ def in_order(sheet: Sheet, clocks: list[Array], rows: Array) -> tuple[Array, lis
 
 def _by_clock(sheet: Sheet, clock: Array, rows: Array) -> tuple[int, Array, list[str]]:
     is_date = clock.dtype.kind == "M"
-    times = (clock[rows] - np.datetime64(0, "us")) / dates.DAY if is_date else clock[rows]
+    times = dates.in_days(clock[rows]) if is_date else clock[rows]
     is_known = ~np.isnan(times)
     steps = np.diff(times[is_known])
     shuffled = int(min((steps < 0).sum(), (steps > 0).sum()))

@@ -9,7 +9,7 @@ from fpgpu import checks
 from fpgpu.arrays import Array
 from fpgpu.errors import ProblemError
 from fpgpu.model.tables.covering import is_even
-from fpgpu.readers.delimited import Columns, without_unit
+from fpgpu.readers.columns import Columns, without_unit
 
 _POSITION = re.compile(r"x|x[_ /]\w+|pos|position|coor|coord|coordinate")
 # R titles a column of values "x", and that of their groups like this.

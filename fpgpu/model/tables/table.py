@@ -15,7 +15,8 @@ from fpgpu.errors import ProblemError, public
 from fpgpu.model.tables import columns as chosen
 from fpgpu.model.tables import splines
 from fpgpu.model.tables.covering import PRINTED, covering, needed
-from fpgpu.readers.delimited import Origin, read_columns
+from fpgpu.readers.columns import Origin
+from fpgpu.readers.delimited import read_columns
 from fpgpu.readers.headers import Sampling
 
 # Free: a start that ends below this share of its peak is zero from there on.
