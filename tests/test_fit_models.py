@@ -268,3 +268,11 @@ def test_very_wide_bounds_raise_no_alarm():
     data = exact.path(0, np.arange(400) / 10)
     found = fp.fit(SPRING, data, {"k": (0, 1e4), "m": (-1e3, 1e3), "sigma": (0, 1e4)})
     assert_matches(found, lambda **at: exact.of_path(data, **at), KINDS["series"][2])
+
+
+def test_a_peak_that_one_start_found_is_confirmed_from_nearby():
+    truth = {"k": 1, "m": 0, "sigma": 1}
+    data = exact.path(0, np.arange(500) / 10, **truth)
+    found = fp.fit(SPRING, data, {"k": (0, 1e4), "m": (-1e4, 1e4), "sigma": (0, 1e4)})
+    assert not found.warnings
+    assert_matches(found, lambda **at: exact.of_path(data, **at), truth | {"m": 0.1})
